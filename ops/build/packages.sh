@@ -1,0 +1,70 @@
+#!/usr/bin/env bash
+# Installs the system packages that a make target needs: packages.sh build|check|test|bench ...
+# Debian and Ubuntu get them through apt. Elsewhere the script names what is missing.
+set -euo pipefail
+
+missing=()
+
+# need PACKAGE COMMAND...: the package is missing if the command fails.
+need() {
+    local package=$1
+    shift
+    "$@" >/dev/null 2>&1 || missing+=("$package")
+}
+
+program() { PATH=$PATH:/usr/sbin:/sbin command -v "$1"; }
+
+library() {
+    [ -n "$(find /usr/lib /usr/lib64 /usr/local/lib -maxdepth 3 -name "$1" -print -quit 2>/dev/null)" ]
+}
+
+for purpose in "$@"; do
+    case $purpose in
+    build)
+        need g++ program c++
+        need pkg-config program pkg-config
+        need libssl-dev pkg-config --exists openssl
+        need libclang-dev library 'libclang.so'
+        ;;
+    check)
+        need shellcheck program shellcheck
+        ;;
+    test)
+        need curl program curl
+        need openssl program openssl
+        need strace program strace
+        need slapd program slapd
+        need faketime library 'libfaketimeMT.so.1'
+        need chromium program chromium
+        need chromium-driver program chromedriver
+        need fonts-nanum test -d /usr/share/fonts/truetype/nanum
+        ;;
+    bench)
+        need haproxy program haproxy
+        need nginx-light program nginx
+        need util-linux program taskset
+        ;;
+    *)
+        echo "packages.sh: unknown purpose '$purpose'" >&2
+        exit 2
+        ;;
+    esac
+done
+
+if ! program cargo >/dev/null; then
+    echo "Rust is missing. Install 1.91 or later with rustup, then run this again." >&2
+    exit 1
+fi
+[ ${#missing[@]} -gt 0 ] || exit 0
+
+if ! program apt-get >/dev/null; then
+    echo "Install your system's equivalents of these Debian packages: ${missing[*]}" >&2
+    exit 1
+fi
+
+echo "Installing ${missing[*]}"
+as_root=()
+[ "$(id -u)" -eq 0 ] || as_root=(sudo)
+"${as_root[@]}" apt-get update -qq
+"${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+    apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
