@@ -1,0 +1,44 @@
+//! The limits that no setting changes. docs/limits.md lists them beside the configurable ones.
+
+use std::time::Duration;
+
+/// A file that an operator hands the relay. CRLs are the largest.
+pub const FILE_BYTES: u64 = 64 << 20;
+
+/// Calls between their arrival and their history record. More get 503 at once.
+pub const CALLS_IN_FLIGHT: usize = 16_384;
+/// Streams open at once on one HTTP/2 connection.
+pub const HTTP2_STREAMS: u32 = 256;
+/// Parameters or JSON members in one request.
+pub const REQUEST_FIELDS: usize = 64;
+/// Rows that a recipient may ask for in one page.
+pub const PAGE_ROWS: u16 = 500;
+/// Nesting in a provider's JSON that the normaliser skips over.
+pub const JSON_DEPTH: usize = 32;
+
+/// Time for a subject to log in and decide.
+pub const LOGIN_LIFETIME: Duration = Duration::from_mins(15);
+/// Assets in one consent, and on one consent page.
+pub const CONSENT_ASSETS: usize = 2000;
+/// Pages of one list API that the consent page reads.
+pub const ASSET_LIST_PAGES: usize = 100;
+
+/// Time to open a connection to another party, TLS included.
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// A pooled connection that has been idle for longer is not reused.
+pub const POOL_IDLE_TIME: Duration = Duration::from_secs(30);
+/// Idle connections that each worker keeps to one endpoint.
+pub const POOL_IDLE_CONNECTIONS: usize = 512;
+/// A reply on the provider link, other than data.
+pub const LINK_REPLY_BYTES: usize = 64 << 10;
+
+/// Operations waiting for the store's writer, and so the most that one sync covers.
+pub const WRITE_QUEUE: usize = 4096;
+/// Records in one block of the history.
+pub const BLOCK_RECORDS: usize = 1024;
+/// Consents kept in memory, decrypted.
+pub const CACHED_CONSENTS: usize = 65_536;
+/// Tokens whose signature need not be verified again.
+pub const CACHED_TOKENS: usize = 65_536;
+/// Log lines waiting for a slow reader. More are dropped and counted.
+pub const LOG_QUEUE_LINES: usize = 8192;

@@ -1,0 +1,45 @@
+//! Settings of the rate and concurrency limits.
+
+use std::num::NonZeroU32;
+
+use serde::Deserialize;
+
+use crate::korea::Hours;
+use crate::names::{ApiCode, ClientId, OrgCode};
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct LimitsConfig {
+    pub concurrent_per_asset: NonZeroU32,
+    pub rates: Vec<RateConfig>,
+}
+
+/// One rate limit. `service`, `api`, `provider` and `hours` choose the calls that it applies to.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RateConfig {
+    /// Calls that agree in all of these share a bucket.
+    #[serde(default)]
+    pub per: Vec<Dimension>,
+    pub per_second: NonZeroU32,
+    pub burst: Option<NonZeroU32>,
+    pub service: Option<ClientId>,
+    pub api: Option<ApiCode>,
+    pub provider: Option<OrgCode>,
+    pub hours: Option<Hours>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Dimension {
+    Service,
+    Api,
+    Provider,
+}
+
+impl Default for LimitsConfig {
+    fn default() -> Self {
+        // Two, so that a subject's refresh is not refused because a scheduled transfer is running.
+        Self { concurrent_per_asset: const { NonZeroU32::new(2).unwrap() }, rates: Vec::new() }
+    }
+}

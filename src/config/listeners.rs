@@ -1,0 +1,98 @@
+//! Settings of the three listeners, and the deadlines and caps that they share.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use serde::Deserialize;
+
+use super::{FilePath, duration};
+use crate::outbound::{Address, Scheme};
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PartnerConfig {
+    pub listen: SocketAddr,
+    pub cert_file: FilePath,
+    pub key_file: FilePath,
+    pub client_ca_files: Vec<FilePath>,
+    #[serde(default)]
+    pub crl_files: Vec<FilePath>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PagesConfig {
+    pub listen: SocketAddr,
+    /// Where subjects' browsers find this listener.
+    pub public_url: Address,
+    pub cert_file: FilePath,
+    pub key_file: FilePath,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AdminConfig {
+    pub listen: SocketAddr,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct EdgeConfig {
+    #[serde(deserialize_with = "duration")]
+    pub handshake_timeout: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub header_timeout: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub body_timeout: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub idle_timeout: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub drain_timeout: Duration,
+    pub max_connections: u32,
+    pub max_header_bytes: u32,
+    pub max_body_bytes: usize,
+}
+
+impl PagesConfig {
+    pub(super) fn validate(&self) -> Result<()> {
+        ensure!(
+            self.public_url.scheme == Scheme::Https && self.public_url.prefix.is_empty(),
+            "`pages.public_url` must be https://HOST or https://HOST:PORT, without a path"
+        );
+        Ok(())
+    }
+}
+
+impl EdgeConfig {
+    pub(super) fn validate(&self) -> Result<()> {
+        ensure!(self.max_connections > 0, "`edge.max_connections` must be at least 1");
+        ensure!(
+            (4096..=262_144).contains(&self.max_header_bytes),
+            "`edge.max_header_bytes` must be from 4096 to 262144"
+        );
+        ensure!(self.max_body_bytes >= 4096, "`edge.max_body_bytes` must be at least 4096");
+        Ok(())
+    }
+}
+
+impl Default for AdminConfig {
+    fn default() -> Self {
+        Self { listen: (Ipv4Addr::LOCALHOST, 9464).into() }
+    }
+}
+
+impl Default for EdgeConfig {
+    fn default() -> Self {
+        Self {
+            handshake_timeout: Duration::from_secs(5),
+            header_timeout: Duration::from_secs(10),
+            body_timeout: Duration::from_secs(10),
+            idle_timeout: Duration::from_mins(1),
+            drain_timeout: Duration::from_secs(15),
+            max_connections: 10_000,
+            max_header_bytes: 16 << 10,
+            max_body_bytes: 64 << 10,
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! Settings of one provider's link.
+
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde::Deserialize;
+use url::Url;
+
+use super::{BreakerConfig, ClientTlsConfig, FilePath, duration, duration_or_zero};
+use crate::names::{self, ApiCode};
+use crate::outbound::Address;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ProviderConfig {
+    pub industry: String,
+    pub endpoints: Vec<Address>,
+    #[serde(default)]
+    pub data_endpoints: Vec<Address>,
+    pub tls: Option<ClientTlsConfig>,
+    /// Absent if the provider takes only signed consents.
+    pub login: Option<LoginConfig>,
+    #[serde(default)]
+    pub adapter: AdapterKind,
+    pub mapping_file: Option<FilePath>,
+    #[serde(default = "first_version")]
+    pub versions: Vec<String>,
+    /// Absent if the provider serves every API of its industry.
+    pub apis: Option<Vec<ApiCode>>,
+    #[serde(default = "ten_seconds", deserialize_with = "duration")]
+    pub timeout: Duration,
+    #[serde(default = "max_reply_bytes")]
+    pub max_reply_bytes: usize,
+    #[serde(default = "max_concurrent")]
+    pub max_concurrent: NonZeroU32,
+    #[serde(default = "max_queued")]
+    pub max_queued: u32,
+    #[serde(default = "ten_seconds", deserialize_with = "duration_or_zero")]
+    pub health_interval: Duration,
+    #[serde(default)]
+    pub breaker: BreakerConfig,
+    #[serde(default)]
+    pub maintenance: Vec<Maintenance>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum AdapterKind {
+    #[default]
+    Json,
+    Xml,
+    Telegram,
+}
+
+/// How the provider logs a subject in (ch. 3.2.1.1).
+#[derive(Clone, Debug, Deserialize)]
+#[serde(tag = "flow", rename_all = "lowercase", deny_unknown_fields)]
+pub enum LoginConfig {
+    Web {
+        #[serde(deserialize_with = "names::from_text")]
+        url: Url,
+    },
+    App(AppLogin),
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AppLogin {
+    pub app_scheme_ios: String,
+    pub install_url_ios: String,
+    pub app_scheme_android: String,
+    pub install_url_android: String,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Maintenance {
+    pub from: Timestamp,
+    pub until: Timestamp,
+}
+
+fn first_version() -> Vec<String> {
+    vec!["v1".to_owned()]
+}
+
+fn ten_seconds() -> Duration {
+    Duration::from_secs(10)
+}
+
+fn max_reply_bytes() -> usize {
+    4 << 20
+}
+
+fn max_concurrent() -> NonZeroU32 {
+    const { NonZeroU32::new(256).unwrap() }
+}
+
+fn max_queued() -> u32 {
+    512
+}

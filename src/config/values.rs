@@ -1,0 +1,100 @@
+//! Kinds of value that many settings share.
+
+use std::cell::RefCell;
+use std::num::NonZeroU32;
+use std::ops::Deref;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use jiff::{Span, SpanRelativeTo};
+use serde::{Deserialize, Deserializer, de};
+
+/// A path in the configuration. A relative one starts at the configuration file's folder.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FilePath(PathBuf);
+
+/// How the relay reaches an `https://` address.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ClientTlsConfig {
+    pub ca_file: FilePath,
+    pub cert_file: Option<FilePath>,
+    pub key_file: Option<FilePath>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct BreakerConfig {
+    /// Failures in a row that open the breaker.
+    pub failures: NonZeroU32,
+    #[serde(deserialize_with = "duration")]
+    pub open_for: Duration,
+}
+
+/// Reads a duration above zero, such as `"500ms"`, `"10s"` or `"90d"`.
+pub fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    let duration = duration_or_zero(deserializer)?;
+    if duration.is_zero() {
+        Err(de::Error::custom("must be longer than zero"))
+    } else {
+        Ok(duration)
+    }
+}
+
+pub fn duration_or_zero<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    text.parse::<Span>()
+        .and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()))
+        .and_then(Duration::try_from)
+        .map_err(|_| {
+            de::Error::custom(format!(
+                "expected a duration such as \"10s\" or \"90d\", found {text:?}"
+            ))
+        })
+}
+
+thread_local! {
+    /// serde hands no context to a value, so the folder waits here while the file is read.
+    static FOLDER: RefCell<PathBuf> = const { RefCell::new(PathBuf::new()) };
+}
+
+/// Runs `read`, during which every [`FilePath`] that is deserialised starts at `folder`.
+pub fn with_paths_from<T>(folder: &Path, read: impl FnOnce() -> T) -> T {
+    let outer = FOLDER.replace(folder.to_owned());
+    let result = read();
+    FOLDER.set(outer);
+    result
+}
+
+impl<'de> Deserialize<'de> for FilePath {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let path = String::deserialize(deserializer)?;
+        Ok(Self(FOLDER.with_borrow(|folder| folder.join(path))))
+    }
+}
+
+impl From<PathBuf> for FilePath {
+    fn from(path: PathBuf) -> Self {
+        Self(path)
+    }
+}
+
+impl Deref for FilePath {
+    type Target = Path;
+
+    fn deref(&self) -> &Path {
+        &self.0
+    }
+}
+
+impl AsRef<Path> for FilePath {
+    fn as_ref(&self) -> &Path {
+        &self.0
+    }
+}
+
+impl Default for BreakerConfig {
+    fn default() -> Self {
+        Self { failures: const { NonZeroU32::new(5).unwrap() }, open_for: Duration::from_secs(5) }
+    }
+}

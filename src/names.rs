@@ -1,0 +1,177 @@
+//! The identifiers that must not be mixed up. Each is parsed once, where it enters the relay.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use arrayvec::ArrayString;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use zeroize::Zeroizing;
+
+use crate::random;
+
+/// Text that does not have the form of the identifier that was asked for.
+#[derive(Debug, thiserror::Error)]
+#[error("expected {0}")]
+pub struct BadName(&'static str);
+
+/// Defines an identifier that is short ASCII text.
+macro_rules! text_name {
+    ($(#[$meta:meta])* $name:ident($text:ty), $lengths:expr, $extra:literal, $form:literal) => {
+        $(#[$meta])*
+        #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+        pub struct $name($text);
+
+        impl $name {
+            pub fn as_str(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = BadName;
+
+            fn from_str(text: &str) -> Result<Self, BadName> {
+                let fits = $lengths.contains(&text.len()) && is_made_of(text, $extra);
+                fits.then(|| <$text>::try_from(text).ok()).flatten().map(Self).ok_or(BadName($form))
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(&self.0)
+            }
+        }
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+            }
+        }
+    };
+}
+
+/// Defines an identifier that is random bytes, written in hexadecimal.
+macro_rules! random_name {
+    ($(#[$meta:meta])* $name:ident, $bytes:literal, $form:literal) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+        pub struct $name(pub [u8; $bytes]);
+
+        impl $name {
+            pub fn random() -> Self {
+                Self(random::bytes())
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = BadName;
+
+            fn from_str(text: &str) -> Result<Self, BadName> {
+                hex::FromHex::from_hex(text).map(Self).map_err(|_| BadName($form))
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(&hex::encode(self.0))
+            }
+        }
+    };
+}
+
+text_name! {
+    /// An institution's 기관코드.
+    #[derive(Copy)]
+    OrgCode(ArrayString<12>), (1..=12), b"", "an institution code of up to 12 letters and digits"
+}
+
+text_name! {
+    /// The public half of a service's credential.
+    ClientId(Arc<str>), (1..=50), b"-_", "a client id of up to 50 letters and digits"
+}
+
+text_name! {
+    /// The id that follows one call through every party's records.
+    #[derive(Copy)]
+    TranId(ArrayString<36>), (1..=36), b"-", "a transaction id of up to 36 letters and digits"
+}
+
+text_name! {
+    /// An API's 구분 코드, such as `BA04`.
+    #[derive(Copy)]
+    ApiCode(ArrayString<12>), (1..=12), b"", "an API code of up to 12 letters and digits"
+}
+
+random_name! {
+    /// Names one consent. A changed consent is a new one.
+    ConsentId, 16, "a consent id of 32 hexadecimal digits"
+}
+
+random_name! {
+    /// A token's `jti`: all that the relay keeps of a token.
+    TokenId, 12, "a token id of 24 hexadecimal digits"
+}
+
+/// A subject's 연계정보. It has no `Display`, and its `Debug` hides it.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ci(String);
+
+impl Ci {
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for Ci {
+    type Err = BadName;
+
+    fn from_str(text: &str) -> Result<Self, BadName> {
+        let fits = (1..=100).contains(&text.len()) && is_made_of(text, b"+/=");
+        fits.then(|| Self(text.to_owned())).ok_or(BadName("a CI of up to 100 base64 characters"))
+    }
+}
+
+impl fmt::Debug for Ci {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Ci(..)")
+    }
+}
+
+/// A password or key in text form. It is wiped when dropped, and its `Debug` hides it.
+#[derive(Clone)]
+pub struct Secret(Zeroizing<String>);
+
+impl Secret {
+    pub fn new(text: String) -> Self {
+        Self(Zeroizing::new(text))
+    }
+
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(..)")
+    }
+}
+
+/// Writes a value as its text, for formats that people read: `#[serde(serialize_with = ...)]`.
+pub fn as_text<S: Serializer>(value: &impl fmt::Display, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(value)
+}
+
+/// Reads a value from its text: `#[serde(deserialize_with = ...)]`.
+pub fn from_text<'de, D, T>(deserializer: D) -> Result<T, D::Error>
+where
+    D: Deserializer<'de>,
+    T: FromStr<Err: fmt::Display>,
+{
+    String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+}
+
+fn is_made_of(text: &str, extra: &[u8]) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_alphanumeric() || extra.contains(&byte))
+}

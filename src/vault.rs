@@ -1,0 +1,127 @@
+//! Encryption at rest (AES-256-GCM, with a key id), and the keyed hashes that find what it hides.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use aws_lc_rs::hmac;
+use serde::{Deserialize, Serialize};
+
+use crate::names::Ci;
+use crate::{keys, random};
+
+pub struct Vault {
+    keys: BTreeMap<u16, LessSafeKey>,
+    index: hmac::Key,
+}
+
+/// A keyed hash that stands for a value which may not be stored in the clear.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Fingerprint(pub [u8; 16]);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Unopenable {
+    #[error("it was encrypted with storage-{0}.key, which is missing")]
+    MissingKey(u16),
+    #[error("it is damaged, or was encrypted with another key")]
+    Damaged,
+}
+
+impl Vault {
+    pub fn load(keys_dir: &Path) -> Result<Self> {
+        let mut keys = BTreeMap::new();
+        for (number, path) in keys::numbered(keys_dir, "storage")? {
+            keys.insert(number, aes_key(&*keys::symmetric(&path)?)?);
+        }
+        let index = keys::symmetric(&keys_dir.join("index.key"))?;
+        Ok(Self { keys, index: hmac::Key::new(hmac::HMAC_SHA256, &*index) })
+    }
+
+    /// Encrypts `plain` so that it opens only under the same `context`, such as its place in the
+    /// store. The result is the key's number, a random nonce, the ciphertext and its tag.
+    pub fn encrypt(&self, context: &[u8], plain: &[u8]) -> Vec<u8> {
+        let (number, key) = self.keys.last_key_value().expect("a vault is loaded with a key");
+        let nonce = random::bytes::<NONCE_LEN>();
+        let mut sealed = [&number.to_be_bytes()[..], &nonce, plain].concat();
+        let tag = key
+            .seal_in_place_separate_tag(
+                Nonce::assume_unique_for_key(nonce),
+                Aad::from(context),
+                &mut sealed[2 + NONCE_LEN..],
+            )
+            .expect("AES-GCM takes any input under 64 GiB");
+        sealed.extend_from_slice(tag.as_ref());
+        sealed
+    }
+
+    pub fn decrypt(&self, context: &[u8], sealed: &[u8]) -> Result<Vec<u8>, Unopenable> {
+        let (number, rest) = sealed.split_first_chunk().ok_or(Unopenable::Damaged)?;
+        let (nonce, ciphertext) = rest.split_first_chunk().ok_or(Unopenable::Damaged)?;
+        let number = u16::from_be_bytes(*number);
+        let key = self.keys.get(&number).ok_or(Unopenable::MissingKey(number))?;
+        let mut plain = ciphertext.to_vec();
+        let length = key
+            .open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::from(context), &mut plain)
+            .map_err(|_| Unopenable::Damaged)?
+            .len();
+        plain.truncate(length);
+        Ok(plain)
+    }
+
+    /// Hashes `parts` for one `purpose`. Lengths are hashed too, so parts cannot run together.
+    pub fn fingerprint<'a>(
+        &self,
+        purpose: &'a str,
+        parts: impl IntoIterator<Item = &'a str>,
+    ) -> Fingerprint {
+        let mut hash = hmac::Context::with_key(&self.index);
+        for part in std::iter::once(purpose).chain(parts) {
+            hash.update(&(part.len() as u64).to_be_bytes());
+            hash.update(part.as_bytes());
+        }
+        let mut short = [0; 16];
+        short.copy_from_slice(&hash.sign().as_ref()[..16]);
+        Fingerprint(short)
+    }
+
+    /// What stands for a subject in indexes and in the history.
+    pub fn subject(&self, ci: &Ci) -> Fingerprint {
+        self.fingerprint("subject", [ci.expose()])
+    }
+
+    #[cfg(test)]
+    pub fn for_tests(seed: u8) -> Self {
+        Self {
+            keys: BTreeMap::from([(1, aes_key(&[seed; 32]).unwrap())]),
+            index: hmac::Key::new(hmac::HMAC_SHA256, &[seed; 32]),
+        }
+    }
+}
+
+fn aes_key(bytes: &[u8; 32]) -> Result<LessSafeKey> {
+    UnboundKey::new(&AES_256_GCM, bytes).map(LessSafeKey::new).map_err(|_| anyhow!("bad AES key"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ciphertext_opens_only_whole_in_its_place_and_with_its_key() {
+        let vault = Vault::for_tests(1);
+        let sealed = vault.encrypt(b"here", b"110123456789");
+        assert_eq!(vault.decrypt(b"here", &sealed).unwrap(), b"110123456789");
+        assert!(vault.decrypt(b"there", &sealed).is_err());
+        assert!(Vault::for_tests(2).decrypt(b"here", &sealed).is_err());
+        for length in 0..sealed.len() {
+            assert!(vault.decrypt(b"here", &sealed[..length]).is_err());
+        }
+    }
+
+    #[test]
+    fn parts_of_a_fingerprint_do_not_run_together() {
+        let vault = Vault::for_tests(1);
+        assert_ne!(vault.fingerprint("slot", ["1", "23"]), vault.fingerprint("slot", ["12", "3"]));
+    }
+}
