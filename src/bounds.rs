@@ -13,8 +13,6 @@ pub const HTTP2_STREAMS: u32 = 256;
 pub const REQUEST_FIELDS: usize = 64;
 /// Rows that a recipient may ask for in one page.
 pub const PAGE_ROWS: u16 = 500;
-/// Nesting in a provider's JSON that the normaliser skips over.
-pub const JSON_DEPTH: usize = 32;
 
 /// Time for a subject to log in and decide.
 pub const LOGIN_LIFETIME: Duration = Duration::from_mins(15);

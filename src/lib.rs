@@ -3,12 +3,18 @@
 
 mod body;
 mod bounds;
+mod catalogue;
 mod config;
+mod fields;
 mod files;
 mod keys;
 mod korea;
 mod names;
+mod normalise;
 mod outbound;
+mod policies;
 mod random;
+mod refusal;
+mod regime;
 mod tls;
 mod vault;

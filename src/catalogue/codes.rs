@@ -1,0 +1,50 @@
+//! A regime's response codes and their wording.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, ensure};
+use http::StatusCode;
+use serde::Deserialize;
+use serde_json::{Map, Value};
+
+use super::{RSP_CODE, RSP_MSG};
+use crate::refusal::RspCode;
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Codes {
+    pub success: Code,
+    /// Nothing has changed since `search_timestamp`, so the reply holds no data.
+    pub unchanged: Code,
+    pub errors: BTreeMap<RspCode, String>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Code {
+    pub code: RspCode,
+    pub message: String,
+}
+
+impl Codes {
+    /// The HTTP status of an error code: its first three digits.
+    pub fn status(code: &str) -> Option<StatusCode> {
+        let status: StatusCode = code.get(..3)?.parse().ok()?;
+        (status.is_client_error() || status.is_server_error()).then_some(status)
+    }
+
+    /// `rsp_code` and `rsp_msg`, with which every reply starts.
+    pub fn envelope(&self, code: &str) -> Map<String, Value> {
+        let good = [&self.success, &self.unchanged].into_iter().find(|good| good.code == *code);
+        let message = good.map(|good| &good.message).or_else(|| self.errors.get(code));
+        let message = message.map_or(code, String::as_str);
+        Map::from_iter([(RSP_CODE.into(), code.into()), (RSP_MSG.into(), message.into())])
+    }
+
+    pub(super) fn validated(self) -> Result<Self> {
+        for code in self.errors.keys() {
+            ensure!(Self::status(code).is_some(), "codes.toml: {code} starts with no error status");
+        }
+        Ok(self)
+    }
+}

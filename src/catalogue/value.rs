@@ -1,0 +1,241 @@
+//! The standards' data types (첨부2), and the one form in which a value of each leaves the relay.
+//!
+//! Only the length of text is checked. The standard breaks its own character classes, as with the
+//! hyphens in `merchant_regno`, so checking them would refuse correct data.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::str::FromStr;
+
+use serde::Deserialize;
+
+use crate::korea;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub enum ValueType {
+    /// N(n) or F(p,s): at most `digits` digits, of which at most `scale` follow the point.
+    Number {
+        digits: usize,
+        scale: usize,
+    },
+    /// A code or an identifier, in one of the standard's character classes. It is never cut.
+    Code {
+        class: &'static str,
+        bytes: usize,
+    },
+    /// AH(n): text for people to read, which is cut between characters if it is too long.
+    Prose {
+        bytes: usize,
+    },
+    Boolean,
+    Date,
+    Time,
+    TimeOrDate,
+    Month,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ValueProblem {
+    #[error("is not a valid {0}")]
+    Malformed(ValueType),
+    #[error("is too long for {0}")]
+    TooLong(ValueType),
+}
+
+impl ValueType {
+    /// Whether `value` is already in the standard form. An empty value never is.
+    #[inline]
+    pub fn is_standard(self, value: &[u8]) -> bool {
+        match self {
+            Self::Number { digits, scale } => count_digits(value)
+                .is_some_and(|(whole, fraction)| fraction <= scale && whole + fraction <= digits),
+            Self::Code { bytes, .. } | Self::Prose { bytes } => {
+                let solid = |end: Option<&u8>| end.is_some_and(|byte| !byte.is_ascii_whitespace());
+                value.len() <= bytes && solid(value.first()) && solid(value.last())
+            }
+            Self::Boolean => value == b"true" || value == b"false",
+            Self::Date => korea::parse_date(value).is_some(),
+            Self::Time => korea::parse_time(value).is_some(),
+            Self::TimeOrDate => {
+                korea::parse_time(value).is_some() || korea::parse_date(value).is_some()
+            }
+            Self::Month => korea::parse_month(value).is_some(),
+        }
+    }
+
+    /// Brings a trimmed value that is not empty to the standard form. A number never changes its value.
+    pub fn standardise(self, value: Cow<'_, str>) -> Result<Cow<'_, str>, ValueProblem> {
+        if self.is_standard(value.as_bytes()) {
+            return Ok(value);
+        }
+        let mended = match self {
+            Self::Number { digits, scale } => {
+                let plain = plain_number(&value, scale).ok_or(ValueProblem::Malformed(self))?;
+                let (sign, magnitude) = plain.split_at(usize::from(plain.starts_with('-')));
+                // Zeros that pad the fraction go only if the number would not fit with them.
+                let too_long = magnitude.len() > digits + 1 && magnitude.contains('.');
+                let kept = if too_long { without_zero_fraction(magnitude) } else { magnitude };
+                format!("{sign}{kept}")
+            }
+            Self::Prose { bytes } => {
+                value[..value.floor_char_boundary(bytes)].trim_ascii_end().to_owned()
+            }
+            Self::Boolean => value.to_ascii_lowercase(),
+            _ => String::new(),
+        };
+        match self {
+            _ if self.is_standard(mended.as_bytes()) => Ok(mended.into()),
+            Self::Number { .. } | Self::Code { .. } => Err(ValueProblem::TooLong(self)),
+            _ => Err(ValueProblem::Malformed(self)),
+        }
+    }
+}
+
+impl FromStr for ValueType {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        const CLASSES: [&str; 7] = ["A", "a", "AN", "aN", "aNS", "NS", "B64"];
+
+        let sized = || {
+            let (class, size) = text.strip_suffix(')')?.split_once('(')?;
+            let positive = |text: &str| text.parse().ok().filter(|size| *size > 0);
+            match class {
+                "N" => Some(Self::Number { digits: positive(size)?, scale: 0 }),
+                "F" => {
+                    let (digits, scale) = size.split_once(',')?;
+                    Some(Self::Number { digits: positive(digits)?, scale: positive(scale.trim())? })
+                }
+                "AH" => Some(Self::Prose { bytes: positive(size)? }),
+                _ => Some(Self::Code {
+                    class: CLASSES.into_iter().find(|known| *known == class)?,
+                    bytes: positive(size)?,
+                }),
+            }
+        };
+        match text {
+            "Boolean" => Ok(Self::Boolean),
+            "DATE" => Ok(Self::Date),
+            "DTIME" => Ok(Self::Time),
+            "DTIME|DATE" => Ok(Self::TimeOrDate),
+            "MONTH" => Ok(Self::Month),
+            _ => sized().ok_or_else(|| format!("unknown type {text:?}")),
+        }
+    }
+}
+
+impl TryFrom<String> for ValueType {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for ValueType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Number { digits, scale: 0 } => write!(f, "N({digits})"),
+            Self::Number { digits, scale } => write!(f, "F({digits},{scale})"),
+            Self::Code { class, bytes } => write!(f, "{class}({bytes})"),
+            Self::Prose { bytes } => write!(f, "AH({bytes})"),
+            Self::Boolean => f.write_str("Boolean"),
+            Self::Date => f.write_str("DATE"),
+            Self::Time => f.write_str("DTIME"),
+            Self::TimeOrDate => f.write_str("DTIME|DATE"),
+            Self::Month => f.write_str("MONTH"),
+        }
+    }
+}
+
+/// The digits before and after the point of a number such as `-12.50`.
+#[inline]
+fn count_digits(value: &[u8]) -> Option<(usize, usize)> {
+    let magnitude = value.strip_prefix(b"-").unwrap_or(value);
+    let whole = magnitude.iter().take_while(|byte| byte.is_ascii_digit()).count();
+    match &magnitude[whole..] {
+        _ if whole == 0 => None,
+        [] => Some((whole, 0)),
+        [b'.', fraction @ ..] if !fraction.is_empty() => {
+            fraction.iter().all(u8::is_ascii_digit).then_some((whole, fraction.len()))
+        }
+        _ => None,
+    }
+}
+
+/// Rewrites a number without a plus sign, an exponent, leading zeros, or zeros beyond `scale`.
+/// It moves digits and never computes, so nothing is rounded.
+fn plain_number(text: &str, scale: usize) -> Option<String> {
+    let (sign, text) = match text.strip_prefix('-') {
+        Some(rest) => ("-", rest),
+        None => ("", text.strip_prefix('+').unwrap_or(text)),
+    };
+    let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
+    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+    let digits = [whole, fraction].concat();
+    if digits.is_empty() || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    let exponent = isize::from(exponent.parse::<i8>().ok()?);
+    let padding = "0".repeat(exponent.unsigned_abs());
+    let padded = [&*padding, &digits, &padding].concat();
+    let point = (padding.len() + whole.len()).checked_add_signed(exponent)?;
+
+    let whole = Some(padded[..point].trim_start_matches('0')).filter(|whole| !whole.is_empty());
+    let written = fraction.len().saturating_add_signed(-exponent);
+    let significant = padded[point..].trim_end_matches('0').len();
+    let fraction = &padded[point..point + significant.max(written.min(scale))];
+    let point = if fraction.is_empty() { "" } else { "." };
+    Some([sign, whole.unwrap_or("0"), point, fraction].concat())
+}
+
+fn without_zero_fraction(number: &str) -> &str {
+    number.trim_end_matches('0').trim_end_matches('.')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_come_out_in_one_form_or_not_at_all() {
+        for (kind, given, expected) in [
+            ("F(18,3)", "10.10", Some("10.10")),
+            ("F(18,3)", "9007199254740993", Some("9007199254740993")),
+            ("F(18,3)", "-0.500", Some("-0.500")),
+            ("F(18,3)", "+7", Some("7")),
+            ("F(18,3)", ".5", Some("0.5")),
+            ("F(18,3)", "1.2345E7", Some("12345000")),
+            ("F(18,3)", "1e-3", Some("0.001")),
+            ("F(18,3)", "1.50000", Some("1.500")),
+            ("F(18,3)", "1.2345", None),
+            ("F(18,3)", "1e-4", None),
+            ("F(18,3)", "1e400", None),
+            ("F(18,3)", "1234567890123456789", None),
+            ("F(18,3)", "1,000", None),
+            ("F(18,3)", "NaN", None),
+            ("F(18,3)", "-", None),
+            ("F(3,1)", "100.0", Some("100")),
+            ("N(3)", "007", Some("007")),
+            ("N(3)", "0000120", Some("120")),
+            ("N(3)", "-120", Some("-120")),
+            ("N(3)", "120.00", Some("120")),
+            ("N(3)", "120.5", None),
+            ("N(3)", "12000", None),
+            ("aN(12)", "123-45-67890", Some("123-45-67890")),
+            ("aN(2)", "001", None),
+            ("AH(7)", "가나다", Some("가나")),
+            ("AH(8)", "가나 다", Some("가나")),
+            ("Boolean", "TRUE", Some("true")),
+            ("Boolean", "Y", None),
+            ("DATE", "20230229", None),
+            ("DTIME", "20230228", None),
+            ("DTIME|DATE", "20230228", Some("20230228")),
+            ("MONTH", "202313", None),
+        ] {
+            let found = kind.parse::<ValueType>().unwrap().standardise(given.into());
+            assert_eq!(found.ok().as_deref(), expected, "{given} as {kind}");
+        }
+    }
+}

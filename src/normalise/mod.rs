@@ -1,0 +1,122 @@
+//! Rewrites a provider's JSON reply against its API's schema. docs/normalisation.md has the rules.
+//!
+//! It makes one pass over the bytes and builds no tree. Numbers stay text throughout. What the
+//! schema or the consent does not allow never reaches the output.
+
+mod rewrite;
+mod scan;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+
+use crate::catalogue::{Api, Codes, ListedAsset, RSP_CODE, SEARCH_TIMESTAMP, ValueProblem};
+use crate::refusal::{Refusal, RspCode};
+use rewrite::Rewriter;
+use scan::Scanner;
+
+/// What a consent lets the recipient see.
+pub struct View<'a> {
+    /// The opt-ins that the subject gave.
+    pub opt_ins: &'a [String],
+    /// Asked once for each asset that a list API returns, to set `is_consent`.
+    pub is_consented: &'a mut dyn FnMut(&ListedAsset<'_>) -> bool,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Normalised {
+    Data {
+        body: Vec<u8>,
+        next_page: Option<String>,
+    },
+    /// Nothing has changed since `search_timestamp`.
+    Unchanged {
+        body: Vec<u8>,
+    },
+    /// One of the standard's error codes. The provider's wording is dropped, as it may hold anything.
+    Refused(RspCode),
+}
+
+/// Why a reply cannot be standardised. It names the field and never the value.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub struct Flaw {
+    /// Such as `trans_list[3].trans_amt`. Empty for the reply as a whole.
+    field: String,
+    problem: Problem,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+enum Problem {
+    #[error("is not UTF-8")]
+    NotUtf8,
+    #[error("is not valid JSON at byte {0}")]
+    Syntax(usize),
+    #[error("is required but missing or empty")]
+    Missing,
+    #[error("is given twice")]
+    Repeated,
+    #[error("is not {0}")]
+    Shape(&'static str),
+    #[error("is not a code of the standard")]
+    UnknownCode,
+    #[error(transparent)]
+    Value(#[from] ValueProblem),
+}
+
+pub fn normalise(api: &Api, codes: &Codes, reply: &[u8], view: View) -> Result<Normalised, Flaw> {
+    let text = simdutf8::basic::from_utf8(reply).map_err(|_| Problem::NotUtf8)?;
+    let text = text.strip_prefix('\u{feff}').unwrap_or(text);
+
+    // The code decides which fields are required. It nearly always comes first, so this is short.
+    let code = Scanner::new(text).find(RSP_CODE)?.unwrap_or_default();
+    if *code == *codes.success.code {
+        let (body, next_page) = Rewriter::new(text, api, view).reply()?;
+        Ok(Normalised::Data { body, next_page })
+    } else if *code == *codes.unchanged.code {
+        unchanged(text, codes)
+    } else if let Some((code, _)) = codes.errors.get_key_value(&*code) {
+        Ok(Normalised::Refused(*code))
+    } else {
+        let problem = if code.is_empty() { Problem::Missing } else { Problem::UnknownCode };
+        Err(Flaw::from(problem).inside(RSP_CODE))
+    }
+}
+
+fn unchanged(text: &str, codes: &Codes) -> Result<Normalised, Flaw> {
+    let mut body = codes.envelope(&codes.unchanged.code);
+    let is_timestamp = |text: &str| {
+        (1..=14).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit())
+    };
+    if let Some(timestamp) = Scanner::new(text).find(SEARCH_TIMESTAMP)?.filter(|t| is_timestamp(t))
+    {
+        body.insert(SEARCH_TIMESTAMP.into(), timestamp.into());
+    }
+    Ok(Normalised::Unchanged { body: serde_json::Value::Object(body).to_string().into_bytes() })
+}
+
+impl Flaw {
+    /// The same flaw, seen from the object or list that holds `step`.
+    fn inside(self, step: impl fmt::Display) -> Self {
+        let dot = if self.field.is_empty() || self.field.starts_with('[') { "" } else { "." };
+        Self { field: format!("{step}{dot}{}", self.field), ..self }
+    }
+}
+
+impl From<Problem> for Flaw {
+    fn from(problem: Problem) -> Self {
+        Self { field: String::new(), problem }
+    }
+}
+
+impl From<Flaw> for Refusal {
+    fn from(flaw: Flaw) -> Self {
+        Self::Unconvertible(flaw.to_string())
+    }
+}
+
+impl fmt::Display for Flaw {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let field = if self.field.is_empty() { "the reply" } else { &self.field };
+        write!(f, "{field} {}", self.problem)
+    }
+}

@@ -1,0 +1,302 @@
+//! Walks a reply beside its schema, and writes the standard reply.
+//!
+//! Most of a good reply is standard already. Such members are only checked and passed over, and
+//! whole runs of them are copied at once. Anything else is read token by token and written anew.
+
+use std::borrow::Cow;
+
+use super::scan::{Scanner, plain_string};
+use super::{Flaw, Problem, View};
+use crate::catalogue::{Api, Field, IS_CONSENT, Kind, Listing, NEXT_PAGE, Opening, Schema};
+
+pub struct Rewriter<'a, 'v> {
+    input: Scanner<'a>,
+    /// The input from here up to the scanner's position is standard, and not yet copied.
+    run_start: usize,
+    output: Vec<u8>,
+    api: &'a Api,
+    view: View<'v>,
+}
+
+/// Progress through one object. The sets hold a bit for each field of its schema.
+#[derive(Default)]
+struct Object<'a> {
+    any_read: bool,
+    seen: u64,
+    written: u64,
+    /// Counts that the provider gave as zero. Their lists may be left out.
+    zero_counts: u64,
+    /// The values by field, kept only where the caller asked for them.
+    values: Vec<Option<Cow<'a, str>>>,
+}
+
+impl<'a, 'v> Rewriter<'a, 'v> {
+    pub fn new(text: &'a str, api: &'a Api, view: View<'v>) -> Self {
+        let output = Vec::with_capacity(text.len() + 64);
+        Self { input: Scanner::new(text), run_start: 0, output, api, view }
+    }
+
+    /// The standard reply, and its `next_page`.
+    pub fn reply(mut self) -> Result<(Vec<u8>, Option<String>), Flaw> {
+        let schema = &self.api.reply;
+        let mut values = self.object_with_values(schema)?.values;
+        self.output.push(b'}');
+        if self.input.peek().is_some() {
+            return Err(self.input.syntax().into());
+        }
+        let next_page = schema.position(NEXT_PAGE).and_then(|position| values[position].take());
+        Ok((self.output, next_page.map(Cow::into_owned)))
+    }
+
+    /// Rewrites an object up to its closing brace, which the caller writes.
+    fn object_with_values(&mut self, schema: &Schema) -> Result<Object<'a>, Flaw> {
+        let mut object = Object { values: vec![None; schema.fields.len()], ..Object::default() };
+        self.open_object()?;
+        while self.rewrite_member(schema, &mut object)? {}
+        self.complete(schema, &mut object)?;
+        Ok(object)
+    }
+
+    /// Rewrites a row of a list, passing over as much of it as is standard.
+    #[inline]
+    fn row(&mut self, schema: &Schema) -> Result<(), Flaw> {
+        let mut object = Object::default();
+        self.open_object()?;
+        loop {
+            self.pass_standard_members(schema, &mut object);
+            let is_complete = object.written & schema.required == schema.required;
+            if is_complete && self.pass(b'}') {
+                return Ok(());
+            }
+            if !self.rewrite_member(schema, &mut object)? {
+                self.complete(schema, &mut object)?;
+                self.output.push(b'}');
+                return Ok(());
+            }
+        }
+    }
+
+    /// Rewrites a row that names one of the subject's assets, and adds `is_consent` to it.
+    fn asset_row(&mut self, schema: &Schema, listing: &Listing) -> Result<(), Flaw> {
+        let values = self.object_with_values(schema)?.values;
+        let consented = (self.view.is_consented)(&listing.asset(&values));
+        self.write_key(IS_CONSENT, true);
+        self.write_text(if consented { "true" } else { "false" });
+        self.output.push(b'}');
+        Ok(())
+    }
+
+    /// Passes over members that come in the schema's order and need no change.
+    #[inline]
+    fn pass_standard_members(&mut self, schema: &Schema, object: &mut Object<'a>) {
+        // After a dropped first member, the input's comma would be wrong in the output.
+        if object.any_read && object.written == 0 {
+            return;
+        }
+        let bytes = self.input.text.as_bytes();
+        let (mut position, mut comma) = (self.input.position, usize::from(object.any_read));
+        let mut passed = 0;
+        let unseen = (u64::BITS - object.seen.leading_zeros()) as usize;
+        for (index, field) in schema.fields.iter().enumerate().skip(unseen) {
+            let rest = &bytes[position..];
+            let window = rest.get(comma..).and_then(<[u8]>::first_chunk::<{ Opening::WINDOW }>);
+            let Some(window) = window.filter(|_| comma == 0 || rest[0] == b',') else { break };
+            let Some(opening) = field.opening.matches(window) else { continue };
+            let value = &rest[comma + opening..];
+            let (Kind::Value(kind), Some(length)) = (&field.kind, plain_string(value)) else {
+                break;
+            };
+            if !kind.is_standard(&value[..length]) || !self.may_leave(field) {
+                break;
+            }
+            position += comma + opening + length + 1;
+            comma = 1;
+            passed |= 1 << index;
+        }
+        self.input.position = position;
+        object.any_read = comma == 1;
+        object.seen |= passed;
+        object.written |= passed;
+    }
+
+    /// Reads the next member and writes what should stand for it. False at the object's end.
+    fn rewrite_member(&mut self, schema: &Schema, object: &mut Object<'a>) -> Result<bool, Flaw> {
+        self.copy_run();
+        let has_more = self.input.has_more(b'}', !object.any_read)?;
+        if has_more {
+            object.any_read = true;
+            let name = self.input.key()?;
+            match schema.position(&name) {
+                Some(index) => self.field(schema, index, object).map_err(|f| f.inside(name))?,
+                None => _ = self.input.skip()?,
+            }
+        }
+        self.run_start = self.input.position;
+        Ok(has_more)
+    }
+
+    fn field(
+        &mut self,
+        schema: &Schema,
+        index: usize,
+        object: &mut Object<'a>,
+    ) -> Result<(), Flaw> {
+        let (field, bit) = (&schema.fields[index], 1 << index);
+        if object.seen & bit != 0 {
+            return Err(Problem::Repeated.into());
+        }
+        object.seen |= bit;
+        match &field.kind {
+            Kind::Value(kind) if self.may_leave(field) => {
+                let Some(value) = self.input.scalar()? else { return Ok(()) };
+                let value = kind.standardise(value).map_err(Problem::from)?;
+                self.write_key(&field.name, object.written != 0);
+                self.write_text(&value);
+                if let Some(kept) = object.values.get_mut(index) {
+                    *kept = Some(value);
+                }
+                object.written |= bit;
+            }
+            Kind::List { count, rows } if self.may_leave(field) => {
+                if self.list_has_rows()? {
+                    let is_listing = |listing: &&Listing| {
+                        std::ptr::eq(&raw const self.api.reply.fields[listing.list], field)
+                    };
+                    let listing = self.api.listing.as_ref().filter(is_listing);
+                    self.list(field, &schema.fields[*count], object.written != 0, rows, listing)?;
+                    object.written |= bit;
+                } else if self.input.skip()?.starts_with('[') {
+                    object.zero_counts |= 1 << count;
+                }
+            }
+            Kind::Count(_) => {
+                if self.input.scalar()?.is_some_and(|count| count.parse() == Ok(0)) {
+                    object.zero_counts |= bit;
+                }
+            }
+            Kind::IsConsent | Kind::Value(_) | Kind::List { .. } => _ = self.input.skip()?,
+        }
+        Ok(())
+    }
+
+    /// Looks ahead: false for null, blank text and an empty list.
+    fn list_has_rows(&self) -> Result<bool, Problem> {
+        let mut ahead = self.input.clone();
+        if ahead.eat(b'[') {
+            Ok(!ahead.eat(b']'))
+        } else if ahead.scalar() == Ok(None) {
+            Ok(false)
+        } else {
+            Err(Problem::Shape("a list"))
+        }
+    }
+
+    /// Writes a list that has rows, with its true count in front of it.
+    fn list(
+        &mut self,
+        list: &Field,
+        count: &Field,
+        comma: bool,
+        rows: &Schema,
+        listing: Option<&Listing>,
+    ) -> Result<(), Flaw> {
+        let count_at = self.write_list_head(list, count, comma);
+        self.input.eat(b'[');
+        self.run_start = self.input.position;
+        let mut length = 0_usize;
+        loop {
+            match listing {
+                Some(listing) => self.asset_row(rows, listing),
+                None => self.row(rows),
+            }
+            .map_err(|flaw| flaw.inside(format_args!("[{length}]")))?;
+            length += 1;
+            if !self.pass(b',') {
+                self.copy_run();
+                if !self.input.has_more(b']', false)? {
+                    break;
+                }
+                self.output.push(b',');
+                self.run_start = self.input.position;
+            }
+        }
+        self.output.push(b']');
+
+        let mut digits = itoa::Buffer::new();
+        let digits = digits.format(length);
+        if matches!(count.kind, Kind::Count(kind) if !kind.is_standard(digits.as_bytes())) {
+            return Err(Problem::Shape("short enough for its count").into());
+        }
+        self.output.splice(count_at..=count_at, digits.bytes());
+        Ok(())
+    }
+
+    /// Writes `"count":"0","list":[`, and returns where the zero stands.
+    fn write_list_head(&mut self, list: &Field, count: &Field, comma: bool) -> usize {
+        self.write_key(&count.name, comma);
+        self.write_text("0");
+        let count_at = self.output.len() - 2;
+        self.write_key(&list.name, true);
+        self.output.push(b'[');
+        count_at
+    }
+
+    /// At an object's end: writes required lists that have no rows, and refuses what else is missing.
+    fn complete(&mut self, schema: &Schema, object: &mut Object<'a>) -> Result<(), Flaw> {
+        let missing = schema.required & !object.written;
+        for (index, field) in schema.fields.iter().enumerate() {
+            match field.kind {
+                _ if missing & (1 << index) == 0 => {}
+                Kind::List { count, .. } if object.zero_counts & (1 << count) != 0 => {
+                    self.write_list_head(field, &schema.fields[count], object.written != 0);
+                    self.output.push(b']');
+                    object.written |= 1 << index;
+                }
+                _ => return Err(Flaw::from(Problem::Missing).inside(&field.name)),
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn open_object(&mut self) -> Result<(), Problem> {
+        if !self.pass(b'{') {
+            self.copy_run();
+            if !self.input.eat(b'{') {
+                return Err(Problem::Shape("an object"));
+            }
+            self.output.push(b'{');
+            self.run_start = self.input.position;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn may_leave(&self, field: &Field) -> bool {
+        field.opt_in.as_ref().is_none_or(|opt_in| self.view.opt_ins.contains(opt_in))
+    }
+
+    /// Adds `byte` to the run, if it comes next.
+    #[inline]
+    fn pass(&mut self, byte: u8) -> bool {
+        let found = self.input.rest().first() == Some(&byte);
+        self.input.position += usize::from(found);
+        found
+    }
+
+    fn copy_run(&mut self) {
+        let run = &self.input.text.as_bytes()[self.run_start..self.input.position];
+        self.output.extend_from_slice(run);
+        self.run_start = self.input.position;
+    }
+
+    fn write_key(&mut self, name: &str, comma: bool) {
+        self.output.extend_from_slice(if comma { b",\"" } else { b"\"" });
+        self.output.extend_from_slice(name.as_bytes());
+        self.output.extend_from_slice(b"\":");
+    }
+
+    fn write_text(&mut self, text: &str) {
+        serde_json::to_writer(&mut self.output, text).expect("a Vec takes any string");
+    }
+}
