@@ -30,6 +30,17 @@ pub const POOL_IDLE_CONNECTIONS: usize = 512;
 /// A reply on the provider link, other than data.
 pub const LINK_REPLY_BYTES: usize = 64 << 10;
 
+/// An OCSP response, a UCPID response or a simple CA's reply.
+pub const CA_REPLY_BYTES: usize = 64 << 10;
+/// A CRL that is fetched by HTTP or LDAP.
+pub const CRL_BYTES: usize = 16 << 20;
+/// For each joint CA: the HTTP addresses kept connected, and the responders' certificates kept read.
+pub const CA_ADDRESSES: usize = 64;
+/// For each joint CA: the OCSP answers kept.
+pub const CACHED_STATUSES: usize = 16_384;
+/// For each joint CA: the CRLs kept. Korean CAs divide theirs into many small parts.
+pub const CACHED_CRLS: usize = 256;
+
 /// Operations waiting for the store's writer, and so the most that one sync covers.
 pub const WRITE_QUEUE: usize = 4096;
 /// Records in one block of the history.

@@ -7,6 +7,7 @@ mod catalogue;
 mod config;
 mod fields;
 mod files;
+mod identity;
 mod keys;
 mod korea;
 mod names;

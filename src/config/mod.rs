@@ -5,6 +5,7 @@
 mod limits;
 mod listeners;
 mod providers;
+mod signatures;
 #[cfg(test)]
 mod tests;
 mod values;
@@ -21,6 +22,10 @@ use tracing::level_filters::LevelFilter;
 pub use limits::{Dimension, LimitsConfig, RateConfig};
 pub use listeners::{AdminConfig, EdgeConfig, PagesConfig, PartnerConfig};
 pub use providers::{AdapterKind, AppLogin, LoginConfig, Maintenance, ProviderConfig};
+pub use signatures::{
+    CallsConfig, CrlConfig, CrlSource, DigestEncoding, JointCaConfig, OcspConfig, OwnKeyConfig,
+    SignaturesConfig, SimpleCaConfig, UcpidConfig,
+};
 pub use values::{
     BreakerConfig, ClientTlsConfig, FilePath, duration, duration_or_zero, with_paths_from,
 };
@@ -52,6 +57,8 @@ pub struct Config {
     pub tokens: TokensConfig,
     #[serde(default)]
     pub limits: LimitsConfig,
+    #[serde(default)]
+    pub signatures: SignaturesConfig,
     #[serde(default)]
     pub log: LogConfig,
     #[serde(default)]
@@ -132,6 +139,7 @@ impl Config {
         config.tokens.validate()?;
         config.edge.validate()?;
         config.pages.validate()?;
+        config.signatures.validate()?;
         Ok(config)
     }
 }

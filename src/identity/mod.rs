@@ -1,0 +1,102 @@
+//! Who signed a consent. docs/signed-consents.md walks through the checks.
+//!
+//! A joint certificate (공동인증서) is checked here and its CA is asked for the CI. A simple
+//! certificate (간편인증) is checked by its CA. What differs between regimes arrives as [`Formats`].
+
+mod algorithm;
+mod ber;
+mod certificate;
+mod content;
+mod crl;
+mod crl_sources;
+mod envelope;
+mod failure;
+mod inspect;
+mod joint;
+mod ldap;
+mod line;
+mod nonce;
+mod ocsp;
+mod ocsp_response;
+mod own_key;
+mod path;
+mod person_info;
+mod pool;
+mod seed;
+mod signed;
+mod simple;
+#[cfg(test)]
+mod tests;
+mod ucpid;
+mod web;
+mod window;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::Context;
+use serde::Deserialize;
+use subtle::ConstantTimeEq;
+
+pub use failure::{Failure, Part, Reason};
+pub use inspect::{Inspection, inspect};
+pub use joint::{JointCa, JointSignatures};
+pub use simple::{SimpleCa, SimpleSignature};
+
+use crate::config::SignaturesConfig;
+use crate::names::{Ci, OrgCode};
+use pool::Pool;
+use window::Window;
+
+/// The CAs whose certificates the relay accepts.
+pub struct Authorities {
+    joint: BTreeMap<OrgCode, Arc<JointCa>>,
+    simple: BTreeMap<OrgCode, SimpleCa>,
+}
+
+/// The parts of the CAs' messages that no public text fixes, from a regime's policy files.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Formats {
+    person_info: person_info::Layout,
+    simple_ca: simple::Api,
+}
+
+impl Authorities {
+    pub fn load(config: &SignaturesConfig, formats: &Formats) -> anyhow::Result<Self> {
+        let mut joint = BTreeMap::new();
+        if !config.joint_cas.is_empty() {
+            seed::load_provider()?;
+            let threads = match config.threads {
+                0 => std::thread::available_parallelism()?.get().div_ceil(2),
+                threads => threads.into(),
+            };
+            let pool = Pool::start(threads, config.max_queued.get().into())?;
+            for (code, ca) in &config.joint_cas {
+                let ca = JointCa::load(ca, Window::of(config), formats.person_info, &pool);
+                let ca = ca.with_context(|| format!("signatures.joint_cas.{code}"))?;
+                joint.insert(*code, Arc::new(ca));
+            }
+        }
+        let mut simple = BTreeMap::new();
+        for (code, ca) in &config.simple_cas {
+            let ca = SimpleCa::load(ca, &formats.simple_ca);
+            simple.insert(*code, ca.with_context(|| format!("signatures.simple_cas.{code}"))?);
+        }
+        Ok(Self { joint, simple })
+    }
+
+    pub fn joint(&self, code: OrgCode) -> Result<&Arc<JointCa>, Failure> {
+        self.joint.get(&code).ok_or_else(|| Reason::UnknownCa.because("no such joint CA"))
+    }
+
+    pub fn simple(&self, code: OrgCode) -> Result<&SimpleCa, Failure> {
+        self.simple.get(&code).ok_or_else(|| Reason::UnknownCa.because("no such simple CA"))
+    }
+}
+
+/// The last check of either kind: the signer is the subject whom the recipient named (pp. 38-39).
+pub fn check_subject(signer: &Ci, named: &Ci) -> Result<(), Failure> {
+    let same = signer.expose().as_bytes().ct_eq(named.expose().as_bytes());
+    Reason::CiMismatch.unless(same.into(), "the signer's CI is not the one in the request")
+}

@@ -1,0 +1,233 @@
+//! A consent signed with a simple certificate: its CA verifies it and names the signer (p. 118).
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::uri::PathAndQuery;
+use http::{HeaderName, Request, Response, StatusCode, request};
+use openssl::sha::sha256;
+use serde::Deserialize;
+use serde_json::{Map, Value};
+use tokio::sync::Mutex;
+
+use super::failure::{Failure, OrFail, Reason};
+use super::line::Line;
+use super::web;
+use crate::config::{DigestEncoding, SimpleCaConfig};
+use crate::names::{self, Ci, Secret, TranId};
+use crate::outbound::{ClientTls, Pool};
+use crate::{bounds, files};
+
+/// A token is replaced this long before it ends.
+const TOKEN_MARGIN: Duration = Duration::from_mins(1);
+/// The longest that a token is kept, whatever the CA says.
+const TOKEN_LIFETIME: Duration = Duration::from_hours(365 * 24);
+
+/// A regime's form of the CA's two APIs.
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Api {
+    #[serde(deserialize_with = "names::from_text")]
+    trace_header: HeaderName,
+    #[serde(deserialize_with = "names::from_text")]
+    token_path: PathAndQuery,
+    scope: String,
+    #[serde(deserialize_with = "names::from_text")]
+    verification_path: PathAndQuery,
+    digest_encoding: DigestEncoding,
+    /// The members of the verification request, by their names on the wire.
+    request: BTreeMap<String, Member>,
+    reply: ReplyNames,
+    success_code: String,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Member {
+    CaTxId,
+    TxId,
+    Signature,
+    SignatureLength,
+    Digest,
+    DigestLength,
+    Fixed(String),
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ReplyNames {
+    tx_id: String,
+    code: String,
+    result: String,
+    ci: String,
+}
+
+pub struct SimpleCa {
+    api: Api,
+    client_id: String,
+    client_secret: Secret,
+    /// The token and when to replace it. The lock is held while one is fetched.
+    token: Mutex<Option<(Secret, Instant)>>,
+    pool: Pool,
+    line: Line,
+}
+
+pub struct SimpleSignature {
+    /// The CA's own id for the signing, `cert_tx_id`.
+    pub ca_tx_id: String,
+    pub signature: String,
+    /// The consent's JSON, whose SHA-256 was signed.
+    pub document: String,
+}
+
+impl SimpleCa {
+    pub(super) fn load(config: &SimpleCaConfig, api: &Api) -> anyhow::Result<Self> {
+        let mut api = api.clone();
+        if let Some(path) = &config.verification_path {
+            anyhow::ensure!(path.starts_with('/'), "`verification_path` must start with /");
+            api.verification_path = path.parse()?;
+        }
+        api.digest_encoding = config.digest_encoding.unwrap_or(api.digest_encoding);
+        let tls = config.tls.as_ref().map(ClientTls::load).transpose()?;
+        Ok(Self {
+            api,
+            client_id: config.client_id.clone(),
+            client_secret: files::read_secret(&config.client_secret_file)?,
+            token: Mutex::new(None),
+            pool: Pool::new(config.endpoint.clone(), tls.as_ref())?,
+            line: Line::new(config.calls, Reason::CaUnreachable),
+        })
+    }
+
+    /// The signer's CI. `trace` makes the transaction id of each call to the CA.
+    pub async fn identify(
+        &self,
+        signed: &SimpleSignature,
+        tx_id: &str,
+        trace: &(dyn Fn() -> TranId + Sync),
+    ) -> Result<Ci, Failure> {
+        let body = Bytes::from(self.api.question(signed, tx_id).to_string());
+        let exchange = async {
+            let mut refused = None;
+            loop {
+                let token = self.token(refused.as_ref(), trace).await?;
+                let request = Request::post(self.api.verification_path.clone())
+                    .header(CONTENT_TYPE, "application/json; charset=UTF-8")
+                    .header(AUTHORIZATION, format!("Bearer {}", token.expose()));
+                let reply = self.send(request, body.clone(), trace()).await?;
+                // The CA may have dropped a token before its time: one new one is tried.
+                if reply.status() != StatusCode::UNAUTHORIZED || refused.replace(token).is_some() {
+                    return Ok(reply);
+                }
+            }
+        };
+        self.api.signer(&self.line.call(exchange).await?, tx_id)
+    }
+
+    async fn token(
+        &self,
+        refused: Option<&Secret>,
+        trace: &(dyn Fn() -> TranId + Sync),
+    ) -> Result<Secret, Failure> {
+        let mut kept = self.token.lock().await;
+        if let Some((token, until)) = &*kept
+            && Instant::now() < *until
+            && refused.is_none_or(|refused| refused.expose() != token.expose())
+        {
+            return Ok(token.clone());
+        }
+        let form = form_urlencoded::Serializer::new(String::new())
+            .append_pair("grant_type", "client_credentials")
+            .append_pair("client_id", &self.client_id)
+            .append_pair("client_secret", self.client_secret.expose())
+            .append_pair("scope", &self.api.scope)
+            .finish();
+        let request = Request::post(self.api.token_path.clone())
+            .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
+        let reply = self.send(request, form.into(), trace()).await?;
+        let status = reply.status();
+        Reason::CaCredentials.unless(status.is_success(), format_args!("no token: {status}"))?;
+
+        let members = members(&reply)?;
+        let token = text(&members, "access_token").ok_or("no access_token");
+        let token = Secret::new(token.or_fail(Reason::CaMalformed)?);
+        let seconds = text(&members, "expires_in").and_then(|text| text.parse().ok());
+        let lifetime = seconds.map_or(TOKEN_LIFETIME, Duration::from_secs).min(TOKEN_LIFETIME);
+        *kept = Some((token.clone(), Instant::now() + lifetime.saturating_sub(TOKEN_MARGIN)));
+        Ok(token)
+    }
+
+    async fn send(
+        &self,
+        request: request::Builder,
+        body: Bytes,
+        trace: TranId,
+    ) -> Result<Response<Bytes>, Failure> {
+        let request = request.header(&self.api.trace_header, trace.as_str()).body(body);
+        let request = request.or_fail(Reason::CaMalformed)?;
+        let reply = web::ask(&self.pool, request, bounds::CA_REPLY_BYTES).await;
+        let reply = reply.or_fail(Reason::CaUnreachable)?;
+        let status = reply.status();
+        let is_down = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
+        Reason::CaUnreachable.unless(!is_down, format_args!("HTTP status {status}"))?;
+        Ok(reply)
+    }
+}
+
+impl Api {
+    fn question(&self, signed: &SimpleSignature, tx_id: &str) -> Value {
+        let digest = sha256(signed.document.as_bytes());
+        let digest = match self.digest_encoding {
+            DigestEncoding::Hex => hex::encode(digest),
+            DigestEncoding::Base64 => BASE64_STANDARD.encode(digest),
+            DigestEncoding::Base64url => BASE64_URL_SAFE_NO_PAD.encode(digest),
+        };
+        let value = |member: &Member| match member {
+            Member::CaTxId => signed.ca_tx_id.clone(),
+            Member::TxId => tx_id.to_owned(),
+            Member::Signature => signed.signature.clone(),
+            Member::SignatureLength => signed.signature.len().to_string(),
+            Member::Digest => digest.clone(),
+            Member::DigestLength => digest.len().to_string(),
+            Member::Fixed(text) => text.clone(),
+        };
+        self.request.iter().map(|(name, member)| (name, value(member))).collect()
+    }
+
+    fn signer(&self, reply: &Response<Bytes>, tx_id: &str) -> Result<Ci, Failure> {
+        let status = reply.status();
+        let is_ours = [StatusCode::UNAUTHORIZED, StatusCode::FORBIDDEN].contains(&status);
+        Reason::CaCredentials.unless(!is_ours, format_args!("HTTP status {status}"))?;
+        let is_verdict = [StatusCode::OK, StatusCode::BAD_REQUEST].contains(&status);
+        Reason::CaMalformed.unless(is_verdict, format_args!("HTTP status {status}"))?;
+
+        let members = members(reply)?;
+        let member = |name: &String| {
+            text(&members, name).ok_or_else(|| Reason::CaMalformed.because(format!("no {name}")))
+        };
+        let succeeded = member(&self.reply.code)? == self.success_code && status.is_success();
+        Reason::CaRejected.unless(
+            succeeded && member(&self.reply.result)?.eq_ignore_ascii_case("true"),
+            "the CA did not verify the signature",
+        )?;
+        Reason::CaMalformed
+            .unless(member(&self.reply.tx_id)? == tx_id, "it answers another tx_id")?;
+        member(&self.reply.ci)?.parse().or_fail(Reason::CaMalformed)
+    }
+}
+
+fn members(reply: &Response<Bytes>) -> Result<Map<String, Value>, Failure> {
+    serde_json::from_slice(reply.body()).map_err(|_| Reason::CaMalformed.because("not JSON"))
+}
+
+/// CAs differ on whether numbers and booleans are quoted.
+fn text(members: &Map<String, Value>, name: &str) -> Option<String> {
+    match members.get(name)? {
+        Value::String(text) => Some(text.clone()),
+        value @ (Value::Bool(_) | Value::Number(_)) => Some(value.to_string()),
+        _ => None,
+    }
+}

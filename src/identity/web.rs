@@ -1,0 +1,78 @@
+//! HTTP to a joint CA's responders and CRLs, whose addresses may come from its certificates.
+//! Redirects are not followed, since they would be addresses that nobody vouched for.
+
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{Request, Response, StatusCode, request};
+use quick_cache::sync::Cache;
+use url::{Position, Url};
+
+use crate::bounds;
+use crate::config::ClientTlsConfig;
+use crate::outbound::{ClientTls, Fault, Pool};
+
+pub struct Web {
+    tls: Option<ClientTls>,
+    pools: Cache<String, Arc<Pool>>,
+}
+
+impl Web {
+    pub fn load(tls: Option<&ClientTlsConfig>) -> Result<Self> {
+        let tls = tls.map(ClientTls::load).transpose()?;
+        Ok(Self { tls, pools: Cache::new(bounds::CA_ADDRESSES) })
+    }
+
+    pub async fn get(&self, url: &Url, max_bytes: usize) -> Result<Bytes> {
+        self.send(url, Request::get(target(url)), Bytes::new(), max_bytes).await
+    }
+
+    pub async fn post(&self, url: &Url, kind: &str, body: Bytes) -> Result<Bytes> {
+        let request = Request::post(target(url)).header(CONTENT_TYPE, kind);
+        self.send(url, request, body, bounds::CA_REPLY_BYTES).await
+    }
+
+    /// Fails if no request to `url` could be made, as for `https://` without a CA to trust.
+    pub fn pool(&self, url: &Url) -> Result<Arc<Pool>> {
+        let origin = &url[..Position::AfterPort];
+        if let Some(pool) = self.pools.get(origin) {
+            return Ok(pool);
+        }
+        let address = origin.parse().map_err(anyhow::Error::msg)?;
+        let pool = Arc::new(Pool::new(address, self.tls.as_ref())?);
+        self.pools.insert(origin.to_owned(), Arc::clone(&pool));
+        Ok(pool)
+    }
+
+    async fn send(
+        &self,
+        url: &Url,
+        request: request::Builder,
+        body: Bytes,
+        max_bytes: usize,
+    ) -> Result<Bytes> {
+        let (pool, request) = (self.pool(url)?, request.body(body)?);
+        let reply = ask(&pool, request, max_bytes).await?;
+        ensure!(reply.status() == StatusCode::OK, "HTTP status {}", reply.status());
+        Ok(reply.into_body())
+    }
+}
+
+/// Sends a question, which unlike other POSTs does no harm if it arrives twice. So it goes again
+/// if the CA closed a pooled connection just as it was reused.
+pub async fn ask(
+    pool: &Pool,
+    request: Request<Bytes>,
+    max_bytes: usize,
+) -> Result<Response<Bytes>, Fault> {
+    match pool.exchange(request.clone(), max_bytes).await {
+        Err(Fault::Broken(_)) => pool.exchange(request, max_bytes).await,
+        result => result,
+    }
+}
+
+fn target(url: &Url) -> &str {
+    &url[Position::BeforePath..Position::AfterQuery]
+}
