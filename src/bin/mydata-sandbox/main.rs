@@ -1,1 +1,63 @@
-fn main() {}
+//! `mydata-sandbox`: every party around the relay, simulated on loopback sockets.
+//!
+//! It uses nothing from the relay's library or `policies/`, so that a mistake on one side cannot
+//! cancel a mistake on the other.
+
+mod cast;
+mod data;
+mod finance;
+mod joint_ca;
+mod manifest;
+mod portal;
+mod provider;
+mod random;
+mod stage;
+mod up;
+mod web;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+
+/// Runs a real relay among simulated providers, recipients and subjects.
+#[derive(Parser)]
+#[command(name = "mydata-sandbox", version)]
+enum Command {
+    /// Starts a sandbox on free loopback ports, and stays in the foreground
+    Up(up::Options),
+    /// Gets a consent through the real flow, and prints the token reply
+    Token(finance::token::Options),
+    /// Walks one consent from grant to withdrawal in a temporary sandbox
+    Demo,
+    /// Becomes PROGRAM, which then dies with the sandbox
+    #[command(hide = true)]
+    Tether {
+        sandbox: i32,
+        program: PathBuf,
+        #[arg(last = true)]
+        arguments: Vec<OsString>,
+    },
+}
+
+fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Up(options) => block_on(up::run(&options)),
+        Command::Token(options) => block_on(finance::token::run(&options)),
+        Command::Demo => block_on(finance::demo::run()),
+        Command::Tether { sandbox, program, arguments } => {
+            stage::tether(sandbox, &program, &arguments)
+        }
+    };
+    if let Err(error) = outcome {
+        eprintln!("error: {error:#}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
+}
+
+fn block_on(command: impl Future<Output = Result<()>>) -> Result<()> {
+    tokio::runtime::Runtime::new()?.block_on(command)
+}

@@ -1,0 +1,166 @@
+//! `sandbox.json` and `env.sh`: all that someone outside needs to use a running sandbox.
+
+use std::fmt::Write;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::cast::Flow;
+
+pub const FILE: &str = "sandbox.json";
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Manifest {
+    pub regime: Regime,
+    pub tls_ca: Identity,
+    pub relay: Party,
+    pub nodes: Vec<Node>,
+    pub recipients: Vec<Recipient>,
+    pub portal: Caller,
+    pub providers: Vec<Provider>,
+    pub joint_ca: Party,
+    pub subjects: Vec<Subject>,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Regime {
+    #[default]
+    Finance,
+}
+
+/// A certificate and its key, as PEM files.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Identity {
+    pub cert: PathBuf,
+    pub key: PathBuf,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Party {
+    pub org_code: String,
+    #[serde(flatten)]
+    pub identity: Identity,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Node {
+    pub partner_url: String,
+    pub pages_url: String,
+    pub admin_url: String,
+    pub config: PathBuf,
+    pub pid: u32,
+}
+
+/// An institution with a credential for the relay.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Caller {
+    pub org_code: String,
+    pub client_id: String,
+    pub client_secret: String,
+    #[serde(flatten)]
+    pub identity: Identity,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Recipient {
+    #[serde(flatten)]
+    pub caller: Caller,
+    pub redirect_uri: String,
+    pub app_scheme: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Provider {
+    pub org_code: String,
+    pub name: String,
+    pub industry: String,
+    pub adapter: String,
+    pub flow: Flow,
+    pub link_url: String,
+    /// In the app flow, the page that stands in for the app.
+    pub login_url: String,
+    #[serde(flatten)]
+    pub identity: Identity,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Subject {
+    pub name: String,
+    pub ci: String,
+    pub login: String,
+    pub password: String,
+    pub sign_cert: PathBuf,
+    pub sign_key: PathBuf,
+}
+
+impl Manifest {
+    pub fn read(dir: &Path) -> Result<Self> {
+        let path = dir.join(FILE);
+        let text = fs::read(&path).with_context(|| {
+            format!("cannot read {}; is `mydata-sandbox up` running there?", path.display())
+        })?;
+        serde_json::from_slice(&text).with_context(|| format!("{} is damaged", path.display()))
+    }
+
+    pub fn node(&self) -> Result<&Node> {
+        numbered(&self.nodes, 0, "node")
+    }
+
+    pub fn recipient(&self, number: usize) -> Result<&Recipient> {
+        numbered(&self.recipients, number, "recipient")
+    }
+
+    pub fn subject(&self, number: usize) -> Result<&Subject> {
+        numbered(&self.subjects, number, "subject")
+    }
+
+    pub fn provider(&self, org_code: &str) -> Result<&Provider> {
+        self.providers.iter().find(|provider| provider.org_code == org_code).with_context(|| {
+            let known: Vec<_> = self.providers.iter().map(|each| each.org_code.as_str()).collect();
+            format!("there is no provider {org_code}; the sandbox has {}", known.join(", "))
+        })
+    }
+
+    /// Shell variables for the first recipient, provider and subject.
+    pub fn shell_variables(&self) -> Result<String> {
+        let (node, subject) = (self.node()?, self.subject(0)?);
+        let Recipient { caller, redirect_uri, app_scheme } = self.recipient(0)?;
+        let other = &self.recipient(1)?.caller.identity;
+        let path = |path: &Path| path.display().to_string();
+        let mut script = String::from("# Written by mydata-sandbox. Read it with: . ./env.sh\n");
+        for (name, value) in [
+            ("RELAY", &node.partner_url),
+            ("PAGES", &node.pages_url),
+            ("ADMIN", &node.admin_url),
+            ("CONFIG", &path(&node.config)),
+            ("CA", &path(&self.tls_ca.cert)),
+            ("RECIPIENT", &caller.org_code),
+            ("CERT", &path(&caller.identity.cert)),
+            ("KEY", &path(&caller.identity.key)),
+            ("CLIENT_ID", &caller.client_id),
+            ("CLIENT_SECRET", &caller.client_secret),
+            ("REDIRECT_URI", redirect_uri),
+            ("APP_SCHEME", app_scheme),
+            ("OTHER_CERT", &path(&other.cert)),
+            ("OTHER_KEY", &path(&other.key)),
+            ("PROVIDER", &numbered(&self.providers, 0, "provider")?.org_code),
+            ("SUBJECT_CI", &subject.ci),
+            ("SUBJECT_LOGIN", &subject.login),
+            ("SUBJECT_PASSWORD", &subject.password),
+        ] {
+            writeln!(script, "{name}='{}'", value.replace('\'', r"'\''"))?;
+        }
+        let tran_id = r#"printf '%sM%s' "$RECIPIENT" "$(openssl rand -hex 7 | tr a-f A-F)""#;
+        writeln!(script, "tran_id() {{ {tran_id}; }}")?;
+        Ok(script)
+    }
+}
+
+fn numbered<'a, T>(list: &'a [T], number: usize, what: &str) -> Result<&'a T> {
+    list.get(number).with_context(|| {
+        format!("there is no {what} {number}; the sandbox has {}, counted from 0", list.len())
+    })
+}

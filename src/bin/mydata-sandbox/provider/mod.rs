@@ -1,0 +1,115 @@
+//! A provider: its link for the relay, and its login page or app for subjects.
+
+mod app;
+mod card_terms;
+mod json;
+mod link;
+mod login;
+mod page;
+mod tickets;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Result;
+use serde_json::{Value, json};
+
+use self::app::App;
+use self::link::Link;
+use self::login::Login;
+use self::tickets::Tickets;
+use crate::cast::{Flow, Provider};
+use crate::data::Records;
+use crate::manifest::{self, Identity};
+use crate::stage::Stage;
+use crate::web::{Client, tls};
+
+/// What a provider's servers share.
+struct Office {
+    provider: &'static Provider,
+    records: Records,
+    tickets: Tickets,
+    notices: PathBuf,
+}
+
+pub fn join(stage: &mut Stage, provider: &'static Provider) -> Result<()> {
+    let org_code = provider.institution.org_code;
+    let identity = stage.register(&provider.institution, "provider")?;
+    let ca = stage.tls_ca.files.cert.clone();
+    let office = Arc::new(Office {
+        provider,
+        records: Records::of(provider)?,
+        tickets: Tickets::default(),
+        notices: stage.folder.path("notices.jsonl"),
+    });
+    let link_tls = provider.mutual_tls.then(|| tls::server(&identity, Some(&ca))).transpose()?;
+    let link_url = stage.serve(link_tls, Link(office.clone()))?;
+    let backend = stage.backend.as_ref().map(|url| url.as_str().trim_end_matches('/').to_owned());
+    let data_url = backend.as_ref().unwrap_or(&link_url);
+    let (login_url, login) = serve_login(stage, office, &identity, data_url)?;
+
+    let mut config = json!({
+        "industry": provider.industry,
+        "versions": provider.versions(),
+        "endpoints": [link_url],
+        "login": login,
+        "max_concurrent": 10_000,
+        "max_queued": 10_000,
+        "breaker": { "failures": 5, "open_for": "1s" },
+    });
+    if provider.mutual_tls || data_url.starts_with("https:") {
+        let Identity { cert, key } = &stage.manifest.relay.identity;
+        config["tls"] = json!({ "ca_file": ca, "cert_file": cert, "key_file": key });
+    }
+    if let Some(backend) = backend {
+        config["data_endpoints"] = json!([backend]);
+        // The user's server should get nothing but data calls.
+        config["health_interval"] = "0s".into();
+    }
+    stage.config["providers"][org_code] = config;
+    stage.manifest.providers.push(manifest::Provider {
+        org_code: org_code.into(),
+        name: provider.institution.name.into(),
+        industry: provider.industry.into(),
+        adapter: "json".into(),
+        flow: provider.flow,
+        link_url,
+        login_url,
+        identity,
+    });
+    Ok(())
+}
+
+/// Gives the login page's URL and the provider's `login` setting.
+fn serve_login(
+    stage: &mut Stage,
+    office: Arc<Office>,
+    identity: &Identity,
+    data_url: &str,
+) -> Result<(String, Value)> {
+    let tls = Some(tls::server(identity, None)?);
+    match office.provider.flow {
+        Flow::Web => {
+            let site = Login { office, pages_url: stage.node.pages_url.clone() };
+            let url = stage.serve(tls, site)? + "/login";
+            let setting = json!({ "flow": "web", "url": url });
+            Ok((url, setting))
+        }
+        Flow::App => {
+            let site = App {
+                office,
+                client: Client::new(&stage.tls_ca.files.cert, Some(identity))?,
+                partner_url: stage.node.partner_url.clone(),
+                data_url: data_url.into(),
+            };
+            let setting = json!({
+                "flow": "app",
+                "app_scheme_ios": "mydataProviderApp01://consent",
+                "install_url_ios": "https://store.example/ios/appcard",
+                "app_scheme_android": "appcard://consent",
+                "install_url_android": "https://store.example/android/appcard",
+            });
+            Ok((stage.serve(tls, site)? + "/login", setting))
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! What the parties share while a sandbox is set up.
+//!
+//! Each party has a `join` function. It starts its servers here, and adds its own lines to the
+//! relay's configuration, the registry and the manifest. The relay starts last.
+
+mod folder;
+mod pki;
+mod port;
+mod relay;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use openssl::sha::sha256;
+use rustls::ServerConfig;
+use serde::Serialize;
+use serde_json::{Value, json};
+use tokio::task::JoinSet;
+use url::Url;
+
+pub use self::folder::Folder;
+pub use self::pki::Authority;
+use self::port::Port;
+pub use self::relay::{PortTaken, Relay, relay_program, tether};
+use crate::cast::{Institution, RELAY};
+use crate::manifest::{Caller, Identity, Manifest, Node, Party, Regime};
+use crate::web::{self, Client, Site};
+
+pub struct Stage<'a> {
+    pub folder: &'a Folder,
+    pub tls_ca: Authority<'a>,
+    pub backend: Option<Url>,
+    /// Where the relay will listen.
+    pub node: Node,
+    /// Becomes `relay.toml`.
+    pub config: Value,
+    pub manifest: Manifest,
+    pub servers: JoinSet<()>,
+    registry: Registry,
+    ports: [Port; 3],
+}
+
+#[derive(Default, Serialize)]
+struct Registry {
+    institutions: Vec<Value>,
+    services: Vec<Value>,
+}
+
+const HEADING: &str = "# `mydata-sandbox up` writes this file anew at each start.\n\n";
+
+impl<'a> Stage<'a> {
+    pub fn new(folder: &'a Folder, regime: Regime, backend: Option<Url>) -> Result<Self> {
+        for name in ["token-1", "storage-1", "index", "seal-1"] {
+            folder.secret(&format!("keys/{name}.key"), 32)?;
+        }
+        let tls_ca = Authority::open(folder, "tls-ca", "MyData sandbox TLS CA")?;
+        let identity = tls_ca.issue_for_tls(&RELAY)?;
+        let ports = [Port::reserve()?, Port::reserve()?, Port::reserve()?];
+        let [partner, pages, admin] = ports.each_ref().map(|port| port.address);
+        let node = Node {
+            partner_url: format!("https://{partner}"),
+            pages_url: format!("https://{pages}"),
+            admin_url: format!("http://{admin}"),
+            config: folder.path("relay.toml"),
+            pid: 0,
+        };
+        let config = json!({
+            "regime": regime,
+            "org_code": RELAY.org_code,
+            "data_dir": folder.path("data"),
+            "keys_dir": folder.path("keys"),
+            "registry_file": folder.path("registry.toml"),
+            "partner": {
+                "listen": partner,
+                "cert_file": identity.cert,
+                "key_file": identity.key,
+                "client_ca_files": [tls_ca.files.cert],
+            },
+            "pages": {
+                "listen": pages,
+                "public_url": node.pages_url,
+                "cert_file": identity.cert,
+                "key_file": identity.key,
+            },
+            "admin": { "listen": admin },
+            // The limits are checked on every call, but no load test reaches them.
+            "limits": {
+                "concurrent_per_asset": 100_000,
+                "rates": [{ "per": ["service"], "per_second": 10_000_000, "burst": 10_000_000 }],
+            },
+        });
+        let manifest = Manifest {
+            regime,
+            tls_ca: tls_ca.files.clone(),
+            relay: Party { org_code: RELAY.org_code.into(), identity },
+            ..Manifest::default()
+        };
+        let (servers, registry) = (JoinSet::new(), Registry::default());
+        Ok(Self { folder, tls_ca, backend, node, config, manifest, servers, registry, ports })
+    }
+
+    /// Gives an institution its TLS certificate and its place in the registry.
+    pub fn register(&mut self, institution: &Institution, role: &str) -> Result<Identity> {
+        self.registry.institutions.push(json!({
+            "org_code": institution.org_code,
+            "role": role,
+            "name": institution.name,
+            "serial_num": institution.serial_num,
+            "ips": ["127.0.0.1"],
+        }));
+        self.tls_ca.issue_for_tls(institution)
+    }
+
+    /// Gives an institution a credential. `service` holds the rest of its entry in the registry.
+    pub fn register_service(
+        &mut self,
+        institution: &Institution,
+        identity: Identity,
+        client_id: &str,
+        mut service: Value,
+    ) -> Result<Caller> {
+        let client_secret = self.folder.secret(&format!("secrets/{client_id}"), 20)?;
+        service["org_code"] = institution.org_code.into();
+        service["client_id"] = client_id.into();
+        service["client_secret_sha256"] = hex::encode(sha256(client_secret.as_bytes())).into();
+        self.registry.services.push(service);
+        let org_code = institution.org_code.into();
+        Ok(Caller { org_code, client_id: client_id.into(), client_secret, identity })
+    }
+
+    /// Serves `site` on a free loopback port for as long as the sandbox runs, and gives its URL.
+    pub fn serve(&mut self, tls: Option<Arc<ServerConfig>>, site: impl Site) -> Result<String> {
+        let (url, server) = web::listen(tls, site)?;
+        self.servers.spawn(server);
+        Ok(url)
+    }
+
+    pub async fn start_relay(mut self) -> Result<(Manifest, Relay, JoinSet<()>)> {
+        let registry = toml::to_string(&self.registry)?;
+        self.folder.write("registry.toml", format!("{HEADING}{registry}"))?;
+        self.folder.write("relay.toml", format!("{HEADING}{}", toml::to_string(&self.config)?))?;
+
+        let client = Client::new(&self.tls_ca.files.cert, None)?;
+        let mut relay = Relay::spawn(&self.node, self.folder.path("relay.log"), self.ports)?;
+        relay.wait_until_ready(&client, &self.node).await?;
+        self.manifest.nodes.push(Node { pid: relay.pid, ..self.node });
+        Ok((self.manifest, relay, self.servers))
+    }
+}

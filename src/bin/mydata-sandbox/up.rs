@@ -1,0 +1,108 @@
+//! `up`: brings the parties and the relay up together, and takes them down together.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::JoinSet;
+use url::Url;
+
+use crate::finance;
+use crate::manifest::{self, Manifest, Regime};
+use crate::stage::{Folder, PortTaken, Relay, Stage};
+
+/// How often a start is tried if another program takes one of the relay's ports first.
+const ATTEMPTS: usize = 5;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Where certificates, configuration, the relay's store and sandbox.json go
+    #[arg(long)]
+    pub dir: PathBuf,
+    /// The standard that the relay serves
+    #[arg(long, value_enum, default_value_t)]
+    pub regime: Regime,
+    /// Your own server, which then gets the data calls of all JSON providers
+    #[arg(long, value_name = "URL", value_parser = backend)]
+    pub backend: Option<Url>,
+}
+
+/// A running sandbox. Dropping it kills the relay; `stop` lets the relay drain.
+pub struct Sandbox {
+    pub manifest: Manifest,
+    relay: Relay,
+    _servers: JoinSet<()>,
+    folder: Folder,
+}
+
+pub async fn run(options: &Options) -> Result<()> {
+    let mut stop = std::pin::pin!(stop_signal()?);
+    let mut sandbox = tokio::select! {
+        sandbox = Sandbox::start(options) => sandbox?,
+        () = &mut stop => return Ok(()),
+    };
+    let node = sandbox.manifest.node()?;
+    println!("The relay is ready at {}. Ctrl-C stops the sandbox.", node.partner_url);
+    println!("See sandbox.json, env.sh and relay.log in {}", sandbox.folder.path("").display());
+    tokio::select! {
+        () = &mut stop => {}
+        status = sandbox.relay.exit() => {
+            eprintln!(
+                "The relay has stopped ({}). To bring it back: mydata-relay serve --config {}",
+                status?,
+                node.config.display()
+            );
+            stop.await;
+        }
+    }
+    sandbox.stop().await
+}
+
+/// Ends at SIGTERM or SIGINT. Both are caught from this call on, before the first poll.
+pub fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+impl Sandbox {
+    pub async fn start(options: &Options) -> Result<Self> {
+        let folder = Folder::claim(&options.dir)?;
+        folder.remove(manifest::FILE)?;
+        let mut attempt = 1;
+        let (manifest, relay, servers) = loop {
+            let mut stage = Stage::new(&folder, options.regime, options.backend.clone())?;
+            match options.regime {
+                Regime::Finance => finance::join(&mut stage)?,
+            }
+            match stage.start_relay().await {
+                Err(error) if error.is::<PortTaken>() && attempt < ATTEMPTS => attempt += 1,
+                outcome => break outcome?,
+            }
+        };
+        folder.write("env.sh", manifest.shell_variables()?)?;
+        folder.write(manifest::FILE, serde_json::to_string_pretty(&manifest)? + "\n")?;
+        Ok(Self { manifest, relay, _servers: servers, folder })
+    }
+
+    /// The providers serve on until the relay has finished its calls.
+    pub async fn stop(self) -> Result<()> {
+        let removed = self.folder.remove(manifest::FILE);
+        self.relay.stop().await.and(removed)
+    }
+}
+
+fn backend(text: &str) -> Result<Url> {
+    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    let Some(url) = url else { anyhow::bail!("expected a URL such as http://127.0.0.1:8080") };
+    ensure!(
+        url.query().is_none() && url.fragment().is_none() && url.username().is_empty(),
+        "expected a URL without a user, query or fragment"
+    );
+    Ok(url)
+}

@@ -1,0 +1,21 @@
+//! As much HTTP, TLS and HTML as the parties need. Bodies are held whole.
+
+mod browser;
+mod client;
+mod form;
+mod server;
+pub mod tls;
+
+use std::collections::HashMap;
+
+pub use self::browser::{Browser, Visit};
+pub use self::client::{Call, Client, Reply};
+pub use self::form::Form;
+pub use self::server::{Request, Response, Site, html, json, listen, redirect};
+
+const JSON: &str = "application/json; charset=UTF-8";
+
+/// The parameters of a query or a form. Of two with one name, the last counts.
+pub fn parameters(encoded: impl AsRef<[u8]>) -> HashMap<String, String> {
+    form_urlencoded::parse(encoded.as_ref()).into_owned().collect()
+}
