@@ -9,6 +9,10 @@ pub const FILE_BYTES: u64 = 64 << 20;
 pub const CALLS_IN_FLIGHT: usize = 16_384;
 /// Streams open at once on one HTTP/2 connection.
 pub const HTTP2_STREAMS: u32 = 256;
+/// Streams that a caller may cancel before the relay has seen them. Honest callers cancel in bursts.
+pub const HTTP2_CANCELLED_STREAMS: usize = 4096;
+/// A token, as the standard has it.
+pub const TOKEN_BYTES: usize = 1500;
 /// Parameters or JSON members in one request.
 pub const REQUEST_FIELDS: usize = 64;
 /// Rows that a recipient may ask for in one page.
@@ -20,6 +24,8 @@ pub const LOGIN_LIFETIME: Duration = Duration::from_mins(15);
 pub const CONSENT_ASSETS: usize = 2000;
 /// Pages of one list API that the consent page reads.
 pub const ASSET_LIST_PAGES: usize = 100;
+/// Time for all of them.
+pub const ASSET_LIST_TIME: Duration = Duration::from_secs(30);
 
 /// Time to open a connection to another party, TLS included.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -42,12 +48,14 @@ pub const CACHED_STATUSES: usize = 16_384;
 pub const CACHED_CRLS: usize = 256;
 
 /// Operations waiting for the store's writer, and so the most that one sync covers.
-pub const WRITE_QUEUE: usize = 4096;
-/// Records in one block of the history.
-pub const BLOCK_RECORDS: usize = 1024;
-/// Consents kept in memory, decrypted.
-pub const CACHED_CONSENTS: usize = 65_536;
+pub const WRITE_QUEUE: usize = 2 * CALLS_IN_FLIGHT;
+/// The wait for a sync. After it the call is refused, and the relay is not ready until one succeeds.
+pub const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
+/// Memory for consents that are kept decrypted.
+pub const CACHED_CONSENT_BYTES: u64 = 48 << 20;
 /// Tokens whose signature need not be verified again.
 pub const CACHED_TOKENS: usize = 65_536;
 /// Log lines waiting for a slow reader. More are dropped and counted.
 pub const LOG_QUEUE_LINES: usize = 8192;
+/// Log lines about traffic that proved no identity. The rest is only counted.
+pub const STRANGER_LINES_A_MINUTE: u32 = 30;

@@ -1,21 +1,38 @@
 //! A gateway appliance for a Korean MyData relay agency. The product is the `mydata-relay` command;
 //! this library is not a public interface. docs/architecture.md is the map.
 
+#[doc(hidden)]
+pub mod cli;
+
+mod admin;
 mod body;
 mod bounds;
+mod call;
 mod catalogue;
 mod config;
+mod consent;
+mod edge;
 mod fields;
 mod files;
+mod history;
 mod identity;
 mod keys;
 mod korea;
+mod limits;
+mod logging;
+mod metrics;
 mod names;
 mod normalise;
 mod outbound;
+mod pages;
 mod policies;
+mod provider;
 mod random;
 mod refusal;
 mod regime;
+mod registry;
+mod relay;
+mod store;
 mod tls;
+mod token;
 mod vault;

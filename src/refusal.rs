@@ -130,6 +130,24 @@ pub enum Stage {
     Relay,
 }
 
+impl Stage {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Edge => "edge",
+            Self::Request => "request",
+            Self::Client => "client",
+            Self::Identity => "identity",
+            Self::Token => "token",
+            Self::Consent => "consent",
+            Self::Limits => "limits",
+            Self::Provider => "provider",
+            Self::Normalise => "normalise",
+            Self::Caller => "caller",
+            Self::Relay => "relay",
+        }
+    }
+}
+
 impl Refusal {
     pub fn bad_field(field: &str, problem: impl Into<String>) -> Self {
         Self::BadField { field: field.to_owned(), problem: problem.into() }

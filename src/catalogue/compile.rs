@@ -92,6 +92,12 @@ impl Compiler<'_> {
         let is_api_list = source.answer == Answer::ApiList;
         ensure!(source.scope.is_some() != is_api_list, "every API but the API list has a scope");
         ensure!(source.resource.starts_with('/'), "the resource starts with a slash");
+        let path_parts = [&source.resource, self.version, &self.industry.name];
+        let in_a_path = |byte: u8| byte.is_ascii_alphanumeric() || b"/-_.{}".contains(&byte);
+        ensure!(
+            path_parts.iter().all(|part| part.bytes().all(in_a_path)),
+            "a path holds only letters, digits and / - _ . and one {{field}}"
+        );
         let version = if is_api_list { String::new() } else { format!("/{}", self.version) };
         let in_path = source.resource.split(['{', '}']).nth(1);
         let optional = |name: Option<&str>| name.map(|name| position(&request, name)).transpose();

@@ -62,6 +62,11 @@ impl<'a> Request<'a> {
         self.at(self.api.request.position(name)?)
     }
 
+    /// The asset, its seqno and its part: what the limits count the call under.
+    pub fn about(&self) -> [Option<&str>; 3] {
+        [self.api.asset, self.api.seqno, self.api.part].map(|position| self.at(position?))
+    }
+
     /// The same request with a value of the relay's own in a field that the API has.
     #[must_use]
     pub fn with(mut self, name: &str, value: &'a str) -> Self {

@@ -1,10 +1,12 @@
 //! Settings of the three listeners, and the deadlines and caps that they share.
 
+use std::fmt::Display;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use serde::Deserialize;
+use url::Url;
 
 use super::{FilePath, duration};
 use crate::outbound::{Address, Scheme};
@@ -55,6 +57,12 @@ pub struct EdgeConfig {
 }
 
 impl PagesConfig {
+    /// The address of the page at `path`, for one session.
+    pub fn url(&self, path: &str, session: impl Display) -> Url {
+        let url = format!("{}{path}?session={session}", self.public_url);
+        url.parse().expect("an address that was parsed as a URL is one with a path too")
+    }
+
     pub(super) fn validate(&self) -> Result<()> {
         ensure!(
             self.public_url.scheme == Scheme::Https && self.public_url.prefix.is_empty(),

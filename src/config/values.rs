@@ -16,6 +16,7 @@ pub struct FilePath(PathBuf);
 /// How the relay reaches an `https://` address.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
+#[expect(clippy::struct_field_names, reason = "they are the names of the keys")]
 pub struct ClientTlsConfig {
     pub ca_file: FilePath,
     pub cert_file: Option<FilePath>,

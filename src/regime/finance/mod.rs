@@ -1,7 +1,161 @@
-//! The financial regime.
+//! The financial regime: the wire formats of 금융분야 마이데이터 표준 API 규격.
 
+mod api_list;
+mod app_flow;
+mod authorize;
+pub mod callback;
+mod errors;
 mod policies;
+mod terms;
+mod tokens;
+mod tran_id;
+
+use std::borrow::Cow;
+
+use http::Method;
 
 #[cfg(test)]
 pub use policies::built_in_catalogue;
 pub use policies::policies;
+pub use terms::PURPOSE;
+
+use crate::call::{Call, Response};
+use crate::catalogue::{Answer, Api, ORG_CODE, Route};
+use crate::consent::Consent;
+use crate::fields::Fields;
+use crate::names::{OrgCode, TranId};
+use crate::refusal::Refusal;
+use crate::registry::{Caller, Role};
+use crate::relay::{Asked, Dialect, Endpoint, Regime, Reply, Visit};
+use tokens::GrantType;
+
+pub const DIALECT: Dialect = Dialect {
+    trace_header: tran_id::HEADER,
+    new_tran_id: tran_id::new,
+    own_apis: &["AU01", "AU02", "AU03", "AU04"],
+};
+
+pub struct Finance;
+
+#[derive(Clone, Copy)]
+pub enum Own<'a> {
+    Authorize,
+    Token { grant: Option<GrantType>, is_v2: bool },
+    Revoke,
+    ApiList(&'a Api),
+    AppFlow { session: &'a str, step: app_flow::AppStep },
+}
+
+impl Regime for Finance {
+    type Own<'a> = Own<'a>;
+
+    fn route<'a>(&self, visit: &mut Visit<'a>) -> Result<Endpoint<'a, Own<'a>>, Refusal> {
+        let call = visit.call;
+        visit.record.tran_id = call.header::<TranId>(tran_id::NAME).ok();
+        let endpoint = match own_endpoint(call) {
+            Some(own) => Endpoint::Own(own),
+            None => match visit.setup.catalogue.route(call.path())? {
+                route if route.api.answer == Answer::ApiList => {
+                    Endpoint::Own(Own::ApiList(route.api))
+                }
+                route => Endpoint::Data(route),
+            },
+        };
+        // 첨부12.
+        visit.record.api_code = match endpoint {
+            Endpoint::Data(route) => Some(route.api.code),
+            Endpoint::Own(Own::ApiList(api)) => Some(api.code),
+            Endpoint::Own(Own::Authorize) => "AU01".parse().ok(),
+            Endpoint::Own(Own::Token { grant: Some(GrantType::Code) | None, .. }) => {
+                "AU02".parse().ok()
+            }
+            Endpoint::Own(Own::Token { grant: Some(GrantType::Refresh), .. }) => {
+                "AU03".parse().ok()
+            }
+            Endpoint::Own(Own::Revoke) => "AU04".parse().ok(),
+            Endpoint::Own(Own::AppFlow { .. }) => None,
+        };
+        Ok(endpoint)
+    }
+
+    fn claimed_caller(&self, visit: &Visit) -> Result<OrgCode, Refusal> {
+        let maker = visit.record.tran_id.and_then(tran_id::maker);
+        maker
+            .filter(|maker| visit.registry.institution(*maker).is_some())
+            .ok_or(Refusal::BadHeader(tran_id::NAME))
+    }
+
+    async fn answer<'a>(
+        &self,
+        endpoint: Own<'a>,
+        caller: Caller<'a>,
+        visit: &mut Visit<'a>,
+    ) -> Result<Reply, Refusal> {
+        let recipient = || caller.acting_as(Role::Recipient);
+        match endpoint {
+            Own::Authorize => authorize::answer(recipient()?, visit).await,
+            Own::Token { grant, is_v2 } => tokens::issue(grant, is_v2, recipient()?, visit).await,
+            Own::Revoke => tokens::revoke(recipient()?, visit).await,
+            Own::ApiList(api) => api_list::answer(api, recipient()?, visit),
+            Own::AppFlow { session, step } => {
+                app_flow::answer(session, step, caller.acting_as(Role::Provider)?, visit).await
+            }
+        }
+    }
+
+    fn read<'a>(&self, route: Route<'a>, visit: &mut Visit<'a>) -> Result<Asked<'a>, Refusal> {
+        let (call, api) = (visit.call, route.api);
+        call.expect(&api.method)?;
+        let tran_id = visit.record.tran_id.ok_or(Refusal::BadHeader(tran_id::NAME))?;
+        let api_type = *visit.record.api_type.insert(call.header("x-api-type")?);
+        let mut fields = if api.method == Method::GET {
+            call.parameters()
+        } else {
+            Fields::from_json(call.json()?)
+        }?;
+        if let Some((position, value)) = api.in_path.zip(route.in_path) {
+            fields.add(Cow::Borrowed(&api.request.fields[position].name), value.into())?;
+        }
+        let provider = fields.parse(ORG_CODE)?;
+        // So that a call without a token still counts in its provider's statistics.
+        visit.provider(provider).ok();
+        Ok(Asked { tran_id, token: call.bearer()?, api_type, provider, fields })
+    }
+
+    fn terms(&self, consent: &Consent, visit: &Visit) -> Reply {
+        let provider = visit.setup.providers.get(&consent.parties.provider);
+        let opt_ins = provider.map_or(&[][..], |provider| &provider.industry.opt_ins);
+        Reply::success(visit.codes(), terms::items(&consent.terms, opt_ins))
+    }
+
+    fn refuse<'a>(&self, refusal: &Refusal, endpoint: Option<Own<'a>>, visit: &Visit<'a>) -> Reply {
+        match endpoint {
+            Some(Own::Authorize) => authorize::refuse(refusal, visit),
+            Some(Own::Token { .. } | Own::Revoke) => errors::oauth_reply(refusal),
+            Some(Own::ApiList(_) | Own::AppFlow { .. }) | None => {
+                errors::reply(refusal, visit.codes())
+            }
+        }
+    }
+
+    fn echo(&self, call: &Call, response: &mut Response) {
+        if let Some(value) = call.head.headers.get(tran_id::HEADER) {
+            response.headers_mut().insert(tran_id::HEADER, value.clone());
+        }
+    }
+}
+
+fn own_endpoint(call: &Call) -> Option<Own<'_>> {
+    let path = call.path();
+    if let Some(rest) = path.strip_prefix("/link/v1/sessions/") {
+        let (session, step) = rest.split_once('/')?;
+        return Some(Own::AppFlow { session, step: step.parse().ok()? });
+    }
+    let (is_v2, path) = path.strip_prefix("/v2").map_or((false, path), |rest| (true, rest));
+    match path.strip_prefix("/oauth/2.0/")? {
+        "authorize" => Some(Own::Authorize),
+        "token" => Some(Own::Token { grant: GrantType::of(call), is_v2 }),
+        "revoke" => Some(Own::Revoke),
+        _ => None,
+    }
+}

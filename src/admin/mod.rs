@@ -1,0 +1,47 @@
+//! The admin listener: metrics, liveness and readiness.
+
+use std::sync::Arc;
+
+use http::{HeaderValue, Method, StatusCode};
+
+use crate::call::{self, Call, Handler, Response};
+use crate::metrics::{self, METRICS};
+use crate::relay::Relay;
+
+pub struct Admin(pub Arc<Relay>);
+
+impl Handler for Admin {
+    async fn handle(&self, call: &Call) -> Response {
+        if ![Method::GET, Method::HEAD].contains(&call.head.method) {
+            return call::text(StatusCode::METHOD_NOT_ALLOWED, "only GET is allowed\n");
+        }
+        match call.path() {
+            "/healthz" => call::text(StatusCode::OK, "alive\n"),
+            "/readyz" => match self.0.why_not_ready() {
+                None => call::text(StatusCode::OK, "ready\n"),
+                Some(why) => call::text(StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")),
+            },
+            "/metrics" => self.metrics(call),
+            _ => call::text(StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n"),
+        }
+    }
+}
+
+impl Admin {
+    fn metrics(&self, call: &Call) -> Response {
+        METRICS.ready.set(self.0.why_not_ready().is_none().into());
+        METRICS.provider_up.reset();
+        for provider in self.0.setup().providers.values() {
+            let up = provider.is_up() && provider.maintenance(call.now).is_none();
+            METRICS.provider_up.with_label_values(&[provider.org_code.as_str()]).set(up.into());
+        }
+        match metrics::render() {
+            Ok(text) => call::respond(
+                StatusCode::OK,
+                HeaderValue::from_static(prometheus::TEXT_FORMAT),
+                text,
+            ),
+            Err(error) => call::text(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
+        }
+    }
+}

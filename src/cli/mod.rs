@@ -1,0 +1,64 @@
+//! The `mydata-relay` command. It exits with 0 if all is well, 1 on a failure, and 2 on bad usage.
+
+mod check;
+mod history;
+mod normalise;
+mod serve;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, Parser};
+
+use crate::config::Config;
+
+/// A gateway for a Korean MyData relay agency (중계전문기관).
+#[derive(Parser)]
+#[command(name = "mydata-relay", version)]
+enum Command {
+    /// Run the relay until SIGTERM or SIGINT
+    Serve(ConfigFile),
+    /// Check the configuration and every file that it names
+    Check(ConfigFile),
+    /// Read the history of calls and consents
+    #[command(subcommand)]
+    History(history::Command),
+    /// Standardise a provider's saved reply, or say what is wrong with it
+    Normalise(normalise::Arguments),
+}
+
+#[derive(Args)]
+struct ConfigFile {
+    /// The relay's configuration
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+pub fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Serve(file) => serve::run(&file),
+        Command::Check(file) => check::run(&file),
+        Command::History(command) => history::run(&command),
+        Command::Normalise(arguments) => normalise::run(&arguments),
+    };
+    match outcome {
+        // A reader such as `head` has had enough.
+        Err(error) if !is_broken_pipe(&error) => {
+            writeln!(io::stderr(), "error: {error:#}").ok();
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}
+
+impl ConfigFile {
+    fn load(&self) -> Result<Config> {
+        Config::load(&self.config)
+    }
+}
+
+fn is_broken_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}

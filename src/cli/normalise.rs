@@ -1,0 +1,54 @@
+//! `normalise`: shows what a recipient would get for a provider's saved reply.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::Args;
+
+use crate::catalogue::Catalogue;
+use crate::files;
+use crate::names::ApiCode;
+use crate::normalise::{Normalised, View, normalise};
+use crate::regime::finance;
+
+#[derive(Args)]
+pub struct Arguments {
+    /// The API's 구분 코드, such as BA04
+    #[arg(long, value_name = "CODE")]
+    api: ApiCode,
+    /// The provider's industry, such as bank
+    #[arg(long, value_name = "NAME")]
+    industry: String,
+    /// The API's version [default: its oldest]
+    #[arg(long, value_name = "VERSION")]
+    api_version: Option<String>,
+    /// A folder of policy files, like `policies_dir`
+    #[arg(long, value_name = "DIR")]
+    policies: Option<PathBuf>,
+    /// Assume a consent to every asset but to no sensitive field, not one to everything
+    #[arg(long)]
+    no_sensitive: bool,
+    /// The provider's reply
+    file: PathBuf,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let catalogue = Catalogue::load(&finance::policies(arguments.policies.as_deref())?)?;
+    let industry = catalogue.industry(&arguments.industry)?;
+    let api = industry.api(arguments.api, arguments.api_version.as_deref())?;
+    let given = industry.opt_ins.iter().filter(|_| !arguments.no_sensitive);
+    let opt_ins: Vec<String> = given.map(|opt_in| opt_in.name.clone()).collect();
+
+    let reply = files::read_bytes(&arguments.file)?;
+    let view = View { opt_ins: &opt_ins, is_consented: &mut |_| true };
+    let normalised = normalise(api, &catalogue.codes, &reply, view);
+    let mut body = match normalised
+        .with_context(|| format!("{} is no reply of {}", arguments.file.display(), api.id))?
+    {
+        Normalised::Data { body, .. } | Normalised::Unchanged { body } => body,
+        Normalised::Refused(code) => serde_json::to_vec(&catalogue.codes.envelope(&code))?,
+    };
+    body.push(b'\n');
+    Ok(io::stdout().write_all(&body)?)
+}

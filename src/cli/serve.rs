@@ -1,0 +1,90 @@
+//! `serve`: starts the listeners and the background work, and drains them on a signal.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::ConfigFile;
+use super::check::{self, Loaded};
+use crate::admin::Admin;
+use crate::config::RegimeName;
+use crate::edge::{self, Edge, Workers};
+use crate::logging;
+use crate::pages::Pages;
+use crate::provider::Provider;
+use crate::regime::finance::Finance;
+use crate::relay::{Partner, Relay};
+use crate::store::rocks::Rocks;
+
+const SWEEP_INTERVAL: Duration = Duration::from_mins(1);
+
+pub fn run(file: &ConfigFile) -> Result<()> {
+    let loaded = check::load(file)?;
+    let _log = logging::start(loaded.setup.config.log);
+    // The usual soft limit of 1,024 descriptors is far below `edge.max_connections`.
+    let most = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).ok();
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(loaded))
+}
+
+async fn serve(Loaded { setup, registry, vault, partner, pages }: Loaded) -> Result<()> {
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let config = &setup.config;
+    let partner_socket = edge::bind("partner", config.partner.listen)?;
+    let pages_socket = edge::bind("pages", config.pages.listen)?;
+    let admin_socket = edge::bind("admin", config.admin.listen)?;
+    let public = Edge::new(config.edge, Workers::start(config.workers)?);
+    // On this thread, so that it answers however busy the workers are, and while they drain.
+    let admin = Edge::new(config.edge, Workers::here());
+    let store = Arc::new(Rocks::open(&config.data_dir, Arc::clone(&vault))?);
+    let regime = config.regime;
+    tracing::info!(
+        partner = %partner_socket.local_addr()?,
+        pages = %pages_socket.local_addr()?,
+        admin = %admin_socket.local_addr()?,
+        "serving",
+    );
+
+    let relay = Arc::new(Relay::new(setup, registry, vault, store));
+    tokio::spawn(Arc::clone(&partner).follow_crls());
+    tokio::spawn(sweep(Arc::clone(&relay)));
+    for provider in relay.setup().providers.values() {
+        tokio::spawn(Provider::watch_health(Arc::downgrade(provider)));
+    }
+    match regime {
+        RegimeName::Finance => {
+            public.serve(
+                "partner",
+                partner_socket,
+                Some(partner),
+                Partner { relay: Arc::clone(&relay), regime: Finance },
+            );
+        }
+    }
+    public.serve("pages", pages_socket, Some(pages), Pages(Arc::clone(&relay)));
+    admin.serve("admin", admin_socket, None, Admin(Arc::clone(&relay)));
+
+    tokio::select! {
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    relay.begin_draining();
+    tracing::info!("draining");
+    if !public.drain().await {
+        tracing::warn!("some calls outlasted `edge.drain_timeout`, and were given up");
+    }
+    relay.store.close().await;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+async fn sweep(relay: Arc<Relay>) {
+    loop {
+        tokio::time::sleep(SWEEP_INTERVAL).await;
+        relay.setup().limits.sweep();
+    }
+}

@@ -1,0 +1,61 @@
+//! Checks one call against its consent.
+
+use jiff::Timestamp;
+
+use super::{Asset, Consent};
+use crate::catalogue::{Api, Request};
+use crate::fields::Fields;
+use crate::names::TokenId;
+use crate::refusal::Refusal;
+
+/// A well-formed request that a consent in force covers.
+pub struct Grant<'a> {
+    consent: &'a Consent,
+    request: Request<'a>,
+}
+
+impl Consent {
+    /// `access` is the id of a token whose signature, caller and provider have been checked.
+    pub fn grant<'a>(
+        &'a self,
+        access: TokenId,
+        api: &'a Api,
+        fields: &'a Fields,
+        now: Timestamp,
+    ) -> Result<Grant<'a>, Refusal> {
+        self.not_ended()?;
+        if self.tokens.is_none_or(|tokens| tokens.access != access) {
+            return Err(Refusal::TokenRetired);
+        }
+        self.in_force(now)?;
+        let target = api.scope.as_ref().and_then(|scope| self.terms.target(scope));
+        let target = target.ok_or(Refusal::OutOfScope)?;
+        if let Some(position) = api.asset {
+            let key = Request::check_field(api, fields, position)?;
+            // An API that has no seqno asks about the account as a whole.
+            let seqno = api.seqno.map(|at| Request::check_field(api, fields, at)).transpose()?;
+            let is_it = |asset: &Asset| {
+                Some(&*asset.key) == key
+                    && seqno.is_none_or(|seqno| seqno == asset.seqno.as_deref())
+            };
+            if !target.assets.any(is_it) {
+                return Err(Refusal::AssetNotConsented);
+            }
+        }
+        Ok(Grant { consent: self, request: Request::check(api, fields)? })
+    }
+}
+
+impl<'a> Grant<'a> {
+    pub fn consent(&self) -> &'a Consent {
+        self.consent
+    }
+
+    pub fn request(&self) -> &Request<'a> {
+        &self.request
+    }
+
+    pub fn into_request(self) -> Request<'a> {
+        self.request
+    }
+}

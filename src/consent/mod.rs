@@ -1,0 +1,145 @@
+//! A consent (전송요구), and the rules of its life. No I/O: `now` is an argument.
+
+mod code;
+mod grant;
+mod login;
+mod terms;
+#[cfg(test)]
+pub mod tests;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+pub use code::{Code, PendingCode};
+pub use grant::Grant;
+pub use login::{Login, LoginId, Offer, OfferedAsset, Step};
+pub use terms::{Asset, Assets, Cycle, Schedule, Target, Terms};
+
+use crate::korea;
+use crate::names::{Ci, ClientId, ConsentId, OrgCode, TokenId};
+use crate::refusal::Refusal;
+use crate::vault::Fingerprint;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Consent {
+    pub id: ConsentId,
+    pub parties: Parties,
+    pub granted_at: Timestamp,
+    pub terms: Terms,
+    /// Waits to be exchanged for the first tokens.
+    pub code: Option<PendingCode>,
+    pub tokens: Option<Tokens>,
+    pub ending: Option<Ending>,
+}
+
+/// At most one consent is in force between the same parties (ch. 3.2.1.1).
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Parties {
+    pub ci: Ci,
+    /// Stands for the CI in indexes and in the history.
+    pub subject: Fingerprint,
+    pub provider: OrgCode,
+    pub recipient: OrgCode,
+    pub client_id: ClientId,
+}
+
+/// The ids of the only two tokens that count.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tokens {
+    pub access: TokenId,
+    pub refresh: TokenId,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Ending {
+    pub at: Timestamp,
+    pub cause: Cause,
+}
+
+/// Stored by position: add new ones last.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Cause {
+    ReplacedBy(ConsentId),
+    Withdrawn { reason: String },
+}
+
+/// What may happen to a stored consent. The store applies each one atomically.
+pub enum Change {
+    RedeemCode {
+        code: Code,
+        redirect_uri: String,
+        tokens: Tokens,
+    },
+    RotateTokens {
+        refresh: TokenId,
+        tokens: Tokens,
+    },
+    /// With a token, only if it is one of the current two.
+    Withdraw {
+        token: Option<TokenId>,
+        reason: String,
+    },
+}
+
+impl Consent {
+    pub fn new(parties: Parties, terms: Terms, now: Timestamp) -> Self {
+        let id = ConsentId::random();
+        Self { id, parties, granted_at: now, terms, code: None, tokens: None, ending: None }
+    }
+
+    /// The end date is the last day on which the consent holds.
+    pub fn in_force(&self, now: Timestamp) -> Result<(), Refusal> {
+        self.not_ended()?;
+        if korea::date(now) > self.terms.end_date { Err(Refusal::ConsentEnded) } else { Ok(()) }
+    }
+
+    pub fn apply(&mut self, change: &Change, now: Timestamp) -> Result<(), Refusal> {
+        match change {
+            Change::RedeemCode { code, redirect_uri, tokens } => {
+                let opens = |pending: &PendingCode| pending.is_opened_by(code, redirect_uri, now);
+                if !self.code.as_ref().is_some_and(opens) {
+                    return Err(Refusal::BadCode);
+                }
+                self.in_force(now)?;
+                (self.code, self.tokens) = (None, Some(*tokens));
+            }
+            Change::RotateTokens { refresh, tokens } => {
+                self.in_force(now)?;
+                if self.tokens.is_none_or(|current| current.refresh != *refresh) {
+                    return Err(Refusal::TokenRetired);
+                }
+                self.tokens = Some(*tokens);
+            }
+            Change::Withdraw { token, reason } => {
+                self.not_ended()?;
+                let is_current =
+                    |token| self.tokens.is_some_and(|t| [t.access, t.refresh].contains(&token));
+                if !token.is_none_or(is_current) {
+                    return Err(Refusal::TokenRetired);
+                }
+                self.end(Cause::Withdrawn { reason: reason.clone() }, now);
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends the consent, with its code and both tokens. The terms stay, as evidence.
+    pub fn end(&mut self, cause: Cause, now: Timestamp) {
+        (self.code, self.tokens) = (None, None);
+        self.ending = Some(Ending { at: now, cause });
+    }
+
+    fn not_ended(&self) -> Result<(), Refusal> {
+        match self.ending.as_ref().map(|ending| &ending.cause) {
+            None => Ok(()),
+            Some(Cause::ReplacedBy(_)) => Err(Refusal::TokenRetired),
+            Some(Cause::Withdrawn { .. }) => Err(Refusal::ConsentWithdrawn),
+        }
+    }
+}
+
+impl Tokens {
+    pub fn random() -> Self {
+        Self { access: TokenId::random(), refresh: TokenId::random() }
+    }
+}

@@ -1,0 +1,170 @@
+//! What a subject agreed to: the five statutory items (신용정보법 제33조의2 제5항) and the opt-ins.
+
+use std::fmt;
+use std::str::FromStr;
+
+use jiff::ToSpan;
+use jiff::civil::Date;
+use serde::{Deserialize, Serialize};
+
+use crate::bounds;
+use crate::catalogue::{CycleKind, Industry, ListedAsset};
+use crate::refusal::Refusal;
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Terms {
+    /// Absent unless the subject consents to scheduled transfer.
+    pub schedule: Option<Schedule>,
+    pub end_date: Date,
+    pub purpose: String,
+    /// How long the recipient may keep the data (보유기간).
+    pub keep_until: Date,
+    pub targets: Vec<Target>,
+    pub opt_ins: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Schedule {
+    pub basic: Cycle,
+    pub additional: Cycle,
+}
+
+/// One scheduled transfer in so many weeks: `1/w`, or `1/2w` to `1/4w`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cycle {
+    pub weeks: u8,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Target {
+    pub scope: String,
+    pub assets: Assets,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Assets {
+    /// Whatever the subject holds under the scope. Also stands for a scope that has no assets.
+    All,
+    Chosen(Vec<Asset>),
+}
+
+/// An account, card or contract. It has no `Debug`, so its number cannot reach a log.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Asset {
+    pub key: String,
+    pub seqno: Option<String>,
+}
+
+impl Terms {
+    /// A consent lasts a year at most.
+    pub fn latest_end(today: Date) -> Date {
+        today.saturating_add(1.year())
+    }
+
+    /// Refuses terms that `industry` does not have, or that the standard does not allow on `today`.
+    pub fn checked(self, industry: &Industry, today: Date) -> Result<Self, Refusal> {
+        let refuse = |field, problem| Err(Refusal::bad_field(field, problem));
+        if !(today..=Self::latest_end(today)).contains(&self.end_date) {
+            return refuse("end_date", "is not between today and a year from today");
+        }
+        if self.keep_until < today {
+            return refuse("period", "has passed");
+        }
+        if !self.opt_ins.iter().all(|name| industry.opt_ins.iter().any(|known| known.name == *name))
+        {
+            return refuse("an opt-in", "does not exist in this industry");
+        }
+        if !industry.scopes.iter().all(|scope| !scope.always || self.target(&scope.name).is_some())
+        {
+            return refuse("target_info", "lacks the list scope");
+        }
+        let mut assets = 0;
+        for (position, target) in self.targets.iter().enumerate() {
+            let Some(scope) = industry.scope(&target.scope) else {
+                return refuse("scope", "does not exist in this industry");
+            };
+            if self.targets[..position].iter().any(|earlier| earlier.scope == target.scope) {
+                return refuse("scope", "is given twice");
+            }
+            if let Assets::Chosen(chosen) = &target.assets {
+                if !scope.has_assets || chosen.is_empty() {
+                    return refuse("asset_list", "does not suit its scope");
+                }
+                assets += chosen.len();
+            }
+        }
+        if assets > bounds::CONSENT_ASSETS {
+            return refuse("target_info", "has more assets than one consent may hold");
+        }
+        Ok(self)
+    }
+
+    pub fn target(&self, scope: &str) -> Option<&Target> {
+        self.targets.iter().find(|target| target.scope == scope)
+    }
+
+    /// The scopes as a token gives them.
+    pub fn scope(&self) -> String {
+        self.targets.iter().map(|target| &*target.scope).collect::<Vec<_>>().join(" ")
+    }
+
+    /// Whether any of `scopes` covers the asset.
+    pub fn covers<'a>(
+        &self,
+        scopes: impl IntoIterator<Item = &'a str>,
+        key: &str,
+        seqno: Option<&str>,
+    ) -> bool {
+        let is_it = |asset: &Asset| asset.key == key && asset.seqno.as_deref() == seqno;
+        scopes
+            .into_iter()
+            .filter_map(|scope| self.target(scope))
+            .any(|target| target.assets.any(is_it))
+    }
+
+    /// A list API's `is_consent`.
+    pub fn covers_listed(&self, asset: &ListedAsset) -> bool {
+        self.covers(asset.scopes(), asset.key(), asset.seqno())
+    }
+}
+
+impl Assets {
+    pub fn any(&self, is_it: impl FnMut(&Asset) -> bool) -> bool {
+        match self {
+            Self::All => true,
+            Self::Chosen(assets) => assets.iter().any(is_it),
+        }
+    }
+}
+
+impl Schedule {
+    pub const WEEKLY: Self = Self { basic: Cycle { weeks: 1 }, additional: Cycle { weeks: 1 } };
+
+    pub fn cycle(self, kind: CycleKind) -> Cycle {
+        match kind {
+            CycleKind::Basic => self.basic,
+            CycleKind::Additional => self.additional,
+        }
+    }
+}
+
+impl FromStr for Cycle {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        match text.as_bytes() {
+            b"1/w" => Ok(Self { weeks: 1 }),
+            [b'1', b'/', weeks @ b'1'..=b'4', b'w'] => Ok(Self { weeks: weeks - b'0' }),
+            _ => Err(()),
+        }
+    }
+}
+
+impl fmt::Display for Cycle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.weeks {
+            1 => f.write_str("1/w"),
+            weeks => write!(f, "1/{weeks}w"),
+        }
+    }
+}

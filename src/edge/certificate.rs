@@ -1,0 +1,91 @@
+//! A caller's certificate, judged again for each request (ch. 3.1).
+//!
+//! A verdict is reused only while nothing that it rests on can have changed.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use der::Decode;
+use der::oid::db::rfc4519::SERIAL_NUMBER;
+use jiff::{SignedDuration, Timestamp};
+use parking_lot::Mutex;
+use rustls::pki_types::CertificateDer;
+use x509_cert::Certificate;
+
+use super::trust::{Loaded, Trust};
+
+/// The longest that a verdict is reused.
+const VERDICT_LIFETIME: SignedDuration = SignedDuration::from_mins(1);
+
+pub struct ClientCertificate {
+    trust: Arc<Trust>,
+    chain: Vec<CertificateDer<'static>>,
+    serial: Option<Arc<str>>,
+    /// When each certificate of the chain expires.
+    ends: Vec<Timestamp>,
+    verdict: Mutex<Option<Verdict>>,
+}
+
+struct Verdict {
+    by: Arc<Loaded>,
+    holds: Range<Timestamp>,
+    lapse: Option<String>,
+}
+
+impl ClientCertificate {
+    /// `verified` says by what and when the handshake checked the chain, if it did.
+    pub(super) fn new(
+        trust: Arc<Trust>,
+        chain: Vec<CertificateDer<'static>>,
+        verified: Option<(Arc<Loaded>, Timestamp)>,
+    ) -> Self {
+        let parsed: Vec<_> = chain.iter().map(|der| Certificate::from_der(der).ok()).collect();
+        let end =
+            |certificate: &Certificate| instant(certificate.tbs_certificate.validity.not_after);
+        let this = Self {
+            trust,
+            chain,
+            serial: parsed.first().and_then(Option::as_ref).and_then(subject_serial),
+            ends: parsed.iter().flatten().map(end).collect(),
+            verdict: Mutex::new(None),
+        };
+        *this.verdict.lock() = verified.map(|(by, at)| this.verdict(by, at, None));
+        this
+    }
+
+    pub fn serial(&self) -> Option<Arc<str>> {
+        self.serial.clone()
+    }
+
+    /// Why the certificate is not good at `now`, if it is not.
+    pub fn lapse(&self, now: Timestamp) -> Option<String> {
+        let mut verdict = self.verdict.lock();
+        verdict.take_if(|old| !old.holds.contains(&now) || !self.trust.is_current(&old.by));
+        let judge = || {
+            let by = self.trust.current();
+            let lapse = by.verify(&self.chain, now).err();
+            self.verdict(by, now, lapse)
+        };
+        verdict.get_or_insert_with(judge).lapse.clone()
+    }
+
+    fn verdict(&self, by: Arc<Loaded>, now: Timestamp, lapse: Option<String>) -> Verdict {
+        // Validity is counted in whole seconds, and includes its last one.
+        let ahead = |end: &&Timestamp| end.as_second() >= now.as_second();
+        let ends = self.ends.iter().chain(by.crl_ends()).filter(ahead);
+        let until = ends.fold(now + VERDICT_LIFETIME, |soonest, end| soonest.min(*end));
+        Verdict { holds: now..until, by, lapse }
+    }
+}
+
+pub(super) fn instant(time: x509_cert::time::Time) -> Timestamp {
+    Timestamp::try_from(time.to_system_time()).unwrap_or(Timestamp::MAX)
+}
+
+/// A subject with two serialNumbers has none: which one counts would be a guess.
+fn subject_serial(certificate: &Certificate) -> Option<Arc<str>> {
+    let attributes = certificate.tbs_certificate.subject.0.iter().flat_map(|set| set.0.iter());
+    let mut serials = attributes.filter(|attribute| attribute.oid == SERIAL_NUMBER);
+    let only = serials.next().filter(|_| serials.next().is_none())?;
+    str::from_utf8(only.value.value()).ok().map(Arc::from)
+}

@@ -1,0 +1,167 @@
+//! One connection, from its handshake to its close, and the calls on it.
+
+use std::convert::Infallible;
+use std::net::{IpAddr, SocketAddr};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::{Request, Response};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use hyper::server::conn::{http1, http2};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use jiff::Timestamp;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+
+use super::Listener;
+use super::activity::{Activity, Overdue, Watched};
+use super::certificate::ClientCertificate;
+use crate::body::{self, BodyFault};
+use crate::bounds;
+use crate::call::{self, Call, Handler, HangUp, Peer};
+
+/// How long a quiet connection has to take its leave.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+struct Connection<H> {
+    listener: Arc<Listener<H>>,
+    ip: IpAddr,
+    certificate: Option<ClientCertificate>,
+    activity: Arc<Activity>,
+}
+
+/// A call under way. hyper drops this when the caller leaves; the call then finishes by itself.
+struct Answering<H> {
+    work: Option<BoxFuture<'static, call::Response>>,
+    hang_up: HangUp,
+    connection: Arc<Connection<H>>,
+}
+
+pub(super) async fn serve<H: Handler>(
+    listener: &Arc<Listener<H>>,
+    stream: std::net::TcpStream,
+    from: SocketAddr,
+) {
+    // Nagle's algorithm and delayed ACKs together would add 40 ms to small replies.
+    let stream = match stream.set_nodelay(true).and_then(|()| TcpStream::from_std(stream)) {
+        Ok(stream) => stream,
+        Err(error) => return listener.turn_away("accept_failed", Some(from), &error),
+    };
+    let connection = |certificate| {
+        let (listener, ip) = (Arc::clone(listener), from.ip().to_canonical());
+        Arc::new(Connection { listener, ip, certificate, activity: Arc::new(Activity::new()) })
+    };
+    let Some(trust) = &listener.trust else {
+        return Box::pin(connection(None).http1(stream)).await;
+    };
+    let handshake = timeout(listener.edge.config.handshake_timeout, trust.accept(stream));
+    match Box::pin(handshake).await {
+        Err(late) => listener.turn_away("handshake_late", Some(from), &late),
+        Ok(Err(error)) => listener.turn_away("handshake_failed", Some(from), &error),
+        Ok(Ok((stream, certificate))) if stream.get_ref().1.alpn_protocol() == Some(b"h2") => {
+            Box::pin(connection(certificate).http2(stream)).await;
+        }
+        Ok(Ok((stream, certificate))) => Box::pin(connection(certificate).http1(stream)).await,
+    }
+}
+
+impl<H: Handler> Connection<H> {
+    async fn http1(self: Arc<Self>, stream: impl AsyncRead + AsyncWrite + Unpin) {
+        let stream = Watched { stream, activity: Arc::clone(&self.activity) };
+        let http = http1::Builder::new()
+            .header_read_timeout(None)
+            .half_close(false)
+            .max_header_size(self.listener.edge.config.max_header_bytes as usize)
+            .serve_connection(TokioIo::new(stream), service_fn(|request| self.answer(request)));
+        self.run(pin!(http), http1::Connection::graceful_shutdown).await;
+    }
+
+    async fn http2(self: Arc<Self>, stream: impl AsyncRead + AsyncWrite + Unpin) {
+        let http = http2::Builder::new(TokioExecutor::new())
+            .timer(TokioTimer::new())
+            .max_concurrent_streams(bounds::HTTP2_STREAMS)
+            .max_pending_accept_reset_streams(bounds::HTTP2_CANCELLED_STREAMS)
+            .max_header_list_size(self.listener.edge.config.max_header_bytes)
+            .serve_connection(TokioIo::new(stream), service_fn(|request| self.answer(request)));
+        self.run(pin!(http), http2::Connection::graceful_shutdown).await;
+    }
+
+    /// Drives `http` until it ends, a deadline passes, or the listener has drained.
+    async fn run<C: Future>(&self, mut http: Pin<&mut C>, take_leave: impl FnOnce(Pin<&mut C>)) {
+        let edge = &self.listener.edge;
+        // A token of its own, so that connections share no lock when they are polled.
+        let draining = edge.draining.child_token();
+        let patience = tokio::select! {
+            biased;
+            _ = &mut http => return,
+            overdue = self.activity.overdue(edge.config.header_timeout, edge.config.idle_timeout) => {
+                if overdue == Overdue::Headers {
+                    return;
+                }
+                FAREWELL
+            }
+            () = draining.cancelled() => {
+                if self.activity.any_call_yet() { edge.config.header_timeout } else { FAREWELL }
+            }
+        };
+        take_leave(http.as_mut());
+        let quiet = async {
+            sleep(FAREWELL).await;
+            self.activity.overdue(patience, patience).await
+        };
+        tokio::select! {
+            _ = http => {}
+            _ = quiet => {}
+        }
+    }
+
+    fn answer(self: &Arc<Self>, request: Request<Incoming>) -> Answering<H> {
+        self.activity.call_began();
+        let hang_up = HangUp::default();
+        let work = Box::pin(Arc::clone(self).call(request, hang_up.clone()));
+        Answering { work: Some(work), hang_up, connection: Arc::clone(self) }
+    }
+
+    async fn call(self: Arc<Self>, request: Request<Incoming>, hang_up: HangUp) -> call::Response {
+        let (now, started) = (Timestamp::now(), Instant::now());
+        let config = &self.listener.edge.config;
+        let (head, body) = request.into_parts();
+        let body = timeout(config.body_timeout, body::read(body, config.max_body_bytes));
+        let body = body.await.unwrap_or(Err(BodyFault::Late));
+        let certificate = self.certificate.as_ref();
+        let peer = Peer {
+            ip: self.ip,
+            serial: certificate.and_then(ClientCertificate::serial),
+            lapse: certificate.and_then(|certificate| certificate.lapse(now)),
+        };
+        self.listener.handler.handle(&Call { head, body, peer, now, started, hang_up }).await
+    }
+}
+
+impl<H> Future for Answering<H> {
+    type Output = Result<Response<Full<Bytes>>, Infallible>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let work = self.work.as_mut().expect("a future is not polled after its end");
+        let response = ready!(work.as_mut().poll(context));
+        self.work = None;
+        Poll::Ready(Ok(response.map(Full::new)))
+    }
+}
+
+impl<H> Drop for Answering<H> {
+    fn drop(&mut self) {
+        self.connection.activity.call_ended();
+        if let Some(work) = self.work.take() {
+            self.hang_up.set();
+            self.connection.listener.edge.tasks.spawn(work);
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! The listeners: TLS, deadlines, caps and draining. Nothing here knows what a call means.
+
+mod activity;
+mod certificate;
+mod connection;
+mod trust;
+mod workers;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use prometheus::IntGauge;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+pub use trust::Trust;
+pub use workers::Workers;
+
+use crate::call::Handler;
+use crate::config::EdgeConfig;
+use crate::logging;
+use crate::metrics::METRICS;
+
+/// Connections that the kernel holds until they are accepted.
+const BACKLOG: u32 = 4096;
+/// The pause after a failed `accept`, so that a lack of descriptors does not make the loop spin.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+
+/// A group of listeners that stop together.
+#[derive(Clone)]
+pub struct Edge {
+    config: EdgeConfig,
+    workers: Workers,
+    draining: CancellationToken,
+    /// Every connection, and every call whose connection has gone.
+    tasks: TaskTracker,
+}
+
+/// What the connections of one listener share.
+struct Listener<H> {
+    name: &'static str,
+    edge: Edge,
+    trust: Option<Arc<Trust>>,
+    handler: H,
+    connections: IntGauge,
+}
+
+pub fn bind(name: &str, address: SocketAddr) -> Result<TcpListener> {
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    listen().with_context(|| format!("cannot listen on {address}, which is `{name}.listen`"))
+}
+
+impl Edge {
+    pub fn new(config: EdgeConfig, workers: Workers) -> Self {
+        Self { config, workers, draining: CancellationToken::new(), tasks: TaskTracker::new() }
+    }
+
+    /// Serves `socket` until the edge drains: over TLS if there is a `trust`, else in the clear.
+    pub fn serve(
+        &self,
+        name: &'static str,
+        socket: TcpListener,
+        trust: Option<Arc<Trust>>,
+        handler: impl Handler,
+    ) {
+        let connections = METRICS.connections.with_label_values(&[name]);
+        let listener = Arc::new(Listener { name, edge: self.clone(), trust, handler, connections });
+        self.tasks.spawn(self.draining.clone().run_until_cancelled_owned(listener.accept(socket)));
+    }
+
+    /// Stops accepting, and waits for the calls under way. False if some outlast `drain_timeout`.
+    pub async fn drain(&self) -> bool {
+        self.draining.cancel();
+        self.tasks.close();
+        tokio::time::timeout(self.config.drain_timeout, self.tasks.wait()).await.is_ok()
+    }
+}
+
+impl<H: Handler> Listener<H> {
+    async fn accept(self: Arc<Self>, socket: TcpListener) {
+        let room = Arc::new(Semaphore::new(self.edge.config.max_connections as usize));
+        for worker in self.edge.workers.in_turn() {
+            let accepted =
+                socket.accept().await.and_then(|(tcp, from)| Ok((tcp.into_std()?, from)));
+            let (stream, from) = match accepted {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    self.turn_away("accept_failed", None, &error);
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                    continue;
+                }
+            };
+            let Ok(place) = Arc::clone(&room).try_acquire_owned() else {
+                self.turn_away(
+                    "too_many_connections",
+                    Some(from),
+                    &"edge.max_connections are open",
+                );
+                continue;
+            };
+            let listener = Arc::clone(&self);
+            let serving = async move {
+                listener.connections.inc();
+                connection::serve(&listener, stream, from).await;
+                listener.connections.dec();
+                drop(place);
+            };
+            self.edge.tasks.spawn_on(serving, worker);
+        }
+    }
+
+    /// Counts a connection that ended before any call. Strangers cause these, so few are logged.
+    fn turn_away(&self, reason: &str, from: Option<SocketAddr>, cause: &dyn std::fmt::Display) {
+        METRICS.unidentified.with_label_values(&[self.name, reason]).inc();
+        if logging::may_log_stranger() {
+            let from = from.map(tracing::field::display);
+            tracing::warn!(listener = self.name, from, reason, %cause, "connection refused");
+        }
+    }
+}

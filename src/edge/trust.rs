@@ -1,0 +1,166 @@
+//! A listener's TLS: its own certificate, and the CAs and CRLs that judge its callers'.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result, ensure};
+use arc_swap::ArcSwap;
+use der::Decode;
+use jiff::Timestamp;
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, UnixTime};
+use rustls::server::danger::ClientCertVerifier;
+use rustls::server::{ResolvesServerCert, WebPkiClientVerifier};
+use rustls::{HandshakeKind, ServerConfig};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
+use x509_cert::crl::CertificateList;
+
+use super::certificate::{self, ClientCertificate};
+use crate::config::{PagesConfig, PartnerConfig};
+use crate::{files, tls};
+
+/// How often the CRL files are looked at for a change.
+const CRL_POLL: Duration = Duration::from_secs(1);
+
+/// What is in force can be replaced while connections are open.
+pub struct Trust(ArcSwap<Loaded>);
+
+pub(super) struct Loaded {
+    acceptor: TlsAcceptor,
+    identity: Arc<dyn ResolvesServerCert>,
+    verifier: Arc<dyn ClientCertVerifier>,
+    /// When each CRL goes stale.
+    crl_ends: Vec<Timestamp>,
+    /// Present if callers must show a certificate.
+    partner: Option<PartnerConfig>,
+    crl_versions: Vec<Option<(SystemTime, u64)>>,
+}
+
+impl Trust {
+    /// TLS that requires a client certificate.
+    pub fn partner(config: &PartnerConfig) -> Result<Arc<Self>> {
+        let identity = tls::identity(&config.cert_file, &config.key_file)?;
+        Ok(Arc::new(Self(ArcSwap::from_pointee(Loaded::new(identity, Some(config))?))))
+    }
+
+    /// TLS for browsers.
+    pub fn pages(config: &PagesConfig) -> Result<Arc<Self>> {
+        let identity = tls::identity(&config.cert_file, &config.key_file)?;
+        Ok(Arc::new(Self(ArcSwap::from_pointee(Loaded::new(identity, None)?))))
+    }
+
+    /// Takes up CRL files as they are replaced. One that cannot be read leaves the old ones in force.
+    pub async fn follow_crls(self: Arc<Self>) {
+        let mut refused = Vec::new();
+        loop {
+            tokio::time::sleep(CRL_POLL).await;
+            let old = self.current();
+            let versions = old.partner.as_ref().map(crl_versions).unwrap_or_default();
+            if versions == old.crl_versions || versions == refused {
+                continue;
+            }
+            match Loaded::new(Arc::clone(&old.identity), old.partner.as_ref()) {
+                Ok(new) => {
+                    self.0.compare_and_swap(&old, Arc::new(new));
+                    tracing::info!("the CRL files have changed, and are in force");
+                }
+                Err(error) => {
+                    tracing::error!("the old CRLs stay in force: {error:#}");
+                    refused = versions;
+                }
+            }
+        }
+    }
+
+    pub(super) async fn accept(
+        self: &Arc<Self>,
+        stream: TcpStream,
+    ) -> io::Result<(TlsStream<TcpStream>, Option<ClientCertificate>)> {
+        let (loaded, now) = (self.current(), Timestamp::now());
+        let stream = loaded.acceptor.accept(stream).await?;
+        let (_, session) = stream.get_ref();
+        // A resumed handshake restores the chain without verifying it.
+        let verified =
+            (session.handshake_kind() != Some(HandshakeKind::Resumed)).then_some((loaded, now));
+        let certificate = session
+            .peer_certificates()
+            .map(|chain| ClientCertificate::new(Arc::clone(self), chain.to_vec(), verified));
+        Ok((stream, certificate))
+    }
+
+    pub(super) fn current(&self) -> Arc<Loaded> {
+        self.0.load_full()
+    }
+
+    pub(super) fn is_current(&self, loaded: &Arc<Loaded>) -> bool {
+        Arc::ptr_eq(&self.0.load(), loaded)
+    }
+}
+
+impl Loaded {
+    fn new(identity: Arc<dyn ResolvesServerCert>, partner: Option<&PartnerConfig>) -> Result<Self> {
+        let crl_versions = partner.map(crl_versions).unwrap_or_default();
+        let (verifier, crl_ends) = match partner {
+            Some(partner) => client_verifier(partner)?,
+            None => (WebPkiClientVerifier::no_client_auth(), Vec::new()),
+        };
+        let mut server = ServerConfig::builder_with_provider(tls::crypto())
+            .with_protocol_versions(tls::VERSIONS)?
+            .with_client_cert_verifier(Arc::clone(&verifier))
+            .with_cert_resolver(Arc::clone(&identity));
+        server.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        // Early data can be replayed.
+        server.max_early_data_size = 0;
+        let (acceptor, partner) = (Arc::new(server).into(), partner.cloned());
+        Ok(Self { acceptor, identity, verifier, crl_ends, partner, crl_versions })
+    }
+
+    pub(super) fn verify(&self, chain: &[CertificateDer], now: Timestamp) -> Result<(), String> {
+        let (leaf, intermediates) = chain.split_first().ok_or("there is no certificate")?;
+        let now = UnixTime::since_unix_epoch(now.as_duration().unsigned_abs());
+        self.verifier
+            .verify_client_cert(leaf, intermediates, now)
+            .map(drop)
+            .map_err(|e| e.to_string())
+    }
+
+    pub(super) fn crl_ends(&self) -> &[Timestamp] {
+        &self.crl_ends
+    }
+}
+
+/// With any CRL, every CA of a chain needs a fresh one: an unknown status is refused.
+fn client_verifier(
+    config: &PartnerConfig,
+) -> Result<(Arc<dyn ClientCertVerifier>, Vec<Timestamp>)> {
+    ensure!(!config.client_ca_files.is_empty(), "`partner.client_ca_files` names no file");
+    let mut crls = Vec::new();
+    for path in &config.crl_files {
+        for der in files::read_pem_or_der::<CertificateRevocationListDer>(path, "CRL", |der| {
+            Some(der.into())
+        })? {
+            let unusable =
+                || format!("{} is not a version 2 CRL with a nextUpdate", path.display());
+            let list = CertificateList::from_der(&der).with_context(unusable)?.tbs_cert_list;
+            let end = certificate::instant(list.next_update.with_context(unusable)?);
+            crls.push((certificate::instant(list.this_update), end, der));
+        }
+    }
+    // The verifier takes the first CRL of an issuer that it finds.
+    crls.sort_by_key(|(issued, ..)| std::cmp::Reverse(*issued));
+    let ends = crls.iter().map(|(_, end, _)| *end).collect();
+    let roots = Arc::new(tls::roots(&config.client_ca_files)?);
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots, tls::crypto())
+        .with_crls(crls.into_iter().map(|(.., der)| der))
+        .enforce_revocation_expiration()
+        .build()
+        .context("`partner.crl_files` holds a CRL that cannot be used")?;
+    Ok((verifier, ends))
+}
+
+fn crl_versions(config: &PartnerConfig) -> Vec<Option<(SystemTime, u64)>> {
+    let version = |file: std::fs::Metadata| Some((file.modified().ok()?, file.len()));
+    config.crl_files.iter().map(|path| path.metadata().ok().and_then(version)).collect()
+}

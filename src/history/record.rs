@@ -1,0 +1,123 @@
+//! One record: a call by an institution, or an event in a consent's life (guideline pp. 46, 94).
+//!
+//! It holds no CI, asset number or relayed data.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::consent::{Consent, Parties};
+use crate::korea;
+use crate::limits::ApiType;
+use crate::names::{ApiCode, ClientId, ConsentId, OrgCode, TokenId, TranId};
+use crate::refusal::{Refusal, RspCode, Stage};
+use crate::vault::Fingerprint;
+
+/// Stored by position, like its enums.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    #[serde(with = "jiff::fmt::serde::timestamp::microsecond::required")]
+    pub time: Timestamp,
+    pub kind: Kind,
+    /// Absent if the caller sent none that can be read. An event has one of the relay's own.
+    pub tran_id: Option<TranId>,
+    /// For an event, the call that led to it.
+    pub cause: Option<TranId>,
+    /// The institution that called. For an event, the consent's recipient.
+    pub caller: Option<OrgCode>,
+    pub provider: Option<OrgCode>,
+    pub client_id: Option<ClientId>,
+    pub subject: Option<Fingerprint>,
+    pub consent_id: Option<ConsentId>,
+    pub token_id: Option<TokenId>,
+    pub api_code: Option<ApiCode>,
+    pub api_type: Option<ApiType>,
+    pub status: Option<u16>,
+    pub rsp_code: Option<RspCode>,
+    /// The step that refused the call.
+    pub stage: Option<Stage>,
+    pub reason: Option<Cow<'static, str>>,
+    /// The relay's share of the time, up to the writing of this record.
+    pub relay_micros: u32,
+    pub provider_micros: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    #[default]
+    Call,
+    ConsentGranted,
+    /// Granted in place of one that was in force.
+    ConsentChanged,
+    ConsentRefused,
+    ConsentWithdrawn,
+}
+
+/// When and why something happens to a consent.
+#[derive(Clone, Copy)]
+pub struct Origin {
+    pub now: Timestamp,
+    pub tran_id: TranId,
+    pub cause: Option<TranId>,
+}
+
+impl Record {
+    pub fn event(kind: Kind, parties: &Parties, origin: Origin) -> Self {
+        let mut record =
+            Self { time: origin.now, kind, caller: Some(parties.recipient), ..Self::default() };
+        (record.tran_id, record.cause) = (Some(origin.tran_id), origin.cause);
+        record.note_parties(parties);
+        record
+    }
+
+    pub fn note_parties(&mut self, parties: &Parties) {
+        self.provider = Some(parties.provider);
+        self.client_id = Some(parties.client_id.clone());
+        self.subject = Some(parties.subject);
+    }
+
+    pub fn note_consent(&mut self, consent: &Consent) {
+        self.consent_id = Some(consent.id);
+        self.note_parties(&consent.parties);
+    }
+
+    pub fn note_refusal(&mut self, refusal: &Refusal) {
+        let (stage, reason) = refusal.reason();
+        (self.stage, self.reason) = (Some(stage), Some(reason.into()));
+    }
+
+    pub fn note_times(&mut self, whole: Duration, at_provider: Duration) {
+        let micros = |time: Duration| time.as_micros().try_into().unwrap_or(u32::MAX);
+        self.relay_micros = micros(whole.saturating_sub(at_provider));
+        self.provider_micros = micros(at_provider);
+    }
+
+    /// The record as `history export` prints it. Every key is always there.
+    pub fn to_json(&self, sequence: u64) -> Value {
+        json!({
+            "seq": sequence,
+            "time": format!("{:.6}", self.time.display_with_offset(korea::OFFSET)),
+            "kind": self.kind,
+            "tran_id": self.tran_id,
+            "cause": self.cause,
+            "caller": self.caller,
+            "provider": self.provider,
+            "client_id": self.client_id,
+            "subject": self.subject.map(|subject| hex::encode(subject.0)),
+            "consent_id": self.consent_id.map(|id| id.to_string()),
+            "token_id": self.token_id.map(|id| id.to_string()),
+            "api_code": self.api_code,
+            "api_type": self.api_type,
+            "status": self.status,
+            "rsp_code": self.rsp_code,
+            "stage": self.stage,
+            "reason": self.reason,
+            "relay_micros": self.relay_micros,
+            "provider_micros": self.provider_micros,
+        })
+    }
+}

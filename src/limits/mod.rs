@@ -1,0 +1,162 @@
+//! How much, how often and when a recipient may ask (ch. 3.3). No I/O: `now` is an argument.
+
+mod concurrency;
+mod period;
+mod quota;
+mod rates;
+
+use std::str::FromStr;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+pub use quota::{Claim, Settlement, Slot};
+pub use rates::Traffic;
+
+use crate::catalogue::{Request, SEARCH_TIMESTAMP};
+use crate::config::LimitsConfig;
+use crate::consent::{Consent, Grant, Login};
+use crate::korea::{self, Hours};
+use crate::names::Ci;
+use crate::refusal::Refusal;
+use concurrency::{Concurrency, Turn};
+use rates::Rates;
+
+pub struct Limits {
+    rates: Rates,
+    concurrency: Concurrency,
+}
+
+/// Why a call is made: `x-api-type`. Stored by position: add new ones last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ApiType {
+    Scheduled,
+    UserConsent,
+    UserRefresh,
+    UserSearch,
+}
+
+/// A request that may go to its provider, and the subject whom it is about.
+pub struct Permit<'a> {
+    request: Request<'a>,
+    ci: &'a Ci,
+    consent: Option<&'a Consent>,
+    api_type: ApiType,
+    _turn: Option<Turn<'a>>,
+}
+
+impl Limits {
+    pub fn new(config: &LimitsConfig) -> Self {
+        Self {
+            rates: Rates::new(&config.rates),
+            concurrency: Concurrency::new(config.concurrent_per_asset),
+        }
+    }
+
+    /// `hours` are the provider's for scheduled transfer. Such a call must also claim its slot.
+    pub fn permit<'a>(
+        &'a self,
+        grant: Grant<'a>,
+        api_type: ApiType,
+        hours: &[Hours],
+        now: Timestamp,
+    ) -> Result<Permit<'a>, Refusal> {
+        let (consent, local) = (grant.consent(), korea::time(now));
+        let is_scheduled = api_type == ApiType::Scheduled;
+        if is_scheduled && consent.terms.schedule.is_none() {
+            return Err(Refusal::NotScheduled);
+        }
+        period::check(grant.request(), api_type, local.date())?;
+        if is_scheduled && !hours.is_empty() && !hours.iter().any(|h| h.contains(local.time())) {
+            return Err(Refusal::OutsideScheduledHours);
+        }
+        let (parties, request) = (&consent.parties, grant.into_request());
+        let turn = self.concurrency.enter(consent.id, &request)?;
+        self.spend(
+            Traffic {
+                service: &parties.client_id,
+                api: request.api.code,
+                provider: parties.provider,
+            },
+            now,
+        )?;
+        Ok(Permit { request, ci: &parties.ci, consent: Some(consent), api_type, _turn: Some(turn) })
+    }
+
+    /// Counts one call against the rate limits.
+    pub fn spend(&self, traffic: Traffic, now: Timestamp) -> Result<(), Refusal> {
+        self.rates.spend(traffic, korea::time(now).time())
+    }
+
+    /// Forgets the buckets that are full again.
+    pub fn sweep(&self) {
+        self.rates.sweep();
+    }
+}
+
+impl<'a> Permit<'a> {
+    /// Lets the consent page read a list of assets for a subject whom the provider has logged in.
+    pub fn for_listing(login: &'a Login, request: Request<'a>) -> Option<Self> {
+        request.api.listing.as_ref()?;
+        Some(Self {
+            request,
+            ci: &login.parties.ci,
+            consent: None,
+            api_type: ApiType::UserConsent,
+            _turn: None,
+        })
+    }
+
+    /// Whether "unchanged" would be untrue. A new consent changes a list's `is_consent`, which the
+    /// provider cannot know, so a list that was last read before the consent has changed.
+    pub fn predates_consent(&self) -> bool {
+        let last_read = self.request.api.listing.as_ref().and(self.request.get(SEARCH_TIMESTAMP));
+        let last_read = last_read.and_then(|text| korea::parse_time(text.as_bytes()));
+        let granted =
+            self.consent.and_then(|c| Timestamp::from_second(c.granted_at.as_second()).ok());
+        last_read.zip(granted).is_some_and(|(read, granted)| read < korea::time(granted))
+    }
+
+    /// Asks for the data whether or not it has changed.
+    pub fn ask_whole(&mut self) {
+        self.request = self.request.clone().with(SEARCH_TIMESTAMP, "0");
+    }
+
+    pub fn request(&self) -> &Request<'a> {
+        &self.request
+    }
+
+    pub fn ci(&self) -> &'a Ci {
+        self.ci
+    }
+
+    /// Absent while the subject is still choosing.
+    pub fn consent(&self) -> Option<&'a Consent> {
+        self.consent
+    }
+
+    pub fn api_type(&self) -> ApiType {
+        self.api_type
+    }
+}
+
+impl ApiType {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Scheduled => "scheduled",
+            Self::UserConsent => "user-consent",
+            Self::UserRefresh => "user-refresh",
+            Self::UserSearch => "user-search",
+        }
+    }
+}
+
+impl FromStr for ApiType {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let all = [Self::Scheduled, Self::UserConsent, Self::UserRefresh, Self::UserSearch];
+        all.into_iter().find(|kind| kind.as_str() == text).ok_or(())
+    }
+}

@@ -1,0 +1,124 @@
+//! One scheduled transfer a cycle for each subject, asset and API (ch. 3.3.1).
+//!
+//! Following pages are part of the same transfer, if they are the ones that the provider named.
+
+use jiff::civil::Date;
+use jiff::{Timestamp, ToSpan};
+use serde::{Deserialize, Serialize};
+
+use super::{ApiType, Permit};
+use crate::catalogue::{LIMIT, NEXT_PAGE, Request, SEARCH_TIMESTAMP};
+use crate::consent::Cycle;
+use crate::korea;
+use crate::refusal::Refusal;
+use crate::vault::{Fingerprint, Vault};
+
+/// What is kept of a transfer that succeeded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Slot {
+    /// The Sunday on which the next cycle starts.
+    pub free_from: Date,
+    /// Stands for the only request that continues the transfer.
+    next: Option<Fingerprint>,
+}
+
+/// A scheduled call's wish for its slot.
+#[derive(Clone, Copy, Debug)]
+pub struct Claim {
+    /// Leaves out the consent's id, so that consenting again buys no second transfer.
+    pub key: Fingerprint,
+    page: Option<Fingerprint>,
+    cycle: Cycle,
+    now: Timestamp,
+}
+
+/// How a claimed slot is given back: used, or as it was if the call failed.
+#[derive(Clone, Copy, Debug)]
+pub struct Settlement {
+    pub key: Fingerprint,
+    pub used: Option<Slot>,
+}
+
+impl Claim {
+    /// Absent unless the call is scheduled.
+    pub fn of(permit: &Permit, vault: &Vault, now: Timestamp) -> Option<Self> {
+        let consent = permit.consent().filter(|_| permit.api_type() == ApiType::Scheduled)?;
+        let (parties, request) = (&consent.parties, permit.request());
+        let who = [parties.ci.expose(), parties.client_id.as_str(), parties.provider.as_str()];
+        let what = request.about().map(Option::unwrap_or_default);
+        Some(Self {
+            key: vault.fingerprint(
+                "slot",
+                who.into_iter().chain([request.api.code.as_str()]).chain(what),
+            ),
+            page: request.get(NEXT_PAGE).map(|next_page| page(request, next_page, vault)),
+            cycle: consent.terms.schedule?.cycle(request.api.cycle),
+            now,
+        })
+    }
+
+    /// The slot as it will stand if the call succeeds, given how it stands now.
+    pub fn against(&self, stored: Option<Slot>) -> Result<Slot, Refusal> {
+        let today = korea::date(self.now);
+        match stored {
+            // A transfer that began on Saturday night may finish on Sunday.
+            Some(slot)
+                if self.page.is_some() && slot.next == self.page && today <= slot.free_from =>
+            {
+                Ok(slot)
+            }
+            Some(slot) if today < slot.free_from => {
+                let retry_after =
+                    self.now.duration_until(korea::start_of(slot.free_from)).unsigned_abs();
+                Err(Refusal::QuotaUsed { retry_after })
+            }
+            _ => {
+                let free_from =
+                    korea::week_start(today).saturating_add(i32::from(self.cycle.weeks).weeks());
+                Ok(Slot { free_from, next: None })
+            }
+        }
+    }
+}
+
+impl Slot {
+    /// The slot after `request` was answered with `next_page`.
+    pub fn answered(self, request: &Request, next_page: Option<&str>, vault: &Vault) -> Self {
+        Self { next: next_page.map(|next_page| page(request, next_page, vault)), ..self }
+    }
+}
+
+/// A page's marker is good only with the period and the other fields of its first page.
+fn page(request: &Request, next_page: &str, vault: &Vault) -> Fingerprint {
+    let fixed =
+        request.given().filter(|(name, _)| ![NEXT_PAGE, LIMIT, SEARCH_TIMESTAMP].contains(name));
+    vault.fingerprint("page", fixed.flat_map(<[&str; 2]>::from).chain([next_page]))
+}
+
+#[cfg(test)]
+mod tests {
+    use jiff::civil::date;
+
+    use super::*;
+
+    #[test]
+    fn a_slot_frees_on_sunday_and_only_the_named_page_continues_it() {
+        let [named, made_up] = [1, 2].map(|byte| Some(Fingerprint([byte; 16])));
+        let stored = Slot { free_from: date(2021, 12, 5), next: named };
+        for (now, page, weeks, free_from) in [
+            ("2021-12-04T23:59:59", None, 1, None),
+            ("2021-12-04T23:59:59", made_up, 1, None),
+            ("2021-12-04T23:59:59", named, 1, Some(5)),
+            ("2021-12-05T00:00:00", named, 1, Some(5)),
+            ("2021-12-05T00:00:00", None, 1, Some(12)),
+            ("2021-12-05T00:00:00", made_up, 1, Some(12)),
+            ("2021-12-06T00:00:00", named, 1, Some(12)),
+            ("2021-12-11T12:00:00", None, 2, Some(19)),
+        ] {
+            let now = format!("{now}+09:00").parse().unwrap();
+            let claim = Claim { key: Fingerprint([0; 16]), page, cycle: Cycle { weeks }, now };
+            let found = claim.against(Some(stored)).ok().map(|slot| slot.free_from.day());
+            assert_eq!(found, free_from, "{claim:?}");
+        }
+    }
+}

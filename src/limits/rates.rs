@@ -1,0 +1,140 @@
+//! The operator's rate limits: token buckets for services, APIs and providers.
+
+use governor::clock::{Clock, DefaultClock};
+use governor::middleware::NoOpMiddleware;
+use governor::state::keyed::HashMapStateStore;
+use governor::{Quota, RateLimiter};
+use jiff::civil::Time;
+
+use crate::config::{Dimension, RateConfig};
+use crate::names::{ApiCode, ClientId, OrgCode};
+use crate::refusal::Refusal;
+
+pub struct Rates<C: Clock = DefaultClock>(Vec<Rule<C>>);
+
+/// What a call is counted under. All three have been checked, so the buckets are bounded.
+#[derive(Clone, Copy)]
+pub struct Traffic<'a> {
+    pub service: &'a ClientId,
+    pub api: ApiCode,
+    pub provider: OrgCode,
+}
+
+struct Rule<C: Clock> {
+    config: RateConfig,
+    buckets: RateLimiter<Key, HashMapStateStore<Key>, C, NoOpMiddleware<C::Instant>>,
+}
+
+type Key = (Option<ClientId>, Option<ApiCode>, Option<OrgCode>);
+
+impl Rates {
+    pub fn new(configs: &[RateConfig]) -> Self {
+        Self::with_clock(configs, &DefaultClock::default())
+    }
+}
+
+impl<C: Clock + Clone> Rates<C> {
+    fn with_clock(configs: &[RateConfig], clock: &C) -> Self {
+        let rule = |config: &RateConfig| {
+            let quota = Quota::per_second(config.per_second)
+                .allow_burst(config.burst.unwrap_or(config.per_second));
+            Rule {
+                config: config.clone(),
+                buckets: RateLimiter::hashmap_with_clock(quota, clock.clone()),
+            }
+        };
+        let mut rules: Vec<_> = configs.iter().map(rule).collect();
+        // A service's own limits come first, so its refused calls drain no bucket that others share.
+        rules.sort_by_key(|Rule { config, .. }| {
+            config.service.is_none() && !config.per.contains(&Dimension::Service)
+        });
+        Self(rules)
+    }
+
+    pub fn spend(&self, traffic: Traffic, time: Time) -> Result<(), Refusal> {
+        for Rule { config, buckets } in &self.0 {
+            let applies = config.service.as_ref().is_none_or(|only| only == traffic.service)
+                && config.api.is_none_or(|only| only == traffic.api)
+                && config.provider.is_none_or(|only| only == traffic.provider)
+                && config.hours.is_none_or(|hours| hours.contains(time));
+            if !applies {
+                continue;
+            }
+            let per = |dimension| config.per.contains(&dimension);
+            let key = (
+                per(Dimension::Service).then(|| traffic.service.clone()),
+                per(Dimension::Api).then_some(traffic.api),
+                per(Dimension::Provider).then_some(traffic.provider),
+            );
+            buckets.check_key(&key).map_err(|until| Refusal::RateLimited {
+                retry_after: until.wait_time_from(buckets.clock().now()),
+            })?;
+        }
+        Ok(())
+    }
+
+    pub fn sweep(&self) {
+        for Rule { buckets, .. } in &self.0 {
+            buckets.retain_recent();
+            buckets.shrink_to_fit();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use governor::clock::FakeRelativeClock;
+    use jiff::civil::time;
+
+    use super::*;
+    use crate::config::LimitsConfig;
+
+    fn rates(rules: &str) -> (Rates<FakeRelativeClock>, FakeRelativeClock) {
+        let config: LimitsConfig = toml::from_str(&format!("rates = [{rules}]")).unwrap();
+        let clock = FakeRelativeClock::default();
+        (Rates::with_clock(&config.rates, &clock), clock)
+    }
+
+    fn passes(rates: &Rates<FakeRelativeClock>, service: &str, api: &str, hour: i8) -> bool {
+        let (service, api) = (&service.parse().unwrap(), api.parse().unwrap());
+        rates
+            .spend(Traffic { service, api, provider: "P".parse().unwrap() }, time(hour, 0, 0, 0))
+            .is_ok()
+    }
+
+    #[test]
+    fn a_rule_counts_only_its_own_calls_in_its_own_hours() {
+        let (rates, _) =
+            rates(r#"{ per = ["service"], api = "BA04", hours = "0900:1800", per_second = 1 }"#);
+        assert!(passes(&rates, "a", "BA04", 9));
+        assert!(!passes(&rates, "a", "BA04", 9));
+        assert!(
+            passes(&rates, "a", "BA04", 18)
+                && passes(&rates, "a", "BA01", 9)
+                && passes(&rates, "b", "BA04", 9)
+        );
+    }
+
+    #[test]
+    fn a_throttled_service_does_not_use_up_the_providers_limit() {
+        let (rates, _) = rates(
+            r#"{ per = ["provider"], per_second = 2 }, { per = ["service"], per_second = 1 }"#,
+        );
+        assert_eq!((0..10).filter(|_| passes(&rates, "a", "BA04", 9)).count(), 1);
+        assert!(passes(&rates, "b", "BA04", 9));
+        assert!(!passes(&rates, "c", "BA04", 9));
+    }
+
+    #[test]
+    fn a_sweep_forgets_idle_buckets_and_keeps_throttled_ones() {
+        let (rates, clock) = rates(r#"{ per = ["service"], per_second = 1 }"#);
+        assert!((0..100_000).all(|n| passes(&rates, &format!("s{n}"), "BA04", 9)));
+        clock.advance(Duration::from_mins(1));
+        assert!(passes(&rates, "busy", "BA04", 9));
+        rates.sweep();
+        assert_eq!(rates.0[0].buckets.len(), 1);
+        assert!(!passes(&rates, "busy", "BA04", 9));
+    }
+}

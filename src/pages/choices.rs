@@ -1,0 +1,257 @@
+//! The consent page's form: the choices that it shows, and the terms that its answers make.
+
+use std::borrow::Cow;
+use std::collections::BTreeSet;
+
+use askama::Template;
+use jiff::ToSpan;
+use jiff::civil::Date;
+
+use crate::catalogue::Scope;
+use crate::consent::{Assets, Login, Offer, Schedule, Step, Target, Terms};
+use crate::korea;
+use crate::provider::Provider;
+use crate::refusal::Refusal;
+use crate::regime::finance::PURPOSE;
+use crate::registry::Registry;
+
+/// The value of `period` that means the consent's own end date.
+const UNTIL_END: &str = "end_date";
+
+#[derive(Template)]
+#[template(path = "pages/consent.html")]
+pub struct ConsentPage {
+    session: String,
+    csrf: String,
+    provider: String,
+    recipient: String,
+    service: String,
+    is_change: bool,
+    is_partial: bool,
+    /// The labels of the scopes that every consent has.
+    always: Vec<String>,
+    groups: Vec<Group>,
+    scopes: Vec<Choice>,
+    opt_ins: Vec<Choice>,
+    schedules: Vec<Choice>,
+    end_dates: Vec<Choice>,
+    periods: Vec<Choice>,
+}
+
+/// The assets whose first scope is the same.
+struct Group {
+    label: String,
+    assets: Vec<Choice>,
+}
+
+struct Choice {
+    value: String,
+    label: String,
+    detail: String,
+    is_checked: bool,
+}
+
+/// A submitted form. Unlike an API's fields, a name may come many times.
+pub struct Answers<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
+
+impl ConsentPage {
+    /// Nothing is ticked for the subject, except what they chose before.
+    pub fn new(
+        login: &Login,
+        provider: &Provider,
+        registry: &Registry,
+        earlier: Option<&Terms>,
+        today: Date,
+    ) -> Result<Self, Refusal> {
+        let Step::Deciding { csrf, offer, .. } = &login.step else {
+            return Err(Refusal::NoSuchLogin);
+        };
+        let industry = &provider.industry;
+        let had = |test: &dyn Fn(&Terms) -> bool| earlier.is_some_and(test);
+        let scope = |scope: &Scope| {
+            choice(&scope.name, &scope.label, "", had(&|terms| terms.target(&scope.name).is_some()))
+        };
+        let was_scheduled = had(&|terms| terms.schedule.is_some());
+        Ok(Self {
+            session: login.id.to_string(),
+            csrf: csrf.clone(),
+            provider: registry.name_of(provider.org_code),
+            recipient: registry.name_of(login.parties.recipient),
+            service: registry
+                .service(&login.parties.client_id)
+                .ok_or(Refusal::NoSuchLogin)?
+                .name
+                .clone(),
+            is_change: earlier.is_some(),
+            is_partial: offer.is_partial,
+            always: industry.scopes.iter().filter(|s| s.always).map(|s| s.label.clone()).collect(),
+            groups: industry
+                .scopes
+                .iter()
+                .filter_map(|scope| group(scope, offer, provider, earlier))
+                .collect(),
+            scopes: yes_or_no_scopes(provider).map(scope).collect(),
+            opt_ins: (industry.opt_ins.iter())
+                .map(|o| {
+                    choice(&o.name, &o.label, "", had(&|terms| terms.opt_ins.contains(&o.name)))
+                })
+                .collect(),
+            schedules: vec![
+                choice(
+                    "true",
+                    "예, 주 1회",
+                    "서비스를 열지 않아도 기본정보와 추가정보를 전송합니다",
+                    was_scheduled,
+                ),
+                choice("false", "아니요", "서비스에서 직접 조회할 때만 전송합니다", !was_scheduled),
+            ],
+            end_dates: end_dates(today, earlier),
+            periods: periods(today, earlier),
+        })
+    }
+}
+
+impl<'a> Answers<'a> {
+    pub fn new(form: &'a [u8]) -> Self {
+        Self(form_urlencoded::parse(form).collect())
+    }
+
+    pub fn one(&self, name: &str) -> Result<&str, Refusal> {
+        let mut values = self.all(name);
+        values
+            .next()
+            .filter(|_| values.next().is_none())
+            .ok_or_else(|| Refusal::bad_field(name, "is not given once"))
+    }
+
+    /// Assets are named by their place in the offer, so nothing else can be chosen.
+    pub fn terms(&self, offer: &Offer, provider: &Provider, today: Date) -> Result<Terms, Refusal> {
+        let not_offered = |name| Refusal::bad_field(name, "was not offered");
+        let place = |value: &str| value.parse().ok().filter(|place| *place < offer.assets.len());
+        let places: BTreeSet<usize> = self
+            .all("asset")
+            .map(place)
+            .collect::<Option<_>>()
+            .ok_or_else(|| not_offered("asset"))?;
+        let ticked: BTreeSet<&str> = self.all("scope").collect();
+        if !ticked.iter().all(|name| yes_or_no_scopes(provider).any(|scope| scope.name == *name)) {
+            return Err(not_offered("scope"));
+        }
+        let target = |scope: &Scope| {
+            let under = places
+                .iter()
+                .map(|&place| &offer.assets[place])
+                .filter(|a| a.scopes.contains(&scope.name));
+            let chosen: Vec<_> = under.map(|offered| offered.asset.clone()).collect();
+            let assets = if scope.always || ticked.contains(&*scope.name) {
+                Assets::All
+            } else {
+                (!chosen.is_empty()).then_some(Assets::Chosen(chosen))?
+            };
+            Some(Target { scope: scope.name.clone(), assets })
+        };
+        let date =
+            |name| korea::parse_date(self.one(name)?.as_bytes()).ok_or_else(|| not_offered(name));
+        let is_scheduled: bool =
+            self.one("is_scheduled")?.parse().map_err(|_| not_offered("is_scheduled"))?;
+        let terms = Terms {
+            schedule: is_scheduled.then_some(Schedule::WEEKLY),
+            end_date: date("end_date")?,
+            purpose: PURPOSE.to_owned(),
+            keep_until: date(if self.one("period")? == UNTIL_END { "end_date" } else { "period" })?,
+            targets: provider.industry.scopes.iter().filter_map(target).collect(),
+            opt_ins: self
+                .all("opt_in")
+                .map(str::to_owned)
+                .collect::<BTreeSet<_>>()
+                .into_iter()
+                .collect(),
+        };
+        terms.checked(&provider.industry, today)
+    }
+
+    fn all<'s>(&'s self, name: &str) -> impl Iterator<Item = &'s str> {
+        self.0.iter().filter(move |(given, _)| given == name).map(|(_, value)| &**value)
+    }
+}
+
+fn choice(value: &str, label: &str, detail: &str, is_checked: bool) -> Choice {
+    Choice {
+        value: value.to_owned(),
+        label: label.to_owned(),
+        detail: detail.to_owned(),
+        is_checked,
+    }
+}
+
+fn yes_or_no_scopes(provider: &Provider) -> impl Iterator<Item = &Scope> {
+    provider
+        .industry
+        .scopes
+        .iter()
+        .filter(|s| !s.always && !s.has_assets && provider.has_scope(&s.name))
+}
+
+fn group(
+    scope: &Scope,
+    offer: &Offer,
+    provider: &Provider,
+    earlier: Option<&Terms>,
+) -> Option<Group> {
+    let mut assets = Vec::new();
+    for (place, offered) in
+        offer.assets.iter().enumerate().filter(|(_, a)| a.scopes.first() == Some(&scope.name))
+    {
+        let (key, seqno) = (&offered.asset.key, offered.asset.seqno.as_deref());
+        let was_chosen = earlier
+            .is_some_and(|terms| terms.covers(offered.scopes.iter().map(|s| &**s), key, seqno));
+        let (name, rest) = offered.shown.split_first().unwrap_or((key, &[]));
+        let numbers = rest
+            .iter()
+            .map(|text| if Some(&**text) == seqno { format!("{text}회차") } else { text.clone() });
+        // An overdraft account is a loan too, and the subject must see that.
+        let others = offered.scopes[1..].iter().filter_map(|name| provider.industry.scope(name));
+        let detail: Vec<_> =
+            numbers.chain(others.map(|other| format!("{} 정보 포함", other.label))).collect();
+        assets.push(choice(&place.to_string(), name, &detail.join(" · "), was_chosen));
+    }
+    (!assets.is_empty()).then(|| Group { label: scope.label.clone(), assets })
+}
+
+fn end_dates(today: Date, earlier: Option<&Terms>) -> Vec<Choice> {
+    let after = |months: i32| today.saturating_add(months.months());
+    let mut dates = vec![
+        ("1년", Terms::latest_end(today)),
+        ("6개월", after(6)),
+        ("3개월", after(3)),
+        ("1개월", after(1)),
+    ];
+    let checked = earlier.map_or(dates[0].1, |terms| terms.end_date);
+    if dates.iter().all(|(_, date)| *date != checked) {
+        dates.insert(0, ("기존과 같이", checked));
+    }
+    dates
+        .into_iter()
+        .map(|(label, date)| {
+            choice(&korea::format_date(date), label, &until(date), date == checked)
+        })
+        .collect()
+}
+
+fn periods(today: Date, earlier: Option<&Terms>) -> Vec<Choice> {
+    let until_end = earlier.is_some_and(|terms| terms.keep_until == terms.end_date);
+    let own = earlier
+        .map(|terms| terms.keep_until)
+        .filter(|date| !until_end && (today..Date::MAX).contains(date));
+    let kept = own.map(|date| choice(&korea::format_date(date), "기존과 같이", &until(date), true));
+    let forever = "서비스 이용을 끝내거나 삭제를 요구할 때까지";
+    let usual = [
+        choice(&korea::format_date(Date::MAX), forever, "", !until_end && own.is_none()),
+        choice(UNTIL_END, "전송요구 종료시점까지", "", until_end),
+    ];
+    kept.into_iter().chain(usual).collect()
+}
+
+fn until(date: Date) -> String {
+    format!("{}년 {}월 {}일까지", date.year(), date.month(), date.day())
+}

@@ -1,0 +1,32 @@
+//! The pages that a subject's browser sees. They are Korean, and need no script.
+
+mod browser;
+mod choices;
+mod consent;
+mod html;
+
+use std::sync::Arc;
+
+use http::{HeaderValue, Method, StatusCode};
+
+use crate::call::{self, Call, Handler, Response};
+use crate::relay::Relay;
+
+pub struct Pages(pub Arc<Relay>);
+
+impl Handler for Pages {
+    async fn handle(&self, call: &Call) -> Response {
+        let outcome = match (&call.head.method, call.path()) {
+            (&Method::GET, "/style.css") => {
+                let css = HeaderValue::from_static("text/css; charset=utf-8");
+                Ok(call::respond(StatusCode::OK, css, include_str!("style.css")))
+            }
+            (&Method::GET, "/consent/start") => consent::start(&self.0, call).await,
+            (&Method::GET, "/consent/return") => consent::returned(&self.0, call).await,
+            (&Method::GET, "/consent") => consent::show(&self.0, call).await,
+            (&Method::POST, "/consent") => consent::decide(&self.0, call).await,
+            _ => Err(crate::refusal::Refusal::NoSuchEndpoint),
+        };
+        html::guarded(outcome.unwrap_or_else(|refusal| html::notice(&refusal)))
+    }
+}

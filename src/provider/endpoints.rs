@@ -1,0 +1,113 @@
+//! A provider's addresses, taken in turn, each with its own breaker and health.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+
+use anyhow::{Result, ensure};
+use tokio::time::{Instant, timeout_at};
+
+use crate::config::BreakerConfig;
+use crate::outbound::{Address, Breaker, Fault};
+use crate::refusal::Refusal;
+
+/// `T` is the means of calling one address.
+pub struct Endpoints<T> {
+    all: Vec<Endpoint<T>>,
+    turn: AtomicUsize,
+}
+
+pub struct Endpoint<T> {
+    pub address: Address,
+    pub transport: T,
+    breaker: Breaker,
+    is_healthy: AtomicBool,
+}
+
+impl<T> Endpoints<T> {
+    pub fn new(
+        addresses: &[Address],
+        breaker: BreakerConfig,
+        transport: impl Fn(&Address) -> Result<T>,
+    ) -> Result<Self> {
+        ensure!(!addresses.is_empty(), "`endpoints` is empty");
+        let endpoint = |address: &Address| {
+            let (transport, breaker) = (transport(address)?, Breaker::new(breaker));
+            Ok(Endpoint {
+                address: address.clone(),
+                transport,
+                breaker,
+                is_healthy: AtomicBool::new(true),
+            })
+        };
+        Ok(Self {
+            all: addresses.iter().map(endpoint).collect::<Result<_>>()?,
+            turn: AtomicUsize::new(0),
+        })
+    }
+
+    /// Makes one call. It moves on to another address only while nothing has been sent.
+    pub async fn call<'a, R, F>(
+        &'a self,
+        deadline: Instant,
+        exchange: impl Fn(&'a T) -> F,
+    ) -> Result<R, Refusal>
+    where
+        F: Future<Output = Result<R, Fault>>,
+    {
+        let count = self.all.len();
+        let first = if count == 1 { 0 } else { self.turn.fetch_add(1, Ordering::Relaxed) % count };
+        // If no address passes its health check, the check may be what is wrong.
+        let any_healthy = self.all.iter().any(Endpoint::is_healthy);
+        let mut cause = None;
+        for endpoint in self.all[first..].iter().chain(&self.all[..first]) {
+            if (any_healthy && !endpoint.is_healthy())
+                || !endpoint.breaker.admits(std::time::Instant::now())
+            {
+                continue;
+            }
+            let address = &endpoint.address;
+            let outcome = timeout_at(deadline, exchange(&endpoint.transport)).await;
+            match &outcome {
+                Ok(Ok(_)) => endpoint.breaker.succeeded(),
+                // One reply may break or be too large while the provider serves all others.
+                Ok(Err(Fault::Broken(_) | Fault::TooLarge(_))) => {}
+                Ok(Err(Fault::Unreachable(_))) | Err(_) => {
+                    endpoint.breaker.failed(std::time::Instant::now());
+                }
+            }
+            match outcome.map_err(|_| Refusal::ProviderLate)? {
+                Ok(reply) => return Ok(reply),
+                Err(fault @ Fault::Unreachable(_)) => cause = Some(format!("{address}: {fault}")),
+                Err(fault @ Fault::Broken(_)) => {
+                    return Err(Refusal::ProviderDown(format!("{address}: {fault}")));
+                }
+                Err(fault @ Fault::TooLarge(_)) => {
+                    return Err(Refusal::Unconvertible(fault.to_string()));
+                }
+            }
+        }
+        Err(Refusal::ProviderDown(cause.unwrap_or_else(|| "its breaker is open".to_owned())))
+    }
+
+    pub fn any_up(&self) -> bool {
+        self.all.iter().any(|endpoint| endpoint.is_healthy() && !endpoint.breaker.is_open())
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Endpoint<T>> {
+        self.all.iter()
+    }
+}
+
+impl<T> Endpoint<T> {
+    /// Takes a health check's result, and says whether it differs from the last.
+    pub fn set_healthy(&self, is_healthy: bool) -> bool {
+        // With no traffic, the check is the breaker's trial.
+        if is_healthy && self.breaker.is_open() && self.breaker.admits(std::time::Instant::now()) {
+            self.breaker.succeeded();
+        }
+        self.is_healthy.swap(is_healthy, Ordering::Relaxed) != is_healthy
+    }
+
+    fn is_healthy(&self) -> bool {
+        self.is_healthy.load(Ordering::Relaxed)
+    }
+}

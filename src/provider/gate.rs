@@ -1,0 +1,47 @@
+//! Caps the calls that one provider has at once, so that a hung provider holds only its own share.
+
+use std::num::NonZeroU32;
+
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::{Instant, timeout_at};
+
+use crate::refusal::Refusal;
+
+pub struct Gate {
+    places: Semaphore,
+    queue: Semaphore,
+    /// The last quarter of the places is for calls that a person is waiting for.
+    kept_for_people: usize,
+}
+
+impl Gate {
+    pub fn new(places: NonZeroU32, queue: u32) -> Self {
+        let places = places.get() as usize;
+        Self {
+            places: Semaphore::new(places),
+            queue: Semaphore::new(queue as usize),
+            kept_for_people: places / 4,
+        }
+    }
+
+    /// A scheduled call never queues: its recipient has the rest of the week.
+    pub async fn enter(
+        &self,
+        is_scheduled: bool,
+        deadline: Instant,
+    ) -> Result<SemaphorePermit<'_>, Refusal> {
+        if is_scheduled && self.places.available_permits() <= self.kept_for_people {
+            return Err(Refusal::ProviderBusy);
+        }
+        if let Ok(place) = self.places.try_acquire() {
+            return Ok(place);
+        }
+        let _waiting =
+            self.queue.try_acquire().ok().filter(|_| !is_scheduled).ok_or(Refusal::ProviderBusy)?;
+        timeout_at(deadline, self.places.acquire())
+            .await
+            .ok()
+            .and_then(Result::ok)
+            .ok_or(Refusal::ProviderLate)
+    }
+}

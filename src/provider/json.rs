@@ -1,0 +1,118 @@
+//! Data calls to a provider that speaks the standard's JSON. The request is built from checked
+//! values only; nothing of the recipient's own bytes goes through.
+
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{HeaderName, HeaderValue, Method, Request, Response};
+use serde::{Deserialize, Serializer};
+use tokio::time::Instant;
+
+use super::Provider;
+use crate::call::JSON;
+use crate::catalogue::{self, Codes};
+use crate::limits::Permit;
+use crate::names::TranId;
+use crate::refusal::Refusal;
+
+const API_TYPE: HeaderName = HeaderName::from_static("x-api-type");
+const USER_CI: HeaderName = HeaderName::from_static("x-user-ci");
+
+pub async fn fetch(
+    provider: &Provider,
+    permit: &Permit<'_>,
+    tran_id: TranId,
+    deadline: Instant,
+) -> Result<Bytes, Refusal> {
+    let (target, body) = target_and_body(permit.request());
+    let exchange = |pool| {
+        let request = request(provider, permit, tran_id, target.clone(), body.clone());
+        crate::outbound::Pool::exchange(pool, request, provider.config.max_reply_bytes)
+    };
+    let reply = provider.data.call(deadline, exchange).await?;
+    provider.check_echo(&reply, tran_id)?;
+    if reply.status().is_success() || has_error_code(reply.body()) {
+        Ok(reply.into_body())
+    } else if reply.status().is_server_error() {
+        Err(Refusal::ProviderDown(format!("it answered HTTP {}", reply.status().as_u16())))
+    } else {
+        Err(Refusal::Unconvertible(format!(
+            "HTTP {} came without an error code",
+            reply.status().as_u16()
+        )))
+    }
+}
+
+impl Provider {
+    /// A reply under another transaction id may be about another subject.
+    pub(super) fn check_echo(
+        &self,
+        reply: &Response<Bytes>,
+        tran_id: TranId,
+    ) -> Result<(), Refusal> {
+        if reply.headers().get_all(&self.trace_header).iter().all(|echo| echo == tran_id.as_str()) {
+            Ok(())
+        } else {
+            Err(Refusal::Unconvertible(format!("{} is not the request's", self.trace_header)))
+        }
+    }
+}
+
+/// The value of a header whose text is a checked identifier.
+pub(super) fn header(text: &str) -> HeaderValue {
+    HeaderValue::from_str(text).expect("identifiers are printable ASCII")
+}
+
+fn request(
+    provider: &Provider,
+    permit: &Permit,
+    tran_id: TranId,
+    target: http::Uri,
+    body: Bytes,
+) -> Request<Bytes> {
+    let mut request = Request::new(body);
+    let method = &permit.request().api.method;
+    (*request.method_mut(), *request.uri_mut()) = (method.clone(), target);
+    let headers = request.headers_mut();
+    headers.insert(&provider.trace_header, header(tran_id.as_str()));
+    headers.insert(API_TYPE, HeaderValue::from_static(permit.api_type().as_str()));
+    headers.insert(USER_CI, header(permit.ci().expose()));
+    if method == Method::POST {
+        headers.insert(CONTENT_TYPE, JSON);
+    }
+    request
+}
+
+fn target_and_body(request: &catalogue::Request) -> (http::Uri, Bytes) {
+    let api = request.api;
+    let in_path = api.in_path.and_then(|at| Some((&*api.request.fields[at].name, request.at(at)?)));
+    let mut target = match in_path {
+        Some((name, value)) => api.path.replace(&format!("{{{name}}}"), value),
+        None => api.path.clone(),
+    };
+    let fields = request.given().filter(|field| Some(*field) != in_path);
+    let mut body = Vec::new();
+    if api.method == Method::GET {
+        target.push('?');
+        let start = target.len();
+        form_urlencoded::Serializer::for_suffix(&mut target, start).extend_pairs(fields);
+    } else {
+        body.reserve(256);
+        serde_json::Serializer::new(&mut body)
+            .collect_map(fields)
+            .expect("a Vec takes any strings");
+    }
+    (
+        target.try_into().expect("the catalogue's paths are checked, and values are encoded"),
+        body.into(),
+    )
+}
+
+fn has_error_code(body: &[u8]) -> bool {
+    #[derive(Deserialize)]
+    struct Envelope {
+        rsp_code: serde_json::Value,
+    }
+    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
+    let code = serde_json::from_slice(body).map(|Envelope { rsp_code }| rsp_code.to_string());
+    code.is_ok_and(|code| Codes::status(code.trim_matches('"')).is_some())
+}

@@ -1,0 +1,120 @@
+//! The provider link's calls other than data. docs/provider-link.md is their contract.
+
+use std::sync::Weak;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use http::header::CONTENT_TYPE;
+use http::{Method, Request, Response, Uri};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::endpoints::Endpoint;
+use super::{Provider, json};
+use crate::bounds;
+use crate::call::JSON;
+use crate::consent::Login;
+use crate::names::{Ci, TranId};
+use crate::outbound::Pool;
+use crate::refusal::Refusal;
+
+impl Provider {
+    /// Exchanges a login's ticket, and checks that its subject is the one whom the recipient named.
+    pub async fn confirm_login(
+        &self,
+        login: &Login,
+        ticket: &str,
+        tran_id: TranId,
+    ) -> Result<(), Refusal> {
+        #[derive(Deserialize)]
+        struct LoginResult {
+            ci: String,
+            #[serde(default)]
+            under_age: bool,
+        }
+        let body =
+            json!({ "org_code": self.org_code, "session": login.id.to_string(), "ticket": ticket });
+        let reply = self.post("/link/v1/login-result", &body, tran_id).await?;
+        if reply.status().is_client_error() {
+            return Err(Refusal::LoginFailed);
+        }
+        match read(&reply)? {
+            LoginResult { ci, .. } if ci != login.parties.ci.expose() => Err(Refusal::WrongSubject),
+            LoginResult { under_age: true, .. } => Err(Refusal::UnderAge),
+            LoginResult { .. } => Ok(()),
+        }
+    }
+
+    pub async fn is_member(&self, ci: &Ci, tran_id: TranId) -> Result<bool, Refusal> {
+        #[derive(Deserialize)]
+        struct Membership {
+            is_member: bool,
+        }
+        let body = json!({ "org_code": self.org_code, "ci": ci.expose() });
+        let reply = self.post("/link/v1/membership", &body, tran_id).await?;
+        read(&reply).map(|Membership { is_member }| is_member)
+    }
+
+    /// Checks every address now and then, for as long as the provider is configured.
+    pub async fn watch_health(provider: Weak<Self>) {
+        while let Some(provider) =
+            provider.upgrade().filter(|p| !p.config.health_interval.is_zero())
+        {
+            join_all(provider.link.iter().map(|endpoint| provider.check_health(endpoint))).await;
+            let interval = provider.config.health_interval;
+            drop(provider);
+            tokio::time::sleep(interval).await;
+        }
+    }
+
+    async fn check_health(&self, endpoint: &Endpoint<Pool>) {
+        let mut request = Request::new(Bytes::new());
+        *request.uri_mut() = Uri::from_static("/link/v1/health");
+        let asking = endpoint.transport.exchange(request, bounds::LINK_REPLY_BYTES);
+        let trouble = match tokio::time::timeout_at(self.deadline(), asking).await {
+            Ok(Ok(reply)) if reply.status().is_success() => None,
+            Ok(Ok(reply)) => Some(format!("it answered HTTP {}", reply.status().as_u16())),
+            Ok(Err(fault)) => Some(fault.to_string()),
+            Err(_) => Some("it did not answer in time".to_owned()),
+        };
+        if endpoint.set_healthy(trouble.is_none()) {
+            let (provider, address) = (self.org_code, &endpoint.address);
+            if let Some(cause) = trouble {
+                tracing::warn!(%provider, %address, cause, "health check failed");
+            } else {
+                tracing::info!(%provider, %address, "health check passes again");
+            }
+        }
+    }
+
+    async fn post(
+        &self,
+        path: &'static str,
+        body: &Value,
+        tran_id: TranId,
+    ) -> Result<Response<Bytes>, Refusal> {
+        let mut request = Request::new(Bytes::from(body.to_string()));
+        (*request.method_mut(), *request.uri_mut()) = (Method::POST, Uri::from_static(path));
+        request.headers_mut().insert(CONTENT_TYPE, JSON);
+        request.headers_mut().insert(&self.trace_header, json::header(tran_id.as_str()));
+        let deadline = self.deadline();
+        let _place = self.gate.enter(false, deadline).await?;
+        let exchange = |pool| Pool::exchange(pool, request.clone(), bounds::LINK_REPLY_BYTES);
+        let reply = self.link.call(deadline, exchange).await?;
+        self.check_echo(&reply, tran_id).map(|()| reply)
+    }
+}
+
+fn read<T: DeserializeOwned>(reply: &Response<Bytes>) -> Result<T, Refusal> {
+    if !reply.status().is_success() {
+        return Err(Refusal::ProviderDown(format!(
+            "its link answered HTTP {}",
+            reply.status().as_u16()
+        )));
+    }
+    // serde's own message could quote a value.
+    serde_json::from_slice(reply.body()).map_err(|_| {
+        Refusal::Unconvertible("the reply is not as the provider link defines it".to_owned())
+    })
+}

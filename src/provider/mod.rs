@@ -1,0 +1,159 @@
+//! The providers behind the relay: what each serves, and the calls to it.
+
+mod endpoints;
+mod gate;
+mod json;
+mod link;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use http::HeaderName;
+use jiff::Timestamp;
+use prometheus::Histogram;
+use tokio::time::Instant;
+
+use crate::catalogue::{Answer, Api, Catalogue, Industry};
+use crate::config::{AdapterKind, ProviderConfig};
+use crate::limits::{ApiType, Permit};
+use crate::metrics::METRICS;
+use crate::names::{OrgCode, TranId};
+use crate::outbound::{Address, ClientTls, Pool};
+use crate::refusal::Refusal;
+use endpoints::Endpoints;
+use gate::Gate;
+
+pub struct Provider {
+    pub org_code: OrgCode,
+    pub industry: Arc<Industry>,
+    pub config: ProviderConfig,
+    pub wait_seconds: Histogram,
+    /// The header that carries a transaction id in this regime.
+    trace_header: HeaderName,
+    link: Arc<Endpoints<Pool>>,
+    data: Arc<Endpoints<Pool>>,
+    gate: Gate,
+}
+
+impl Provider {
+    pub fn new(
+        org_code: OrgCode,
+        config: &ProviderConfig,
+        catalogue: &Catalogue,
+        trace_header: HeaderName,
+    ) -> Result<Self> {
+        let industry = Arc::clone(catalogue.industry(&config.industry)?);
+        ensure!(!config.versions.is_empty(), "`versions` is empty");
+        for version in &config.versions {
+            let known = industry.apis.iter().any(|api| api.version == *version);
+            ensure!(known, "industry {} has no version {version:?}", industry.name);
+        }
+        for code in config.apis.iter().flatten() {
+            industry.api(*code, None)?;
+        }
+        ensure!(
+            config.maintenance.iter().all(|m| m.from < m.until),
+            "a `maintenance` window ends before it starts"
+        );
+        ensure!(
+            config.adapter == AdapterKind::Json && config.mapping_file.is_none(),
+            "only the standard's JSON is supported"
+        );
+
+        let tls = config.tls.as_ref().map(ClientTls::load).transpose()?;
+        let pools = |addresses: &[Address]| {
+            Endpoints::new(addresses, config.breaker, |address| {
+                Pool::new(address.clone(), tls.as_ref())
+            })
+            .map(Arc::new)
+        };
+        let link = pools(&config.endpoints)?;
+        let data = if config.data_endpoints.is_empty() {
+            Arc::clone(&link)
+        } else {
+            pools(&config.data_endpoints)?
+        };
+        Ok(Self {
+            org_code,
+            industry,
+            config: config.clone(),
+            wait_seconds: METRICS.provider_seconds.with_label_values(&[org_code.as_str()]),
+            trace_header,
+            link,
+            data,
+            gate: Gate::new(config.max_concurrent, config.max_queued),
+        })
+    }
+
+    pub fn serves(&self, api: &Api) -> Result<(), Refusal> {
+        if api.industry != self.industry.name {
+            return Err(Refusal::ApiNotServed);
+        }
+        if !self.config.versions.contains(&api.version) {
+            return Err(Refusal::VersionNotServed);
+        }
+        let is_listed = self.config.apis.as_ref().is_none_or(|codes| codes.contains(&api.code));
+        if is_listed || api.answer != Answer::Provider {
+            Ok(())
+        } else {
+            Err(Refusal::ApiNotServed)
+        }
+    }
+
+    /// Each API that it serves, at the oldest version that it serves.
+    pub fn apis(&self) -> Vec<&Api> {
+        let mut apis: Vec<&Api> = Vec::new();
+        for api in self.industry.apis.iter().filter(|api| self.serves(api).is_ok()) {
+            if apis.iter().all(|earlier| earlier.code != api.code) {
+                apis.push(api);
+            }
+        }
+        apis
+    }
+
+    /// Whether a consent to `scope` would open any API.
+    pub fn has_scope(&self, scope: &str) -> bool {
+        self.industry
+            .apis
+            .iter()
+            .any(|api| api.scope.as_deref() == Some(scope) && self.serves(api).is_ok())
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.data.any_up()
+    }
+
+    /// How much longer the maintenance that covers `now` lasts.
+    pub fn maintenance(&self, now: Timestamp) -> Option<Duration> {
+        let window = self
+            .config
+            .maintenance
+            .iter()
+            .find(|window| (window.from..window.until).contains(&now))?;
+        Some(now.duration_until(window.until).unsigned_abs())
+    }
+
+    pub fn is_open(&self, now: Timestamp) -> Result<(), Refusal> {
+        self.maintenance(now)
+            .map_or(Ok(()), |retry_after| Err(Refusal::Maintenance { retry_after }))
+    }
+
+    /// Makes a data call. The reply is JSON in the standard's shape, still to be normalised.
+    pub async fn fetch(
+        &self,
+        permit: &Permit<'_>,
+        tran_id: TranId,
+        now: Timestamp,
+    ) -> Result<Bytes, Refusal> {
+        self.is_open(now)?;
+        let deadline = self.deadline();
+        let _place = self.gate.enter(permit.api_type() == ApiType::Scheduled, deadline).await?;
+        json::fetch(self, permit, tran_id, deadline).await
+    }
+
+    fn deadline(&self) -> Instant {
+        Instant::now() + self.config.timeout
+    }
+}

@@ -1,0 +1,135 @@
+//! 개별인증-001 (ch. 5.1.1): starts a subject's login, on the web or in the provider's app.
+
+use http::{Method, StatusCode};
+use serde_json::{Map, json};
+use url::Url;
+
+use super::{callback, errors, tran_id};
+use crate::call::{self, Call};
+use crate::catalogue::ORG_CODE;
+use crate::config::LoginConfig;
+use crate::consent::{Login, LoginId, Parties, Step};
+use crate::names::Ci;
+use crate::refusal::Refusal;
+use crate::registry::Caller;
+use crate::relay::{Reply, Visit};
+
+const STATE_BYTES: usize = 40;
+
+pub async fn answer(caller: Caller<'_>, visit: &mut Visit<'_>) -> Result<Reply, Refusal> {
+    let call = visit.call;
+    call.expect(&Method::GET)?;
+    let fields = call.parameters()?;
+    let provider = fields.parse(ORG_CODE).and_then(|code| visit.provider(code));
+    let service = caller.named_service(&fields)?;
+    visit.record.client_id = Some(service.client_id.clone());
+    let redirect_uri = fields.get("redirect_uri").filter(|uri| service.redirect_uri(uri).is_some());
+    let redirect_uri = redirect_uri.ok_or(Refusal::UnregisteredRedirect)?.to_owned();
+    if fields.require("response_type")? != "code" {
+        return Err(Refusal::UnsupportedResponseType);
+    }
+    let (provider, _) = provider?;
+    let state = fields.require("state")?.to_owned();
+    if !is_state(&state) {
+        return Err(Refusal::bad_field(
+            "state",
+            format!("is not up to {STATE_BYTES} printable characters"),
+        ));
+    }
+    let app_scheme = fields.require("app_scheme")?.to_owned();
+    if !service.app_schemes.contains(&app_scheme) {
+        return Err(Refusal::bad_field("app_scheme", "is not registered"));
+    }
+    let ci: Ci = call.header("x-user-ci")?;
+    let flow = provider.config.login.as_ref();
+    let flow = flow.ok_or_else(|| {
+        Refusal::bad_field(ORG_CODE, "names a provider that takes only signed consents")
+    })?;
+    visit.spend(service, provider)?;
+    provider.is_open(call.now)?;
+
+    let id = LoginId::random(call.now);
+    let (step, response) = match flow {
+        LoginConfig::Web { .. } => (
+            Step::AwaitingBrowser,
+            call::redirect(StatusCode::FOUND, &visit.setup.config.pages.url("/consent/start", id)),
+        ),
+        LoginConfig::App(app) => {
+            let session = id.to_string();
+            let body = json!({
+                ORG_CODE: provider.org_code,
+                "app_scheme_ios": callback::app_link(&app.app_scheme_ios, "session", &session),
+                "install_url_ios": app.install_url_ios,
+                "app_scheme_android": callback::app_link(&app.app_scheme_android, "session", &session),
+                "install_url_android": app.install_url_android,
+            });
+            (Step::InApp, call::json(StatusCode::OK, body))
+        }
+    };
+    let (subject, client_id) = (visit.relay.vault.subject(&ci), service.client_id.clone());
+    let parties = Parties {
+        ci,
+        subject,
+        provider: provider.org_code,
+        recipient: caller.org_code(),
+        client_id,
+    };
+    visit.record.note_parties(&parties);
+    let tran_id = call.header(tran_id::NAME)?;
+    visit
+        .relay
+        .store
+        .open_login(Login { id, parties, redirect_uri, app_scheme, state, tran_id, step })
+        .await?;
+    Ok(Reply { response, code: visit.codes().success.code })
+}
+
+/// An error goes to the callback only if that is registered for the client. Otherwise it is JSON.
+pub fn refuse(refusal: &Refusal, visit: &Visit) -> Reply {
+    let state = sole_parameter(visit.call, "state").filter(|state| is_state(state));
+    let tran_id = visit.record.tran_id.map(|id| id.to_string());
+    let (error, description) = match callback_of(visit) {
+        _ if *refusal == Refusal::WrongMethod => {
+            (errors::oauth_error(refusal), errors::description(refusal))
+        }
+        Err(description) => ("invalid_request", description.to_owned()),
+        Ok(url) => {
+            let url =
+                callback::with_outcome(url, Err(refusal), state.as_deref(), tran_id.as_deref());
+            let code = errors::rsp_code(errors::oauth_error(refusal));
+            return Reply { response: call::redirect(StatusCode::FOUND, &url), code };
+        }
+    };
+    let fields = [
+        ("error", Some(error.to_owned())),
+        ("error_description", Some(description)),
+        ("state", state),
+        ("api_tran_id", tran_id),
+    ];
+    let body: Map<_, _> = fields
+        .into_iter()
+        .filter_map(|(name, value)| Some((name.to_owned(), value?.into())))
+        .collect();
+    Reply { response: call::json(errors::oauth_status(error), body), code: errors::rsp_code(error) }
+}
+
+/// The registered callback, or the description that 첨부1 fixes for the lack of one.
+fn callback_of(visit: &Visit) -> Result<Url, &'static str> {
+    let client_id = sole_parameter(visit.call, "client_id").and_then(|id| id.parse().ok());
+    let service =
+        client_id.and_then(|id| visit.registry.service(&id)).ok_or("invalid_client_id")?;
+    let uri = sole_parameter(visit.call, "redirect_uri");
+    uri.and_then(|uri| service.redirect_uri(&uri)).ok_or("invalid_redirection")
+}
+
+/// A parameter that is given exactly once, whatever is wrong with the others.
+fn sole_parameter(call: &Call, name: &str) -> Option<String> {
+    let mut values =
+        form_urlencoded::parse(call.query().as_bytes()).filter(|(given, _)| given == name);
+    values.next().filter(|_| values.next().is_none()).map(|(_, value)| value.into_owned())
+}
+
+/// The standard's class is aN, but recipients use UUIDs and base64 too.
+fn is_state(text: &str) -> bool {
+    (1..=STATE_BYTES).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic())
+}

@@ -1,0 +1,105 @@
+//! The one map from refusals to this regime's response codes and OAuth errors (첨부1).
+
+use http::StatusCode;
+use serde_json::json;
+
+use crate::call;
+use crate::catalogue::{Codes, RSP_MSG};
+use crate::refusal::{Refusal, RspCode, Stage};
+use crate::relay::Reply;
+
+/// A refusal as an information API gives it.
+pub fn reply(refusal: &Refusal, codes: &Codes) -> Reply {
+    let (code, _) = wire(refusal);
+    let mut body = codes.envelope(code);
+    if let (Some(detail), Some(message)) = (detail(refusal), body[RSP_MSG].as_str()) {
+        body[RSP_MSG] = format!("{message} ({detail})").into();
+    }
+    let status = match refusal {
+        // So that a load balancer tries another relay.
+        Refusal::Overloaded | Refusal::StoreUnavailable => StatusCode::SERVICE_UNAVAILABLE,
+        _ => Codes::status(code).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR),
+    };
+    Reply { response: call::json(status, body), code: rsp_code(code) }
+}
+
+/// A refusal as 개별인증-002 to 004 give it.
+pub fn oauth_reply(refusal: &Refusal) -> Reply {
+    let error = oauth_error(refusal);
+    let body = json!({ "error": error, "error_description": description(refusal) });
+    Reply { response: call::json(oauth_status(error), body), code: rsp_code(error) }
+}
+
+pub fn oauth_error(refusal: &Refusal) -> &'static str {
+    wire(refusal).1
+}
+
+pub fn oauth_status(error: &str) -> StatusCode {
+    match error {
+        "method_not_allowed" => StatusCode::METHOD_NOT_ALLOWED,
+        "server_error" => StatusCode::INTERNAL_SERVER_ERROR,
+        "temporarily_unavailable" => StatusCode::SERVICE_UNAVAILABLE,
+        _ => StatusCode::BAD_REQUEST,
+    }
+}
+
+/// `error_description`, in the characters that RFC 6749 allows.
+pub fn description(refusal: &Refusal) -> String {
+    let text = detail(refusal).unwrap_or_else(|| refusal.reason().1.to_owned());
+    text.chars().filter(|c| matches!(c, ' '..='~') && !matches!(c, '"' | '\\')).take(450).collect()
+}
+
+pub fn rsp_code(code: &str) -> RspCode {
+    RspCode::from(code).unwrap_or_default()
+}
+
+/// What a caller can mend is explained. What lies behind the relay is not.
+fn detail(refusal: &Refusal) -> Option<String> {
+    let is_internal =
+        matches!(refusal.reason().0, Stage::Provider | Stage::Normalise | Stage::Relay);
+    (!is_internal).then(|| refusal.to_string())
+}
+
+fn wire(refusal: &Refusal) -> (&str, &'static str) {
+    use Refusal as R;
+    match refusal {
+        R::CertificateInvalid(_) | R::SerialMismatch => ("40103", "unauthorized_client"),
+        R::AddressNotAllowed => ("40102", "unauthorized_client"),
+        R::WrongRole => ("40104", "unauthorized_client"),
+        R::NoSuchEndpoint | R::ApiNotServed => ("40401", "invalid_request"),
+        R::WrongMethod => ("40501", "method_not_allowed"),
+        R::VersionNotServed => ("40003", "invalid_request"),
+        R::BadHeader(_) => ("40002", "invalid_request"),
+        R::BadField { .. } | R::UnregisteredRedirect => ("40001", "invalid_request"),
+        R::UnknownProvider => ("40303", "invalid_request"),
+        R::UnknownClient | R::WrongSecret => ("40001", "invalid_client"),
+        R::UnsupportedResponseType => ("40001", "unsupported_response_type"),
+        R::UnsupportedGrantType => ("40001", "unsupported_grant_type"),
+        R::NoSuchLogin => ("40402", "invalid_request"),
+        R::Cancelled | R::LoginFailed => ("40301", "access_denied"),
+        R::WrongSubject | R::UnderAge => ("40403", "unauthorized_user"),
+        R::BadCode
+        | R::TokenInvalid
+        | R::TokenExpired
+        | R::TokenRetired
+        | R::TokenMisdirected
+        | R::ConsentWithdrawn => ("40101", "invalid_grant"),
+        R::ConsentEnded => ("40106", "invalid_grant"),
+        R::OutOfScope => ("40104", "invalid_scope"),
+        R::AssetNotConsented => ("40105", "invalid_scope"),
+        R::NotScheduled => ("40301", "invalid_request"),
+        R::PeriodTooWide => ("40004", "invalid_request"),
+        R::PeriodTooOld => ("40304", "invalid_request"),
+        R::OutsideScheduledHours => ("50009", "temporarily_unavailable"),
+        R::RateLimited { .. } | R::TooManyAtOnce | R::QuotaUsed { .. } | R::ProviderBusy => {
+            ("42901", "temporarily_unavailable")
+        }
+        R::Maintenance { .. } => ("50008", "temporarily_unavailable"),
+        R::ProviderDown(_) => ("50005", "temporarily_unavailable"),
+        R::ProviderLate => ("50003", "temporarily_unavailable"),
+        R::ProviderRefused(code) => (code, "server_error"),
+        R::Unconvertible(_) => ("50007", "server_error"),
+        R::Abandoned => ("50002", "server_error"),
+        R::Overloaded | R::StoreUnavailable => ("50001", "temporarily_unavailable"),
+    }
+}

@@ -1,0 +1,171 @@
+//! 개별인증-002, 003 and 004 (ch. 5.1.2 to 5.1.4): issuing, refreshing and revoking tokens.
+
+use http::{Method, StatusCode};
+use serde_json::{Map, Value, json};
+
+use super::errors;
+use crate::call::{self, Call};
+use crate::catalogue::{ORG_CODE, RSP_CODE, RSP_MSG};
+use crate::consent::{Change, Code, Consent, Tokens};
+use crate::fields::Fields;
+use crate::names::TokenId;
+use crate::provider::Provider;
+use crate::refusal::{Refusal, Stage};
+use crate::registry::{Caller, Service};
+use crate::relay::{Reply, Visit};
+use crate::token::Claims;
+
+/// 개별인증-004's answer for a token that is not valid.
+const NOTHING_TO_REVOKE: &str = "99999";
+
+#[derive(Clone, Copy)]
+pub enum GrantType {
+    Code,
+    Refresh,
+}
+
+/// A request whose service has proved itself.
+pub struct Client<'a> {
+    pub caller: Caller<'a>,
+    pub service: &'a Service,
+    pub provider: &'a Provider,
+    pub fields: Fields<'a>,
+}
+
+pub async fn issue<'a>(
+    grant: Option<GrantType>,
+    is_v2: bool,
+    caller: Caller<'a>,
+    visit: &mut Visit<'a>,
+) -> Result<Reply, Refusal> {
+    let client = Client::authenticate(caller, visit)?;
+    let body = match grant.ok_or(Refusal::UnsupportedGrantType)? {
+        GrantType::Code => redeem(&client, visit).await,
+        GrantType::Refresh => refresh(&client, is_v2, visit).await,
+    };
+    Ok(Reply { response: call::json(StatusCode::OK, body?), code: visit.codes().success.code })
+}
+
+pub async fn revoke<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Reply, Refusal> {
+    let client = Client::authenticate(caller, visit)?;
+    let withdrawn = async {
+        let claims = client.own_token("token", visit).await?;
+        let change =
+            Change::Withdraw { token: Some(claims.jti), reason: "revoked_by_recipient".to_owned() };
+        visit.relay.store.change_consent(claims.csi, change, visit.origin()).await
+    };
+    match withdrawn.await {
+        Ok(_) => Ok(Reply::success(visit.codes(), [])),
+        // RFC 7009: the token is no use either way, so this is no error.
+        Err(refusal) if matches!(refusal.reason().0, Stage::Token | Stage::Consent) => {
+            visit.note_refusal(&refusal);
+            let body = json!({ RSP_CODE: NOTHING_TO_REVOKE, RSP_MSG: "폐기하려는 토큰이 유효하지 않습니다" });
+            Ok(Reply {
+                response: call::json(StatusCode::OK, body),
+                code: errors::rsp_code(NOTHING_TO_REVOKE),
+            })
+        }
+        Err(refusal) => Err(refusal),
+    }
+}
+
+/// The reply that hands over a new consent's tokens.
+pub fn first_tokens(consent: &Consent, tokens: Tokens, visit: &mut Visit) -> Map<String, Value> {
+    let mut body = token_fields(consent, tokens.access, Some(tokens.refresh), visit);
+    body.insert("scope".into(), consent.terms.scope().into());
+    body
+}
+
+async fn redeem(client: &Client<'_>, visit: &mut Visit<'_>) -> Result<Map<String, Value>, Refusal> {
+    let redirect_uri = client.fields.require("redirect_uri")?.to_owned();
+    let code: Code = client.fields.require("code")?.parse()?;
+    let store = &visit.relay.store;
+    let consent = store.consent(code.consent).await?.filter(|consent| client.holds(consent));
+    visit.record.note_consent(&*consent.ok_or(Refusal::BadCode)?);
+    let (id, tokens) = (code.consent, Tokens::random());
+    let consent = store
+        .change_consent(id, Change::RedeemCode { code, redirect_uri, tokens }, visit.origin())
+        .await?;
+    Ok(first_tokens(&consent, tokens, visit))
+}
+
+/// The old access token ends. The refresh token is replaced only if a v2 request asks for that.
+async fn refresh(
+    client: &Client<'_>,
+    is_v2: bool,
+    visit: &mut Visit<'_>,
+) -> Result<Map<String, Value>, Refusal> {
+    const REISSUE: &str = "is_refresh_token_reissue";
+    let reissues = is_v2 && client.fields.get(REISSUE).is_some() && client.fields.parse(REISSUE)?;
+    let claims = client.own_token("refresh_token", visit).await?;
+    let new_refresh = reissues.then(TokenId::random);
+    let tokens = Tokens { access: TokenId::random(), refresh: new_refresh.unwrap_or(claims.jti) };
+    let change = Change::RotateTokens { refresh: claims.jti, tokens };
+    let consent = visit.relay.store.change_consent(claims.csi, change, visit.origin()).await?;
+    Ok(token_fields(&consent, tokens.access, new_refresh, visit))
+}
+
+fn token_fields(
+    consent: &Consent,
+    access: TokenId,
+    refresh: Option<TokenId>,
+    visit: &mut Visit,
+) -> Map<String, Value> {
+    visit.record.token_id = Some(access);
+    let config = visit.setup.config.tokens;
+    let mut body = Map::from_iter([("token_type".into(), "Bearer".into())]);
+    for (name, expiry, id, lifetime) in [
+        ("access_token", "expires_in", Some(access), config.access_lifetime),
+        ("refresh_token", "refresh_token_expires_in", refresh, config.refresh_lifetime),
+    ] {
+        if let Some(id) = id {
+            body.insert(
+                name.into(),
+                visit.setup.issuer.issue(consent, id, visit.call.now, lifetime).into(),
+            );
+            body.insert(expiry.into(), lifetime.as_secs().to_string().into());
+        }
+    }
+    body
+}
+
+impl GrantType {
+    /// Read before any check, since it decides which API a refused call counts under.
+    pub fn of(call: &Call) -> Option<Self> {
+        let mut fields = form_urlencoded::parse(call.body.as_ref().ok()?);
+        match &*fields.find(|(name, _)| name == "grant_type")?.1 {
+            "authorization_code" => Some(Self::Code),
+            "refresh_token" => Some(Self::Refresh),
+            _ => None,
+        }
+    }
+}
+
+impl<'a> Client<'a> {
+    fn authenticate(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Self, Refusal> {
+        visit.call.expect(&Method::POST)?;
+        let fields = Fields::from_form(visit.call.form()?)?;
+        let provider = fields.parse(ORG_CODE).and_then(|code| visit.provider(code));
+        visit.record.client_id =
+            caller.named_service(&fields).ok().map(|service| service.client_id.clone());
+        let service = caller.proven_service(&fields)?;
+        let (provider, _) = provider?;
+        visit.spend(service, provider)?;
+        Ok(Self { caller, service, provider, fields })
+    }
+
+    fn holds(&self, consent: &Consent) -> bool {
+        consent.parties.client_id == self.service.client_id
+            && consent.parties.provider == self.provider.org_code
+    }
+
+    /// The token in `field`, if it was issued to this service for this provider.
+    async fn own_token(&self, field: &str, visit: &mut Visit<'_>) -> Result<Claims, Refusal> {
+        match visit.consent_of(self.fields.require(field)?, self.caller).await {
+            Ok((consent, claims)) if self.holds(&consent) => Ok(claims),
+            // The client has proved who it is, so it is the token that is wrong.
+            Ok(_) | Err(Refusal::SerialMismatch) => Err(Refusal::TokenMisdirected),
+            Err(refusal) => Err(refusal),
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! Ties a call to a registered institution by its certificate and its address (ch. 3.1).
+
+use super::{Institution, Registry, Role, Service};
+use crate::call::Peer;
+use crate::fields::Fields;
+use crate::names::{ClientId, OrgCode};
+use crate::refusal::Refusal;
+
+/// A call whose certificate names a registered institution. From here on it is recorded.
+pub struct Identified<'a> {
+    registry: &'a Registry,
+    peer: &'a Peer,
+    /// Never empty.
+    holders: &'a [OrgCode],
+}
+
+/// An institution whose certificate is good now and is its own, calling from its own address.
+#[derive(Clone, Copy)]
+pub struct Caller<'a> {
+    registry: &'a Registry,
+    institution: &'a Institution,
+}
+
+impl Registry {
+    pub fn identify<'a>(&'a self, peer: &'a Peer) -> Result<Identified<'a>, Refusal> {
+        let holders = peer.serial.as_deref().and_then(|serial| self.by_serial.get(serial));
+        Ok(Identified { registry: self, peer, holders: holders.ok_or(Refusal::SerialMismatch)? })
+    }
+}
+
+impl<'a> Identified<'a> {
+    /// The institution to record: the one claimed if the certificate is its, else the holder.
+    pub fn org_code(&self, claimed: Option<OrgCode>) -> OrgCode {
+        claimed.filter(|claimed| self.holders.contains(claimed)).unwrap_or(self.holders[0])
+    }
+
+    pub fn admit(&self, claimed: Result<OrgCode, Refusal>) -> Result<Caller<'a>, Refusal> {
+        if let Some(lapse) = &self.peer.lapse {
+            return Err(Refusal::CertificateInvalid(lapse.clone()));
+        }
+        let holder = self.registry.institution(self.org_code(claimed.as_ref().ok().copied()));
+        let institution = holder.ok_or(Refusal::SerialMismatch)?;
+        if !institution.ips.iter().any(|network| network.contains(&self.peer.ip)) {
+            return Err(Refusal::AddressNotAllowed);
+        }
+        if claimed? != institution.org_code {
+            return Err(Refusal::SerialMismatch);
+        }
+        Ok(Caller { registry: self.registry, institution })
+    }
+}
+
+impl<'a> Caller<'a> {
+    pub fn org_code(self) -> OrgCode {
+        self.institution.org_code
+    }
+
+    pub fn acting_as(self, role: Role) -> Result<Self, Refusal> {
+        if self.institution.role == role { Ok(self) } else { Err(Refusal::WrongRole) }
+    }
+
+    /// One of the caller's own services. To name another's is to claim to be that institution.
+    pub fn service(self, id: &ClientId) -> Result<&'a Service, Refusal> {
+        let service = self.registry.service(id).ok_or(Refusal::UnknownClient)?;
+        if service.org_code == self.org_code() { Ok(service) } else { Err(Refusal::SerialMismatch) }
+    }
+
+    /// The service that `client_id` names.
+    pub fn named_service(self, fields: &Fields) -> Result<&'a Service, Refusal> {
+        self.service(&fields.require("client_id")?.parse().map_err(|_| Refusal::UnknownClient)?)
+    }
+
+    /// The service that `client_id` and `client_secret` prove.
+    pub fn proven_service(self, fields: &Fields) -> Result<&'a Service, Refusal> {
+        let service = self.named_service(fields)?;
+        if service.has_secret(fields.require("client_secret")?) {
+            Ok(service)
+        } else {
+            Err(Refusal::WrongSecret)
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! The relay itself: its state, and the way that every call takes through it (`pipeline`).
+
+mod logins;
+mod offer;
+mod pipeline;
+mod regime;
+mod setup;
+mod visit;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use arc_swap::ArcSwap;
+use jiff::Timestamp;
+use tokio::sync::Semaphore;
+
+pub use pipeline::Partner;
+pub use regime::{Asked, Dialect, Endpoint, Regime, Reply};
+pub use setup::Setup;
+pub use visit::Visit;
+
+use crate::bounds;
+use crate::history::Origin;
+use crate::names::TranId;
+use crate::registry::Registry;
+use crate::store::Store;
+use crate::vault::Vault;
+
+pub struct Relay {
+    pub store: Arc<dyn Store>,
+    pub vault: Arc<Vault>,
+    setup: ArcSwap<Setup>,
+    registry: ArcSwap<Registry>,
+    /// Places for calls between their arrival and their record.
+    in_flight: Semaphore,
+    is_draining: AtomicBool,
+}
+
+impl Relay {
+    pub fn new(setup: Setup, registry: Registry, vault: Arc<Vault>, store: Arc<dyn Store>) -> Self {
+        Self {
+            store,
+            vault,
+            setup: ArcSwap::from_pointee(setup),
+            registry: ArcSwap::from_pointee(registry),
+            in_flight: Semaphore::new(bounds::CALLS_IN_FLIGHT),
+            is_draining: AtomicBool::new(false),
+        }
+    }
+
+    pub fn setup(&self) -> Arc<Setup> {
+        self.setup.load_full()
+    }
+
+    pub fn registry(&self) -> Arc<Registry> {
+        self.registry.load_full()
+    }
+
+    pub fn why_not_ready(&self) -> Option<String> {
+        let draining = self.is_draining.load(Ordering::Relaxed);
+        draining.then(|| "the relay is stopping".to_owned()).or_else(|| self.store.trouble())
+    }
+
+    pub fn begin_draining(&self) {
+        self.is_draining.store(true, Ordering::Relaxed);
+    }
+
+    /// For an event that the call `cause` leads to.
+    pub fn origin(&self, now: Timestamp, cause: Option<TranId>) -> Origin {
+        Origin { now, tran_id: self.setup.load().new_tran_id(), cause }
+    }
+}

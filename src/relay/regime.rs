@@ -1,0 +1,93 @@
+//! What the pipeline needs from a regime: its wire formats, and nothing else.
+
+use bytes::Bytes;
+use http::{HeaderName, StatusCode};
+
+use super::Visit;
+use crate::call::{self, Call, JSON, Response};
+use crate::catalogue::{Codes, Route};
+use crate::consent::Consent;
+use crate::fields::Fields;
+use crate::limits::ApiType;
+use crate::names::{OrgCode, TranId};
+use crate::refusal::{Refusal, RspCode};
+use crate::registry::Caller;
+
+pub trait Regime: Send + Sync + 'static {
+    /// An endpoint that the regime answers itself, such as the token endpoint.
+    type Own<'a>: Copy + Send + Sync;
+
+    /// Finds the endpoint, and notes the transaction id and the API code in the record.
+    fn route<'a>(&self, visit: &mut Visit<'a>) -> Result<Endpoint<'a, Self::Own<'a>>, Refusal>;
+
+    /// The institution that the call says it comes from.
+    fn claimed_caller(&self, visit: &Visit) -> Result<OrgCode, Refusal>;
+
+    fn answer<'a>(
+        &self,
+        endpoint: Self::Own<'a>,
+        caller: Caller<'a>,
+        visit: &mut Visit<'a>,
+    ) -> impl Future<Output = Result<Reply, Refusal>> + Send;
+
+    /// Reads a data call's headers and fields, and notes what it can in the record.
+    fn read<'a>(&self, route: Route<'a>, visit: &mut Visit<'a>) -> Result<Asked<'a>, Refusal>;
+
+    /// The reply of the API that gives a consent's terms.
+    fn terms(&self, consent: &Consent, visit: &Visit) -> Reply;
+
+    fn refuse<'a>(
+        &self,
+        refusal: &Refusal,
+        endpoint: Option<Self::Own<'a>>,
+        visit: &Visit<'a>,
+    ) -> Reply;
+
+    /// Adds the headers that every reply repeats from its request.
+    fn echo(&self, call: &Call, response: &mut Response);
+}
+
+/// What the core needs of a regime when the relay itself is the caller.
+pub struct Dialect {
+    pub trace_header: HeaderName,
+    pub new_tran_id: fn(OrgCode) -> TranId,
+    /// The codes of the APIs that are not in the catalogue.
+    pub own_apis: &'static [&'static str],
+}
+
+#[derive(Clone, Copy)]
+pub enum Endpoint<'a, Own> {
+    Data(Route<'a>),
+    Own(Own),
+}
+
+/// A data call, read but not yet checked.
+pub struct Asked<'a> {
+    pub tran_id: TranId,
+    pub token: &'a str,
+    pub api_type: ApiType,
+    pub provider: OrgCode,
+    pub fields: Fields<'a>,
+}
+
+pub struct Reply {
+    pub response: Response,
+    /// As the history records it.
+    pub code: RspCode,
+}
+
+impl Reply {
+    pub fn data(code: RspCode, body: impl Into<Bytes>) -> Self {
+        Self { response: call::respond(StatusCode::OK, JSON, body), code }
+    }
+
+    /// A success that is `fields` after `rsp_code` and `rsp_msg`.
+    pub fn success(
+        codes: &Codes,
+        fields: impl IntoIterator<Item = (String, serde_json::Value)>,
+    ) -> Self {
+        let mut body = codes.envelope(&codes.success.code);
+        body.extend(fields);
+        Self { response: call::json(StatusCode::OK, body), code: codes.success.code }
+    }
+}

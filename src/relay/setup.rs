@@ -1,0 +1,71 @@
+//! Everything that is made from the configuration and its files. A call sees one setup throughout.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use foldhash::HashMap;
+
+use super::Dialect;
+use crate::catalogue::Catalogue;
+use crate::config::Config;
+use crate::limits::Limits;
+use crate::names::{OrgCode, TranId};
+use crate::policies::Policies;
+use crate::provider::Provider;
+use crate::registry::{Registry, Role};
+use crate::token::Issuer;
+
+pub struct Setup {
+    pub config: Config,
+    pub catalogue: Catalogue,
+    pub providers: HashMap<OrgCode, Arc<Provider>>,
+    pub limits: Limits,
+    pub issuer: Issuer,
+    dialect: Dialect,
+}
+
+impl Setup {
+    pub fn load(config: Config, policies: &Policies, dialect: Dialect) -> Result<Self> {
+        let catalogue = Catalogue::load(policies)?;
+        let mut providers = HashMap::default();
+        for (&code, provider) in &config.providers {
+            let provider = Provider::new(code, provider, &catalogue, dialect.trace_header.clone());
+            providers
+                .insert(code, Arc::new(provider.with_context(|| format!("`providers.{code}`"))?));
+        }
+        for (position, rate) in config.limits.rates.iter().enumerate() {
+            let key = format!("limits.rates[{position}]");
+            ensure!(
+                rate.provider.is_none_or(|code| providers.contains_key(&code)),
+                "`{key}.provider` is not in `providers`"
+            );
+            let exists =
+                |code| catalogue.has_code(code) || dialect.own_apis.contains(&code.as_str());
+            ensure!(rate.api.is_none_or(exists), "`{key}.api` is not an API code");
+        }
+        let issuer = Issuer::load(config.org_code, &config.keys_dir, config.tokens.algorithm)?;
+        Ok(Self {
+            limits: Limits::new(&config.limits),
+            config,
+            catalogue,
+            providers,
+            issuer,
+            dialect,
+        })
+    }
+
+    /// Refuses a configured provider that `registry` does not list: it could serve no call.
+    pub fn check_against(&self, registry: &Registry) -> Result<()> {
+        for code in self.config.providers.keys() {
+            let is_listed =
+                registry.institution(*code).is_some_and(|known| known.role == Role::Provider);
+            ensure!(is_listed, "`providers.{code}` is not listed as a provider in the registry");
+        }
+        Ok(())
+    }
+
+    /// For a call that the relay makes, or an event that it records.
+    pub fn new_tran_id(&self) -> TranId {
+        (self.dialect.new_tran_id)(self.config.org_code)
+    }
+}

@@ -1,0 +1,122 @@
+//! One call on its way: what it is judged by, and the record that it will leave.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Relay, Reply, Setup};
+use crate::call::Call;
+use crate::catalogue::Codes;
+use crate::consent::Consent;
+use crate::history::{Origin, Record};
+use crate::limits::{Settlement, Traffic};
+use crate::metrics::METRICS;
+use crate::names::{ApiCode, OrgCode};
+use crate::provider::Provider;
+use crate::refusal::{Refusal, Stage};
+use crate::registry::{Caller, Institution, Registry, Service};
+use crate::token::Claims;
+
+pub struct Visit<'a> {
+    pub relay: &'a Relay,
+    pub setup: &'a Setup,
+    pub registry: &'a Registry,
+    pub call: &'a Call,
+    pub record: Record,
+    pub(super) at_provider: Duration,
+    pub(super) slot: Option<Settlement>,
+}
+
+impl<'a> Visit<'a> {
+    pub(super) fn new(
+        relay: &'a Relay,
+        setup: &'a Setup,
+        registry: &'a Registry,
+        call: &'a Call,
+    ) -> Self {
+        let record = Record { time: call.now, ..Record::default() };
+        Self { relay, setup, registry, call, record, at_provider: Duration::ZERO, slot: None }
+    }
+
+    pub fn codes(&self) -> &'a Codes {
+        &self.setup.catalogue.codes
+    }
+
+    pub fn origin(&self) -> Origin {
+        self.relay.origin(self.call.now, self.record.tran_id)
+    }
+
+    /// A provider that is both configured and registered.
+    pub fn provider(&mut self, code: OrgCode) -> Result<(&'a Provider, &'a Institution), Refusal> {
+        let found =
+            self.setup.providers.get(&code).map(Arc::as_ref).zip(self.registry.institution(code));
+        found.inspect(|_| self.record.provider = Some(code)).ok_or(Refusal::UnknownProvider)
+    }
+
+    /// Counts a call that needs no consent against the rate limits.
+    pub fn spend(&self, service: &Service, provider: &Provider) -> Result<(), Refusal> {
+        let traffic =
+            |api| Traffic { service: &service.client_id, api, provider: provider.org_code };
+        self.record
+            .api_code
+            .map_or(Ok(()), |api| self.setup.limits.spend(traffic(api), self.call.now))
+    }
+
+    /// The consent of a token that is genuine, unexpired and `caller`'s own.
+    pub async fn consent_of(
+        &mut self,
+        token: &str,
+        caller: Caller<'_>,
+    ) -> Result<(Arc<Consent>, Claims), Refusal> {
+        let claims = self.setup.issuer.verify(token, self.call.now)?;
+        (self.record.token_id, self.record.consent_id) = (Some(claims.jti), Some(claims.csi));
+        if claims.aud != caller.org_code() {
+            return Err(Refusal::SerialMismatch);
+        }
+        let consent = self.relay.store.consent(claims.csi).await?.ok_or(Refusal::TokenInvalid)?;
+        self.record.client_id = Some(consent.parties.client_id.clone());
+        self.record.subject = Some(consent.parties.subject);
+        // A service that has left the registry loses its tokens with it.
+        caller.service(&consent.parties.client_id).map_err(|_| Refusal::TokenMisdirected)?;
+        Ok((consent, claims))
+    }
+
+    /// Writes the record, and returns once it is synced.
+    pub(super) async fn commit(&mut self, reply: &Reply) -> Result<(), Refusal> {
+        self.record.status = Some(reply.response.status().as_u16());
+        self.record.rsp_code = Some(reply.code);
+        self.record.note_times(self.call.started.elapsed(), self.at_provider);
+        self.relay.store.record(&self.record, self.slot.take()).await?;
+
+        let Record { provider, api_code, tran_id, .. } = &self.record;
+        let provider = provider.as_ref().map_or("", OrgCode::as_str);
+        let api = api_code.as_ref().map_or("", ApiCode::as_str);
+        METRICS.calls.with_label_values(&[provider, api, &reply.code]).inc();
+        METRICS
+            .relay_seconds
+            .observe(self.call.started.elapsed().saturating_sub(self.at_provider).as_secs_f64());
+        tracing::debug!(
+            tran_id = tran_id.map(tracing::field::display),
+            provider,
+            api,
+            rsp_code = &*reply.code,
+            "answered"
+        );
+        Ok(())
+    }
+
+    /// Notes why an identified institution is refused: in the record, the metrics and the log.
+    pub fn note_refusal(&mut self, refusal: &Refusal) {
+        self.record.note_refusal(refusal);
+        let (stage, reason) = refusal.reason();
+        METRICS.refusals.with_label_values(&[stage.as_str(), reason]).inc();
+        let shown = |code: Option<OrgCode>| code.map(tracing::field::display);
+        let (caller, provider) = (shown(self.record.caller), shown(self.record.provider));
+        let tran_id = self.record.tran_id.map(tracing::field::display);
+        let api = self.record.api_code.map(tracing::field::display);
+        if matches!(stage, Stage::Provider | Stage::Normalise | Stage::Relay) {
+            tracing::warn!(tran_id, caller, provider, api, reason, "failed: {refusal}");
+        } else {
+            tracing::info!(tran_id, caller, provider, api, reason, "refused: {refusal}");
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! What the relay keeps, behind one interface of domain operations.
+//!
+//! Each operation is atomic, and is durable before it returns. A store that cannot promise that
+//! answers [`Refusal::StoreUnavailable`]; the operation may then have happened or not.
+
+pub mod rocks;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use crate::consent::{Change, Consent, Login, LoginId, Parties, Step};
+use crate::history::{Origin, Record};
+use crate::limits::{Claim, Settlement, Slot};
+use crate::names::ConsentId;
+use crate::refusal::Refusal;
+
+#[async_trait]
+pub trait Store: Send + Sync {
+    /// Why the store cannot write now, if it cannot.
+    fn trouble(&self) -> Option<String>;
+
+    async fn consent(&self, id: ConsentId) -> Result<Option<Arc<Consent>>, Refusal>;
+
+    /// The last consent between `parties`. It may have ended.
+    async fn latest_consent(&self, parties: &Parties) -> Result<Option<Arc<Consent>>, Refusal>;
+
+    /// Stores a consent, ends the one before it with its tokens, and records the event.
+    /// The login that it came from must still be open, and is closed.
+    async fn replace_consent(
+        &self,
+        consent: Consent,
+        from: Option<LoginId>,
+        origin: Origin,
+    ) -> Result<(), Refusal>;
+
+    /// Applies `change`, records a withdrawal, and returns the consent as it then is.
+    async fn change_consent(
+        &self,
+        id: ConsentId,
+        change: Change,
+        origin: Origin,
+    ) -> Result<Consent, Refusal>;
+
+    async fn open_login(&self, login: Login) -> Result<(), Refusal>;
+
+    async fn login(&self, id: LoginId) -> Result<Option<Login>, Refusal>;
+
+    /// Moves a login to `step`, unless something else has moved or closed it first.
+    async fn advance_login(&self, login: Login, step: Step) -> Result<(), Refusal>;
+
+    /// Closes a login that gave no consent, and records why.
+    async fn close_login(&self, id: LoginId, event: Record) -> Result<(), Refusal>;
+
+    /// Holds a scheduled transfer's slot until [`Self::record`] settles it.
+    async fn claim_slot(&self, claim: Claim) -> Result<Slot, Refusal>;
+
+    /// Appends to the history. A slot counts as used only together with its call's record.
+    async fn record(&self, record: &Record, slot: Option<Settlement>) -> Result<(), Refusal>;
+
+    /// Finishes what is queued. Nothing works afterwards.
+    async fn close(&self);
+}

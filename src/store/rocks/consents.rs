@@ -1,0 +1,52 @@
+//! The operations on consents, with their indexes and their events.
+
+use super::tables::{BY_SUBJECT, CONSENTS, LATEST};
+use super::transaction::{Failure, Transaction};
+use crate::consent::{Cause, Change, Consent, Parties};
+use crate::history::{Kind, Origin, Record};
+use crate::names::ConsentId;
+use crate::refusal::Refusal;
+
+pub fn parties_key(parties: &Parties) -> Vec<u8> {
+    let (provider, service) = (parties.provider.as_str(), parties.client_id.as_str());
+    [&parties.subject.0, provider.as_bytes(), b"/", service.as_bytes()].concat()
+}
+
+pub fn replace(batch: &mut Transaction, consent: &Consent, origin: Origin) -> Result<(), Failure> {
+    let key = parties_key(&consent.parties);
+    let earlier =
+        batch.get(&LATEST, &key)?.map(|id| batch.get(&CONSENTS, &id.0)).transpose()?.flatten();
+    let mut kind = Kind::ConsentGranted;
+    if let Some(mut earlier) = earlier.filter(|earlier| earlier.ending.is_none()) {
+        if earlier.in_force(origin.now).is_ok() {
+            kind = Kind::ConsentChanged;
+        }
+        earlier.end(Cause::ReplacedBy(consent.id), origin.now);
+        batch.put(&CONSENTS, &earlier.id.0, &earlier)?;
+    }
+    batch.put(&CONSENTS, &consent.id.0, consent)?;
+    batch.put(&LATEST, &key, &consent.id)?;
+    batch.put(&BY_SUBJECT, &[consent.parties.subject.0, consent.id.0].concat(), &())?;
+    batch.record(event(kind, consent, origin));
+    Ok(())
+}
+
+pub fn change(
+    batch: &mut Transaction,
+    id: ConsentId,
+    change: &Change,
+    origin: Origin,
+) -> Result<Consent, Failure> {
+    let mut consent = batch.get(&CONSENTS, &id.0)?.ok_or(Refusal::TokenInvalid)?;
+    consent.apply(change, origin.now)?;
+    batch.put(&CONSENTS, &id.0, &consent)?;
+    if let Change::Withdraw { reason, .. } = change {
+        let reason = Some(reason.clone().into());
+        batch.record(Record { reason, ..event(Kind::ConsentWithdrawn, &consent, origin) });
+    }
+    Ok(consent)
+}
+
+fn event(kind: Kind, consent: &Consent, origin: Origin) -> Record {
+    Record { consent_id: Some(consent.id), ..Record::event(kind, &consent.parties, origin) }
+}

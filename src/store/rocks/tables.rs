@@ -1,0 +1,91 @@
+//! The column families, and how values are encoded in them. docs/storage.md has the format.
+
+use std::marker::PhantomData;
+
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use zeroize::Zeroizing;
+
+use crate::consent::{Consent, Login};
+use crate::limits::Slot;
+use crate::names::ConsentId;
+use crate::vault::Vault;
+
+/// The first byte of every value.
+const VERSION: u8 = 1;
+
+/// By purpose: values that prove that the keys are this store's.
+pub const KEY_CHECKS: Table<Vec<u8>> = Table::encrypted("key-checks");
+/// By consent id.
+pub const CONSENTS: Table<Consent> = Table::encrypted("consents");
+/// By subject, provider and service: the last consent between them.
+pub const LATEST: Table<ConsentId> = Table::plain("latest");
+/// By subject and consent id.
+pub const BY_SUBJECT: Table<()> = Table::plain("by-subject");
+/// By login id.
+pub const LOGINS: Table<Login> = Table::encrypted("logins");
+/// By a claim's key.
+pub const SLOTS: Table<Slot> = Table::plain("slots");
+/// Blocks, by their first record's sequence number.
+pub const HISTORY: &str = "history";
+
+pub const FAMILIES: &[&str] = &[
+    KEY_CHECKS.name,
+    CONSENTS.name,
+    LATEST.name,
+    BY_SUBJECT.name,
+    LOGINS.name,
+    SLOTS.name,
+    HISTORY,
+];
+
+pub struct Table<V> {
+    pub name: &'static str,
+    is_encrypted: bool,
+    value: PhantomData<fn() -> V>,
+}
+
+pub trait Value: Serialize + DeserializeOwned {}
+
+impl<V: Serialize + DeserializeOwned> Value for V {}
+
+impl<V: Value> Table<V> {
+    const fn plain(name: &'static str) -> Self {
+        Self { name, is_encrypted: false, value: PhantomData }
+    }
+
+    const fn encrypted(name: &'static str) -> Self {
+        Self { name, is_encrypted: true, value: PhantomData }
+    }
+
+    pub fn encode(&self, key: &[u8], value: &V, vault: &Vault) -> Result<Vec<u8>> {
+        let plain = postcard::to_extend(value, vec![VERSION])?;
+        Ok(if self.is_encrypted {
+            vault.encrypt(&self.place(key), &Zeroizing::new(plain))
+        } else {
+            plain
+        })
+    }
+
+    pub fn decode(&self, key: &[u8], stored: &[u8], vault: &Vault) -> Result<V> {
+        let decode = || {
+            let opened =
+                self.is_encrypted.then(|| vault.decrypt(&self.place(key), stored)).transpose()?;
+            let opened = opened.map(Zeroizing::new);
+            let (version, bytes) = opened
+                .as_deref()
+                .map_or(stored, Vec::as_slice)
+                .split_first()
+                .context("it is empty")?;
+            ensure!(*version == VERSION, "it has format {version}, from a later release");
+            Ok(postcard::from_bytes(bytes)?)
+        };
+        decode().with_context(|| format!("a value in `{}` cannot be read", self.name))
+    }
+
+    /// A value that is moved to another key or table does not open.
+    fn place(&self, key: &[u8]) -> Vec<u8> {
+        [self.name.as_bytes(), b"/", key].concat()
+    }
+}

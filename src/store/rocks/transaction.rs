@@ -1,0 +1,121 @@
+//! The changes of one batch. Each operation sees those of the operations before it.
+
+use foldhash::HashMap;
+use rocksdb::WriteBatch;
+
+use super::database::Database;
+use super::tables::{CONSENTS, Table, Value};
+use crate::history::{Pending, Record};
+use crate::names::ConsentId;
+use crate::refusal::Refusal;
+use crate::vault::Vault;
+
+/// By family and key. `None` deletes.
+type Changes = HashMap<(&'static str, Vec<u8>), Option<Vec<u8>>>;
+
+pub struct Transaction<'a> {
+    database: &'a Database,
+    vault: &'a Vault,
+    changes: Changes,
+    pub records: Pending,
+    /// Of the operation that is running.
+    staged: (Changes, Vec<Record>),
+}
+
+/// Why an operation did not happen.
+pub enum Failure {
+    Refused(Refusal),
+    Broken(anyhow::Error),
+}
+
+impl<'a> Transaction<'a> {
+    pub fn new(database: &'a Database, vault: &'a Vault, records: Pending) -> Self {
+        Self { database, vault, changes: Changes::default(), records, staged: Default::default() }
+    }
+
+    /// Keeps what `operation` changes only if it succeeds.
+    pub fn all_or_nothing<T>(
+        &mut self,
+        operation: impl FnOnce(&mut Self) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        let outcome = operation(self);
+        let (changes, records) = std::mem::take(&mut self.staged);
+        if outcome.is_ok() {
+            self.changes.extend(changes);
+            for record in &records {
+                self.records.push(record);
+            }
+        }
+        outcome
+    }
+
+    pub fn get<V: Value>(&self, table: &Table<V>, key: &[u8]) -> Result<Option<V>, Failure> {
+        let place = (table.name, key.to_vec());
+        Ok(match self.staged.0.get(&place).or_else(|| self.changes.get(&place)) {
+            Some(changed) => {
+                changed.as_ref().map(|value| table.decode(key, value, self.vault)).transpose()
+            }
+            None => self.database.get(table, key, self.vault),
+        }?)
+    }
+
+    pub fn put<V: Value>(
+        &mut self,
+        table: &Table<V>,
+        key: &[u8],
+        value: &V,
+    ) -> Result<(), Failure> {
+        self.staged
+            .0
+            .insert((table.name, key.to_vec()), Some(table.encode(key, value, self.vault)?));
+        Ok(())
+    }
+
+    pub fn delete<V>(&mut self, table: &Table<V>, key: &[u8]) {
+        self.staged.0.insert((table.name, key.to_vec()), None);
+    }
+
+    pub fn record(&mut self, record: Record) {
+        self.staged.1.push(record);
+    }
+
+    pub fn write_batch(&self) -> WriteBatch {
+        let mut batch = WriteBatch::default();
+        for ((family, key), value) in &self.changes {
+            match value {
+                Some(value) => batch.put_cf(self.database.family(family), key, value),
+                None => batch.delete_cf(self.database.family(family), key),
+            }
+        }
+        batch
+    }
+
+    pub fn changed_consents(&self) -> impl Iterator<Item = ConsentId> {
+        let keys = self.changes.keys().filter(|(family, _)| *family == CONSENTS.name);
+        keys.filter_map(|(_, key)| key[..].try_into().ok().map(ConsentId))
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl From<anyhow::Error> for Failure {
+    fn from(error: anyhow::Error) -> Self {
+        Self::Broken(error)
+    }
+}
+
+impl From<Failure> for Refusal {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Refused(refusal) => refusal,
+            Failure::Broken(error) => {
+                tracing::error!("the store cannot read: {error:#}");
+                Self::StoreUnavailable
+            }
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Signs and verifies tokens: JWS with a `kid` (ch. 2.2). Whether one still counts is its consent's to say.
+
+mod keys;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use aws_lc_rs::digest::{SHA256, digest};
+use jiff::Timestamp;
+use jsonwebtoken::{Header, Validation};
+use quick_cache::sync::Cache;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::bounds;
+use crate::config::TokenAlgorithm;
+use crate::consent::Consent;
+use crate::names::{self, ConsentId, OrgCode, TokenId};
+use crate::refusal::Refusal;
+use keys::Keys;
+
+pub struct Issuer {
+    org_code: OrgCode,
+    keys: Keys,
+    /// By the token's SHA-256. A recipient makes its calls in bursts with one token.
+    verified: Cache<[u8; 32], Claims>,
+}
+
+/// What a token with a good signature says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Claims {
+    pub iss: OrgCode,
+    pub aud: OrgCode,
+    #[serde(serialize_with = "names::as_text", deserialize_with = "names::from_text")]
+    pub jti: TokenId,
+    pub exp: i64,
+    /// The consent's id.
+    #[serde(serialize_with = "names::as_text", deserialize_with = "names::from_text")]
+    pub csi: ConsentId,
+}
+
+#[derive(Serialize)]
+struct Scoped {
+    #[serde(flatten)]
+    claims: Claims,
+    scope: String,
+}
+
+impl Issuer {
+    pub fn load(org_code: OrgCode, keys_dir: &Path, algorithm: TokenAlgorithm) -> Result<Self> {
+        let keys = Keys::load(keys_dir, algorithm)?;
+        let issuer = Self { org_code, keys, verified: Cache::new(bounds::CACHED_TOKENS) };
+        // A key or a crypto backend that cannot work shows now, and not on the first call.
+        let trial = issuer.try_sign(&serde_json::json!({ "iss": org_code }));
+        trial
+            .ok()
+            .and_then(|token| issuer.open::<serde_json::Value>(&token).ok())
+            .context("the newest token key cannot sign a token and verify it")?;
+        Ok(issuer)
+    }
+
+    pub fn issue(
+        &self,
+        consent: &Consent,
+        jti: TokenId,
+        now: Timestamp,
+        lifetime: Duration,
+    ) -> String {
+        let (aud, exp) = (consent.parties.recipient, (now + lifetime).as_second());
+        let claims = Claims { iss: self.org_code, aud, jti, exp, csi: consent.id };
+        self.sign(&Scoped { claims, scope: consent.terms.scope() })
+    }
+
+    /// There is no leeway: the clock that set `exp` is the one that reads it.
+    pub fn verify(&self, token: &str, now: Timestamp) -> Result<Claims, Refusal> {
+        let mut hash = [0; 32];
+        hash.copy_from_slice(digest(&SHA256, token.as_bytes()).as_ref());
+        let claims = self.verified.get(&hash).map_or_else(
+            || self.open(token).inspect(|claims| self.verified.insert(hash, *claims)),
+            Ok,
+        )?;
+        if now.as_second() < claims.exp { Ok(claims) } else { Err(Refusal::TokenExpired) }
+    }
+
+    pub fn sign(&self, claims: &impl Serialize) -> String {
+        self.try_sign(claims).expect("the key signed a token when it was loaded")
+    }
+
+    /// Checks the signature and the issuer. `T` says which other claims there must be.
+    pub fn open<T: DeserializeOwned>(&self, token: &str) -> Result<T, Refusal> {
+        let open = || {
+            let kid = jsonwebtoken::decode_header(token).ok()?.kid?;
+            let (algorithm, key) = self.keys.verifying(&kid)?;
+            // The algorithm is the key's, whatever the header says.
+            let mut rules = Validation::new(algorithm);
+            rules.set_issuer(&[self.org_code]);
+            rules.set_required_spec_claims(&["iss"]);
+            // The callers check these, against the call's own time and certificate.
+            (rules.validate_exp, rules.validate_aud) = (false, false);
+            jsonwebtoken::decode(token, key, &rules).ok()
+        };
+        let opened = (token.len() <= bounds::TOKEN_BYTES).then(open).flatten();
+        opened.map(|token| token.claims).ok_or(Refusal::TokenInvalid)
+    }
+
+    fn try_sign(&self, claims: &impl Serialize) -> jsonwebtoken::errors::Result<String> {
+        let (kid, algorithm, key) = self.keys.signing();
+        jsonwebtoken::encode(
+            &Header { kid: Some(kid.to_owned()), ..Header::new(algorithm) },
+            claims,
+            key,
+        )
+    }
+}
