@@ -54,8 +54,8 @@ impl Registry {
             let (id, owner) = (service.client_id.clone(), service.org_code);
             service.validate().with_context(|| format!("service {id}"))?;
             ensure!(
-                registry.institution(owner).is_some_and(|owner| owner.role == Role::Recipient),
-                "service {id} belongs to {owner}, which is not listed as a recipient"
+                registry.institution(owner).is_some_and(|owner| owner.role != Role::Provider),
+                "service {id} belongs to {owner}, which is not listed as a recipient or the portal"
             );
             ensure!(
                 registry.services.insert(id.clone(), service).is_none(),
