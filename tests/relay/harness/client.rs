@@ -1,0 +1,178 @@
+//! An institution's side of the partner listener. Requests go out byte for byte as they are built.
+
+use std::fmt::Write as _;
+use std::io::{self, BufReader, Write};
+use std::net::TcpStream;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
+use serde_json::Value;
+
+use super::process::PATIENCE;
+use super::{Reply, text};
+
+#[derive(Clone)]
+pub struct Client {
+    /// Its entry in `sandbox.json`.
+    pub party: Value,
+    /// Keeps sessions, so a second connection is a resumed one.
+    pub tls: Arc<ClientConfig>,
+    pub address: String,
+    /// The eleventh character of its transaction ids.
+    kind: char,
+}
+
+pub struct Connection(pub BufReader<StreamOwned<ClientConnection, TcpStream>>);
+
+#[derive(Clone)]
+pub struct Request {
+    client: Client,
+    line: String,
+    headers: Vec<(String, String)>,
+    body: String,
+}
+
+impl Client {
+    /// `party` has `org_code`, `cert` and `key`.
+    pub fn new(url: &str, ca_file: &str, party: &Value, kind: char) -> Self {
+        let mut roots = RootCertStore::empty();
+        roots.add(CertificateDer::from_pem_file(ca_file).unwrap()).unwrap();
+        let chain = CertificateDer::pem_file_iter(text(&party["cert"]))
+            .unwrap()
+            .map(Result::unwrap)
+            .collect();
+        let key = PrivateKeyDer::from_pem_file(text(&party["key"])).unwrap();
+        let tls = ClientConfig::builder()
+            .with_root_certificates(roots)
+            .with_client_auth_cert(chain, key)
+            .unwrap();
+        Self {
+            party: party.clone(),
+            tls: tls.into(),
+            address: url.trim_start_matches("https://").to_owned(),
+            kind,
+        }
+    }
+
+    pub fn field(&self, name: &str) -> &str {
+        text(&self.party[name])
+    }
+
+    pub fn new_tran_id(&self) -> String {
+        static CALLS: AtomicU64 = AtomicU64::new(0);
+        format!(
+            "{}{}T{:013}",
+            self.field("org_code"),
+            self.kind,
+            CALLS.fetch_add(1, Ordering::Relaxed)
+        )
+    }
+
+    pub fn connect(&self) -> io::Result<Connection> {
+        let socket = TcpStream::connect(&self.address)?;
+        socket.set_nodelay(true)?;
+        socket.set_read_timeout(Some(PATIENCE))?;
+        let session =
+            ClientConnection::new(Arc::clone(&self.tls), "localhost".try_into().unwrap()).unwrap();
+        Ok(Connection(BufReader::new(StreamOwned::new(session, socket))))
+    }
+
+    /// A request with a fresh `x-api-tran-id`.
+    pub fn request(&self, method: &str, target: &str) -> Request {
+        let line = format!("{method} {target} HTTP/1.1");
+        let request =
+            Request { client: self.clone(), line, headers: Vec::new(), body: String::new() };
+        request.header("host", &self.address).header("x-api-tran-id", &self.new_tran_id())
+    }
+
+    pub fn get(&self, target: &str) -> Request {
+        self.request("GET", target)
+    }
+
+    pub fn post(&self, path: &str, body: &Value) -> Request {
+        self.request("POST", path).body("application/json; charset=UTF-8", &body.to_string())
+    }
+
+    pub fn post_form(&self, path: &str, fields: &[(&str, &str)]) -> Request {
+        let form = form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
+        self.request("POST", path).body("application/x-www-form-urlencoded", &form)
+    }
+
+    /// A form with the service's credential and the provider's code, as the token APIs take it.
+    pub fn oauth(&self, path: &str, provider: &str, fields: &[(&str, &str)]) -> Request {
+        let own = [
+            ("org_code", provider),
+            ("client_id", self.field("client_id")),
+            ("client_secret", self.field("client_secret")),
+        ];
+        let kept =
+            own.into_iter().filter(|(name, _)| fields.iter().all(|(given, _)| given != name));
+        self.post_form(path, &kept.chain(fields.iter().copied()).collect::<Vec<_>>())
+    }
+}
+
+impl Request {
+    /// Sets a header, in place of any of that name.
+    pub fn header(self, name: &str, value: &str) -> Self {
+        self.without(name).also(name, value)
+    }
+
+    /// Adds a header, beside any of that name.
+    pub fn also(mut self, name: &str, value: &str) -> Self {
+        self.headers.push((name.to_owned(), value.to_owned()));
+        self
+    }
+
+    pub fn without(mut self, name: &str) -> Self {
+        self.headers.retain(|(given, _)| given != name);
+        self
+    }
+
+    pub fn body(mut self, content_type: &str, body: &str) -> Self {
+        body.clone_into(&mut self.body);
+        self.header("content-type", content_type).header("content-length", &body.len().to_string())
+    }
+
+    /// Makes it a data call that a person is waiting for.
+    pub fn token(self, token: &str) -> Self {
+        self.header("authorization", &format!("Bearer {token}"))
+            .header("x-api-type", "user-refresh")
+    }
+
+    pub fn tran_id(&self) -> String {
+        self.headers.iter().find(|(name, _)| name == "x-api-tran-id").unwrap().1.clone()
+    }
+
+    pub fn bytes(&self) -> Vec<u8> {
+        let mut text = format!("{}\r\n", self.line);
+        for (name, value) in &self.headers {
+            write!(text, "{name}: {value}\r\n").unwrap();
+        }
+        format!("{text}\r\n{}", self.body).into_bytes()
+    }
+
+    /// On a connection of its own.
+    pub fn try_send(&self) -> io::Result<Reply> {
+        self.client.connect()?.send(self)
+    }
+
+    #[track_caller]
+    pub fn send(&self) -> Reply {
+        self.try_send().unwrap()
+    }
+}
+
+impl Connection {
+    pub fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.0.get_mut().write_all(bytes)?;
+        self.0.get_mut().flush()
+    }
+
+    pub fn send(&mut self, request: &Request) -> io::Result<Reply> {
+        self.write(&request.bytes())?;
+        Reply::read(&mut self.0)
+    }
+}
