@@ -24,6 +24,12 @@ const SWEEP_INTERVAL: Duration = Duration::from_mins(1);
 pub fn run(file: &ConfigFile) -> Result<()> {
     let loaded = check::load(file)?;
     let _log = logging::start(loaded.setup.config.log);
+    // A panic half-way through a call must not leave a relay that serves on without its history.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
     // The usual soft limit of 1,024 descriptors is far below `edge.max_connections`.
     let most = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).ok();
