@@ -47,6 +47,13 @@ pub const CACHED_STATUSES: usize = 16_384;
 /// For each joint CA: the CRLs kept. Korean CAs divide theirs into many small parts.
 pub const CACHED_CRLS: usize = 256;
 
+/// Commands that run at once on the operator's socket. More wait.
+pub const OPERATOR_COMMANDS: usize = 16;
+/// One command on that socket.
+pub const OPERATOR_REQUEST_BYTES: u64 = 64 << 10;
+/// Silence on that socket, after which either side gives up.
+pub const OPERATOR_SILENCE: Duration = Duration::from_secs(30);
+
 /// Operations waiting for the store's writer, and so the most that one sync covers.
 pub const WRITE_QUEUE: usize = 2 * CALLS_IN_FLIGHT;
 /// The wait for a sync. After it the call is refused, and the relay is not ready until one succeeds.

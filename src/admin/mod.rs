@@ -1,8 +1,14 @@
-//! The admin listener: metrics, liveness and readiness.
+//! The admin listener (metrics, liveness and readiness), and the operator's socket.
+
+mod commands;
+mod socket;
 
 use std::sync::Arc;
 
 use http::{HeaderValue, Method, StatusCode};
+
+pub use commands::{Commands, Request};
+pub use socket::{Client, Listener, Operator, Progress};
 
 use crate::call::{self, Call, Handler, Response};
 use crate::metrics::{self, METRICS};

@@ -9,7 +9,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::ConfigFile;
 use super::check::{self, Loaded};
-use crate::admin::Admin;
+use crate::admin::{Admin, Commands, Listener};
 use crate::config::RegimeName;
 use crate::edge::{self, Edge, Workers};
 use crate::logging;
@@ -47,6 +47,7 @@ async fn serve(Loaded { setup, registry, vault, partner, pages }: Loaded) -> Res
     // On this thread, so that it answers however busy the workers are, and while they drain.
     let admin = Edge::new(config.edge, Workers::here());
     let store = Arc::new(Rocks::open(&config.data_dir, Arc::clone(&vault))?);
+    let operator_socket = Listener::bind(&config.data_dir)?;
     let regime = config.regime;
     tracing::info!(
         partner = %partner_socket.local_addr()?,
@@ -72,6 +73,7 @@ async fn serve(Loaded { setup, registry, vault, partner, pages }: Loaded) -> Res
         }
     }
     public.serve("pages", pages_socket, Some(pages), Pages(Arc::clone(&relay)));
+    tokio::spawn(operator_socket.serve(Commands { relay: Arc::clone(&relay) }));
     admin.serve("admin", admin_socket, None, Admin(Arc::clone(&relay)));
 
     tokio::select! {

@@ -1,0 +1,226 @@
+//! The operator's socket: `operator.sock` in `data_dir`, which only the relay's user and root may use.
+//!
+//! A connection carries one [`Request`] as a line of JSON. The relay answers with lines of progress,
+//! and then with one line that says how it ended.
+
+use std::fmt;
+use std::fs::{self, File, Permissions};
+use std::io::{self, BufRead, ErrorKind, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::{Semaphore, watch};
+use tokio::time::timeout;
+
+use super::commands::{Commands, Request};
+use crate::bounds;
+
+const FILE: &str = "operator.sock";
+/// Linux has 108 bytes for a socket's path, and the last is a zero.
+const LONGEST_PATH: usize = 107;
+/// Progress is repeated this often, so that a command can tell a long task from a stuck relay.
+const HEARTBEAT: Duration = Duration::from_secs(1);
+
+/// Who gave a command, as the kernel knows them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Operator {
+    pub uid: u32,
+    /// The account that logged in, which `sudo` does not change.
+    pub login_uid: Option<u32>,
+}
+
+/// Where a long command says how far it is.
+#[derive(Clone, Default)]
+pub struct Progress(watch::Sender<String>);
+
+pub struct Listener(UnixListener);
+
+/// A connection to a running relay.
+pub struct Client(std::os::unix::net::UnixStream);
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Line {
+    Progress(String),
+    Done(Value),
+    Failed(String),
+}
+
+impl Operator {
+    pub fn of_this_process() -> Self {
+        Self::new(rustix::process::geteuid().as_raw(), "self")
+    }
+
+    fn new(uid: u32, process: impl fmt::Display) -> Self {
+        let login = fs::read_to_string(format!("/proc/{process}/loginuid")).unwrap_or_default();
+        Self { uid, login_uid: login.trim().parse().ok().filter(|&login| login != u32::MAX) }
+    }
+}
+
+impl fmt::Display for Operator {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "uid {}", self.uid)?;
+        self.login_uid.map_or(Ok(()), |login| write!(out, ", login uid {login}"))
+    }
+}
+
+impl Progress {
+    pub fn say(&self, how_far: String) {
+        self.0.send_replace(how_far);
+    }
+}
+
+impl Listener {
+    /// Call this with the store open. Its lock shows that a socket left here is a dead relay's.
+    pub fn bind(data_dir: &Path) -> Result<Self> {
+        let listener = with_short_path(data_dir, |path| {
+            fs::remove_file(path).ok();
+            let listener = UnixListener::bind(path)?;
+            fs::set_permissions(path, Permissions::from_mode(0o600)).map(|()| listener)
+        });
+        listener.map(Self).with_context(|| format!("cannot make {}", data_dir.join(FILE).display()))
+    }
+
+    pub async fn serve(self, commands: Commands) {
+        let commands = Arc::new(commands);
+        let places = Arc::new(Semaphore::new(bounds::OPERATOR_COMMANDS));
+        while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+            match self.0.accept().await {
+                Ok((stream, _)) => {
+                    let commands = Arc::clone(&commands);
+                    tokio::spawn(async move {
+                        answer(stream, &commands).await;
+                        drop(place);
+                    });
+                }
+                Err(error) => {
+                    tracing::warn!("the operator's socket cannot accept: {error}");
+                    tokio::time::sleep(HEARTBEAT).await;
+                }
+            }
+        }
+    }
+}
+
+impl Client {
+    /// `None` if no relay is running with this `data_dir`.
+    pub fn connect(data_dir: &Path) -> Result<Option<Self>> {
+        let connected =
+            with_short_path(data_dir, |path| std::os::unix::net::UnixStream::connect(path));
+        match connected {
+            Err(error)
+                if [ErrorKind::NotFound, ErrorKind::ConnectionRefused].contains(&error.kind()) =>
+            {
+                Ok(None)
+            }
+            other => other.map(|stream| Some(Self(stream))).with_context(|| {
+                let path = data_dir.join(FILE);
+                format!("cannot use {}; run this as the relay's user", path.display())
+            }),
+        }
+    }
+
+    pub fn to_running_relay(data_dir: &Path) -> Result<Self> {
+        Self::connect(data_dir)?
+            .with_context(|| format!("no relay is running in {}", data_dir.display()))
+    }
+
+    pub fn ask<T: DeserializeOwned>(self, request: &Request) -> Result<T> {
+        self.ask_and_watch(request, |_| ())
+    }
+
+    pub fn ask_and_watch<T: DeserializeOwned>(
+        mut self,
+        request: &Request,
+        mut on_progress: impl FnMut(&str),
+    ) -> Result<T> {
+        const LOST: &str = "the relay did not answer; the command may have been carried out or not";
+        self.0.set_read_timeout(Some(bounds::OPERATOR_SILENCE))?;
+        self.0.set_write_timeout(Some(bounds::OPERATOR_SILENCE))?;
+        // Not an `io::Error`: a broken pipe would pass for a reader that has had enough.
+        if let Err(error) = self.0.write_all(&as_line(request)?) {
+            bail!("the relay did not take the command: {error}");
+        }
+        for line in io::BufReader::new(self.0).lines() {
+            match serde_json::from_str(&line.context(LOST)?).context(LOST)? {
+                Line::Progress(how_far) if how_far.is_empty() => {}
+                Line::Progress(how_far) => on_progress(&how_far),
+                Line::Done(value) => return Ok(serde_json::from_value(value)?),
+                Line::Failed(why) => bail!(why),
+            }
+        }
+        bail!(LOST)
+    }
+}
+
+/// A command runs to its end even if the operator hangs up.
+async fn answer(mut stream: UnixStream, commands: &Commands) {
+    let progress = Progress::default();
+    let outcome = match receive(&mut stream).await {
+        Ok((request, operator)) => {
+            let mut work = std::pin::pin!(commands.run(request, operator, &progress));
+            let report = async {
+                loop {
+                    tokio::time::sleep(HEARTBEAT).await;
+                    let how_far = progress.0.borrow().clone();
+                    if send(&mut stream, &Line::Progress(how_far)).await.is_err() {
+                        break;
+                    }
+                }
+            };
+            tokio::select! {
+                outcome = &mut work => outcome,
+                () = report => work.await,
+            }
+        }
+        Err(error) => Err(error),
+    };
+    let end = outcome.map_or_else(|error| Line::Failed(format!("{error:#}")), Line::Done);
+    send(&mut stream, &end).await.ok();
+}
+
+async fn receive(stream: &mut UnixStream) -> Result<(Request, Operator)> {
+    let peer = stream.peer_cred()?;
+    // The file's mode is set a moment after it is made, so it is not the only check.
+    let own = rustix::process::geteuid().as_raw();
+    ensure!([0, own].contains(&peer.uid()), "only the relay's user and root may give commands");
+    let operator = Operator::new(peer.uid(), peer.pid().unwrap_or(0));
+    let (mut line, most) = (String::new(), bounds::OPERATOR_REQUEST_BYTES);
+    let mut reader = BufReader::new(stream.take(most));
+    timeout(bounds::OPERATOR_SILENCE, reader.read_line(&mut line))
+        .await
+        .context("no command came")??;
+    ensure!(line.ends_with('\n'), "a command is one line of at most {most} bytes");
+    // The parser's message would quote the request.
+    let request = serde_json::from_str(&line).ok();
+    Ok((request.context("the running relay does not know this command")?, operator))
+}
+
+async fn send(stream: &mut UnixStream, line: &Line) -> Result<()> {
+    Ok(timeout(bounds::OPERATOR_SILENCE, stream.write_all(&as_line(line)?)).await??)
+}
+
+fn as_line(message: &impl Serialize) -> Result<Vec<u8>> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    Ok(line)
+}
+
+/// A `data_dir` too long for a socket's address is reached through a descriptor of it.
+fn with_short_path<T>(data_dir: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
+    let path = data_dir.join(FILE);
+    if path.as_os_str().len() <= LONGEST_PATH {
+        return act(&path);
+    }
+    let folder = File::open(data_dir)?;
+    act(&PathBuf::from(format!("/proc/self/fd/{}/{FILE}", folder.as_raw_fd())))
+}
