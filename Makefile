@@ -24,7 +24,7 @@ check: rocksdb
 
 bench: rocksdb
 	@ops/build/packages.sh bench
-	cargo bench --locked
+	cargo bench --locked $(BENCH)
 
 rocksdb:
 	@ops/build/packages.sh build

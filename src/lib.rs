@@ -2,6 +2,8 @@
 //! this library is not a public interface. docs/architecture.md is the map.
 
 #[doc(hidden)]
+pub mod bench;
+#[doc(hidden)]
 pub mod cli;
 
 mod admin;

@@ -1,12 +1,13 @@
 //! `check`: reads all that `serve` would, without opening the store or a socket.
 
 use std::io::{self, Write};
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
 use super::ConfigFile;
-use crate::config::RegimeName;
+use crate::config::{Config, RegimeName};
 use crate::edge::Trust;
 use crate::regime::finance;
 use crate::registry::Registry;
@@ -22,8 +23,8 @@ pub struct Loaded {
     pub pages: Arc<Trust>,
 }
 
-pub fn run(file: &ConfigFile) -> Result<()> {
-    let Loaded { setup, registry, .. } = load(file)?;
+pub(super) fn run(file: &ConfigFile) -> Result<()> {
+    let Loaded { setup, registry, .. } = load(&file.config)?;
     let (providers, (institutions, services)) = (setup.providers.len(), registry.size());
     let path = file.config.display();
     Ok(writeln!(
@@ -32,8 +33,8 @@ pub fn run(file: &ConfigFile) -> Result<()> {
     )?)
 }
 
-pub fn load(file: &ConfigFile) -> Result<Loaded> {
-    let config = file.load()?;
+pub fn load(path: &Path) -> Result<Loaded> {
+    let config = Config::load(path)?;
     let load = || {
         let (policies, dialect) = match config.regime {
             RegimeName::Finance => {
@@ -48,5 +49,5 @@ pub fn load(file: &ConfigFile) -> Result<Loaded> {
         setup.check_against(&registry)?;
         anyhow::Ok(Loaded { setup, registry, vault, partner, pages })
     };
-    load().with_context(|| file.config.display().to_string())
+    load().with_context(|| path.display().to_string())
 }

@@ -1,6 +1,6 @@
 //! The `mydata-relay` command. It exits with 0 if all is well, 1 on a failure, and 2 on bad usage.
 
-mod check;
+pub(crate) mod check;
 mod history;
 mod normalise;
 mod serve;

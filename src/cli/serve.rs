@@ -22,7 +22,7 @@ use crate::store::rocks::Rocks;
 const SWEEP_INTERVAL: Duration = Duration::from_mins(1);
 
 pub fn run(file: &ConfigFile) -> Result<()> {
-    let loaded = check::load(file)?;
+    let loaded = check::load(&file.config)?;
     let _log = logging::start(loaded.setup.config.log);
     // A panic half-way through a call must not leave a relay that serves on without its history.
     let report = std::panic::take_hook();

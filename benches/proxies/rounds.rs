@@ -1,0 +1,95 @@
+//! Measures peers in alternating rounds, and prints medians with their spread.
+
+use std::fmt;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::load::{Load, Outcome, Recipient};
+use crate::peers::Peer;
+
+const WARM_UP: Duration = Duration::from_secs(1);
+
+/// One peer's outcome in each round.
+pub struct Rounds(Vec<Outcome>);
+
+/// One measure's value in each round, sorted.
+pub struct Figure(Vec<f64>);
+
+/// Runs `load` on each of `peers` in turn, `count` times over, and prints a line for each peer.
+pub async fn compare(
+    title: &str,
+    recipient: &Recipient,
+    peers: &[&Peer],
+    load: Load,
+    count: usize,
+) -> Result<Vec<Rounds>> {
+    let mut all: Vec<Rounds> = peers.iter().map(|_| Rounds(Vec::new())).collect();
+    for peer in peers {
+        recipient.run(peer, Load { time: WARM_UP, ..load }).await?;
+    }
+    for _ in 0..count {
+        for (peer, rounds) in peers.iter().zip(&mut all) {
+            rounds.0.push(recipient.run(peer, load).await?);
+        }
+    }
+    println!(
+        "\n{title}\n  {:8}{:>24}{:>26}{:>22}{:>22}{:>9}",
+        "", "CPU µs a call", "calls a second", "p50 ms", "p99 ms", "peak MB"
+    );
+    for (peer, rounds) in peers.iter().zip(&all) {
+        let (cpu, rate, p50, p99) =
+            (rounds.cpu(), rounds.rate(), rounds.latency(50), rounds.latency(99));
+        println!(
+            "  {:8}{cpu:>24.1}{rate:>26.0}{p50:>22.2}{p99:>22.2}{:>9.0}",
+            peer.name,
+            peer.megabytes("VmHWM")?
+        );
+    }
+    Ok(all)
+}
+
+impl Rounds {
+    pub fn cpu(&self) -> Figure {
+        self.0.iter().map(|round| round.cpu_micros).collect()
+    }
+
+    pub fn rate(&self) -> Figure {
+        self.0.iter().map(|round| round.per_second).collect()
+    }
+
+    pub fn latency(&self, percent: usize) -> Figure {
+        self.0.iter().map(|round| percentile(&round.served, percent)).collect()
+    }
+
+    /// This peer's `measure` over `other`'s, round by round.
+    pub fn over(&self, other: &Self, measure: fn(&Outcome) -> f64) -> Figure {
+        self.0.iter().zip(&other.0).map(|(own, other)| measure(own) / measure(other)).collect()
+    }
+}
+
+pub fn percentile(sorted: &[f64], percent: usize) -> f64 {
+    sorted.get(sorted.len() * percent / 100).copied().unwrap_or(f64::NAN)
+}
+
+impl Figure {
+    pub fn median(&self) -> f64 {
+        percentile(&self.0, 50)
+    }
+}
+
+impl FromIterator<f64> for Figure {
+    fn from_iter<I: IntoIterator<Item = f64>>(values: I) -> Self {
+        let mut values: Vec<f64> = values.into_iter().collect();
+        values.sort_by(f64::total_cmp);
+        Self(values)
+    }
+}
+
+impl fmt::Display for Figure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (digits, width) = (f.precision().unwrap_or(2), f.width().unwrap_or(0));
+        let (median, least, most) = (self.median(), self.0[0], self.0[self.0.len() - 1]);
+        write!(f, "{:>width$}", format!("{median:.digits$} ({least:.digits$}-{most:.digits$})"))
+    }
+}

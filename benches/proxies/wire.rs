@@ -1,0 +1,27 @@
+//! Just enough HTTP/1.1 that the load and the backend cost less than any proxy.
+
+use anyhow::{Context, Result, ensure};
+use tokio::io::{AsyncRead, AsyncReadExt};
+
+/// Reads one message with a `Content-Length` into `buffer`, and returns where its body starts.
+pub async fn read(stream: &mut (impl AsyncRead + Unpin), buffer: &mut Vec<u8>) -> Result<usize> {
+    buffer.clear();
+    let mut bounds = None;
+    loop {
+        buffer.reserve(16 << 10);
+        ensure!(stream.read_buf(buffer).await? > 0, "the connection closed");
+        if bounds.is_none()
+            && let Some(end) = memchr::memmem::find(buffer, b"\r\n\r\n")
+        {
+            let mut headers =
+                str::from_utf8(&buffer[..end])?.lines().filter_map(|line| line.split_once(':'));
+            let (_, length) = headers
+                .find(|(name, _)| name.eq_ignore_ascii_case("content-length"))
+                .context("no length")?;
+            bounds = Some((end + 4, end + 4 + length.trim().parse::<usize>()?));
+        }
+        if let Some((body, _)) = bounds.filter(|(_, end)| buffer.len() >= *end) {
+            return Ok(body);
+        }
+    }
+}

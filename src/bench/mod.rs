@@ -1,0 +1,3 @@
+//! What the benchmarks need from inside the relay, a file for each. Not a public interface.
+
+pub mod proxies;
