@@ -1,0 +1,244 @@
+openapi: 3.1.0
+info:
+  title: mydata-relay provider link
+  version: "1"
+  description: >-
+    What a provider builds to stand behind the relay; provider-link.md explains the flows. Data calls
+    have the standard's own paths and shapes, which `mydata-relay openapi` prints.
+tags:
+  - { name: provider, description: Served by the provider and called by the relay }
+  - { name: relay, description: "Served by the relay's partner listener, for the app flow" }
+security: [{ mutualTLS: [] }, {}]
+paths:
+  /link/v1/health:
+    get:
+      tags: [provider]
+      operationId: health
+      responses:
+        2XX: { description: The provider can serve }
+        default: { description: It cannot }
+  /link/v1/login-result:
+    post:
+      tags: [provider]
+      operationId: loginResult
+      summary: Exchange the ticket of a web login for the subject's CI
+      parameters: [{ $ref: "#/components/parameters/TranId" }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [org_code, session, ticket]
+              properties:
+                org_code: { $ref: "#/components/schemas/OrgCode" }
+                session: { $ref: "#/components/schemas/Session" }
+                ticket: { type: string, maxLength: 128 }
+      responses:
+        "200":
+          description: The subject who logged in
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [ci]
+                properties:
+                  ci: { $ref: "#/components/schemas/Ci" }
+                  under_age: { type: boolean, default: false }
+        4XX: { description: "The ticket is unknown, used or of another session" }
+  /link/v1/membership:
+    post:
+      tags: [provider]
+      operationId: membership
+      summary: Ask whether a subject is the provider's customer
+      parameters: [{ $ref: "#/components/parameters/TranId" }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [org_code, ci]
+              properties:
+                org_code: { $ref: "#/components/schemas/OrgCode" }
+                ci: { $ref: "#/components/schemas/Ci" }
+      responses:
+        "200":
+          description: The answer
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [is_member]
+                properties:
+                  is_member: { type: boolean }
+  /link/v1/withdrawal:
+    post:
+      tags: [provider]
+      operationId: withdrawal
+      summary: Tell the provider that a consent was withdrawn. A notice may arrive twice
+      parameters: [{ $ref: "#/components/parameters/TranId" }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [org_code, consent_id, ci, recipient, client_id, withdrawn_at, reason]
+              properties:
+                org_code: { $ref: "#/components/schemas/OrgCode" }
+                consent_id: { type: string, pattern: "^[0-9a-f]{32}$" }
+                ci: { $ref: "#/components/schemas/Ci" }
+                recipient: { $ref: "#/components/schemas/OrgCode" }
+                client_id: { type: string, maxLength: 50 }
+                withdrawn_at: { type: string, format: date-time }
+                reason: { type: string }
+      responses:
+        2XX: { description: Taken }
+        default: { description: The relay sends it again later }
+  /link/v1/sessions/{session}/login:
+    parameters:
+      - $ref: "#/components/parameters/Session"
+      - $ref: "#/components/parameters/TranId"
+    post:
+      tags: [relay]
+      operationId: appLogin
+      summary: Say who logged in, and get what the app's consent screen shows
+      security: [{ mutualTLS: [] }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [ci]
+              properties:
+                ci: { $ref: "#/components/schemas/Ci" }
+      responses:
+        "200":
+          description: What to show, or the ways back if this is not the subject whom the recipient named
+          content:
+            application/json:
+              schema:
+                oneOf:
+                  - type: object
+                    required: [recipient, recipient_name, service_name, max_end_date]
+                    properties:
+                      recipient: { $ref: "#/components/schemas/OrgCode" }
+                      recipient_name: { type: string }
+                      service_name: { type: string }
+                      max_end_date: { $ref: "#/components/schemas/Date" }
+                      earlier: { $ref: "#/components/schemas/Terms" }
+                  - $ref: "#/components/schemas/WaysBack"
+        default: { $ref: "#/components/responses/Refusal" }
+  /link/v1/sessions/{session}/consent:
+    parameters:
+      - $ref: "#/components/parameters/Session"
+      - $ref: "#/components/parameters/TranId"
+    post:
+      tags: [relay]
+      operationId: appConsent
+      summary: Submit what the subject agreed to
+      security: [{ mutualTLS: [] }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [ci, terms]
+              properties:
+                ci: { $ref: "#/components/schemas/Ci" }
+                terms: { $ref: "#/components/schemas/Terms" }
+      responses:
+        "200": { $ref: "#/components/responses/WaysBack" }
+        default: { $ref: "#/components/responses/Refusal" }
+  /link/v1/sessions/{session}/cancel:
+    parameters:
+      - $ref: "#/components/parameters/Session"
+      - $ref: "#/components/parameters/TranId"
+    post:
+      tags: [relay]
+      operationId: appCancel
+      summary: Say that the subject cancelled
+      security: [{ mutualTLS: [] }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { type: object }
+      responses:
+        "200": { $ref: "#/components/responses/WaysBack" }
+        default: { $ref: "#/components/responses/Refusal" }
+components:
+  securitySchemes:
+    mutualTLS: { type: mutualTLS }
+  parameters:
+    TranId:
+      name: x-api-tran-id
+      in: header
+      required: true
+      schema: { type: string, pattern: "^[A-Za-z0-9]{10}[MSRCPA][A-Z0-9]{14}$" }
+    Session:
+      name: session
+      in: path
+      required: true
+      schema: { $ref: "#/components/schemas/Session" }
+  responses:
+    WaysBack:
+      description: The session is over
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/WaysBack" }
+    Refusal:
+      description: 40001 leaves the session open; 40402 means that it is unknown, over or another provider's
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [rsp_code, rsp_msg]
+            properties:
+              rsp_code: { type: string }
+              rsp_msg: { type: string }
+  schemas:
+    OrgCode: { type: string, pattern: "^[A-Za-z0-9]{1,12}$" }
+    Ci: { type: string, pattern: "^[A-Za-z0-9+/=]{1,100}$" }
+    Session: { type: string, pattern: "^[0-9a-f]{64}$" }
+    Date: { type: string, pattern: "^[0-9]{8}$" }
+    Flag: { enum: ["true", "false"] }
+    Cycle: { type: string, pattern: "^1/[1-4]?w$" }
+    WaysBack:
+      type: object
+      required: [redirect_url, app_return_url]
+      properties:
+        redirect_url: { type: string, description: "The recipient's callback, with the code or the error" }
+        app_return_url: { type: string, description: "The recipient's app, with rsp_code 01, 02 or 03" }
+    Terms:
+      type: object
+      required: [is_scheduled, end_date, period, purpose, target_info]
+      properties:
+        is_scheduled: { $ref: "#/components/schemas/Flag" }
+        fnd_cycle: { $ref: "#/components/schemas/Cycle" }
+        add_cycle: { $ref: "#/components/schemas/Cycle" }
+        end_date: { $ref: "#/components/schemas/Date" }
+        period: { $ref: "#/components/schemas/Date" }
+        purpose: { type: string, description: At most 150 bytes of UTF-8 }
+        is_consent_trans_memo: { $ref: "#/components/schemas/Flag" }
+        is_consent_merchant_name_regno: { $ref: "#/components/schemas/Flag" }
+        is_consent_trans_category: { $ref: "#/components/schemas/Flag" }
+        target_info:
+          type: array
+          items:
+            type: object
+            required: [scope]
+            properties:
+              scope: { type: string }
+              asset_list:
+                type: array
+                description: Required for a scope that has assets. The single asset `all_asset` means all
+                items:
+                  type: object
+                  required: [asset]
+                  properties:
+                    asset: { type: string }
+                    seqno: { type: string }
