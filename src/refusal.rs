@@ -7,6 +7,8 @@ use std::time::Duration;
 use arrayvec::ArrayString;
 use serde::{Deserialize, Serialize};
 
+use crate::identity::{Failure, Reason};
+
 /// A response code of the regime, or an OAuth error name.
 pub type RspCode = ArrayString<32>;
 
@@ -59,6 +61,8 @@ pub enum Refusal {
     WrongSubject,
     #[error("the subject is too young to consent")]
     UnderAge,
+    #[error(transparent)]
+    Signature(#[from] Failure),
 
     #[error("the token is not valid")]
     TokenInvalid,
@@ -153,6 +157,16 @@ impl Refusal {
         Self::BadField { field: field.to_owned(), problem: problem.into() }
     }
 
+    pub fn replayed() -> Self {
+        Reason::Replayed.because("this signature or its nonce has already earned a token").into()
+    }
+
+    /// Whether the fault lies with the relay or behind it, where the caller cannot mend it.
+    pub fn is_internal(&self) -> bool {
+        matches!(self.reason().0, Stage::Provider | Stage::Normalise | Stage::Relay)
+            || matches!(self, Self::Signature(failure) if failure.reason.is_outage())
+    }
+
     /// The stage, and the reason as the history and the metrics name it.
     pub fn reason(&self) -> (Stage, &'static str) {
         match self {
@@ -178,6 +192,7 @@ impl Refusal {
             Self::Cancelled => (Stage::Consent, "cancelled"),
             Self::WrongSubject => (Stage::Identity, "wrong_subject"),
             Self::UnderAge => (Stage::Identity, "under_age"),
+            Self::Signature(failure) => (Stage::Identity, failure.reason.name()),
             Self::TokenInvalid => (Stage::Token, "token_invalid"),
             Self::TokenExpired => (Stage::Token, "token_expired"),
             Self::TokenRetired => (Stage::Token, "token_retired"),

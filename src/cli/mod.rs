@@ -4,6 +4,7 @@ pub(crate) mod check;
 mod history;
 mod normalise;
 mod serve;
+mod signature;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -27,6 +28,9 @@ enum Command {
     History(history::Command),
     /// Standardise a provider's saved reply, or say what is wrong with it
     Normalise(normalise::Arguments),
+    /// Look into the signatures of signed consents
+    #[command(subcommand)]
+    Signature(signature::Command),
 }
 
 #[derive(Args)]
@@ -41,6 +45,7 @@ pub fn main() -> ExitCode {
         Command::Serve(file) => serve::run(&file),
         Command::Check(file) => check::run(&file),
         Command::History(command) => history::run(&command),
+        Command::Signature(command) => signature::run(&command),
         Command::Normalise(arguments) => normalise::run(&arguments),
     };
     match outcome {

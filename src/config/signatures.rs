@@ -26,7 +26,7 @@ pub struct SignaturesConfig {
     #[serde(deserialize_with = "duration")]
     pub max_age: Duration,
     /// How far another party's clock may run ahead.
-    #[serde(deserialize_with = "duration_or_zero")]
+    #[serde(deserialize_with = "duration")]
     pub skew: Duration,
     pub joint_cas: BTreeMap<OrgCode, JointCaConfig>,
     pub simple_cas: BTreeMap<OrgCode, SimpleCaConfig>,

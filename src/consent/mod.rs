@@ -1,6 +1,7 @@
 //! A consent (전송요구), and the rules of its life. No I/O: `now` is an argument.
 
 mod code;
+mod evidence;
 mod grant;
 mod login;
 mod terms;
@@ -11,6 +12,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 pub use code::{Code, PendingCode};
+pub use evidence::{Attachment, Evidence};
 pub use grant::Grant;
 pub use login::{Login, LoginId, Offer, OfferedAsset, Step};
 pub use terms::{Asset, Assets, Cycle, Schedule, Target, Terms};

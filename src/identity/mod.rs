@@ -1,11 +1,12 @@
 //! Who signed a consent. docs/signed-consents.md walks through the checks.
 //!
 //! A joint certificate (공동인증서) is checked here and its CA is asked for the CI. A simple
-//! certificate (간편인증) is checked by its CA. What differs between regimes arrives as [`Formats`].
+//! certificate (간편인증) is checked by its CA. What differs between regimes is in their `signatures.toml`.
 
 mod algorithm;
 mod ber;
 mod certificate;
+mod codes;
 mod content;
 mod crl;
 mod crl_sources;
@@ -38,32 +39,44 @@ use anyhow::Context;
 use serde::Deserialize;
 use subtle::ConstantTimeEq;
 
-pub use failure::{Failure, Part, Reason};
+pub use failure::{Failure, Reason};
 pub use inspect::{Inspection, inspect};
 pub use joint::{JointCa, JointSignatures};
 pub use simple::{SimpleCa, SimpleSignature};
 
 use crate::config::SignaturesConfig;
 use crate::names::{Ci, OrgCode};
+use crate::policies::Policies;
+use codes::Codes;
 use pool::Pool;
 use window::Window;
 
 /// The CAs whose certificates the relay accepts.
 pub struct Authorities {
+    pub codes: Codes,
     joint: BTreeMap<OrgCode, Arc<JointCa>>,
     simple: BTreeMap<OrgCode, SimpleCa>,
 }
 
-/// The parts of the CAs' messages that no public text fixes, from a regime's policy files.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Formats {
+struct PolicyFile {
+    formats: Formats,
+    codes: Codes,
+}
+
+/// The parts of the CAs' messages that no public text fixes.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Formats {
     person_info: person_info::Layout,
     simple_ca: simple::Api,
 }
 
 impl Authorities {
-    pub fn load(config: &SignaturesConfig, formats: &Formats) -> anyhow::Result<Self> {
+    pub fn load(config: &SignaturesConfig, policies: &Policies) -> anyhow::Result<Self> {
+        let PolicyFile { formats, codes } = policies.file("signatures.toml")?;
+        codes.validate().context("signatures.toml")?;
         let mut joint = BTreeMap::new();
         if !config.joint_cas.is_empty() {
             seed::load_provider()?;
@@ -83,7 +96,7 @@ impl Authorities {
             let ca = SimpleCa::load(ca, &formats.simple_ca);
             simple.insert(*code, ca.with_context(|| format!("signatures.simple_cas.{code}"))?);
         }
-        Ok(Self { joint, simple })
+        Ok(Self { codes, joint, simple })
     }
 
     pub fn joint(&self, code: OrgCode) -> Result<&Arc<JointCa>, Failure> {

@@ -5,6 +5,7 @@ mod offer;
 mod pipeline;
 mod regime;
 mod setup;
+mod signed;
 mod visit;
 
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use tokio::sync::Semaphore;
 pub use pipeline::Partner;
 pub use regime::{Asked, Dialect, Endpoint, Regime, Reply};
 pub use setup::Setup;
+pub use signed::{Signature, SignedRequest};
 pub use visit::Visit;
 
 use crate::bounds;

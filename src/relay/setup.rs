@@ -8,6 +8,7 @@ use foldhash::HashMap;
 use super::Dialect;
 use crate::catalogue::Catalogue;
 use crate::config::Config;
+use crate::identity::Authorities;
 use crate::limits::Limits;
 use crate::names::{OrgCode, TranId};
 use crate::policies::Policies;
@@ -21,6 +22,7 @@ pub struct Setup {
     pub providers: HashMap<OrgCode, Arc<Provider>>,
     pub limits: Limits,
     pub issuer: Issuer,
+    pub authorities: Authorities,
     dialect: Dialect,
 }
 
@@ -45,6 +47,7 @@ impl Setup {
         }
         let issuer = Issuer::load(config.org_code, &config.keys_dir, config.tokens.algorithm)?;
         Ok(Self {
+            authorities: Authorities::load(&config.signatures, policies)?,
             limits: Limits::new(&config.limits),
             config,
             catalogue,

@@ -12,7 +12,7 @@ use crate::limits::{Settlement, Traffic};
 use crate::metrics::METRICS;
 use crate::names::{ApiCode, OrgCode};
 use crate::provider::Provider;
-use crate::refusal::{Refusal, Stage};
+use crate::refusal::Refusal;
 use crate::registry::{Caller, Institution, Registry, Service};
 use crate::token::Claims;
 
@@ -113,7 +113,7 @@ impl<'a> Visit<'a> {
         let (caller, provider) = (shown(self.record.caller), shown(self.record.provider));
         let tran_id = self.record.tran_id.map(tracing::field::display);
         let api = self.record.api_code.map(tracing::field::display);
-        if matches!(stage, Stage::Provider | Stage::Normalise | Stage::Relay) {
+        if refusal.is_internal() {
             tracing::warn!(tran_id, caller, provider, api, reason, "failed: {refusal}");
         } else {
             tracing::info!(tran_id, caller, provider, api, reason, "refused: {refusal}");

@@ -9,11 +9,12 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use crate::consent::{Change, Consent, Login, LoginId, Parties, Step};
+use crate::consent::{Change, Consent, Evidence, Login, LoginId, Parties, Step};
 use crate::history::{Origin, Record};
 use crate::limits::{Claim, Settlement, Slot};
 use crate::names::ConsentId;
 use crate::refusal::Refusal;
+use crate::vault::Fingerprint;
 
 #[async_trait]
 pub trait Store: Send + Sync {
@@ -33,6 +34,17 @@ pub trait Store: Send + Sync {
         from: Option<LoginId>,
         origin: Origin,
     ) -> Result<(), Refusal>;
+
+    /// As [`Self::replace_consent`], for a signed one: keeps its evidence and spends its nonces.
+    /// If any of them is spent already, nothing changes.
+    async fn replace_signed_consent(
+        &self,
+        consent: Consent,
+        evidence: Evidence,
+        origin: Origin,
+    ) -> Result<(), Refusal>;
+
+    async fn is_spent(&self, nonce: Fingerprint) -> Result<bool, Refusal>;
 
     /// Applies `change`, records a withdrawal, and returns the consent as it then is.
     async fn change_consent(

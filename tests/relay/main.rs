@@ -5,3 +5,7 @@
 mod harness;
 
 mod a_consent_runs_from_grant_to_withdrawal;
+mod a_signed_consent_earns_tokens_once;
+mod a_simple_ca_vouches_for_its_signatures;
+mod each_check_of_a_signed_consent_refuses_alone;
+mod no_answer_from_a_joint_ca_means_no_token;

@@ -7,6 +7,11 @@ pub const RELAY: Institution = institution("RELAY00001", "예시중계센터", "
 pub const PORTAL: Institution = institution("PORTAL0001", "예시종합포털", "0008100002");
 pub const JOINT_CA: Institution = institution("JOINTCA001", "예시공동인증센터", "0008100003");
 
+pub static SIMPLE_CAS: [Institution; 2] = [
+    institution("SIMPLECA01", "예시간편인증", "0008100004"),
+    institution("SIMPLECA02", "가상간편인증", "0008100005"),
+];
+
 pub static RECIPIENTS: [Recipient; 2] = [
     Recipient {
         institution: institution("RECIP00001", "예시마이데이터", "0008200001"),

@@ -3,6 +3,7 @@
 //! It uses nothing from the relay's library or `policies/`, so that a mistake on one side cannot
 //! cancel a mistake on the other.
 
+mod asn1;
 mod cast;
 mod data;
 mod finance;
@@ -11,6 +12,8 @@ mod manifest;
 mod portal;
 mod provider;
 mod random;
+mod signing;
+mod simple_ca;
 mod stage;
 mod up;
 mod web;

@@ -20,7 +20,8 @@ pub struct Manifest {
     pub recipients: Vec<Recipient>,
     pub portal: Caller,
     pub providers: Vec<Provider>,
-    pub joint_ca: Party,
+    pub joint_ca: JointCa,
+    pub simple_cas: Vec<SimpleCa>,
     pub subjects: Vec<Subject>,
 }
 
@@ -84,6 +85,27 @@ pub struct Provider {
     pub login_url: String,
     #[serde(flatten)]
     pub identity: Identity,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct JointCa {
+    pub org_code: String,
+    pub url: String,
+    /// The certificate policy that the relay allows.
+    pub policy: String,
+    /// The CA that issues the subjects' certificates.
+    #[serde(flatten)]
+    pub issuer: Identity,
+    pub root: Identity,
+    pub responder: Identity,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SimpleCa {
+    pub org_code: String,
+    pub url: String,
+    pub client_id: String,
+    pub client_secret: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -150,6 +172,8 @@ impl Manifest {
             ("SUBJECT_CI", &subject.ci),
             ("SUBJECT_LOGIN", &subject.login),
             ("SUBJECT_PASSWORD", &subject.password),
+            ("SIGN_CERT", &path(&subject.sign_cert)),
+            ("SIGN_KEY", &path(&subject.sign_key)),
         ] {
             writeln!(script, "{name}='{}'", value.replace('\'', r"'\''"))?;
         }

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::call;
 use crate::catalogue::{Codes, RSP_MSG};
-use crate::refusal::{Refusal, RspCode, Stage};
+use crate::refusal::{Refusal, RspCode};
 use crate::relay::Reply;
 
 /// A refusal as an information API gives it.
@@ -55,9 +55,7 @@ pub fn rsp_code(code: &str) -> RspCode {
 
 /// What a caller can mend is explained. What lies behind the relay is not.
 fn detail(refusal: &Refusal) -> Option<String> {
-    let is_internal =
-        matches!(refusal.reason().0, Stage::Provider | Stage::Normalise | Stage::Relay);
-    (!is_internal).then(|| refusal.to_string())
+    (!refusal.is_internal()).then(|| refusal.to_string())
 }
 
 fn wire(refusal: &Refusal) -> (&str, &'static str) {
@@ -70,7 +68,10 @@ fn wire(refusal: &Refusal) -> (&str, &'static str) {
         R::WrongMethod => ("40501", "method_not_allowed"),
         R::VersionNotServed => ("40003", "invalid_request"),
         R::BadHeader(_) => ("40002", "invalid_request"),
-        R::BadField { .. } | R::UnregisteredRedirect => ("40001", "invalid_request"),
+        R::Signature(failure) if failure.reason.is_outage() => ("50002", "temporarily_unavailable"),
+        R::BadField { .. } | R::Signature(_) | R::UnregisteredRedirect => {
+            ("40001", "invalid_request")
+        }
         R::UnknownProvider => ("40303", "invalid_request"),
         R::UnknownClient | R::WrongSecret => ("40001", "invalid_client"),
         R::UnsupportedResponseType => ("40001", "unsupported_response_type"),

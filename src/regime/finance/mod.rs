@@ -6,6 +6,7 @@ mod authorize;
 pub mod callback;
 mod errors;
 mod policies;
+mod signed;
 mod terms;
 mod tokens;
 mod tran_id;
@@ -32,7 +33,7 @@ use tokens::GrantType;
 pub const DIALECT: Dialect = Dialect {
     trace_header: tran_id::HEADER,
     new_tran_id: tran_id::new,
-    own_apis: &["AU01", "AU02", "AU03", "AU04"],
+    own_apis: &["AU01", "AU02", "AU03", "AU04", "AU11"],
 };
 
 pub struct Finance;
@@ -72,6 +73,7 @@ impl Regime for Finance {
             Endpoint::Own(Own::Token { grant: Some(GrantType::Refresh), .. }) => {
                 "AU03".parse().ok()
             }
+            Endpoint::Own(Own::Token { grant: Some(GrantType::Signed), .. }) => "AU11".parse().ok(),
             Endpoint::Own(Own::Revoke) => "AU04".parse().ok(),
             Endpoint::Own(Own::AppFlow { .. }) => None,
         };
@@ -131,6 +133,9 @@ impl Regime for Finance {
     fn refuse<'a>(&self, refusal: &Refusal, endpoint: Option<Own<'a>>, visit: &Visit<'a>) -> Reply {
         match endpoint {
             Some(Own::Authorize) => authorize::refuse(refusal, visit),
+            Some(Own::Token { grant: Some(GrantType::Signed), .. }) => {
+                signed::refuse(refusal, visit)
+            }
             Some(Own::Token { .. } | Own::Revoke) => errors::oauth_reply(refusal),
             Some(Own::ApiList(_) | Own::AppFlow { .. }) | None => {
                 errors::reply(refusal, visit.codes())

@@ -26,6 +26,7 @@ const BUILT_IN: &[(&str, &str)] = built_in![
     "apis/telecom.toml",
     "apis/usury.toml",
     "codes.toml",
+    "signatures.toml",
 ];
 
 /// The built-in files, under any of an operator's in `dir`.

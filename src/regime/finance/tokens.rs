@@ -3,7 +3,7 @@
 use http::{Method, StatusCode};
 use serde_json::{Map, Value, json};
 
-use super::errors;
+use super::{errors, signed};
 use crate::call::{self, Call};
 use crate::catalogue::{ORG_CODE, RSP_CODE, RSP_MSG};
 use crate::consent::{Change, Code, Consent, Tokens};
@@ -22,6 +22,8 @@ const NOTHING_TO_REVOKE: &str = "99999";
 pub enum GrantType {
     Code,
     Refresh,
+    /// 통합인증-002.
+    Signed,
 }
 
 /// A request whose service has proved itself.
@@ -41,6 +43,7 @@ pub async fn issue<'a>(
     let client = Client::authenticate(caller, visit)?;
     let body = match grant.ok_or(Refusal::UnsupportedGrantType)? {
         GrantType::Code => redeem(&client, visit).await,
+        GrantType::Signed => signed::issue(&client, is_v2, visit).await,
         GrantType::Refresh => refresh(&client, is_v2, visit).await,
     };
     Ok(Reply { response: call::json(StatusCode::OK, body?), code: visit.codes().success.code })
@@ -136,6 +139,7 @@ impl GrantType {
         match &*fields.find(|(name, _)| name == "grant_type")?.1 {
             "authorization_code" => Some(Self::Code),
             "refresh_token" => Some(Self::Refresh),
+            "password" => Some(Self::Signed),
             _ => None,
         }
     }

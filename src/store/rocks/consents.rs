@@ -1,8 +1,8 @@
 //! The operations on consents, with their indexes and their events.
 
-use super::tables::{BY_SUBJECT, CONSENTS, LATEST};
+use super::tables::{BY_SUBJECT, CONSENTS, EVIDENCE, LATEST, NONCES};
 use super::transaction::{Failure, Transaction};
-use crate::consent::{Cause, Change, Consent, Parties};
+use crate::consent::{Cause, Change, Consent, Evidence, Parties};
 use crate::history::{Kind, Origin, Record};
 use crate::names::ConsentId;
 use crate::refusal::Refusal;
@@ -29,6 +29,22 @@ pub fn replace(batch: &mut Transaction, consent: &Consent, origin: Origin) -> Re
     batch.put(&BY_SUBJECT, &[consent.parties.subject.0, consent.id.0].concat(), &())?;
     batch.record(event(kind, consent, origin));
     Ok(())
+}
+
+pub fn replace_signed(
+    batch: &mut Transaction,
+    consent: &Consent,
+    evidence: &Evidence,
+    origin: Origin,
+) -> Result<(), Failure> {
+    for nonce in &evidence.nonces {
+        if batch.get(&NONCES, &nonce.0)?.is_some() {
+            return Err(Refusal::replayed().into());
+        }
+        batch.put(&NONCES, &nonce.0, &consent.id)?;
+    }
+    batch.put(&EVIDENCE, &consent.id.0, evidence)?;
+    replace(batch, consent, origin)
 }
 
 pub fn change(

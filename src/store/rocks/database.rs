@@ -10,8 +10,10 @@ use rocksdb::{
     DBCompressionType, DBRecoveryMode, IteratorMode, LogLevel, Options, WriteBatch, WriteOptions,
 };
 
-use super::tables::{FAMILIES, HISTORY, KEY_CHECKS, Table, Value};
+use super::tables::{EVIDENCE, FAMILIES, HISTORY, KEY_CHECKS, Table, Value};
+use crate::consent::Evidence;
 use crate::history::{Block, Chain, Record};
+use crate::names::ConsentId;
 use crate::random;
 use crate::vault::Vault;
 
@@ -113,6 +115,10 @@ impl Reader {
         let database =
             database.with_context(|| format!("cannot read the store in {}", path.display()))?;
         Ok(Self { database, _scratch: scratch })
+    }
+
+    pub fn evidence(&self, consent: ConsentId, vault: &Vault) -> Result<Option<Evidence>> {
+        self.database.get(&EVIDENCE, &consent.0, vault)
     }
 
     /// Every record in order, with its sequence number.

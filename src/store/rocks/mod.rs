@@ -23,7 +23,7 @@ pub use database::Reader;
 
 use super::Store;
 use crate::bounds;
-use crate::consent::{Change, Consent, Login, LoginId, Parties, Step};
+use crate::consent::{Change, Consent, Evidence, Login, LoginId, Parties, Step};
 use crate::history::{Origin, Record};
 use crate::limits::{Claim, Settlement, Slot};
 use crate::names::ConsentId;
@@ -123,6 +123,20 @@ impl Store for Rocks {
             consents::replace(batch, &consent, origin)
         })
         .await
+    }
+
+    async fn replace_signed_consent(
+        &self,
+        consent: Consent,
+        evidence: Evidence,
+        origin: Origin,
+    ) -> Result<(), Refusal> {
+        self.transact(move |batch| consents::replace_signed(batch, &consent, &evidence, origin))
+            .await
+    }
+
+    async fn is_spent(&self, nonce: Fingerprint) -> Result<bool, Refusal> {
+        Ok(self.get(&tables::NONCES, &nonce.0)?.is_some())
     }
 
     async fn change_consent(

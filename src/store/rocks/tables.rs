@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
-use crate::consent::{Consent, Login};
+use crate::consent::{Consent, Evidence, Login};
 use crate::limits::Slot;
 use crate::names::ConsentId;
 use crate::vault::Vault;
@@ -23,6 +23,10 @@ pub const CONSENTS: Table<Consent> = Table::encrypted("consents");
 pub const LATEST: Table<ConsentId> = Table::plain("latest");
 /// By subject and consent id.
 pub const BY_SUBJECT: Table<()> = Table::plain("by-subject");
+/// By consent id: the signatures of a signed consent.
+pub const EVIDENCE: Table<Evidence> = Table::encrypted("evidence");
+/// By a nonce's fingerprint: the consent that spent it.
+pub const NONCES: Table<ConsentId> = Table::plain("nonces");
 /// By login id.
 pub const LOGINS: Table<Login> = Table::encrypted("logins");
 /// By a claim's key.
@@ -35,6 +39,8 @@ pub const FAMILIES: &[&str] = &[
     CONSENTS.name,
     LATEST.name,
     BY_SUBJECT.name,
+    EVIDENCE.name,
+    NONCES.name,
     LOGINS.name,
     SLOTS.name,
     HISTORY,

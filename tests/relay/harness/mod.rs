@@ -5,6 +5,7 @@ mod client;
 mod http;
 mod process;
 mod sandbox;
+pub mod signing;
 
 pub use backend::{Answer, Backend};
 pub use client::{Client, Connection, Request};

@@ -9,6 +9,7 @@ use tokio::process::Command;
 
 use super::consent::{self, Choices};
 use super::recipient::Recipient;
+use super::signed;
 use crate::cast::{PROVIDERS, RECIPIENTS};
 use crate::manifest::{Manifest, Regime};
 use crate::stage::relay_program;
@@ -70,6 +71,8 @@ async fn tell(manifest: &Manifest) -> Result<()> {
     let reply = recipient.list(token, ACCOUNTS).await?;
     step("                 and its token is dead", &reply, "40101")?;
 
+    sign_consent(manifest, &mut recipient).await?;
+
     show_history(manifest, &[recipient.tran_ids, other.tran_ids].concat()).await
 }
 
@@ -106,6 +109,25 @@ async fn list_accounts(recipient: &mut Recipient<'_>, token: &str) -> Result<(Va
     Ok((first.clone(), second.clone()))
 }
 
+async fn sign_consent(manifest: &Manifest, recipient: &mut Recipient<'_>) -> Result<()> {
+    let subject = manifest.subject(1)?;
+    let request = signed::list_request(manifest, recipient, subject)?;
+    let reply = recipient.post_signed(&request).await?;
+    ensure!(reply.status.is_success(), "the signed consent got no token: {}", reply.excerpt());
+    let tokens = reply.json()?;
+    println!("8. Signed        {} signs a consent with a joint certificate", subject.name);
+    println!("     checked by path, OCSP and UCPID; scope \"{}\"", text(&tokens, "scope"));
+    let reply = recipient.list(text(&tokens, "access_token"), ACCOUNTS).await?;
+    step("                 its token lists the accounts", &reply, "00000")?;
+
+    let reply = recipient.post_signed(&request).await?;
+    ensure!(reply.status.is_client_error(), "a replay was answered {}", reply.excerpt());
+    let (status, refusal) = (reply.status.as_u16(), reply.json()?);
+    let title = "                 the same signature again is refused";
+    println!("{title:<56}{status} {}", text(&refusal, "error_description"));
+    Ok(())
+}
+
 async fn show_history(manifest: &Manifest, tran_ids: &[String]) -> Result<()> {
     let mut export = Command::new(relay_program()?);
     export.args(["history", "export", "--config"]).arg(&manifest.node()?.config);
@@ -116,7 +138,7 @@ async fn show_history(manifest: &Manifest, tran_ids: &[String]) -> Result<()> {
     // The others tell of the consent itself.
     records.retain(|record| !text(record, "api_code").is_empty());
 
-    println!("8. History       every call, from `mydata-relay history export`");
+    println!("9. History       every call, from `mydata-relay history export`");
     for record in &records {
         let [time, tran_id, api_code, rsp_code, reason] =
             ["time", "tran_id", "api_code", "rsp_code", "reason"].map(|name| text(record, name));

@@ -3,17 +3,19 @@
 mod consent;
 pub mod demo;
 mod recipient;
+mod signed;
 pub mod token;
 
 use anyhow::Result;
 
-use crate::cast::{PROVIDERS, RECIPIENTS};
+use crate::cast::{PROVIDERS, RECIPIENTS, SIMPLE_CAS};
 use crate::stage::Stage;
-use crate::{joint_ca, portal, provider};
+use crate::{joint_ca, portal, provider, simple_ca};
 
 pub fn join(stage: &mut Stage) -> Result<()> {
     RECIPIENTS.iter().try_for_each(|each| recipient::join(stage, each))?;
     PROVIDERS.iter().try_for_each(|each| provider::join(stage, each))?;
     portal::join(stage)?;
+    SIMPLE_CAS.iter().try_for_each(|each| simple_ca::join(stage, each))?;
     joint_ca::join(stage)
 }

@@ -70,6 +70,12 @@ impl<'a> Recipient<'a> {
         reply.json()
     }
 
+    /// 통합인증-002.
+    pub async fn post_signed(&mut self, fields: &[(&str, String)]) -> Result<Reply> {
+        let fields: Vec<_> = fields.iter().map(|(name, value)| (*name, value.as_str())).collect();
+        self.with_credential("/oauth/2.0/token", &fields).await
+    }
+
     /// 개별인증-004.
     pub async fn revoke(&mut self, token: &str) -> Result<Reply> {
         self.with_credential("/oauth/2.0/revoke", &[("token", token)]).await

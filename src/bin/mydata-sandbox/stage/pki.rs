@@ -69,8 +69,8 @@ impl<'a> Authority<'a> {
         })
     }
 
-    pub fn issue_for_signing(&self, holder: &Subject) -> Result<Identity> {
-        self.issue(holder.login, &[(Nid::COMMONNAME, holder.name)], |cert| {
+    pub fn issue_for_signing(&self, file: &str, holder: &Subject) -> Result<Identity> {
+        self.issue(file, &[(Nid::COMMONNAME, holder.name)], |cert| {
             let usage = KeyUsage::new().critical().digital_signature().non_repudiation().build()?;
             Ok(cert.append_extension(usage)?)
         })

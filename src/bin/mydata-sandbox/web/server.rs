@@ -13,7 +13,9 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
 use rustls::ServerConfig;
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
@@ -80,6 +82,16 @@ pub fn listen<S: Site>(
 
 pub fn json(status: StatusCode, body: &Value) -> Response {
     response(status, JSON, body.to_string())
+}
+
+/// Sets a party's state from a JSON body.
+pub fn replace<T: DeserializeOwned>(state: &Mutex<T>, body: &[u8]) -> Response {
+    match serde_json::from_slice(body).map(|new| *state.lock() = new) {
+        Ok(()) => json(StatusCode::OK, &serde_json::json!({})),
+        Err(error) => {
+            json(StatusCode::BAD_REQUEST, &serde_json::json!({ "error": error.to_string() }))
+        }
+    }
 }
 
 pub fn html(status: StatusCode, page: String) -> Response {

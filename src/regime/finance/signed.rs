@@ -1,0 +1,162 @@
+//! 통합인증-002: tokens for a consent that the subject has signed.
+
+use jiff::ToSpan;
+use jiff::civil::Date;
+use serde_json::{Map, Value, json};
+
+use super::tokens::{self, Client};
+use super::{errors, terms};
+use crate::call;
+use crate::catalogue::Industry;
+use crate::consent::{Parties, Terms};
+use crate::fields::Fields;
+use crate::identity::{JointSignatures, Reason, SimpleSignature};
+use crate::korea;
+use crate::names::{Ci, OrgCode};
+use crate::refusal::Refusal;
+use crate::relay::{Reply, Signature, SignedRequest, Visit};
+
+const TX_ID: &str = "tx_id";
+const TX_ID_BYTES: usize = 74;
+/// Stands in `tx_id` for the relay when the recipient knows of none.
+const NO_RELAY: &str = "0000000000";
+const SIGNATURE_BYTES: usize = 10_000;
+const CONSENT_BYTES: usize = 7000;
+const CONSENT_NONCE_BYTES: usize = 30;
+/// Its length in the standard is not public.
+const UCPID_NONCE_BYTES: usize = 100;
+const CERT_TX_ID_BYTES: usize = 40;
+/// How long a consent to the list of assets (1차) may last.
+const LIST_ONLY_DAYS: i8 = 7;
+
+pub async fn issue(
+    client: &Client<'_>,
+    is_v2: bool,
+    visit: &mut Visit<'_>,
+) -> Result<Map<String, Value>, Refusal> {
+    let Client { caller, service, provider, fields } = client;
+    let (from, to) = (provider.org_code, caller.org_code());
+    let (ca, ci): (OrgCode, Ci) = (fields.parse("ca_code")?, fields.parse("username")?);
+    let tx_id = fields.require(TX_ID)?.to_owned();
+    check_tx_id(&tx_id, [to, from, visit.setup.config.org_code, ca])?;
+    let is_list_only = match fields.require("request_type")? {
+        "0" if is_v2 => return Err(Refusal::bad_field("request_type", "must be 1 in v2")),
+        "0" => true,
+        "1" => false,
+        _ => return Err(Refusal::bad_field("request_type", "is not 0 or 1")),
+    };
+    let (subject, client_id) = (visit.relay.vault.subject(&ci), service.client_id.clone());
+    let request = SignedRequest {
+        parties: Parties { ci, subject, provider: from, recipient: to, client_id },
+        provider,
+        ca,
+        tx_id: tx_id.clone(),
+        signature: signature(fields)?,
+    };
+
+    let today = korea::date(visit.call.now);
+    let read_terms = |document: &str| {
+        let document: Value = serde_json::from_str(document)
+            .map_err(|_| Reason::ContentMalformed.because("the consent is not JSON"))?;
+        let names = |name, code: OrgCode| document.get(name).is_some_and(|it| it == code.as_str());
+        Reason::OtherProvider.unless(names("snd_org_code", from), "snd_org_code")?;
+        Reason::OtherRecipient.unless(names("rcv_org_code", to), "rcv_org_code")?;
+        let terms = terms::parse(&document, &provider.industry, today)?;
+        if is_list_only {
+            check_list_only(&terms, &provider.industry, today)?;
+        }
+        Ok(terms)
+    };
+    let (consent, tokens) = visit.grant_signed(request, read_terms).await?;
+    let mut body = Map::from_iter([(TX_ID.into(), tx_id.into())]);
+    body.extend(tokens::first_tokens(&consent, tokens, visit));
+    Ok(body)
+}
+
+/// The OAuth error, with the request's `tx_id`, and the failed check's code as its description.
+pub fn refuse(refusal: &Refusal, visit: &Visit) -> Reply {
+    let error = errors::oauth_error(refusal);
+    let description = match refusal {
+        Refusal::Signature(failure) => {
+            let code = visit.setup.authorities.codes.of(failure);
+            code.unwrap_or_else(|| failure.reason.name().to_owned())
+        }
+        _ => errors::description(refusal),
+    };
+    let mut body = json!({ "error": error, "error_description": description });
+    let mut fields = form_urlencoded::parse(visit.call.body.as_deref().unwrap_or_default());
+    if let Some((_, tx_id)) = fields.find(|(name, value)| name == TX_ID && is_plain(value)) {
+        body[TX_ID] = tx_id.into();
+    }
+    Reply { response: call::json(errors::oauth_status(error), body), code: errors::rsp_code(error) }
+}
+
+fn signature(fields: &Fields) -> Result<Signature, Refusal> {
+    let within = |name, most: usize| {
+        let value = Some(fields.require(name)?).filter(|value| value.len() <= most);
+        let too_long = || Refusal::bad_field(name, format!("is longer than {most} bytes"));
+        value.map(str::to_owned).ok_or_else(too_long)
+    };
+    // Recipients differ on whether the length of Korean text is in bytes or in characters.
+    let measured = |name, most| {
+        let (value, length_name) = (within(name, most)?, format!("{name}_len"));
+        if [value.len(), value.chars().count()].contains(&fields.parse(&length_name)?) {
+            Ok(value)
+        } else {
+            Err(Refusal::bad_field(&length_name, format!("is not the length of {name}")))
+        }
+    };
+    let signature = measured("password", SIGNATURE_BYTES)?;
+    match (fields.require("auth_type")?, fields.require("consent_type")?) {
+        ("0", "0") => Ok(Signature::Joint(JointSignatures {
+            consent: signature,
+            consent_nonce: within("consent_nonce", CONSENT_NONCE_BYTES)?,
+            identity_request: measured("signed_person_info_req", SIGNATURE_BYTES)?,
+            identity_nonce: within("ucpid_nonce", UCPID_NONCE_BYTES)?,
+        })),
+        ("1", "1") => Ok(Signature::Simple(SimpleSignature {
+            ca_tx_id: within("cert_tx_id", CERT_TX_ID_BYTES)?,
+            signature,
+            document: measured("consent", CONSENT_BYTES)?,
+        })),
+        _ => Err(Refusal::bad_field("auth_type", "and consent_type are not both 0 or both 1")),
+    }
+}
+
+/// The CA keeps `tx_id` as the record of who asked, so it must name the true parties.
+fn check_tx_id(tx_id: &str, codes: [OrgCode; 4]) -> Result<(), Refusal> {
+    let [recipient, provider, relay, ca] = codes;
+    let after =
+        |relay: &str| tx_id.strip_prefix(&format!("MD_{recipient}_{provider}_{relay}_{ca}_"));
+    let rest = after(relay.as_str()).or_else(|| after(NO_RELAY));
+    let is_right = rest.and_then(|rest| rest.split_once('_')).is_some_and(|(time, serial)| {
+        korea::parse_time(time.as_bytes()).is_some() && serial.len() == 12 && is_plain(serial)
+    });
+    if is_right {
+        return Ok(());
+    }
+    let form =
+        format!("is not MD_{recipient}_{provider}_{relay}_{ca}_YYYYMMDDhhmmss_ and 12 digits");
+    Err(Refusal::bad_field(TX_ID, form))
+}
+
+fn is_plain(text: &str) -> bool {
+    (1..=TX_ID_BYTES).contains(&text.len())
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+}
+
+fn check_list_only(terms: &Terms, industry: &Industry, today: Date) -> Result<(), Refusal> {
+    let is_list = |scope| industry.scope(scope).is_some_and(|scope| scope.always);
+    if !terms.targets.iter().all(|target| is_list(&target.scope)) {
+        return Err(Refusal::bad_field(
+            "target_info",
+            "is more than the list, with request_type 0",
+        ));
+    }
+    for (name, date) in [("end_date", terms.end_date), ("period", terms.keep_until)] {
+        if date > today.saturating_add(LIST_ONLY_DAYS.days()) {
+            return Err(Refusal::bad_field(name, "is over 7 days away, with request_type 0"));
+        }
+    }
+    Ok(())
+}

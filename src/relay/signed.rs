@@ -1,0 +1,123 @@
+//! The way of a signed consent (guideline pp. 114, 118), cheapest check first.
+//!
+//! ```text
+//! joint:   signatures, path, time → replay → terms → status → membership → UCPID → store
+//! simple:                           replay → terms →          membership → its CA → store
+//! ```
+
+use std::pin::pin;
+use std::time::Instant;
+
+use super::Visit;
+use crate::consent::{Attachment, Consent, Evidence, Parties, Terms, Tokens};
+use crate::identity::{self, JointSignatures, Reason, SimpleSignature};
+use crate::names::OrgCode;
+use crate::provider::Provider;
+use crate::refusal::Refusal;
+use crate::vault::Fingerprint;
+
+/// A request for tokens, read by its regime. That the subject is `parties.ci` is yet to be proved.
+pub struct SignedRequest<'a> {
+    pub parties: Parties,
+    pub provider: &'a Provider,
+    pub ca: OrgCode,
+    pub tx_id: String,
+    pub signature: Signature,
+}
+
+pub enum Signature {
+    Joint(JointSignatures),
+    Simple(SimpleSignature),
+}
+
+impl Visit<'_> {
+    /// Proves who signed, and puts the consent in force. `read_terms` gets the signed document.
+    pub async fn grant_signed(
+        &mut self,
+        request: SignedRequest<'_>,
+        read_terms: impl FnOnce(&str) -> Result<Terms, Refusal>,
+    ) -> Result<(Consent, Tokens), Refusal> {
+        let call = self.call;
+        self.record.note_parties(&request.parties);
+        // A recipient that has left keeps its earlier tokens, and may send the same request again.
+        let (terms, nonces) = call.hang_up.cancels(pin!(self.prove(&request, read_terms))).await?;
+
+        let SignedRequest { parties, ca, tx_id, signature, .. } = request;
+        let (signature, attachment) = match signature {
+            Signature::Joint(JointSignatures { consent, identity_request, .. }) => {
+                (consent, Attachment::Joint { identity_request })
+            }
+            Signature::Simple(SimpleSignature { signature, ca_tx_id, document }) => {
+                (signature, Attachment::Simple { ca_tx_id, document })
+            }
+        };
+        let evidence = Evidence { ca, tx_id, signature, attachment, nonces };
+        let tokens = Tokens::random();
+        let consent = Consent { tokens: Some(tokens), ..Consent::new(parties, terms, call.now) };
+        self.relay.store.replace_signed_consent(consent.clone(), evidence, self.origin()).await?;
+        self.record.note_consent(&consent);
+        Ok((consent, tokens))
+    }
+
+    async fn prove(
+        &mut self,
+        request: &SignedRequest<'_>,
+        read_terms: impl FnOnce(&str) -> Result<Terms, Refusal>,
+    ) -> Result<(Terms, Vec<Fingerprint>), Refusal> {
+        let (setup, now) = (self.setup, self.call.now);
+        let SignedRequest { parties, ca, tx_id, .. } = request;
+        let (nonces, terms, signer);
+        match &request.signature {
+            Signature::Joint(signatures) => {
+                let verified =
+                    setup.authorities.joint(*ca)?.verify(signatures.clone(), now).await?;
+                let [consent, identity] = verified.nonces.each_ref().map(hex::encode);
+                let values = [["consent", &consent], ["identity request", &identity]];
+                nonces = self.unspent(parties, &values).await?;
+                terms = read_terms(&verified.document)?;
+                let standing = verified.check_status(now).await?;
+                self.check_membership(request).await?;
+                signer = standing.identify(parties.provider, tx_id, now).await?;
+            }
+            Signature::Simple(signature) => {
+                let ca = setup.authorities.simple(*ca)?;
+                // It has no nonce. Its CA vouches for one signing of one document.
+                nonces =
+                    self.unspent(parties, &[[&signature.ca_tx_id, &signature.document]]).await?;
+                terms = read_terms(&signature.document)?;
+                self.check_membership(request).await?;
+                signer = ca.identify(signature, tx_id, &|| setup.new_tran_id()).await?;
+            }
+        }
+        identity::check_subject(&signer, &parties.ci)?;
+        Ok((terms, nonces))
+    }
+
+    /// Spares the CAs a plain replay. One that races its twin is caught when it is stored.
+    ///
+    /// A recipient may use one nonce for all of a subject's providers (p. 113).
+    async fn unspent(
+        &self,
+        parties: &Parties,
+        values: &[[&str; 2]],
+    ) -> Result<Vec<Fingerprint>, Refusal> {
+        let scope = [parties.ci.expose(), parties.provider.as_str()];
+        let mut nonces = Vec::new();
+        for value in values {
+            let nonce = self.relay.vault.fingerprint("nonce", [scope, *value].concat());
+            if self.relay.store.is_spent(nonce).await? {
+                return Err(Refusal::replayed());
+            }
+            nonces.push(nonce);
+        }
+        Ok(nonces)
+    }
+
+    async fn check_membership(&mut self, request: &SignedRequest<'_>) -> Result<(), Refusal> {
+        let tran_id = self.record.tran_id.unwrap_or_else(|| self.setup.new_tran_id());
+        let asked_at = Instant::now();
+        let is_member = request.provider.is_member(&request.parties.ci, tran_id).await;
+        self.at_provider += asked_at.elapsed();
+        Ok(Reason::NotMember.unless(is_member?, "the provider has no subject with this CI")?)
+    }
+}
