@@ -3,6 +3,7 @@
 mod api;
 mod codes;
 mod compile;
+mod json_schema;
 mod opening;
 mod request;
 mod routes;

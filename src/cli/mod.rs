@@ -3,6 +3,7 @@
 pub(crate) mod check;
 mod history;
 mod normalise;
+mod openapi;
 mod serve;
 mod signature;
 
@@ -31,6 +32,8 @@ enum Command {
     /// Look into the signatures of signed consents
     #[command(subcommand)]
     Signature(signature::Command),
+    /// Print the recipients' APIs as OpenAPI 3.1, in JSON
+    Openapi(openapi::Arguments),
 }
 
 #[derive(Args)]
@@ -46,6 +49,7 @@ pub fn main() -> ExitCode {
         Command::Check(file) => check::run(&file),
         Command::History(command) => history::run(&command),
         Command::Signature(command) => signature::run(&command),
+        Command::Openapi(arguments) => openapi::run(&arguments),
         Command::Normalise(arguments) => normalise::run(&arguments),
     };
     match outcome {

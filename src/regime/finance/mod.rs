@@ -5,6 +5,7 @@ mod app_flow;
 mod authorize;
 pub mod callback;
 mod errors;
+pub mod openapi;
 mod policies;
 mod signed;
 mod terms;
