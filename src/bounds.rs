@@ -35,6 +35,14 @@ pub const POOL_IDLE_TIME: Duration = Duration::from_secs(30);
 pub const POOL_IDLE_CONNECTIONS: usize = 512;
 /// A reply on the provider link, other than data.
 pub const LINK_REPLY_BYTES: usize = 64 << 10;
+/// Nesting in a JSON or XML reply that is read through a mapping.
+pub const DOCUMENT_DEPTH: usize = 32;
+/// Values, elements and attributes in such a reply.
+pub const DOCUMENT_NODES: usize = 200_000;
+/// Attributes of one XML element.
+pub const XML_ATTRIBUTES: usize = 256;
+/// A provider's continuation key. Sealed, it must fit the 1000 characters of `next_page`.
+pub const PAGE_KEY_BYTES: usize = 400;
 
 /// An OCSP response, a UCPID response or a simple CA's reply.
 pub const CA_REPLY_BYTES: usize = 64 << 10;

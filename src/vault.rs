@@ -75,14 +75,26 @@ impl Vault {
         purpose: &'a str,
         parts: impl IntoIterator<Item = &'a str>,
     ) -> Fingerprint {
+        let mut short = [0; 16];
+        short.copy_from_slice(&self.hash(purpose, parts).as_ref()[..16]);
+        Fingerprint(short)
+    }
+
+    /// A vault whose one key belongs to `parts` alone, for what is handed out on every call. That
+    /// many random nonces would wear out the storage key. `purpose` is no fingerprint's.
+    pub fn derived<'a>(&self, purpose: &'a str, parts: impl IntoIterator<Item = &'a str>) -> Self {
+        let key = UnboundKey::new(&AES_256_GCM, self.hash(purpose, parts).as_ref());
+        let key = LessSafeKey::new(key.expect("SHA-256 gives the 32 bytes of a key"));
+        Self { keys: BTreeMap::from([(0, key)]), index: self.index.clone() }
+    }
+
+    fn hash<'a>(&self, purpose: &'a str, parts: impl IntoIterator<Item = &'a str>) -> hmac::Tag {
         let mut hash = hmac::Context::with_key(&self.index);
         for part in std::iter::once(purpose).chain(parts) {
             hash.update(&(part.len() as u64).to_be_bytes());
             hash.update(part.as_bytes());
         }
-        let mut short = [0; 16];
-        short.copy_from_slice(&hash.sign().as_ref()[..16]);
-        Fingerprint(short)
+        hash.sign()
     }
 
     /// What stands for a subject in indexes and in the history.

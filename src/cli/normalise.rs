@@ -3,13 +3,14 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Error, Result};
 use clap::Args;
 
 use crate::catalogue::Catalogue;
 use crate::files;
 use crate::names::ApiCode;
 use crate::normalise::{Normalised, View, normalise};
+use crate::provider::Mapping;
 use crate::regime::finance;
 
 #[derive(Args)]
@@ -26,6 +27,9 @@ pub struct Arguments {
     /// A folder of policy files, like `policies_dir`
     #[arg(long, value_name = "DIR")]
     policies: Option<PathBuf>,
+    /// A mapping file, through which the reply is read first
+    #[arg(long, value_name = "FILE")]
+    mapping: Option<PathBuf>,
     /// Assume a consent to every asset but to no sensitive field, not one to everything
     #[arg(long)]
     no_sensitive: bool,
@@ -40,12 +44,16 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let given = industry.opt_ins.iter().filter(|_| !arguments.no_sensitive);
     let opt_ins: Vec<String> = given.map(|opt_in| opt_in.name.clone()).collect();
 
-    let reply = files::read_bytes(&arguments.file)?;
+    let no_reply = || format!("{} is no reply of {}", arguments.file.display(), api.id);
+    let mut reply = files::read_bytes(&arguments.file)?;
+    if let Some(path) = &arguments.mapping {
+        let versions = std::slice::from_ref(&api.version);
+        let mapping = Mapping::load(path, industry, versions, &catalogue.codes)?;
+        reply = mapping.read_saved(api, &reply).map_err(Error::msg).with_context(no_reply)?;
+    }
     let view = View { opt_ins: &opt_ins, is_consented: &mut |_| true };
     let normalised = normalise(api, &catalogue.codes, &reply, view);
-    let mut body = match normalised
-        .with_context(|| format!("{} is no reply of {}", arguments.file.display(), api.id))?
-    {
+    let mut body = match normalised.with_context(no_reply)? {
         Normalised::Data { body, .. } | Normalised::Unchanged { body } => body,
         Normalised::Refused(code) => serde_json::to_vec(&catalogue.codes.envelope(&code))?,
     };

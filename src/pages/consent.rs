@@ -57,7 +57,7 @@ pub async fn returned(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
             .filter(|ticket| ticket.len() <= TICKET_BYTES)
             .ok_or(Refusal::LoginFailed)?;
         provider.confirm_login(&login, ticket, setup.new_tran_id()).await?;
-        setup.offer(&provider, &login, call.now).await
+        setup.offer(&provider, &login, &relay.vault, call.now).await
     };
     match offer.await {
         Ok(offer) => {

@@ -3,7 +3,7 @@
 
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
-use http::{HeaderName, HeaderValue, Method, Request, Response};
+use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode};
 use serde::{Deserialize, Serializer};
 use tokio::time::Instant;
 
@@ -32,13 +32,17 @@ pub async fn fetch(
     provider.check_echo(&reply, tran_id)?;
     if reply.status().is_success() || has_error_code(reply.body()) {
         Ok(reply.into_body())
-    } else if reply.status().is_server_error() {
-        Err(Refusal::ProviderDown(format!("it answered HTTP {}", reply.status().as_u16())))
     } else {
-        Err(Refusal::Unconvertible(format!(
-            "HTTP {} came without an error code",
-            reply.status().as_u16()
-        )))
+        Err(without_code(reply.status()))
+    }
+}
+
+/// What an HTTP failure means if its body gives no code.
+pub(super) fn without_code(status: StatusCode) -> Refusal {
+    if status.is_server_error() {
+        Refusal::ProviderDown(format!("it answered HTTP {}", status.as_u16()))
+    } else {
+        Refusal::Unconvertible(format!("HTTP {} came without an error code", status.as_u16()))
     }
 }
 
@@ -62,7 +66,7 @@ pub(super) fn header(text: &str) -> HeaderValue {
     HeaderValue::from_str(text).expect("identifiers are printable ASCII")
 }
 
-fn request(
+pub(super) fn request(
     provider: &Provider,
     permit: &Permit,
     tran_id: TranId,

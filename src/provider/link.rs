@@ -61,7 +61,10 @@ impl Provider {
         while let Some(provider) =
             provider.upgrade().filter(|p| !p.config.health_interval.is_zero())
         {
-            join_all(provider.link.iter().map(|endpoint| provider.check_health(endpoint))).await;
+            let over_http =
+                join_all(provider.link.iter().map(|endpoint| provider.check_health(endpoint)));
+            let lines = provider.mapped.iter().map(|mapped| mapped.check_health(&provider));
+            tokio::join!(over_http, join_all(lines));
             let interval = provider.config.health_interval;
             drop(provider);
             tokio::time::sleep(interval).await;
@@ -78,6 +81,10 @@ impl Provider {
             Ok(Err(fault)) => Some(fault.to_string()),
             Err(_) => Some("it did not answer in time".to_owned()),
         };
+        self.note_health(endpoint, trouble);
+    }
+
+    pub(super) fn note_health<T>(&self, endpoint: &Endpoint<T>, trouble: Option<String>) {
         if endpoint.set_healthy(trouble.is_none()) {
             let (provider, address) = (self.org_code, &endpoint.address);
             if let Some(cause) = trouble {

@@ -4,6 +4,7 @@ mod endpoints;
 mod gate;
 mod json;
 mod link;
+mod mapped;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,8 +23,11 @@ use crate::metrics::METRICS;
 use crate::names::{OrgCode, TranId};
 use crate::outbound::{Address, ClientTls, Pool};
 use crate::refusal::Refusal;
+use crate::vault::Vault;
 use endpoints::Endpoints;
 use gate::Gate;
+use mapped::Mapped;
+pub use mapped::Mapping;
 
 pub struct Provider {
     pub org_code: OrgCode,
@@ -34,6 +38,8 @@ pub struct Provider {
     trace_header: HeaderName,
     link: Arc<Endpoints<Pool>>,
     data: Arc<Endpoints<Pool>>,
+    /// Absent if it speaks the standard's JSON.
+    mapped: Option<Mapped>,
     gate: Gate,
 }
 
@@ -57,10 +63,6 @@ impl Provider {
             config.maintenance.iter().all(|m| m.from < m.until),
             "a `maintenance` window ends before it starts"
         );
-        ensure!(
-            config.adapter == AdapterKind::Json && config.mapping_file.is_none(),
-            "only the standard's JSON is supported"
-        );
 
         let tls = config.tls.as_ref().map(ClientTls::load).transpose()?;
         let pools = |addresses: &[Address]| {
@@ -70,12 +72,12 @@ impl Provider {
             .map(Arc::new)
         };
         let link = pools(&config.endpoints)?;
-        let data = if config.data_endpoints.is_empty() {
+        let data = if config.data_endpoints.is_empty() || config.adapter == AdapterKind::Telegram {
             Arc::clone(&link)
         } else {
             pools(&config.data_endpoints)?
         };
-        Ok(Self {
+        let provider = Self {
             org_code,
             industry,
             config: config.clone(),
@@ -83,8 +85,10 @@ impl Provider {
             trace_header,
             link,
             data,
+            mapped: None,
             gate: Gate::new(config.max_concurrent, config.max_queued),
-        })
+        };
+        Ok(Self { mapped: Mapped::of(&provider, &catalogue.codes)?, ..provider })
     }
 
     pub fn serves(&self, api: &Api) -> Result<(), Refusal> {
@@ -122,7 +126,8 @@ impl Provider {
     }
 
     pub fn is_up(&self) -> bool {
-        self.data.any_up()
+        let lines = self.mapped.as_ref().and_then(Mapped::lines);
+        lines.map_or_else(|| self.data.any_up(), Endpoints::any_up)
     }
 
     /// How much longer the maintenance that covers `now` lasts.
@@ -145,12 +150,19 @@ impl Provider {
         &self,
         permit: &Permit<'_>,
         tran_id: TranId,
+        vault: &Vault,
         now: Timestamp,
     ) -> Result<Bytes, Refusal> {
         self.is_open(now)?;
         let deadline = self.deadline();
         let _place = self.gate.enter(permit.api_type() == ApiType::Scheduled, deadline).await?;
-        json::fetch(self, permit, tran_id, deadline).await
+        match &self.mapped {
+            None => json::fetch(self, permit, tran_id, deadline).await,
+            // Boxed, so that calls in the standard's JSON do not carry its state.
+            Some(mapped) => {
+                Box::pin(mapped.fetch(self, permit, tran_id, vault, now, deadline)).await
+            }
+        }
     }
 
     fn deadline(&self) -> Instant {

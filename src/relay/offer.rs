@@ -12,6 +12,7 @@ use crate::limits::Permit;
 use crate::normalise::{Normalised, View, normalise};
 use crate::provider::Provider;
 use crate::refusal::Refusal;
+use crate::vault::Vault;
 
 impl Setup {
     /// One list that fails does not keep the subject from the others. All failing does.
@@ -19,12 +20,16 @@ impl Setup {
         &self,
         provider: &Provider,
         login: &Login,
+        vault: &Vault,
         now: Timestamp,
     ) -> Result<Offer, Refusal> {
         let mut lists = provider.apis();
         lists.retain(|api| api.listing.is_some());
         let read = |api| {
-            tokio::time::timeout(bounds::ASSET_LIST_TIME, self.read_list(provider, api, login, now))
+            tokio::time::timeout(
+                bounds::ASSET_LIST_TIME,
+                self.read_list(provider, api, login, vault, now),
+            )
         };
         let outcomes = join_all(lists.iter().copied().map(read)).await;
 
@@ -60,6 +65,7 @@ impl Setup {
         provider: &Provider,
         api: &Api,
         login: &Login,
+        vault: &Vault,
         now: Timestamp,
     ) -> Result<Offer, Refusal> {
         let (mut assets, mut marker) = (Vec::<OfferedAsset>::new(), String::new());
@@ -75,7 +81,7 @@ impl Setup {
             fields.add(place.0.into(), place.1.into())?;
             let permit = Permit::for_listing(login, Request::check(api, &fields)?)
                 .ok_or(Refusal::OutOfScope)?;
-            let reply = provider.fetch(&permit, self.new_tran_id(), now).await?;
+            let reply = provider.fetch(&permit, self.new_tran_id(), vault, now).await?;
 
             let mut note = |listed: &ListedAsset| {
                 let offered = offered(listed, provider);

@@ -133,10 +133,11 @@ async fn transfer(
     tran_id: TranId,
     visit: &mut Visit<'_>,
 ) -> Result<(Reply, Option<String>), Refusal> {
-    let (call, codes) = (visit.call, visit.codes());
+    let (call, codes, vault) = (visit.call, visit.codes(), &visit.relay.vault);
     loop {
         let asked_at = Instant::now();
-        let fetched = call.hang_up.cancels(pin!(provider.fetch(permit, tran_id, call.now))).await;
+        let fetched =
+            call.hang_up.cancels(pin!(provider.fetch(permit, tran_id, vault, call.now))).await;
         let waited = asked_at.elapsed();
         visit.at_provider += waited;
         provider.wait_seconds.observe(waited.as_secs_f64());

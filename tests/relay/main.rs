@@ -5,7 +5,12 @@
 mod harness;
 
 mod a_consent_runs_from_grant_to_withdrawal;
+mod a_mapped_provider_is_asked_and_paged_in_its_own_way;
+mod a_mapping_is_checked_and_tried_before_it_serves;
 mod a_signed_consent_earns_tokens_once;
 mod a_simple_ca_vouches_for_its_signatures;
+mod a_telegram_reply_reaches_only_its_request;
+mod an_api_is_added_without_code;
 mod each_check_of_a_signed_consent_refuses_alone;
+mod every_api_answers_in_every_industry;
 mod no_answer_from_a_joint_ca_means_no_token;

@@ -25,7 +25,7 @@ pub static RECIPIENTS: [Recipient; 2] = [
     },
 ];
 
-pub static PROVIDERS: [Provider; 12] = [
+pub static PROVIDERS: [Provider; 14] = [
     provider("bank", institution("BANK000001", "예시은행", "0008300001")),
     provider("card", institution("CARD000001", "예시카드", "0008300002")),
     Provider {
@@ -43,6 +43,14 @@ pub static PROVIDERS: [Provider; 12] = [
     Provider {
         flow: Flow::App,
         ..provider("card", institution("CARD000002", "가상앱카드", "0008300012"))
+    },
+    Provider {
+        wire: Wire::Xml,
+        ..provider("capital", institution("CAPITAL002", "가상할부금융", "0008300013"))
+    },
+    Provider {
+        wire: Wire::Telegram,
+        ..provider("bank", institution("BANK000002", "가상저축은행", "0008300014"))
     },
 ];
 
@@ -71,6 +79,16 @@ pub struct Provider {
     pub industry: &'static str,
     pub flow: Flow,
     pub mutual_tls: bool,
+    pub wire: Wire,
+}
+
+/// The format of a provider's data calls, named as the relay's `adapter` names it.
+#[derive(Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Wire {
+    Json,
+    Xml,
+    Telegram,
 }
 
 /// How a provider logs a subject in.
@@ -90,7 +108,7 @@ pub struct Subject {
 
 impl Provider {
     pub fn versions(&self) -> &'static [&'static str] {
-        if self.industry == "bank" { &["v1", "v2"] } else { &["v1"] }
+        if self.industry == "bank" && self.wire == Wire::Json { &["v1", "v2"] } else { &["v1"] }
     }
 }
 
@@ -118,5 +136,5 @@ const fn institution(
 }
 
 const fn provider(industry: &'static str, institution: Institution) -> Provider {
-    Provider { institution, industry, flow: Flow::Web, mutual_tls: false }
+    Provider { institution, industry, flow: Flow::Web, mutual_tls: false, wire: Wire::Json }
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::cast::Flow;
+use crate::cast::{Flow, Wire};
 
 pub const FILE: &str = "sandbox.json";
 
@@ -78,7 +78,7 @@ pub struct Provider {
     pub org_code: String,
     pub name: String,
     pub industry: String,
-    pub adapter: String,
+    pub adapter: Wire,
     pub flow: Flow,
     pub link_url: String,
     /// In the app flow, the page that stands in for the app.

@@ -6,7 +6,9 @@ mod json;
 mod link;
 mod login;
 mod page;
+mod telegram;
 mod tickets;
+mod xml;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -18,7 +20,7 @@ use self::app::App;
 use self::link::Link;
 use self::login::Login;
 use self::tickets::Tickets;
-use crate::cast::{Flow, Provider};
+use crate::cast::{Flow, Provider, Wire};
 use crate::data::Records;
 use crate::manifest::{self, Identity};
 use crate::stage::Stage;
@@ -44,9 +46,10 @@ pub fn join(stage: &mut Stage, provider: &'static Provider) -> Result<()> {
     });
     let link_tls = provider.mutual_tls.then(|| tls::server(&identity, Some(&ca))).transpose()?;
     let link_url = stage.serve(link_tls, Link(office.clone()))?;
-    let backend = stage.backend.as_ref().map(|url| url.as_str().trim_end_matches('/').to_owned());
+    let backend = stage.backend.as_ref().filter(|_| provider.wire == Wire::Json);
+    let backend = backend.map(|url| url.as_str().trim_end_matches('/').to_owned());
     let data_url = backend.as_ref().unwrap_or(&link_url);
-    let (login_url, login) = serve_login(stage, office, &identity, data_url)?;
+    let (login_url, login) = serve_login(stage, office.clone(), &identity, data_url)?;
 
     let mut config = json!({
         "industry": provider.industry,
@@ -66,18 +69,41 @@ pub fn join(stage: &mut Stage, provider: &'static Provider) -> Result<()> {
         // The user's server should get nothing but data calls.
         config["health_interval"] = "0s".into();
     }
+    if let Some((url, mapping)) = serve_own_format(stage, office)? {
+        let name = format!("mappings/{org_code}.toml");
+        stage.folder.write(&name, mapping)?;
+        config["adapter"] = json!(provider.wire);
+        config["mapping_file"] = json!(stage.folder.path(&name));
+        config["data_endpoints"] = json!([url]);
+    }
     stage.config["providers"][org_code] = config;
     stage.manifest.providers.push(manifest::Provider {
         org_code: org_code.into(),
         name: provider.institution.name.into(),
         industry: provider.industry.into(),
-        adapter: "json".into(),
+        adapter: provider.wire,
         flow: provider.flow,
         link_url,
         login_url,
         identity,
     });
     Ok(())
+}
+
+/// Gives the address and the mapping of a provider that does not speak the standard's JSON.
+fn serve_own_format(
+    stage: &mut Stage,
+    office: Arc<Office>,
+) -> Result<Option<(String, &'static str)>> {
+    Ok(match office.provider.wire {
+        Wire::Json => None,
+        Wire::Xml => Some((stage.serve(None, xml::Inquiries(office))?, xml::MAPPING)),
+        Wire::Telegram => {
+            let (url, server) = telegram::listen(office)?;
+            stage.servers.spawn(server);
+            Some((url, telegram::MAPPING))
+        }
+    })
 }
 
 /// Gives the login page's URL and the provider's `login` setting.

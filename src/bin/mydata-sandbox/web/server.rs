@@ -29,7 +29,7 @@ const MAX_BODY_BYTES: usize = 1 << 20;
 /// For a handshake, and for a body.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
 /// Connections are likely to close meanwhile, and give back the descriptors that ran out.
-const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(50);
+pub const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(50);
 
 pub type Response = http::Response<Full<Bytes>>;
 

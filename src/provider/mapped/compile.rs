@@ -1,0 +1,248 @@
+//! Turns a mapping file's items into the model, refusing any name that refers to nothing.
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use encoding_rs::Encoding;
+use http::{Method, Uri};
+
+use super::mapping::{Exchange, Given, Item, List, Role};
+use super::source::{self, Table};
+use super::spelling::Spelling;
+use crate::bounds;
+use crate::catalogue::{
+    Api, Kind, LIMIT, NEXT_PAGE, ORG_CODE, RSP_CODE, RSP_MSG, SEARCH_TIMESTAMP, Schema, ValueType,
+};
+use crate::config::AdapterKind;
+
+const COUNTER: ValueType = ValueType::Number { digits: 18, scale: 0 };
+const TEXT: ValueType = ValueType::Code { class: "aNS", bytes: usize::MAX };
+
+pub struct Compiler<'a> {
+    pub file: &'a source::File,
+    pub encoding: &'static Encoding,
+}
+
+/// What the items of one layout may name. A link test has no schemas.
+#[derive(Clone, Copy)]
+struct Scope<'a> {
+    request: Option<&'a Schema>,
+    reply: Option<&'a Schema>,
+    values: &'a Table,
+    is_reply: bool,
+    is_header: bool,
+    is_row: bool,
+}
+
+impl Compiler<'_> {
+    pub fn api(&self, source: &source::Api, api: &Api) -> Result<Exchange> {
+        let scope = Scope {
+            request: Some(&api.request),
+            reply: Some(&api.reply),
+            ..Scope::empty(&source.values)
+        };
+        let layout = |name, header: &[source::Item], own: &[source::Item], is_reply| {
+            let (scope, in_header) = (Scope { is_reply, ..scope }, format!("header.{name}"));
+            let mut items = self.items(&in_header, header, Scope { is_header: true, ..scope })?;
+            items.extend(self.items(name, own, scope)?);
+            anyhow::Ok(items)
+        };
+        let header = &self.file.header;
+        let request = layout("request", &header.request, &source.request, false)?;
+        let reply = layout("reply", &header.reply, &source.reply, true)?;
+        let (method, path) = match (&source.call, self.file.adapter) {
+            (None, AdapterKind::Telegram) => (Method::POST, String::new()),
+            (Some(_), AdapterKind::Telegram) => bail!("a 전문 has no `call`"),
+            (call, _) => http_call(call.as_deref().unwrap_or_default())
+                .context("expected a `call` such as \"POST /inquiry/accounts\"")?,
+        };
+        let after = |found: Option<usize>| found.map_or(0, |position| position + 1);
+        let head = after(reply.iter().position(|item| matches!(item.role, Role::Result)))
+            .max(after(reply.iter().position(Item::names_the_call)))
+            .max(header.reply.len());
+        Ok(Exchange { method, path, request, reply, head })
+    }
+
+    pub fn link_test(&self, source: &source::Layouts) -> Result<Exchange> {
+        let values = Table::new();
+        let scope = Scope::empty(&values);
+        let request = self.items("request", &source.request, scope)?;
+        let reply = self.items("reply", &source.reply, Scope { is_reply: true, ..scope })?;
+        ensure!(!request.is_empty() && !reply.is_empty(), "a layout is empty");
+        Ok(Exchange {
+            method: Method::POST,
+            path: String::new(),
+            request,
+            head: reply.len(),
+            reply,
+        })
+    }
+
+    fn items(&self, name: &str, sources: &[source::Item], scope: Scope) -> Result<Vec<Item>> {
+        let item = |(position, source)| {
+            self.item(source, scope).with_context(|| format!("`{name}[{position}]`"))
+        };
+        sources.iter().enumerate().map(item).collect()
+    }
+
+    fn item(&self, source: &source::Item, scope: Scope) -> Result<Item> {
+        let (role, kind) = match (&source.field, &source.echo, &source.value) {
+            (None, None, None) => (Role::Filler, TEXT),
+            (None, None, Some(value)) => (Role::Constant(value.clone()), TEXT),
+            (Some(name), None, None) if !scope.is_reply => given(name, source, scope)?,
+            (None, Some(name), None) if scope.is_reply => given(name, source, scope)?,
+            (Some(name), None, _) if scope.is_reply => self.taken(name, source, scope)?,
+            _ if scope.is_reply => bail!("`echo` goes with neither `field` nor `value`"),
+            _ => bail!("an item of a request has `field` or `value`, and no `echo`"),
+        };
+        let is_list = matches!(role, Role::List(_));
+        ensure!(
+            is_list || (source.rows.is_none() && source.slots.is_none() && !source.may_be_absent),
+            "only a list has `rows`, `slots` or `may_be_absent`"
+        );
+        let is_limit = source.field.as_deref() == Some(LIMIT);
+        ensure!(is_limit || source.most.is_none(), "only `limit` has `most`");
+        ensure!(
+            !source.unquoted || (self.file.adapter == AdapterKind::Json && !scope.is_reply),
+            "only a JSON request has `unquoted`"
+        );
+        ensure!(scope.is_reply || source.then.is_none(), "only a reply has `then`");
+
+        let fixed = source.value.as_ref().filter(|_| source.field.is_some());
+        let is_placed = source.at.is_some() || source.width.is_some();
+        if fixed.is_some() {
+            ensure!(matches!(role, Role::Field), "only a plain field can be given a `value`");
+            ensure!(!is_placed, "a field with a `value` is not read, so it has no `at` or `width`");
+        } else if self.file.adapter == AdapterKind::Telegram {
+            ensure!(source.at.is_none() && source.then.is_none(), "a 전문 has no `at` or `then`");
+            ensure!(source.width.is_some() != is_list, "every item but a list has a `width`");
+        } else {
+            ensure!(source.width.is_none() && source.slots.is_none(), "only a 전문 has widths");
+            ensure!(source.at.is_some(), "`at` is missing");
+        }
+        let default = fixed.or(source.default.as_ref()).cloned();
+        if let Some(default) = &default {
+            ensure!(kind.is_standard(default.as_bytes()), "{default:?} is not a valid {kind}");
+        }
+        let name = source.field.as_ref().or(source.echo.as_ref()).or(source.value.as_ref());
+        let item = Item {
+            name: name.cloned().unwrap_or_else(|| "a filler".to_owned()),
+            role,
+            at: self.place(source.at.as_deref(), scope)?,
+            then: self.place(source.then.as_deref(), scope)?,
+            spelling: Spelling::new(source, kind, self.file, scope.is_reply)?,
+            default,
+            unquoted: source.unquoted,
+        };
+        self.try_width(&item, kind).map_err(|problem| anyhow!("{} {problem}", item.name))?;
+        Ok(item)
+    }
+
+    /// What a reply's item fills.
+    fn taken(&self, name: &str, source: &source::Item, scope: Scope) -> Result<(Role, ValueType)> {
+        let field = scope.reply.and_then(|schema| Some(&schema.fields[schema.position(name)?]));
+        Ok(match (name, field.map(|field| &field.kind)) {
+            (RSP_CODE, _) if !scope.is_row => (Role::Result, TEXT),
+            (NEXT_PAGE, _) if !scope.is_row => (Role::Key, TEXT),
+            ("$more", _) if !scope.is_row => (Role::More, ValueType::Boolean),
+            ("$total", _) if !scope.is_row => (Role::Total, COUNTER),
+            (RSP_MSG, _) | (_, Some(Kind::IsConsent)) => bail!("the relay fills {name} itself"),
+            (_, Some(Kind::Value(kind))) => (Role::Field, *kind),
+            (_, Some(Kind::Count(_))) => (Role::Count, COUNTER),
+            (_, Some(Kind::List { count, rows })) => {
+                let sources = source.rows.as_deref().filter(|rows| !rows.is_empty());
+                let sources = sources.with_context(|| format!("{name} needs `rows`"))?;
+                let inner = Scope { reply: Some(rows), is_row: true, is_header: false, ..scope };
+                let list = List {
+                    count: scope.reply.map(|s| s.fields[*count].name.clone()).unwrap_or_default(),
+                    rows: self.items("rows", sources, inner)?,
+                    slots: source.slots.map(|slots| slots.get().into()),
+                    may_be_absent: source.may_be_absent,
+                };
+                (Role::List(list), TEXT)
+            }
+            (SEARCH_TIMESTAMP, None) if scope.is_header => (Role::Filler, COUNTER),
+            (_, None) => bail!("the standard's reply has no field {name} here"),
+        })
+    }
+
+    fn place(&self, path: Option<&str>, scope: Scope) -> Result<Vec<String>> {
+        let Some(path) = path else { return Ok(Vec::new()) };
+        let steps: Vec<&str> = path.split('/').collect();
+        let is_sound = steps.len() <= bounds::DOCUMENT_DEPTH && !steps.contains(&"");
+        ensure!(is_sound, "{path:?} is not names with a / between them");
+        // A reply's elements are found whatever prefix their namespace was given.
+        let is_xml_reply = scope.is_reply && self.file.adapter == AdapterKind::Xml;
+        let step = |step: &str| match step.split_once(':').filter(|_| is_xml_reply) {
+            Some((prefix, name)) if prefix.starts_with('@') => format!("@{name}"),
+            Some((_, name)) => name.to_owned(),
+            None => step.to_owned(),
+        };
+        Ok(steps.into_iter().map(step).collect())
+    }
+
+    /// Finds now what would otherwise fail on every call.
+    fn try_width(&self, item: &Item, kind: ValueType) -> Result<(), &'static str> {
+        let sample = match (&item.role, kind) {
+            (Role::Constant(text), _) => return item.spelling.fit(text, self.encoding).map(drop),
+            (Role::Given(Given::Limit { most }), _) => most.to_string(),
+            (Role::Given(Given::Ci), _) => "C".repeat(88),
+            (Role::Given(Given::TranId), _) => "T".repeat(25),
+            (Role::Given(_) | Role::Field, ValueType::Time) => "20211231235959".to_owned(),
+            (Role::Given(_) | Role::Field, ValueType::Date) => "20211231".to_owned(),
+            (Role::Given(_) | Role::Field, ValueType::Month) => "202112".to_owned(),
+            _ => return Ok(()),
+        };
+        item.spelling.fit(&item.spelling.write(&sample)?, self.encoding).map(drop)
+    }
+}
+
+impl<'a> Scope<'a> {
+    fn empty(values: &'a Table) -> Self {
+        Self {
+            request: None,
+            reply: None,
+            values,
+            is_reply: false,
+            is_header: false,
+            is_row: false,
+        }
+    }
+}
+
+/// What a request's item carries, or a reply's item echoes.
+fn given(name: &str, source: &source::Item, scope: Scope) -> Result<(Role, ValueType)> {
+    let field = scope.request.and_then(|schema| Some(&schema.fields[schema.position(name)?]));
+    let constant = name.strip_prefix('$').and_then(|name| scope.values.get(name));
+    let (given, kind) = match (name, field.map(|field| &field.kind)) {
+        ("$sequence", _) => (Given::Sequence, COUNTER),
+        ("$now", _) => (Given::Now, ValueType::Time),
+        _ if scope.request.is_none() => bail!("a link test has no {name}"),
+        ("$tran_id", _) => (Given::TranId, TEXT),
+        ("$ci", _) => (Given::Ci, TEXT),
+        ("$api_type", _) => (Given::ApiType, TEXT),
+        ("$offset", _) => (Given::Offset, COUNTER),
+        ("$position", _) => (Given::Position, COUNTER),
+        ("$page", _) => (Given::Page, COUNTER),
+        (NEXT_PAGE, _) => (Given::Key, TEXT),
+        (LIMIT, _) => {
+            let most = source.most.map_or(bounds::PAGE_ROWS, Into::into);
+            (Given::Limit { most }, COUNTER)
+        }
+        (_, Some(Kind::Value(kind))) => (Given::Field, *kind),
+        // A header serves every API, also those without these fields.
+        (SEARCH_TIMESTAMP, _) if scope.is_header => (Given::Field, COUNTER),
+        (ORG_CODE, _) if scope.is_header => (Given::Field, TEXT),
+        _ => match constant {
+            Some(value) => return Ok((Role::Constant(value.clone()), TEXT)),
+            None if name.starts_with('$') => bail!("{name} is neither the relay's nor in `values`"),
+            None => bail!("the standard's request has no field {name}"),
+        },
+    };
+    Ok((Role::Given(given), kind))
+}
+
+fn http_call(call: &str) -> Option<(Method, String)> {
+    let (method, path) = call.split_once(' ')?;
+    let method = [Method::GET, Method::POST].into_iter().find(|known| known == method)?;
+    let is_path = path.starts_with('/') && path.replace(['{', '}'], "").parse::<Uri>().is_ok();
+    (is_path && path.is_ascii() && !path.contains('#')).then(|| (method, path.to_owned()))
+}

@@ -1,0 +1,55 @@
+//! The tree that JSON and XML share. An array is its name repeated, and an attribute is `@name`.
+
+#[derive(Default)]
+pub struct Node {
+    pub text: String,
+    pub children: Vec<(String, Node)>,
+    /// In a request, a JSON number or boolean. In a reply, null or an empty array.
+    pub is_bare: bool,
+}
+
+impl Node {
+    /// Every node at `path`. Only its last step may repeat.
+    pub fn all(&self, path: &[String]) -> Result<Vec<&Self>, &'static str> {
+        let Some((last, before)) = path.split_last() else { return Ok(vec![self]) };
+        let children = self.one(before)?.into_iter().flat_map(|parent| &parent.children);
+        Ok(children.filter(|(name, _)| name == last).map(|(_, node)| node).collect())
+    }
+
+    pub fn one(&self, path: &[String]) -> Result<Option<&Self>, &'static str> {
+        let mut node = self;
+        for step in path {
+            let mut found = node.children.iter().filter(|(name, _)| name == step);
+            match (found.next(), found.next()) {
+                (None, _) => return Ok(None),
+                (Some((_, child)), None) => node = child,
+                (Some(_), Some(_)) => return Err("is given twice"),
+            }
+        }
+        Ok(Some(node))
+    }
+
+    /// Empty if there is nothing at `path`.
+    pub fn text_at(&self, path: &[String]) -> Result<&str, &'static str> {
+        match self.one(path)? {
+            Some(node) if node.elements().next().is_some() => Err("is not a single value"),
+            node => Ok(node.map_or("", |node| &node.text)),
+        }
+    }
+
+    pub fn elements(&self) -> impl Iterator<Item = &(String, Self)> {
+        self.children.iter().filter(|(name, _)| !name.starts_with('@'))
+    }
+
+    /// The node at `path`, made if it is not there.
+    pub fn make(&mut self, path: &[String]) -> &mut Self {
+        path.iter().fold(self, |node, step| {
+            let found = node.children.iter().position(|(name, _)| name == step);
+            let position = found.unwrap_or_else(|| {
+                node.children.push((step.clone(), Self::default()));
+                node.children.len() - 1
+            });
+            &mut node.children[position].1
+        })
+    }
+}

@@ -1,0 +1,86 @@
+//! JSON to and from the tree. A number keeps its digits as they were written.
+
+use std::fmt;
+
+use serde::de::{Deserializer, MapAccess, Visitor};
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use super::document::Node;
+use crate::bounds;
+
+pub fn read(text: &str) -> Result<Node, String> {
+    let whole: &RawValue = serde_json::from_str(text).map_err(|error| {
+        format!("the reply is not valid JSON at line {}, column {}", error.line(), error.column())
+    })?;
+    let mut room = bounds::DOCUMENT_NODES;
+    node(whole.get(), 0, &mut room).map_err(|problem| format!("the reply {problem}"))
+}
+
+pub fn write(node: &Node) -> String {
+    let member = |(name, child): &(String, Node)| {
+        let value = match child {
+            _ if !child.children.is_empty() => write(child),
+            Node { is_bare: true, text, .. } => text.clone(),
+            Node { text, .. } => Value::from(&**text).to_string(),
+        };
+        format!("{}:{value}", Value::from(&**name))
+    };
+    format!("{{{}}}", node.children.iter().map(member).collect::<Vec<_>>().join(","))
+}
+
+/// Whether `text` may stand in JSON without quotes.
+pub fn is_bare(text: &str) -> bool {
+    matches!(serde_json::from_str(text), Ok(Value::Number(_) | Value::Bool(_)))
+}
+
+fn node(raw: &str, depth: usize, room: &mut usize) -> Result<Node, &'static str> {
+    // serde's own message could quote a value.
+    let invalid = |_| "has a string that is not valid JSON";
+    *room = room.checked_sub(1).ok_or("has too many values")?;
+    if depth > bounds::DOCUMENT_DEPTH {
+        return Err("is nested too deeply");
+    }
+    let mut made = Node::default();
+    match raw.as_bytes() {
+        b"null" => made.is_bare = true,
+        [b'"', ..] => made.text = serde_json::from_str(raw).map_err(invalid)?,
+        [b'{', ..] => {
+            let mut members = serde_json::Deserializer::from_str(raw);
+            for (name, value) in members.deserialize_map(Members).map_err(invalid)? {
+                let is_array = value.get().starts_with('[');
+                let mut values = if is_array {
+                    serde_json::from_str(value.get()).map_err(invalid)?
+                } else {
+                    vec![value]
+                };
+                if values.is_empty() {
+                    values.push(RawValue::NULL);
+                }
+                for value in values {
+                    made.children.push((name.clone(), node(value.get(), depth + 1, room)?));
+                }
+            }
+        }
+        [b'[', ..] if depth == 0 => return Err("is not a JSON object"),
+        // No path reaches into an array in an array, but it must not pass for a value.
+        [b'[', ..] => made.children.push((String::new(), Node::default())),
+        _ => raw.clone_into(&mut made.text),
+    }
+    Ok(made)
+}
+
+/// Reads an object's members in order, repeats included.
+struct Members;
+
+impl<'de> Visitor<'de> for Members {
+    type Value = Vec<(String, &'de RawValue)>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        std::iter::from_fn(|| map.next_entry().transpose()).collect()
+    }
+}

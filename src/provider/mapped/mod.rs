@@ -1,0 +1,184 @@
+//! Data calls to a provider that does not speak the standard's JSON. docs/mappings.md has the rules.
+//!
+//! ```text
+//! file → source → compile, complete → mapping
+//! permit → request → HTTP or TCP → reply, fields → the standard's shape, with a sealed page
+//! ```
+
+mod compile;
+mod complete;
+mod document;
+mod fields;
+mod json;
+mod mapping;
+mod page;
+mod reply;
+mod request;
+mod source;
+mod spelling;
+#[cfg(test)]
+mod tests;
+mod text;
+mod xml;
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use bytes::Bytes;
+use futures_util::future::join_all;
+use http::header::CONTENT_TYPE;
+use http::{Method, StatusCode};
+use jiff::Timestamp;
+use tokio::time::{Instant, timeout_at};
+
+pub use mapping::Mapping;
+
+use super::Provider;
+use super::endpoints::Endpoints;
+use crate::bounds;
+use crate::catalogue::{Answer, Codes, NEXT_PAGE};
+use crate::config::AdapterKind;
+use crate::limits::Permit;
+use crate::names::TranId;
+use crate::outbound::{Address, Lines, Pool};
+use crate::refusal::Refusal;
+use crate::vault::Vault;
+use mapping::{Exchange, Meaning};
+use page::{Cursor, Seal};
+use reply::Reply;
+use request::Question;
+
+pub struct Mapped {
+    mapping: Mapping,
+    /// Only a 전문 has them. JSON and XML use the provider's HTTP endpoints.
+    lines: Option<Endpoints<Lines>>,
+    sequence: AtomicU64,
+}
+
+impl Mapped {
+    /// Absent if the provider speaks the standard's JSON.
+    pub fn of(provider: &Provider, codes: &Codes) -> Result<Option<Self>> {
+        let config = &provider.config;
+        let Some(path) = &config.mapping_file else {
+            ensure!(config.adapter == AdapterKind::Json, "this `adapter` needs a `mapping_file`");
+            return Ok(None);
+        };
+        let mapping = Mapping::load(path, &provider.industry, &config.versions, codes)?;
+        ensure!(mapping.adapter == config.adapter, "{} is for another `adapter`", path.display());
+        for api in &provider.industry.apis {
+            if api.answer == Answer::Provider && provider.serves(api).is_ok() {
+                let advice = "map it, or list what the provider serves in its `apis`";
+                mapping
+                    .exchange(api)
+                    .map_err(|lack| anyhow!("{}: {lack}; {advice}", path.display()))?;
+            }
+        }
+        let lines = (config.adapter == AdapterKind::Telegram).then(|| {
+            let lines = |address: &Address| Lines::new(address.clone(), mapping.framing);
+            Endpoints::new(&config.data_endpoints, config.breaker, lines)
+                .context("a 전문 provider needs `data_endpoints` that start with tcp://")
+        });
+        Ok(Some(Self { lines: lines.transpose()?, mapping, sequence: AtomicU64::new(0) }))
+    }
+
+    pub fn lines(&self) -> Option<&Endpoints<Lines>> {
+        self.lines.as_ref()
+    }
+
+    pub async fn fetch(
+        &self,
+        provider: &Provider,
+        permit: &Permit<'_>,
+        tran_id: TranId,
+        vault: &Vault,
+        now: Timestamp,
+        deadline: Instant,
+    ) -> Result<Bytes, Refusal> {
+        let api = permit.request().api;
+        let exchange = self.mapping.exchange(api).map_err(|_| Refusal::ApiNotServed)?;
+        let seal = Seal::new(vault, provider.org_code, permit);
+        let cursor = permit.request().get(NEXT_PAGE).map(|page| seal.open(page)).transpose()?;
+        let question = Question {
+            permit: Some(permit),
+            tran_id: Some(tran_id),
+            cursor: cursor.unwrap_or_default(),
+            ..self.question(now)
+        };
+        question.check_all_is_sent(exchange)?;
+
+        let reply = if let Some(lines) = &self.lines {
+            let (request, most) =
+                (self.mapping.telegram(exchange, &question)?, provider.config.max_reply_bytes);
+            let (message, line) =
+                lines.call(deadline, |lines| lines.exchange(&request, most)).await?;
+            let reply = self.mapping.read(api, &message, StatusCode::OK, Some(&question));
+            reply.inspect(|_| line.give_back()).map_err(Refusal::Unconvertible)?
+        } else {
+            self.over_http(provider, permit, tran_id, &question, deadline).await?
+        };
+        Ok(reply.into_json(|cursor| seal.close(cursor)).into())
+    }
+
+    /// Sends the link test to every 전문 address.
+    pub async fn check_health(&self, provider: &Provider) {
+        let (Some(lines), Some(exchange)) = (&self.lines, &self.mapping.link_test) else { return };
+        let checks = lines.iter().map(|endpoint| async move {
+            let question = self.question(Timestamp::now());
+            let testing = self.test_link(&endpoint.transport, exchange, &question);
+            let outcome = timeout_at(provider.deadline(), testing).await;
+            let trouble = outcome.unwrap_or_else(|_| Err("it did not answer in time".to_owned()));
+            provider.note_health(endpoint, trouble.err());
+        });
+        join_all(checks).await;
+    }
+
+    async fn test_link(
+        &self,
+        lines: &Lines,
+        exchange: &Exchange,
+        question: &Question<'_>,
+    ) -> Result<(), String> {
+        let request = self.mapping.telegram(exchange, question).map_err(|e| e.to_string())?;
+        let reply = lines.exchange(&request, bounds::LINK_REPLY_BYTES).await;
+        let (message, line) = reply.map_err(|fault| fault.to_string())?;
+        self.mapping.read_link_test(exchange, &message, question).map(|()| line.give_back())
+    }
+
+    async fn over_http(
+        &self,
+        provider: &Provider,
+        permit: &Permit<'_>,
+        tran_id: TranId,
+        question: &Question<'_>,
+        deadline: Instant,
+    ) -> Result<Reply, Refusal> {
+        let api = permit.request().api;
+        let exchange = self.mapping.exchange(api).map_err(|_| Refusal::ApiNotServed)?;
+        let (target, body) = self.mapping.http(exchange, question)?;
+        let mut request = super::json::request(provider, permit, tran_id, target, body);
+        *request.method_mut() = exchange.method.clone();
+        request.headers_mut().remove(CONTENT_TYPE);
+        if exchange.method == Method::POST {
+            let is_xml = self.mapping.adapter == AdapterKind::Xml;
+            let (kind, charset) =
+                (if is_xml { "xml" } else { "json" }, self.mapping.encoding.name());
+            let value = super::json::header(&format!("application/{kind}; charset={charset}"));
+            request.headers_mut().insert(CONTENT_TYPE, value);
+        }
+        let send = |pool| Pool::exchange(pool, request.clone(), provider.config.max_reply_bytes);
+        let response = provider.data.call(deadline, send).await?;
+        provider.check_echo(&response, tran_id)?;
+
+        let status = response.status();
+        match self.mapping.read(api, response.body(), status, Some(question)) {
+            Ok(reply) if status.is_success() || reply.meaning != Meaning::Data => Ok(reply),
+            Err(flaw) if status.is_success() => Err(Refusal::Unconvertible(flaw)),
+            _ => Err(super::json::without_code(status)),
+        }
+    }
+
+    fn question(&self, now: Timestamp) -> Question<'static> {
+        let sequence = self.sequence.fetch_add(1, Ordering::Relaxed);
+        Question { permit: None, tran_id: None, sequence, now, cursor: Cursor::default() }
+    }
+}

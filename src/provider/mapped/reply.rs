@@ -1,0 +1,156 @@
+//! Reads the provider's reply into the standard's shape, which the normaliser then checks.
+
+use http::StatusCode;
+use serde_json::{Map, Value};
+
+use super::fields::{Source, Walk};
+use super::mapping::{ANY_OTHER, Exchange, Given, Mapping, Meaning, Outcome, Role};
+use super::page::Cursor;
+use super::request::Question;
+use super::{json, text, xml};
+use crate::bounds;
+use crate::catalogue::{Api, NEXT_PAGE, RSP_CODE};
+use crate::config::AdapterKind;
+
+pub struct Reply {
+    pub meaning: Meaning,
+    body: Map<String, Value>,
+    next: Option<Cursor>,
+}
+
+impl Reply {
+    pub fn into_json(mut self, seal: impl FnOnce(&Cursor) -> String) -> Vec<u8> {
+        self.body.extend(self.next.map(|cursor| (NEXT_PAGE.to_owned(), seal(&cursor).into())));
+        Value::Object(self.body).to_string().into_bytes()
+    }
+}
+
+impl Mapping {
+    /// Reads a reply that was saved as it arrived. With no request, its echoes go unchecked.
+    pub fn read_saved(&self, api: &Api, saved: &[u8]) -> Result<Vec<u8>, String> {
+        let message = match self.adapter {
+            AdapterKind::Telegram => self.framing.unframe(saved)?,
+            AdapterKind::Json | AdapterKind::Xml => saved,
+        };
+        let reply = self.read(api, message, StatusCode::OK, None)?;
+        Ok(reply.into_json(|_| "sealed".to_owned()))
+    }
+
+    /// `status` stands in for a result code that the mapping does not read.
+    pub(super) fn read(
+        &self,
+        api: &Api,
+        message: &[u8],
+        status: StatusCode,
+        question: Option<&Question>,
+    ) -> Result<Reply, String> {
+        let exchange = self.exchange(api)?;
+        let document = match self.adapter {
+            AdapterKind::Telegram => None,
+            AdapterKind::Xml => Some(xml::read(message, self.encoding)?),
+            AdapterKind::Json if message.is_empty() => Some(json::read("{}")?),
+            AdapterKind::Json => Some(json::read(&text::decode(message, self.encoding)?)?),
+        };
+        let mut source = document.as_ref().map_or(Source::Record(message), Source::Document);
+        let mut walk = Walk::new(self, question);
+        let result = walk.head(&exchange.reply[..exchange.head], source)?;
+        let Outcome { meaning, envelope } =
+            self.outcome(result.as_deref().unwrap_or(status.as_str()))?;
+        let mut reply = Reply { meaning: *meaning, body: envelope.clone(), next: None };
+        let mut lists = exchange.reply.iter().filter(|item| matches!(item.role, Role::List(_)));
+        match meaning {
+            Meaning::Refused | Meaning::Unchanged => {}
+            Meaning::Empty => {
+                reply.body.extend(lists.map(|list| (list.name.clone(), Value::Array(Vec::new()))));
+            }
+            Meaning::Data => {
+                reply.body.extend(walk.object(&exchange.reply, &mut source)?);
+                if matches!(source, Source::Record(rest) if rest.iter().any(|b| !b" \0\r\n".contains(b)))
+                {
+                    return Err("the reply goes on after its layout has ended".to_owned());
+                }
+                let rows =
+                    lists.next().and_then(|list| reply.body.get_mut(&list.name)?.as_array_mut());
+                let is_paged = api.reply.position(NEXT_PAGE).is_some();
+                reply.next = turn_page(exchange, walk, rows.unwrap_or(&mut Vec::new()), is_paged)?;
+            }
+        }
+        Ok(reply)
+    }
+
+    pub(super) fn read_link_test(
+        &self,
+        exchange: &Exchange,
+        message: &[u8],
+        question: &Question,
+    ) -> Result<(), String> {
+        match Walk::new(self, Some(question)).head(&exchange.reply, Source::Record(message))? {
+            Some(code) if self.outcome(&code)?.meaning == Meaning::Refused => {
+                Err(format!("it answered {}", shown(&code)))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn outcome(&self, code: &str) -> Result<&Outcome, String> {
+        let other = || self.results.get(ANY_OTHER).filter(|_| !code.is_empty());
+        self.results.get(code).or_else(other).ok_or_else(|| match code {
+            "" => format!("{RSP_CODE} is required but missing or empty"),
+            _ => format!("{} is not in `results`", shown(code)),
+        })
+    }
+}
+
+/// Keeps the rows that the recipient is due, and says where the next page starts.
+fn turn_page(
+    exchange: &Exchange,
+    walk: Walk,
+    rows: &mut Vec<Value>,
+    is_paged: bool,
+) -> Result<Option<Cursor>, String> {
+    let mut this = walk.question.map(|question| question.cursor.clone()).unwrap_or_default();
+    let limit = walk.question.map_or(bounds::PAGE_ROWS, Question::limit);
+    if exchange.sends(Given::Page) {
+        this.size.get_or_insert(limit);
+    }
+    let (received, limit) = (rows.len(), usize::from(limit));
+    rows.drain(..this.skip.min(received));
+    if is_paged && rows.len() > limit {
+        rows.truncate(limit);
+        return Ok(Some(Cursor { skip: this.skip + limit, ..this }));
+    }
+
+    let so_far = this.rows + received;
+    let has_more = walk.more.or(walk.total.map(|total| so_far < total));
+    if !has_more.unwrap_or(walk.key.is_some()) {
+        return Ok(None);
+    }
+    let advances = match &walk.key {
+        _ if !exchange.sends(Given::Key) => received > 0,
+        Some(key) if key.len() > bounds::PAGE_KEY_BYTES => {
+            return Err(format!("{NEXT_PAGE} is too long"));
+        }
+        // A key may also name a whole result, in which a position moves.
+        Some(_) if walk.key == this.key => received > 0 && exchange.counts_rows(),
+        key => key.is_some(),
+    };
+    if !is_paged {
+        Err("the provider has more rows, but this API has no pages".to_owned())
+    } else if advances {
+        Ok(Some(Cursor {
+            key: walk.key,
+            rows: so_far,
+            pages: this.pages + 1,
+            skip: 0,
+            size: this.size,
+        }))
+    } else {
+        Err("the provider has more rows, but its next page would be this one".to_owned())
+    }
+}
+
+/// A wrong layout may put anything where the code should be, so only a likely one is repeated.
+fn shown(code: &str) -> String {
+    let is_likely = code.len() <= 8 && code.bytes().all(|byte| byte.is_ascii_alphanumeric());
+    if is_likely { format!("the result code {code}") } else { "the result code".to_owned() }
+}

@@ -1,0 +1,87 @@
+//! A mapping file as it is written. docs/mappings.md is the reference.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU16;
+
+use serde::Deserialize;
+
+use super::spelling::{Pad, Sign};
+use crate::config::AdapterKind;
+use crate::outbound::Framing;
+
+pub type Table = BTreeMap<String, String>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct File {
+    pub adapter: AdapterKind,
+    pub encoding: Option<String>,
+    pub results: Table,
+    #[serde(default)]
+    pub formats: Formats,
+    #[serde(default)]
+    pub codes: BTreeMap<String, Table>,
+    pub framing: Option<Framing>,
+    pub link_test: Option<Layouts>,
+    #[serde(default)]
+    pub header: Layouts,
+    /// By API code, or by version and code, such as `v2/BA04`.
+    pub apis: BTreeMap<String, Api>,
+}
+
+/// How the provider spells each type, unless an item says otherwise.
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Formats {
+    pub date: Option<String>,
+    pub time: Option<String>,
+    pub month: Option<String>,
+    pub boolean: Option<Table>,
+    pub group: Option<char>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Layouts {
+    pub request: Vec<Item>,
+    pub reply: Vec<Item>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Api {
+    /// A method and a path, such as `POST /inquiry/accounts`.
+    pub call: Option<String>,
+    /// Constants that the header names with a `$`.
+    #[serde(default)]
+    pub values: Table,
+    #[serde(default)]
+    pub request: Vec<Item>,
+    pub reply: Vec<Item>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Item {
+    pub field: Option<String>,
+    pub echo: Option<String>,
+    pub value: Option<String>,
+    pub default: Option<String>,
+    pub at: Option<String>,
+    pub then: Option<String>,
+    pub width: Option<NonZeroU16>,
+    pub pad: Option<Pad>,
+    pub codes: Option<String>,
+    pub format: Option<String>,
+    pub decimals: Option<u8>,
+    pub sign: Option<Sign>,
+    #[serde(default)]
+    pub absent: Vec<String>,
+    #[serde(default)]
+    pub unquoted: bool,
+    pub most: Option<NonZeroU16>,
+    pub rows: Option<Vec<Item>>,
+    pub slots: Option<NonZeroU16>,
+    #[serde(default)]
+    pub may_be_absent: bool,
+}

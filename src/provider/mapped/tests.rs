@@ -1,0 +1,128 @@
+use encoding_rs::{EUC_KR, UTF_8};
+use proptest::prelude::*;
+
+use super::spelling::Spelling;
+use super::{json, source, xml};
+use crate::bounds;
+
+fn spelling(kind: &str, settings: &str) -> Spelling {
+    let file = "adapter = 'json'\nresults = {}\napis = {}\nformats.group = ','\ncodes.state = { A = '01' }";
+    let file: source::File = toml::from_str(file).unwrap();
+    let item = toml::from_str(&settings.replace("; ", "\n")).unwrap();
+    Spelling::new(&item, kind.parse().unwrap(), &file, true).unwrap()
+}
+
+#[test]
+fn a_value_is_read_exactly_or_refused() {
+    let (refused, absent) = (Err(()), Ok(None));
+    let is = |value| Ok(Some(value));
+    for (kind, settings, given, expected) in [
+        ("F(18,3)", "", "1,234,567.10", is("1234567.10")),
+        ("F(18,3)", "", "-9,007,199,254,740,993", is("-9007199254740993")),
+        ("F(18,3)", "", "1,5", refused),
+        ("F(18,3)", "", "1.234,56", refused),
+        ("F(18,3)", "", "1,000원", refused),
+        ("F(18,3)", "decimals = 2", "+000012345", is("123.45")),
+        ("F(18,3)", "decimals = 5", "-7", is("-0.00007")),
+        ("F(18,3)", "decimals = 2", "-0000", is("0")),
+        ("F(18,3)", "decimals = 2", "123.45", refused),
+        ("F(18,3)", "width = 7", "000-120", is("-120")),
+        ("F(18,3)", "width = 7", "001-120", refused),
+        ("F(18,3)", "width = 7", "000120-", refused),
+        ("F(18,3)", "width = 7", "00 0120", refused),
+        ("F(18,3)", "sign = 'trailing'", "000120-", is("-120")),
+        ("F(18,3)", "sign = 'overpunch'; decimals = 1", "0012J", is("-12.1")),
+        ("F(18,3)", "sign = 'overpunch'", "0012{", is("120")),
+        ("F(18,3)", "width = 4; absent = ['0']", "0000", absent),
+        ("F(18,3)", "width = 4", "    ", absent),
+        ("DATE", "", "00000000", absent),
+        ("DATE", "format = '%Y년 %m월 %d일'", "2024년 2월 29일", is("20240229")),
+        ("DATE", "format = '%Y-%m-%d'", "2023-02-29", refused),
+        ("DATE", "format = '%y%m%d'", "24111", refused),
+        (
+            "DTIME",
+            "format = '%Y-%m-%dT%H:%M:%S%:z'",
+            "2023-12-31T15:00:00+00:00",
+            is("20240101000000"),
+        ),
+        ("MONTH", "format = '%Y/%m'", "2024/02", is("202402")),
+        ("aN(7)", "width = 3; pad = 'zeros-before'", "001", is("1")),
+        ("aN(2)", "codes = 'state'", "A", is("01")),
+        ("aN(2)", "codes = 'state'", "B", refused),
+        ("AH(30)", "", "예시\u{3000}\u{3000}", is("예시")),
+    ] {
+        let found = spelling(kind, settings).read(given).map_err(drop);
+        assert_eq!(
+            found,
+            expected.map(|value| value.map(str::to_owned)),
+            "{given} with {settings}"
+        );
+    }
+}
+
+#[test]
+fn a_request_value_is_padded_in_bytes_and_never_cut() {
+    for (kind, settings, value, expected) in [
+        ("AH(30)", "width = 6", "똠방", Some("똠방  ")),
+        ("AH(30)", "width = 3", "똠방", None),
+        ("AH(30)", "width = 9", "😀", None),
+        ("aN(7)", "width = 3; pad = 'spaces-before'", "1", Some("  1")),
+        ("N(3)", "width = 2", "500", None),
+        ("F(18,3)", "width = 7; decimals = 2; sign = 'leading'", "1.5", Some("+000150")),
+        ("F(18,3)", "width = 7; decimals = 2", "1.505", None),
+        ("DATE", "width = 10; format = '%Y-%m-%d'", "20240229", Some("2024-02-29")),
+        ("aN(2)", "width = 1; codes = 'state'", "02", None),
+    ] {
+        let spelling = spelling(kind, settings);
+        let found = spelling.write(value).and_then(|text| spelling.fit(&text, EUC_KR)).ok();
+        assert_eq!(found, expected.map(|text| EUC_KR.encode(text).0.into_owned()), "{value}");
+    }
+}
+
+#[test]
+fn half_a_character_is_dropped_only_from_the_end_of_prose() {
+    let bytes = EUC_KR.encode("예시은행").0;
+    let cut = [&bytes[..7], b"  "].concat();
+    assert_eq!(spelling("AH(30)", "").unfit(&cut, EUC_KR).as_deref(), Ok("예시은"));
+    assert!(spelling("aN(30)", "").unfit(&cut, EUC_KR).is_err());
+    assert!(spelling("AH(30)", "").unfit(b"a\xffb", EUC_KR).is_err());
+}
+
+#[test]
+fn documents_have_bounded_depth_and_size() {
+    let deep = bounds::DOCUMENT_DEPTH + 1;
+    let problems = [
+        xml::read(("<a>".repeat(deep) + &"</a>".repeat(deep)).as_bytes(), UTF_8),
+        json::read(&("{\"a\":".repeat(deep) + "1" + &"}".repeat(deep))),
+        xml::read(format!("<a>{}</a>", "<b/>".repeat(bounds::DOCUMENT_NODES)).as_bytes(), UTF_8),
+        json::read(&format!("{{\"a\":[{}1]}}", "1,".repeat(bounds::DOCUMENT_NODES))),
+    ];
+    for (read, problem) in problems.into_iter().zip(["deeply", "deeply", "many", "many"]) {
+        assert!(read.err().unwrap().contains(problem));
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn implied_decimals_keep_every_digit(units in any::<i128>(), decimals in 1..6_usize) {
+        let spelling = spelling("F(45,5)", &format!("decimals = {decimals}"));
+        let read = spelling.read(&format!("{units:+042}")).unwrap().unwrap();
+        let (whole, fraction) = read.split_once('.').unwrap_or((&read, ""));
+        prop_assert_eq!(format!("{whole}{fraction:0<decimals$}").parse(), Ok(units));
+    }
+
+    #[test]
+    fn no_text_makes_a_reader_panic(text in "[-+0-9,. {J가<>&/a\"]{0,12}") {
+        for settings in ["decimals = 2", "sign = 'overpunch'", "sign = 'trailing'", "format = '%Y%m'"] {
+            spelling("N(6)", settings).read(&text).ok();
+        }
+        xml::read(text.as_bytes(), EUC_KR).ok();
+        json::read(&text).ok();
+    }
+}

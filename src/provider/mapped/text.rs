@@ -1,0 +1,40 @@
+//! Text in UTF-8 or EUC-KR. "EUC-KR" is read and written as CP949, as Korean systems mean it.
+
+use std::borrow::Cow;
+
+use encoding_rs::{DecoderResult, EUC_KR, Encoding, UTF_8};
+
+pub fn encoding(label: &str) -> Option<&'static Encoding> {
+    let is_cp949 = ["cp949", "ms949"].iter().any(|name| label.eq_ignore_ascii_case(name));
+    let found = if is_cp949 { Some(EUC_KR) } else { Encoding::for_label(label.as_bytes()) };
+    found.filter(|found| [UTF_8, EUC_KR].contains(found))
+}
+
+pub fn encode(text: &str, encoding: &'static Encoding) -> Result<Vec<u8>, &'static str> {
+    let (bytes, _, has_unmappable) = encoding.encode(text);
+    if has_unmappable {
+        return Err("has a character that the provider's encoding lacks");
+    }
+    Ok(bytes.into_owned())
+}
+
+/// A whole document. A byte-order mark overrules `encoding`.
+pub fn decode<'a>(bytes: &'a [u8], encoding: &'static Encoding) -> Result<Cow<'a, str>, String> {
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((encoding, 0));
+    // Korean in UTF-8 often decodes as CP949 too, into nonsense.
+    let has_hangul = |text: &str| text.contains(|c| ('가'..='힣').contains(&c));
+    if encoding == EUC_KR && str::from_utf8(bytes).is_ok_and(has_hangul) {
+        return Err("the reply is UTF-8 where EUC-KR was expected".to_owned());
+    }
+    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
+    text.ok_or_else(|| format!("the reply is not {}", encoding.name()))
+}
+
+/// One field of a 전문. If `may_be_cut`, the start of a character at its very end is dropped.
+pub fn decode_field(bytes: &[u8], encoding: &'static Encoding, may_be_cut: bool) -> Option<String> {
+    let mut decoder = encoding.new_decoder_without_bom_handling();
+    let mut text =
+        String::with_capacity(decoder.max_utf8_buffer_length_without_replacement(bytes.len())?);
+    let (result, _) = decoder.decode_to_string_without_replacement(bytes, &mut text, !may_be_cut);
+    (result == DecoderResult::InputEmpty).then_some(text)
+}

@@ -1,0 +1,102 @@
+//! XML to and from the tree. A DTD is refused, so there is no entity but XML's own five.
+
+use encoding_rs::Encoding;
+use quick_xml::escape::{escape, resolve_xml_entity};
+use quick_xml::events::{BytesStart, Event};
+use quick_xml::{Reader, XmlVersion};
+
+use super::document::Node;
+use super::text;
+use crate::bounds;
+
+const MALFORMED: &str = "is not well-formed XML";
+
+/// The document's own declaration overrules `encoding`.
+pub fn read(bytes: &[u8], encoding: &'static Encoding) -> Result<Node, String> {
+    let encoding = match declared_encoding(bytes) {
+        Some(label) => {
+            text::encoding(&label).ok_or("the reply declares neither UTF-8 nor EUC-KR")?
+        }
+        None => encoding,
+    };
+    let text = text::decode(bytes, encoding)?;
+    let mut reader = Reader::from_str(&text);
+    let config = reader.config_mut();
+    (config.check_end_names, config.expand_empty_elements) = (true, true);
+    (config.allow_unmatched_ends, config.allow_dangling_amp) = (false, false);
+    tree(&mut reader)
+        .map_err(|problem| format!("the reply {problem}, at byte {}", reader.buffer_position()))
+}
+
+pub fn write(document: &Node, encoding: &'static Encoding) -> String {
+    let declaration = format!("<?xml version=\"1.0\" encoding=\"{}\"?>", encoding.name());
+    std::iter::once(declaration).chain(document.elements().map(element)).collect()
+}
+
+fn element((name, node): &(String, Node)) -> String {
+    let attribute = |(name, value): &(String, Node)| {
+        Some(format!(" {}=\"{}\"", name.strip_prefix('@')?, escape(&value.text)))
+    };
+    let attributes: String = node.children.iter().filter_map(attribute).collect();
+    let inside: String = node.elements().map(element).collect();
+    format!("<{name}{attributes}>{}{inside}</{name}>", escape(&node.text))
+}
+
+fn declared_encoding(bytes: &[u8]) -> Option<String> {
+    let end = memchr::memchr(b'>', bytes)?;
+    match Reader::from_str(str::from_utf8(&bytes[..=end]).ok()?.trim_start()).read_event() {
+        Ok(Event::Decl(declaration)) => Some(declaration.encoding()?.ok()?.into_owned()),
+        _ => None,
+    }
+}
+
+fn tree(reader: &mut Reader<&[u8]>) -> Result<Node, &'static str> {
+    let (mut current, mut outer, mut nodes) = (Node::default(), Vec::new(), 0);
+    loop {
+        match reader.read_event().map_err(|_| MALFORMED)? {
+            Event::Start(start) => {
+                let opened = attributes(&start)?;
+                nodes += 1 + opened.children.len();
+                if outer.len() == bounds::DOCUMENT_DEPTH {
+                    return Err("is nested too deeply");
+                }
+                if nodes > bounds::DOCUMENT_NODES {
+                    return Err("has too many values");
+                }
+                outer.push(std::mem::replace(&mut current, opened));
+            }
+            Event::End(end) => {
+                let closed = std::mem::replace(&mut current, outer.pop().ok_or(MALFORMED)?);
+                current.children.push((end.local_name().into_inner().to_owned(), closed));
+            }
+            Event::Text(text) => current.text += &text.xml10_content(),
+            Event::CData(text) => current.text += &text.xml10_content(),
+            Event::GeneralRef(name) => match name.resolve_char_ref().map_err(|_| MALFORMED)? {
+                Some(character) => current.text.push(character),
+                None => current.text += resolve_xml_entity(&name).ok_or("uses an entity")?,
+            },
+            Event::DocType(_) => return Err("has a DTD"),
+            Event::Empty(_) | Event::Comment(_) | Event::Decl(_) | Event::PI(_) => {}
+            Event::Eof => {
+                let is_whole = outer.is_empty()
+                    && current.children.len() == 1
+                    && current.text.trim().is_empty();
+                return if is_whole { Ok(current) } else { Err(MALFORMED) };
+            }
+        }
+    }
+}
+
+fn attributes(start: &BytesStart) -> Result<Node, &'static str> {
+    let mut node = Node::default();
+    for attribute in start.attributes() {
+        let attribute = attribute.map_err(|_| MALFORMED)?;
+        if node.children.len() == bounds::XML_ATTRIBUTES {
+            return Err("has too many attributes in one element");
+        }
+        let text = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(|_| MALFORMED)?;
+        let name = format!("@{}", attribute.key.local_name().into_inner());
+        node.children.push((name, Node { text: text.into_owned(), ..Node::default() }));
+    }
+    Ok(node)
+}
