@@ -51,6 +51,11 @@ fn an_error_names_the_key() {
         ("# max_queued", "max_queue", "max_queue"),
         ("flow = \"app\"", "flow = \"app\"\ncolour = 1", "colour"),
         ("per_second = 100", "per_second = 0", "per_second"),
+        ("# max_age = \"1h\"", "max_age = \"2h\"", "signatures.max_age"),
+        ("sign_requests", "sign_request", "sign_request"),
+        ("\"1.2.410.200005.1.1.1\"", "\"yessign\"", "policies"),
+        ("EXAMPLE00001", "SHORT", "cp_code"),
+        ("[\"certificate\"]", "[\"ftp://ca.example/crl\"]", "sources"),
         ("https://consent", "http://consent", "pages.public_url"),
     ] {
         let error = error_after(old, new);

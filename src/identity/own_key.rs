@@ -149,7 +149,7 @@ fn key_der(config: &OwnKeyConfig) -> Result<Zeroizing<Vec<u8>>> {
     der.map(Zeroizing::new).context("the PEM is damaged, or encrypted otherwise than as PKCS#8")
 }
 
-/// The two schemes of KCAC.TS.ENC, which derive the key with PBKDF1. `None` for any other.
+/// The two older Korean schemes, which derive the key with PBKDF1. `None` for any other.
 fn open_korean(
     scheme: Element<'_>,
     encrypted: Element<'_>,
