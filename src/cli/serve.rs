@@ -83,7 +83,7 @@ async fn serve(Loaded { setup, registry, vault, partner, pages }: Loaded) -> Res
     relay.begin_draining();
     tracing::info!("draining");
     if !public.drain().await {
-        tracing::warn!("some calls outlasted `edge.drain_timeout`, and were given up");
+        tracing::warn!("some calls outlasted `edge.drain_timeout`, and are recorded as abandoned");
     }
     relay.store.close().await;
     tracing::info!("stopped");

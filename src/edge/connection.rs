@@ -1,7 +1,7 @@
 //! One connection, from its handshake to its close, and the calls on it.
 
 use std::convert::Infallible;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -19,6 +19,7 @@ use jiff::Timestamp;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
+use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::Listener;
 use super::activity::{Activity, Overdue, Watched};
@@ -32,9 +33,11 @@ const FAREWELL: Duration = Duration::from_secs(1);
 
 struct Connection<H> {
     listener: Arc<Listener<H>>,
-    ip: IpAddr,
+    from: SocketAddr,
     certificate: Option<ClientCertificate>,
     activity: Arc<Activity>,
+    /// An HTTP/2 call can outlive its connection's task, and the drain must wait for it too.
+    _tracked: TaskTrackerToken,
 }
 
 /// A call under way. hyper drops this when the caller leaves; the call then finishes by itself.
@@ -55,8 +58,13 @@ pub(super) async fn serve<H: Handler>(
         Err(error) => return listener.turn_away("accept_failed", Some(from), &error),
     };
     let connection = |certificate| {
-        let (listener, ip) = (Arc::clone(listener), from.ip().to_canonical());
-        Arc::new(Connection { listener, ip, certificate, activity: Arc::new(Activity::new()) })
+        Arc::new(Connection {
+            listener: Arc::clone(listener),
+            from,
+            certificate,
+            activity: Arc::new(Activity::new()),
+            _tracked: listener.edge.tasks.token(),
+        })
     };
     let Some(trust) = &listener.trust else {
         return Box::pin(connection(None).http1(stream)).await;
@@ -94,16 +102,26 @@ impl<H: Handler> Connection<H> {
     }
 
     /// Drives `http` until it ends, a deadline passes, or the listener has drained.
-    async fn run<C: Future>(&self, mut http: Pin<&mut C>, take_leave: impl FnOnce(Pin<&mut C>)) {
+    async fn run<C>(&self, mut http: Pin<&mut C>, take_leave: impl FnOnce(Pin<&mut C>))
+    where
+        C: Future<Output = hyper::Result<()>>,
+    {
         let edge = &self.listener.edge;
         // A token of its own, so that connections share no lock when they are polled.
         let draining = edge.draining.child_token();
         let patience = tokio::select! {
             biased;
-            _ = &mut http => return,
+            ended = &mut http => {
+                // hyper has answered this itself, so no handler will ever count it.
+                if let Some(error) = ended.err().filter(hyper::Error::is_parse) {
+                    self.listener.turn_away("not_http", Some(self.from), &error);
+                }
+                return;
+            }
             overdue = self.activity.overdue(edge.config.header_timeout, edge.config.idle_timeout) => {
                 if overdue == Overdue::Headers {
-                    return;
+                    let cause = "`edge.header_timeout` has passed";
+                    return self.listener.turn_away("headers_late", Some(self.from), &cause);
                 }
                 FAREWELL
             }
@@ -119,6 +137,7 @@ impl<H: Handler> Connection<H> {
         tokio::select! {
             _ = http => {}
             _ = quiet => {}
+            () = edge.closing.cancelled() => {}
         }
     }
 
@@ -137,7 +156,7 @@ impl<H: Handler> Connection<H> {
         let body = body.await.unwrap_or(Err(BodyFault::Late));
         let certificate = self.certificate.as_ref();
         let peer = Peer {
-            ip: self.ip,
+            ip: self.from.ip().to_canonical(),
             serial: certificate.and_then(ClientCertificate::serial),
             lapse: certificate.and_then(|certificate| certificate.lapse(now)),
         };

@@ -14,6 +14,7 @@ use anyhow::{Context, Result};
 use prometheus::IntGauge;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Semaphore;
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -22,8 +23,8 @@ pub use workers::Workers;
 
 use crate::call::Handler;
 use crate::config::EdgeConfig;
-use crate::logging;
 use crate::metrics::METRICS;
+use crate::{bounds, logging};
 
 /// Connections that the kernel holds until they are accepted.
 const BACKLOG: u32 = 4096;
@@ -36,6 +37,8 @@ pub struct Edge {
     config: EdgeConfig,
     workers: Workers,
     draining: CancellationToken,
+    /// Closes the connections that outlast the drain.
+    closing: CancellationToken,
     /// Every connection, and every call whose connection has gone.
     tasks: TaskTracker,
 }
@@ -61,7 +64,8 @@ pub fn bind(name: &str, address: SocketAddr) -> Result<TcpListener> {
 
 impl Edge {
     pub fn new(config: EdgeConfig, workers: Workers) -> Self {
-        Self { config, workers, draining: CancellationToken::new(), tasks: TaskTracker::new() }
+        let (draining, closing) = (CancellationToken::new(), CancellationToken::new());
+        Self { config, workers, draining, closing, tasks: TaskTracker::new() }
     }
 
     /// Serves `socket` until the edge drains: over TLS if there is a `trust`, else in the clear.
@@ -81,7 +85,11 @@ impl Edge {
     pub async fn drain(&self) -> bool {
         self.draining.cancel();
         self.tasks.close();
-        tokio::time::timeout(self.config.drain_timeout, self.tasks.wait()).await.is_ok()
+        let in_time = timeout(self.config.drain_timeout, self.tasks.wait()).await.is_ok();
+        // The rest end as if their callers had left, so each still gets its record.
+        self.closing.cancel();
+        timeout(bounds::SYNC_TIMEOUT, self.tasks.wait()).await.ok();
+        in_time
     }
 }
 
@@ -118,7 +126,7 @@ impl<H: Handler> Listener<H> {
         }
     }
 
-    /// Counts a connection that ended before any call. Strangers cause these, so few are logged.
+    /// Counts a connection that was ended outside any call. Strangers cause these, so few are logged.
     fn turn_away(&self, reason: &str, from: Option<SocketAddr>, cause: &dyn std::fmt::Display) {
         METRICS.unidentified.with_label_values(&[self.name, reason]).inc();
         if logging::may_log_stranger() {
