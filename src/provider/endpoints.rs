@@ -68,9 +68,10 @@ impl<T> Endpoints<T> {
             let outcome = timeout_at(deadline, exchange(&endpoint.transport)).await;
             match &outcome {
                 Ok(Ok(_)) => endpoint.breaker.succeeded(),
-                // One reply may break or be too large while the provider serves all others.
-                Ok(Err(Fault::Broken(_) | Fault::TooLarge(_))) => {}
-                Ok(Err(Fault::Unreachable(_))) | Err(_) => {
+                // One reply may be too large while the provider serves all others.
+                Ok(Err(Fault::TooLarge(_))) => {}
+                // A load balancer with nothing behind it accepts connections, and then drops them.
+                Ok(Err(Fault::Unreachable(_) | Fault::Broken(_))) | Err(_) => {
                     endpoint.breaker.failed(std::time::Instant::now());
                 }
             }

@@ -2,6 +2,7 @@
 //! values only; nothing of the recipient's own bytes goes through.
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use http::header::CONTENT_TYPE;
 use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode};
 use serde::{Deserialize, Serializer};
@@ -12,6 +13,7 @@ use crate::call::JSON;
 use crate::catalogue::{self, Codes};
 use crate::limits::Permit;
 use crate::names::TranId;
+use crate::outbound::{Fault, Pool};
 use crate::refusal::Refusal;
 
 const API_TYPE: HeaderName = HeaderName::from_static("x-api-type");
@@ -26,7 +28,8 @@ pub async fn fetch(
     let (target, body) = target_and_body(permit.request());
     let exchange = |pool| {
         let request = request(provider, permit, tran_id, target.clone(), body.clone());
-        crate::outbound::Pool::exchange(pool, request, provider.config.max_reply_bytes)
+        Pool::exchange(pool, request, provider.config.max_reply_bytes)
+            .map(|reply| reply.and_then(reached))
     };
     let reply = provider.data.call(deadline, exchange).await?;
     provider.check_echo(&reply, tran_id)?;
@@ -109,6 +112,16 @@ fn target_and_body(request: &catalogue::Request) -> (http::Uri, Bytes) {
         target.try_into().expect("the catalogue's paths are checked, and values are encoded"),
         body.into(),
     )
+}
+
+/// A bare 502, 503 or 504 is a front server's word that the provider is gone, so the breaker counts it.
+fn reached(reply: Response<Bytes>) -> Result<Response<Bytes>, Fault> {
+    match reply.status().as_u16() {
+        status @ 502..=504 if !has_error_code(reply.body()) => {
+            Err(Fault::Broken(format!("a server on the way answered HTTP {status}")))
+        }
+        _ => Ok(reply),
+    }
 }
 
 fn has_error_code(body: &[u8]) -> bool {
