@@ -20,6 +20,8 @@ pub struct Slot {
     pub free_from: Date,
     /// Stands for the only request that continues the transfer.
     next: Option<Fingerprint>,
+    /// Whether the provider failed on that page, so that the transfer may start again.
+    broke_off: bool,
 }
 
 /// A scheduled call's wish for its slot.
@@ -67,7 +69,7 @@ impl Claim {
             {
                 Ok(slot)
             }
-            Some(slot) if today < slot.free_from => {
+            Some(slot) if today < slot.free_from && !(slot.broke_off && self.page.is_none()) => {
                 let retry_after =
                     self.now.duration_until(korea::start_of(slot.free_from)).unsigned_abs();
                 Err(Refusal::QuotaUsed { retry_after })
@@ -75,7 +77,7 @@ impl Claim {
             _ => {
                 let free_from =
                     korea::week_start(today).saturating_add(i32::from(self.cycle.weeks).weeks());
-                Ok(Slot { free_from, next: None })
+                Ok(Slot { free_from, next: None, broke_off: false })
             }
         }
     }
@@ -84,7 +86,16 @@ impl Claim {
 impl Slot {
     /// The slot after `request` was answered with `next_page`.
     pub fn answered(self, request: &Request, next_page: Option<&str>, vault: &Vault) -> Self {
-        Self { next: next_page.map(|next_page| page(request, next_page, vault)), ..self }
+        let next = next_page.map(|next_page| page(request, next_page, vault));
+        Self { next, broke_off: false, ..self }
+    }
+
+    /// The slot after `refusal`, if that changes it. A transfer may be repeated until it has once
+    /// succeeded (ch. 3.3.2), and a provider that fails on a later page may never take its marker.
+    pub fn failed(self, refusal: &Refusal) -> Option<Self> {
+        // A recipient could bring these about by itself.
+        let is_own_doing = matches!(refusal, Refusal::Abandoned | Refusal::ProviderBusy);
+        (self.next.is_some() && !is_own_doing).then_some(Self { broke_off: true, ..self })
     }
 }
 
@@ -104,7 +115,7 @@ mod tests {
     #[test]
     fn a_slot_frees_on_sunday_and_only_the_named_page_continues_it() {
         let [named, made_up] = [1, 2].map(|byte| Some(Fingerprint([byte; 16])));
-        let stored = Slot { free_from: date(2021, 12, 5), next: named };
+        let stored = Slot { free_from: date(2021, 12, 5), next: named, broke_off: false };
         for (now, page, weeks, free_from) in [
             ("2021-12-04T23:59:59", None, 1, None),
             ("2021-12-04T23:59:59", made_up, 1, None),

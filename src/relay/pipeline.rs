@@ -100,7 +100,9 @@ impl<R: Regime> Partner<R> {
         let (reply, next_page) = if route.api.answer == Answer::Terms {
             (self.regime.terms(&consent, visit), None)
         } else {
-            transfer(provider, &mut permit, asked.tran_id, visit).await?
+            transfer(provider, &mut permit, asked.tran_id, visit).await.inspect_err(|refusal| {
+                visit.slot = slot.map(|(key, slot)| Settlement { key, used: slot.failed(refusal) });
+            })?
         };
         visit.slot = slot.map(|(key, slot)| Settlement {
             key,
