@@ -26,7 +26,7 @@ impl Policies {
             sources.insert(name.to_owned(), Source { origin, text: text.to_owned() });
         }
         if let Some(root) = dir.map(|dir| dir.join(regime)) {
-            for name in toml_files(&root)? {
+            for name in toml_files(&root).context("`policies_dir`")? {
                 let path = root.join(&name);
                 let origin = path.display().to_string();
                 ensure!(

@@ -37,12 +37,13 @@ pub fn roots(paths: &[impl AsRef<Path>]) -> Result<RootCertStore> {
 pub fn identity(cert_file: &Path, key_file: &Path) -> Result<Arc<SingleCertAndKey>> {
     let key = files::read_pem_or_der(key_file, "unencrypted private key", |der| {
         PrivateKeyDer::try_from(der).ok()
-    })?
+    })
+    .context("`key_file`")?
     .swap_remove(0);
-    let identity =
-        CertifiedKey::from_der(certificates(cert_file)?, key, &crypto()).with_context(|| {
-            let (key, cert) = (key_file.display(), cert_file.display());
-            format!("{key} is not a usable key for the first certificate in {cert}")
-        })?;
+    let chain = certificates(cert_file).context("`cert_file`")?;
+    let identity = CertifiedKey::from_der(chain, key, &crypto()).with_context(|| {
+        let (key, cert) = (key_file.display(), cert_file.display());
+        format!("`key_file`: {key} is not a usable key for the first certificate in {cert}")
+    })?;
     Ok(Arc::new(identity.into()))
 }

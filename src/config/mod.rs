@@ -15,7 +15,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use config::{Environment, File, FileFormat};
+use config::{File, FileFormat};
 use serde::Deserialize;
 use tracing::level_filters::LevelFilter;
 
@@ -34,7 +34,7 @@ use crate::files;
 use crate::names::{self, OrgCode};
 
 /// `MYDATA_RELAY_LOG__LEVEL` overrides `log.level`.
-const ENVIRONMENT_PREFIX: &str = "MYDATA_RELAY";
+const ENVIRONMENT_PREFIX: &str = "MYDATA_RELAY_";
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -110,10 +110,9 @@ impl Config {
     pub fn load(path: &Path) -> Result<Self> {
         let text = files::read_text(path)?;
         let folder = std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default();
-        let prefix = format!("{ENVIRONMENT_PREFIX}_");
         let variables: Vec<(String, String)> = std::env::vars_os()
             .map(|(name, value)| (name.display().to_string(), value.display().to_string()))
-            .filter(|(name, _)| name.starts_with(&prefix))
+            .filter(|(name, _)| name.starts_with(ENVIRONMENT_PREFIX))
             .collect();
         with_paths_from(&folder, || Self::parse(&text, &variables)).with_context(|| {
             let mut sources = vec![path.display().to_string()];
@@ -124,24 +123,33 @@ impl Config {
 
     fn parse(text: &str, variables: &[(String, String)]) -> Result<Self> {
         // The `config` crate would quote the faulty line of a syntax error.
-        files::parse_toml::<toml::Table>(text)?;
-        let environment = Environment::with_prefix(ENVIRONMENT_PREFIX)
-            .prefix_separator("_")
-            .separator("__")
-            // Parsing would turn a code such as 00123 into a number.
-            .try_parsing(false)
-            .source(Some(variables.iter().cloned().collect()));
-        let config: Self = config::Config::builder()
-            .add_source(File::from_str(text, FileFormat::Toml))
-            .add_source(environment)
-            .build()?
-            .try_deserialize()?;
+        let file: toml::Table = files::parse_toml(text)?;
+        let mut sources =
+            config::Config::builder().add_source(File::from_str(text, FileFormat::Toml));
+        for (name, value) in variables {
+            // As text, so that a code such as 00123 does not become a number.
+            sources = sources.set_override(key_of(name, &file), value.as_str())?;
+        }
+        let config: Self = sources.build()?.try_deserialize()?;
+        ensure!(!config.data_dir.is_file(), "`data_dir` is a file, not a folder");
         config.tokens.validate()?;
         config.edge.validate()?;
         config.pages.validate()?;
         config.signatures.validate()?;
         Ok(config)
     }
+}
+
+/// The key that a variable overrides. The `config` crate's own reading of the environment lowers
+/// every letter, and so could never reach a table that is named by a 기관코드.
+fn key_of(variable: &str, file: &toml::Table) -> String {
+    let (mut table, mut path) = (Some(file), Vec::new());
+    for step in variable[ENVIRONMENT_PREFIX.len()..].split("__") {
+        let known = table.into_iter().flatten().find(|(key, _)| key.eq_ignore_ascii_case(step));
+        path.push(known.map_or_else(|| step.to_ascii_lowercase(), |(key, _)| key.clone()));
+        table = known.and_then(|(_, value)| value.as_table());
+    }
+    path.join(".")
 }
 
 impl TokensConfig {

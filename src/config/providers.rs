@@ -4,7 +4,7 @@ use std::num::NonZeroU32;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
 use super::{BreakerConfig, ClientTlsConfig, FilePath, duration, duration_or_zero};
@@ -58,7 +58,7 @@ pub enum AdapterKind {
 #[serde(tag = "flow", rename_all = "lowercase", deny_unknown_fields)]
 pub enum LoginConfig {
     Web {
-        #[serde(deserialize_with = "names::from_text")]
+        #[serde(deserialize_with = "web_address")]
         url: Url,
     },
     App(AppLogin),
@@ -78,6 +78,17 @@ pub struct AppLogin {
 pub struct Maintenance {
     pub from: Timestamp,
     pub until: Timestamp,
+}
+
+/// Without its scheme, `bank.example:443/login` would still parse as a URL.
+fn web_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Url, D::Error> {
+    let url: Url = names::from_text(deserializer)?;
+    let is_web = ["https", "http"].contains(&url.scheme());
+    if is_web {
+        Ok(url)
+    } else {
+        Err(de::Error::custom("`url` must start with https:// or http://"))
+    }
 }
 
 fn first_version() -> Vec<String> {

@@ -31,6 +31,8 @@ fn variables_override_the_file_and_digits_stay_text() {
     assert_eq!(config.edge.max_connections, 7);
     let config = with_variable("MYDATA_RELAY_LOG__LEVEL", "debug").unwrap();
     assert_eq!(config.log.level, LevelFilter::DEBUG);
+    let config = with_variable("MYDATA_RELAY_PROVIDERS__BANK000001__TIMEOUT", "3s").unwrap();
+    assert_eq!(config.providers[&"BANK000001".parse().unwrap()].timeout.as_secs(), 3);
 }
 
 #[test]

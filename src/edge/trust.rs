@@ -138,9 +138,10 @@ fn client_verifier(
     ensure!(!config.client_ca_files.is_empty(), "`partner.client_ca_files` names no file");
     let mut crls = Vec::new();
     for path in &config.crl_files {
-        for der in files::read_pem_or_der::<CertificateRevocationListDer>(path, "CRL", |der| {
-            Some(der.into())
-        })? {
+        let file = files::read_pem_or_der(path, "CRL", |der| {
+            Some(CertificateRevocationListDer::from(der))
+        });
+        for der in file.context("`crl_files`")? {
             let unusable =
                 || format!("{} is not a version 2 CRL with a nextUpdate", path.display());
             let list = CertificateList::from_der(&der).with_context(unusable)?.tbs_cert_list;
@@ -151,7 +152,7 @@ fn client_verifier(
     // The verifier takes the first CRL of an issuer that it finds.
     crls.sort_by_key(|(issued, ..)| std::cmp::Reverse(*issued));
     let ends = crls.iter().map(|(_, end, _)| *end).collect();
-    let roots = Arc::new(tls::roots(&config.client_ca_files)?);
+    let roots = Arc::new(tls::roots(&config.client_ca_files).context("`client_ca_files`")?);
     let verifier = WebPkiClientVerifier::builder_with_provider(roots, tls::crypto())
         .with_crls(crls.into_iter().map(|(.., der)| der))
         .enforce_revocation_expiration()

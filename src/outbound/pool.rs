@@ -8,7 +8,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use http::header::HOST;
 use http::{HeaderValue, Method, Request, Response, Uri};
@@ -56,7 +56,7 @@ impl ClientTls {
     pub fn load(config: &ClientTlsConfig) -> Result<Self> {
         let builder = ClientConfig::builder_with_provider(tls::crypto())
             .with_protocol_versions(tls::VERSIONS)?
-            .with_root_certificates(tls::roots(&[&config.ca_file])?);
+            .with_root_certificates(tls::roots(&[&config.ca_file]).context("`ca_file`")?);
         let client = match (&config.cert_file, &config.key_file) {
             (Some(cert), Some(key)) => builder.with_client_cert_resolver(tls::identity(cert, key)?),
             (None, None) => builder.with_no_client_auth(),

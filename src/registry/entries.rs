@@ -52,7 +52,12 @@ pub struct Service {
 
 impl Institution {
     pub(super) fn validate(&self) -> Result<()> {
-        ensure!(self.serial_num.as_deref() != Some(""), "`serial_num` is empty");
+        // Copied from a certificate viewer with a space, it would match no certificate.
+        let is_bare = |serial: &String| !serial.is_empty() && serial.trim() == serial;
+        ensure!(
+            self.serial_num.iter().all(is_bare),
+            "`serial_num` is empty, or has spaces around it"
+        );
         ensure!(
             self.serial_num.is_none() || !self.ips.is_empty(),
             "`ips` is missing, so every call would be refused"
