@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 use serde_json::Value;
 
-use super::Message;
+use super::{Message, wait_until};
 
 pub struct Backend {
     address: SocketAddr,
@@ -21,6 +21,8 @@ type Script = Arc<dyn Fn(&Message) -> Answer + Send + Sync>;
 struct Shared {
     script: Mutex<Script>,
     received: Mutex<Vec<Message>>,
+    is_held: Mutex<bool>,
+    released: Condvar,
     is_stopped: AtomicBool,
 }
 
@@ -33,6 +35,12 @@ pub enum Answer {
 impl Answer {
     pub fn json(body: &Value) -> Self {
         Self::http(200, "", body.to_string())
+    }
+
+    /// A success with `fields`.
+    pub fn data(mut fields: Value) -> Self {
+        (fields["rsp_code"], fields["rsp_msg"]) = ("00000".into(), "성공".into());
+        Self::json(&fields)
     }
 
     /// Each line of `headers` ends with CRLF.
@@ -53,6 +61,8 @@ impl Backend {
         let shared = Arc::new(Shared {
             script: script.into(),
             received: Mutex::default(),
+            is_held: false.into(),
+            released: Condvar::new(),
             is_stopped: false.into(),
         });
         let backend = Self { address: listener.local_addr().unwrap(), shared: Arc::clone(&shared) };
@@ -82,6 +92,22 @@ impl Backend {
     pub fn received(&self) -> Vec<Message> {
         self.shared.received.lock().clone()
     }
+
+    #[track_caller]
+    pub fn wait_for(&self, requests: usize) {
+        wait_until("the provider is asked", || self.shared.received.lock().len() >= requests);
+    }
+
+    /// Takes requests but answers none until [`Self::release`], and forgets the requests so far.
+    pub fn hold(&self) {
+        *self.shared.is_held.lock() = true;
+        self.shared.received.lock().clear();
+    }
+
+    pub fn release(&self) {
+        *self.shared.is_held.lock() = false;
+        self.shared.released.notify_all();
+    }
 }
 
 impl Shared {
@@ -93,6 +119,7 @@ impl Shared {
                 .filter(|_| !self.is_stopped.load(Ordering::SeqCst))?;
             let script = Arc::clone(&self.script.lock());
             self.received.lock().push(request.clone());
+            self.released.wait_while(&mut self.is_held.lock(), |is_held| *is_held);
             match script(&request) {
                 Answer::Bytes(bytes) => stream.write_all(&bytes).ok()?,
                 Answer::HangUp => return None,
@@ -104,6 +131,7 @@ impl Shared {
 impl Drop for Backend {
     fn drop(&mut self) {
         self.shared.is_stopped.store(true, Ordering::SeqCst);
+        self.release();
         TcpStream::connect(self.address).ok();
     }
 }

@@ -1,7 +1,7 @@
 //! An institution's side of the partner listener. Requests go out byte for byte as they are built.
 
 use std::fmt::Write as _;
-use std::io::{self, BufReader, Write};
+use std::io::{self, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -13,7 +13,7 @@ use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 use serde_json::Value;
 
 use super::process::PATIENCE;
-use super::{Reply, text};
+use super::{BANK, Reply, text};
 
 #[derive(Clone)]
 pub struct Client {
@@ -115,6 +115,30 @@ impl Client {
             own.into_iter().filter(|(name, _)| fields.iter().all(|(given, _)| given != name));
         self.post_form(path, &kept.chain(fields.iter().copied()).collect::<Vec<_>>())
     }
+
+    /// 개별인증-001 with the state `S1`. `changes` replace parameters; an empty one removes its own.
+    pub fn authorize(&self, provider: &str, ci: &str, changes: &[(&str, &str)]) -> Request {
+        let own = ["client_id", "redirect_uri", "app_scheme"].map(|name| (name, self.field(name)));
+        let usual = [("org_code", provider), ("response_type", "code"), ("state", "S1")];
+        let kept = (own.iter().chain(&usual))
+            .filter(|(name, _)| changes.iter().all(|(changed, _)| changed != name));
+        let query = form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(kept.chain(changes).filter(|(_, value)| !value.is_empty()))
+            .finish();
+        self.get(&format!("/oauth/2.0/authorize?{query}")).header("x-user-ci", ci)
+    }
+
+    /// 개별인증-002.
+    pub fn redeem(&self, provider: &str, code: &str) -> Request {
+        let redirect_uri = ("redirect_uri", self.field("redirect_uri"));
+        let fields = [("grant_type", "authorization_code"), ("code", code), redirect_uri];
+        self.oauth("/oauth/2.0/token", provider, &fields)
+    }
+
+    /// 정보제공-공통-001, the simplest call that can succeed.
+    pub fn bank_apis(&self) -> Request {
+        self.get(&format!("/bank/apis?org_code={BANK}&client_id={}", self.field("client_id")))
+    }
 }
 
 impl Request {
@@ -145,6 +169,18 @@ impl Request {
             .header("x-api-type", "user-refresh")
     }
 
+    pub fn scheduled(self) -> Self {
+        self.header("x-api-type", "scheduled")
+    }
+
+    /// Replaces `old` in the request line and the body.
+    pub fn edited(mut self, old: &str, new: &str) -> Self {
+        assert!(self.line.contains(old) || self.body.contains(old), "no {old} in {}", self.line);
+        (self.line, self.body) = (self.line.replace(old, new), self.body.replace(old, new));
+        let length = self.body.len().to_string();
+        self.header("content-length", &length)
+    }
+
     pub fn tran_id(&self) -> String {
         self.headers.iter().find(|(name, _)| name == "x-api-tran-id").unwrap().1.clone()
     }
@@ -166,6 +202,28 @@ impl Request {
     pub fn send(&self) -> Reply {
         self.try_send().unwrap()
     }
+
+    /// Sends it, and leaves the reply to be read later.
+    pub fn begin(&self) -> Connection {
+        let mut connection = self.client.connect().unwrap();
+        connection.write(&self.bytes()).unwrap();
+        connection
+    }
+
+    /// Sends all of `requests` within a moment, each on its own connection.
+    pub fn race(requests: &[Self]) -> Vec<Reply> {
+        let all_but_the_last_byte = |request: &Self| {
+            let (mut connection, mut bytes) = (request.client.connect().unwrap(), request.bytes());
+            let last = bytes.pop().unwrap();
+            connection.write(&bytes).unwrap();
+            (connection, last)
+        };
+        let mut ready: Vec<_> = requests.iter().map(all_but_the_last_byte).collect();
+        for (connection, last) in &mut ready {
+            connection.write(&[*last]).unwrap();
+        }
+        ready.iter_mut().map(|(connection, _)| connection.reply()).collect()
+    }
 }
 
 impl Connection {
@@ -177,5 +235,19 @@ impl Connection {
     pub fn send(&mut self, request: &Request) -> io::Result<Reply> {
         self.write(&request.bytes())?;
         Reply::read(&mut self.0)
+    }
+
+    #[track_caller]
+    pub fn reply(&mut self) -> Reply {
+        Reply::read(&mut self.0).unwrap()
+    }
+
+    /// Waits for the other side to close, and returns what it sent first.
+    #[track_caller]
+    pub fn rest(&mut self) -> String {
+        let mut bytes = Vec::new();
+        let fault = self.0.read_to_end(&mut bytes).err().map(|error| error.kind());
+        assert_ne!(fault, Some(io::ErrorKind::WouldBlock), "the connection stayed open");
+        String::from_utf8_lossy(&bytes).into_owned()
     }
 }

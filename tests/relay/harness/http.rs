@@ -4,6 +4,7 @@ use std::io::{self, BufRead};
 use std::ops::Deref;
 
 use serde_json::Value;
+use url::Url;
 
 #[derive(Clone, Debug)]
 pub struct Message {
@@ -65,6 +66,27 @@ impl Reply {
     pub fn code(&self) -> String {
         let body = self.json();
         body["rsp_code"].as_str().or(body["error"].as_str()).unwrap_or_default().to_owned()
+    }
+
+    /// Such as `401 40101`, for tables.
+    pub fn outcome(&self) -> String {
+        format!("{} {}", self.status, self.code())
+    }
+
+    #[track_caller]
+    pub fn location(&self) -> Url {
+        self.header("location").unwrap_or_else(|| panic!("no redirect: {self:?}")).parse().unwrap()
+    }
+
+    /// A parameter of the address that it redirects to.
+    #[track_caller]
+    pub fn parameter(&self, name: &str) -> Option<String> {
+        self.location().query_pairs().find(|(given, _)| given == name).map(|(_, v)| v.into_owned())
+    }
+
+    #[track_caller]
+    pub fn retry_after(&self) -> u64 {
+        self.header("retry-after").expect("a Retry-After").parse().unwrap()
     }
 
     /// Asserts the status and the code, and returns the body.

@@ -1,16 +1,28 @@
 //! What the tests drive the binaries with. Everything blocks, listens on loopback, and ends on drop.
 
 mod backend;
+mod browser;
+mod chromium;
 mod client;
+mod clock;
+mod deposit;
 mod http;
+mod http2;
+mod pki;
 mod process;
 mod sandbox;
 pub mod signing;
 
 pub use backend::{Answer, Backend};
+pub use browser::Browser;
+pub use chromium::Chromium;
 pub use client::{Client, Connection, Request};
+pub use clock::Clock;
+pub use deposit::{Deposit, TRANSACTIONS, rows};
 pub use http::{Message, Reply};
-pub use process::{Process, faketime, relay_command, run, sandbox_command, wait_until};
+pub use http2::Http2;
+pub use pki::{Certified, Shape};
+pub use process::{Process, faketime, relay_command, run, sandbox_command, signal, wait_until};
 pub use sandbox::{BANK, Sandbox, Tokens};
 
 /// Today in Korea, moved by `days`, as `YYYYMMDD`.

@@ -11,7 +11,9 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::process::{PATIENCE, signal};
-use super::{Client, Process, Reply, relay_command, run, sandbox_command, text, wait_until};
+use super::{
+    Backend, Client, Process, Reply, relay_command, run, sandbox_command, text, wait_until,
+};
 
 pub const BANK: &str = "BANK000001";
 
@@ -74,6 +76,16 @@ impl Sandbox {
         self.client(&self.manifest["recipients"][number], 'M')
     }
 
+    /// A provider as it calls the relay.
+    pub fn provider(&self, org_code: &str) -> Client {
+        let mut providers = self.manifest["providers"].as_array().unwrap().iter();
+        self.client(providers.find(|party| party["org_code"] == org_code).unwrap(), 'S')
+    }
+
+    pub fn ci(&self, subject: usize) -> &str {
+        text(&self.manifest["subjects"][subject]["ci"])
+    }
+
     /// A consent through the real flow. `options` are those of `mydata-sandbox token`.
     pub fn tokens(&self, provider: &str, options: &[&str]) -> Tokens {
         let mut command = sandbox_command();
@@ -128,6 +140,24 @@ impl Sandbox {
         Reply::read(&mut BufReader::new(stream)).ok()
     }
 
+    /// The sum of the series `mydata_relay_NAME` whose labels contain `labels`.
+    pub fn metric(&self, name: &str, labels: &str) -> u64 {
+        let (metrics, name) = (self.admin("/metrics").unwrap(), format!("mydata_relay_{name}"));
+        let series = metrics.body.lines().filter_map(|line| line.strip_prefix(&name));
+        let chosen = series.filter(|rest| rest.starts_with(['{', ' ']) && rest.contains(labels));
+        chosen.map(|rest| rest.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
+    }
+
+    /// The log is written by a thread of its own, so a line may follow its reply.
+    #[track_caller]
+    pub fn wait_for_log(&self, words: &str) {
+        let started = std::time::Instant::now();
+        wait_until("the line is logged", || {
+            assert!(started.elapsed() < PATIENCE / 2, "no {words:?} in:\n{}", self.log());
+            self.log().contains(words)
+        });
+    }
+
     pub fn is_ready(&self) -> bool {
         self.admin("/readyz").is_some_and(|reply| reply.status == 200)
     }
@@ -171,5 +201,22 @@ impl Sandbox {
         self.stop_relay(Signal::TERM);
         self.edit("relay.toml", change);
         self.start_relay(&mut self.command(&["serve"]));
+    }
+
+    /// Restarts the relay through a program, such as `prlimit`, that then becomes the relay.
+    pub fn restart_through(&mut self, wrapper: &[&str]) {
+        self.stop_relay(Signal::TERM);
+        let (serve, mut command) = (self.command(&["serve"]), Command::new(wrapper[0]));
+        self.start_relay(
+            command.args(&wrapper[1..]).arg(serve.get_program()).args(serve.get_args()),
+        );
+    }
+
+    /// From the relay's next start, `provider`'s data calls go to `backend`.
+    pub fn divert(&self, provider: &str, backend: &Backend) {
+        let endpoints = Value::from([backend.url()]);
+        self.edit("relay.toml", |config| {
+            config["providers"][provider]["data_endpoints"] = endpoints;
+        });
     }
 }

@@ -1,0 +1,106 @@
+//! 앱방식 개별인증 (ch. 3.2.1.1, 1-나), completed over the provider link.
+
+use serde_json::{Value, json};
+use url::Url;
+
+use crate::harness::{BANK, Reply, Sandbox, day, text};
+
+const APP: &str = "CARD000002";
+
+fn parameter(url: &Value, name: &str) -> String {
+    let url: Url = text(url).parse().unwrap();
+    url.query_pairs().find(|(given, _)| given == name).unwrap().1.into_owned()
+}
+
+fn begin(sandbox: &Sandbox) -> String {
+    let reply = sandbox.recipient(0).authorize(APP, sandbox.ci(0), &[]).send();
+    parameter(&reply.json()["app_scheme_android"], "session")
+}
+
+fn tell(sandbox: &Sandbox, session: &str, step: &str, body: &Value) -> Reply {
+    sandbox.provider(APP).post(&format!("/link/v1/sessions/{session}/{step}"), body).send()
+}
+
+fn terms() -> Value {
+    json!({
+        "is_scheduled": "true", "fnd_cycle": "1/w", "add_cycle": "1/2w", "end_date": day(30),
+        "purpose": "통합조회", "period": "99991231", "is_consent_merchant_name_regno": "false",
+        "target_info": [
+            { "scope": "card.list" },
+            { "scope": "card.point" },
+            { "scope": "card.card", "asset_list": [{ "asset": "C1" }] },
+        ],
+    })
+}
+
+#[test]
+fn the_app_flow_ends_in_a_code_a_refusal_or_a_cancellation() {
+    let sandbox = Sandbox::start();
+    let (recipient, ci) = (sandbox.recipient(0), sandbox.ci(0));
+    let back_to_app = |result| format!("{}?rsp_code={result}", recipient.field("app_scheme"));
+
+    let call = recipient.authorize(APP, ci, &[]);
+    let reply = call.send();
+    let session = parameter(&reply.json()["app_scheme_android"], "session");
+    let expected = json!({
+        "org_code": APP,
+        "app_scheme_ios": format!("mydataProviderApp01://consent?session={session}"),
+        "install_url_ios": "https://store.example/ios/appcard",
+        "app_scheme_android": format!("appcard://consent?session={session}"),
+        "install_url_android": "https://store.example/android/appcard",
+    });
+    assert_eq!((reply.status, reply.json()), (200, expected));
+    let unregistered = recipient.authorize(APP, ci, &[("app_scheme", "other://consent")]);
+    assert_eq!(unregistered.send().parameter("error").unwrap(), "invalid_request");
+
+    // Only the provider that was asked may go on, and only by this way.
+    let (consent, path) =
+        (json!({ "ci": ci, "terms": terms() }), format!("/link/v1/sessions/{session}/consent"));
+    recipient.post(&path, &consent).send().expect(401, "40104");
+    sandbox.provider(BANK).post(&path, &consent).send().expect(404, "40402");
+    let on_the_web = recipient.authorize(BANK, ci, &[]).send().parameter("session").unwrap();
+    let shortcut = sandbox.provider(BANK).post(&path, &consent).edited(&session, &on_the_web);
+    shortcut.send().expect(404, "40402");
+
+    assert!(tell(&sandbox, &session, "login", &json!({ "ci": ci })).data()["earlier"].is_null());
+    for (name, value) in [
+        ("end_date", json!(day(370))),
+        ("end_date", json!(day(-2))),
+        ("fnd_cycle", json!("1/d")),
+        ("purpose", json!("")),
+        ("target_info", json!([{ "scope": "card.point" }])),
+        ("target_info", json!([{ "scope": "card.list" }, { "scope": "bank.deposit" }])),
+        ("target_info", json!([{ "scope": "card.list" }, { "scope": "card.card" }])),
+    ] {
+        let mut wrong = consent.clone();
+        wrong["terms"][name] = value;
+        assert_eq!(tell(&sandbox, &session, "consent", &wrong).outcome(), "400 40001", "{wrong}");
+    }
+    let granted = tell(&sandbox, &session, "consent", &consent).data();
+    assert_eq!(granted["app_return_url"], back_to_app("01"));
+    assert_eq!(parameter(&granted["redirect_url"], "api_tran_id"), call.tran_id());
+    tell(&sandbox, &session, "consent", &consent).expect(404, "40402");
+    let code = parameter(&granted["redirect_url"], "code");
+    assert_eq!(
+        recipient.redeem(APP, &code).send().json()["scope"],
+        "card.list card.point card.card"
+    );
+
+    let change = tell(&sandbox, &begin(&sandbox), "login", &json!({ "ci": ci })).data();
+    assert_eq!(change["earlier"], terms());
+    let someone_else = json!({ "ci": sandbox.ci(1), "terms": terms() });
+    for (step, body, error, result) in [
+        ("login", &someone_else, "unauthorized_user", "02"),
+        ("consent", &someone_else, "unauthorized_user", "02"),
+        ("cancel", &json!({}), "access_denied", "03"),
+    ] {
+        let session = begin(&sandbox);
+        let ended = tell(&sandbox, &session, step, body).data();
+        assert_eq!(parameter(&ended["redirect_url"], "error"), error);
+        assert_eq!(
+            (text(&ended["app_return_url"]), &ended["earlier"]),
+            (&*back_to_app(result), &Value::Null)
+        );
+        tell(&sandbox, &session, "consent", &consent).expect(404, "40402");
+    }
+}

@@ -1,0 +1,276 @@
+//! The history (guideline pp. 46, 94): complete, durable before the reply, and free of secrets.
+
+use std::fs;
+use std::io::{BufRead, ErrorKind};
+use std::path::Path;
+use std::process::Stdio;
+use std::time::Duration;
+
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, prlimit};
+use serde_json::{Value, json};
+
+use crate::harness::{
+    BANK, Backend, Browser, Certified, Deposit, Process, Request, Sandbox, Shape,
+};
+use crate::harness::{Http2, day, rows, signal, text, wait_until};
+
+/// Stops the `strace` that follows the relay, so the relay's next sync waits until this is dropped.
+struct StalledDisk(u32);
+
+impl StalledDisk {
+    fn new(sandbox: &Sandbox) -> Self {
+        let status = |pid| fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+        let relay = status(sandbox.relay_pid());
+        let tracer = relay.lines().find_map(|line| line.strip_prefix("TracerPid:")).unwrap();
+        let tracer = tracer.trim().parse().unwrap();
+        signal(tracer, Signal::STOP);
+        wait_until("strace has stopped", || status(tracer).contains("(stopped)"));
+        Self(tracer)
+    }
+}
+
+impl Drop for StalledDisk {
+    fn drop(&mut self) {
+        signal(self.0, Signal::CONT);
+    }
+}
+
+fn every_file(folder: &Path) -> Vec<u8> {
+    let read = |path: &Path| {
+        if path.is_dir() { every_file(path) } else { fs::read(path).unwrap_or_default() }
+    };
+    fs::read_dir(folder).unwrap().flat_map(|entry| read(&entry.unwrap().path())).collect()
+}
+
+fn assert_recorded_once(sandbox: &Sandbox, calls: &[Request]) {
+    let history = sandbox.history();
+    for call in calls {
+        let id = call.tran_id();
+        assert_eq!(history.iter().filter(|record| record["tran_id"] == id).count(), 1, "{id}");
+    }
+}
+
+#[test]
+fn answers_refusals_and_hang_ups_are_recorded_and_strangers_only_counted() {
+    let mut sandbox = Sandbox::start();
+    let (deposit, backend) = (Deposit::new(&sandbox, &["--assets", "1"]), Backend::start(rows));
+    sandbox.divert(BANK, &backend);
+    sandbox.reconfigure(|_| {});
+    let (recipient, before) = (&deposit.recipient, sandbox.history().len());
+    let root = Certified::read(&sandbox.manifest["tls_ca"]);
+    let stranger = Certified::new(&Shape::client("999"), Some(&root)).as_recipient(&sandbox);
+    let mut connection = stranger.connect().unwrap();
+    for _ in 0..200 {
+        connection.send(&stranger.bank_apis()).unwrap().expect(401, "40103");
+    }
+    assert_eq!(sandbox.metric("unidentified_total", "unknown_serial"), 200);
+    assert!(sandbox.log().lines().count() < 100);
+
+    let refresh = [("grant_type", "refresh_token"), ("refresh_token", "x")];
+    let calls = [
+        (deposit.call(), json!(["BA04", "00000", null])),
+        (
+            deposit.call().edited(deposit.number(0), deposit.number(1)),
+            json!(["BA04", "40105", "consent"]),
+        ),
+        (deposit.call().token("x"), json!(["BA04", "40101", "token"])),
+        (recipient.get("/nothing"), json!([null, "40401", "request"])),
+        (recipient.bank_apis(), json!(["CM01", "00000", null])),
+        (recipient.authorize(BANK, sandbox.ci(0), &[]), json!(["AU01", "00000", null])),
+        (recipient.redeem(BANK, "x"), json!(["AU02", "invalid_grant", "token"])),
+        (
+            recipient.oauth("/oauth/2.0/token", BANK, &refresh),
+            json!(["AU03", "invalid_grant", "token"]),
+        ),
+        (
+            recipient.oauth("/oauth/2.0/revoke", BANK, &[("token", "x")]),
+            json!(["AU04", "99999", "token"]),
+        ),
+    ];
+    for (call, _) in &calls {
+        call.send();
+    }
+    let borrowed_name =
+        sandbox.recipient(1).bank_apis().header("x-api-tran-id", &recipient.new_tran_id());
+    borrowed_name.send().expect(401, "40103");
+    deposit.call().without("x-api-tran-id").send().expect(400, "40002");
+    backend.hold();
+    let abandoned = [deposit.call(), deposit.call()];
+    let at_provider = abandoned[0].begin();
+    backend.wait_for(1);
+    drop(at_provider);
+    recipient.connect().unwrap().write(abandoned[1].bytes().split_last().unwrap().1).unwrap();
+    wait_until("all are recorded", || sandbox.metric("calls_total", "") == 13);
+
+    sandbox.stop_relay(Signal::KILL);
+    let history = sandbox.history().split_off(before);
+    assert_eq!(history.len(), 13);
+    let keys = |record: &Value, keys: &[&str]| {
+        keys.iter().map(|key| record[key].clone()).collect::<Value>()
+    };
+    for ((call, expected), record) in calls.iter().zip(&history) {
+        assert_eq!(
+            keys(record, &["tran_id", "caller"]),
+            json!([call.tran_id(), recipient.field("org_code")])
+        );
+        assert_eq!(keys(record, &["api_code", "rsp_code", "stage"]), *expected);
+    }
+    assert_eq!(
+        history[9]["caller"],
+        sandbox.recipient(1).field("org_code"),
+        "the certificate's holder"
+    );
+    for call in abandoned {
+        assert_eq!(sandbox.record(&call.tran_id())["reason"], "abandoned");
+    }
+    let served = &history[0];
+    let expected = json!([BANK, recipient.field("client_id"), "user-refresh", 200]);
+    assert_eq!(keys(served, &["provider", "client_id", "api_type", "status"]), expected);
+    assert!(served["consent_id"].is_string() && served["token_id"].is_string());
+    assert!(["relay_micros", "provider_micros"].iter().all(|key| served[key].as_u64() > Some(0)));
+    assert!(text(&served["time"]).ends_with("+09:00"));
+}
+
+#[test]
+fn no_reply_leaves_before_its_sync_and_a_stalled_disk_fails_closed() {
+    let mut sandbox = Sandbox::start();
+    let (deposit, backend) = (Deposit::new(&sandbox, &[]), Backend::start(rows));
+    sandbox.divert(BANK, &backend);
+    let trace = sandbox.path("trace");
+    // strace stops a thread at every call until the thread has made a traced one, such as its first.
+    let strace = ["strace", "-Df", "--seccomp-bpf", "-e", "fdatasync,fsync,set_robust_list", "-o"];
+    sandbox.restart_through(&[&strace[..], &[trace.to_str().unwrap()]].concat());
+    let syncs = || fs::read_to_string(&trace).unwrap().matches("sync(").count();
+    deposit.call().send().data();
+
+    let calls: Vec<_> = (0..20).map(|_| deposit.call()).collect();
+    backend.hold();
+    let mut waiting: Vec<_> = calls.iter().map(Request::begin).collect();
+    backend.wait_for(calls.len());
+    let (stall, before) = (StalledDisk::new(&sandbox), syncs());
+    backend.release();
+    wait_until("the provider has answered", || {
+        sandbox.metric("provider_seconds_count", BANK) == 21
+    });
+    for connection in &mut waiting {
+        connection.0.get_ref().sock.set_read_timeout(Some(Duration::from_millis(10))).unwrap();
+        let early = connection.0.fill_buf().map(<[u8]>::len);
+        assert_eq!(early.map_err(|error| error.kind()), Err(ErrorKind::WouldBlock));
+        connection.0.get_ref().sock.set_read_timeout(Some(Duration::from_mins(1))).unwrap();
+    }
+    drop(stall);
+    assert!(waiting.iter_mut().all(|connection| connection.reply().status == 200));
+    assert!((1..=4).contains(&(syncs() - before)), "{} syncs for 20 calls", syncs() - before);
+
+    let stall = StalledDisk::new(&sandbox);
+    deposit.call().send().expect(503, "50001");
+    backend.script(rows);
+    assert!(deposit.call().send().retry_after() >= 1);
+    assert!(backend.received().is_empty(), "a call that cannot be recorded is not begun");
+    assert_eq!(["/readyz", "/healthz"].map(|path| sandbox.admin(path).unwrap().status), [503, 200]);
+    assert_eq!(sandbox.metric("unrecorded_total", ""), 2);
+    drop(stall);
+    wait_until("the relay is ready", || sandbox.is_ready());
+    deposit.call().send().data();
+    assert_recorded_once(&sandbox, &calls);
+}
+
+#[test]
+fn a_full_disk_and_a_crash_lose_nothing_that_was_answered() {
+    let mut sandbox = Sandbox::start();
+    let (deposit, withdrawn) =
+        (Deposit::new(&sandbox, &[]), Deposit::new(&sandbox, &["--subject", "1"]));
+    // With the signal ignored, a write beyond the size limit fails as on a full disk.
+    sandbox.restart_through(&["sh", "-c", r#"trap "" XFSZ; exec "$@""#, "sh"]);
+    let limit_files = |current| {
+        let relay = Pid::from_raw(sandbox.relay_pid().cast_signed());
+        prlimit(relay, Resource::Fsize, Rlimit { current, ..getrlimit(Resource::Fsize) }).unwrap();
+    };
+    let revoke =
+        deposit.recipient.oauth("/oauth/2.0/revoke", BANK, &[("token", &withdrawn.tokens.access)]);
+    let mut answered = vec![deposit.call()];
+    answered[0].send().data();
+
+    limit_files(Some(0));
+    let refused = deposit.call().send().expect(503, "50001");
+    assert!(refused["trans_list"].is_null() && !sandbox.is_ready());
+    let later = revoke.send();
+    assert!(later.outcome() == "503 temporarily_unavailable" && later.retry_after() >= 1);
+    let why = || sandbox.admin("/readyz").unwrap().body.clone();
+    wait_until("reopening has failed too", || why().contains("cannot open"));
+    limit_files(getrlimit(Resource::Fsize).current);
+    wait_until("the relay is ready", || sandbox.is_ready());
+
+    revoke.send().data();
+    answered.extend((0..20).map(|_| deposit.call()));
+    assert!(Request::race(&answered[1..]).iter().all(|reply| reply.status == 200));
+    sandbox.stop_relay(Signal::KILL);
+    sandbox.start_relay(&mut sandbox.command(&["serve"]));
+    assert_recorded_once(&sandbox, &answered);
+    deposit.call().send().data();
+    withdrawn.call().send().expect(401, "40101");
+}
+
+#[test]
+fn nothing_secret_or_relayed_is_in_the_log_the_metrics_the_history_or_the_store() {
+    let mut sandbox = Sandbox::start();
+    sandbox.reconfigure(|config| config["log"] = json!({ "level": "trace" }));
+    let (recipient, ci) = (sandbox.recipient(0), sandbox.ci(0));
+    let code = Browser::new(&sandbox).code(&recipient.authorize(BANK, ci, &[]), &[]);
+    recipient.redeem(BANK, &code).send();
+    let deposit = Deposit::new(&sandbox, &["--scheduled", "--assets", "1"]);
+    let (token, secret) = (&deposit.tokens.access, recipient.field("client_secret"));
+    deposit.call().scheduled().send().data();
+    for misplaced in [ci, deposit.number(1), token, secret] {
+        for field in ["account_num", "org_code", "to_date", "next_page"] {
+            deposit.call_with(&json!({ field: misplaced })).send();
+        }
+        deposit.call_with(&json!({ misplaced: [day(0)] })).send();
+        recipient.get(&format!("/v1/bank/{misplaced}")).send();
+        recipient.oauth("/oauth/2.0/revoke", BANK, &[("client_id", misplaced)]).send();
+    }
+
+    let signature = |token: &'_ str| token.rsplit('.').next().unwrap().to_owned();
+    let mut secrets =
+        [ci, &code, secret, deposit.number(0), deposit.number(1)].map(str::to_owned).to_vec();
+    secrets.extend([signature(token), signature(&deposit.tokens.refresh)]);
+    secrets.push(text(&deposit.accounts[0]["prod_name"]).to_owned());
+    let metrics = sandbox.admin("/metrics").unwrap().body.clone();
+    // Read while the write-ahead log still holds everything, uncompressed.
+    let store = String::from_utf8_lossy(&every_file(&sandbox.path("data"))).into_owned();
+    assert!(store.contains(BANK));
+    sandbox.stop_relay(Signal::TERM);
+    let history = Value::from(sandbox.history()).to_string();
+    for (place, all) in
+        [("log", sandbox.log()), ("metrics", metrics), ("history", history), ("store", store)]
+    {
+        for secret in &secrets {
+            assert!(!all.contains(secret), "the {place} holds {secret}");
+        }
+    }
+}
+
+#[test]
+fn a_log_that_nobody_reads_drops_lines_and_counts_them_but_the_history_is_whole() {
+    const ROUNDS: usize = 50;
+    const STREAMS: usize = 200;
+    let mut sandbox = Sandbox::start();
+    sandbox.stop_relay(Signal::TERM);
+    let mut relay =
+        Process::start(sandbox.command(&["serve"]).stdout(Stdio::null()).stderr(Stdio::piped()));
+    wait_until("the relay is ready", || sandbox.is_ready());
+    let recipient = sandbox.recipient(0);
+    let mut http2 = Http2::connect(&recipient);
+    for round in 1..=ROUNDS {
+        let streams: Vec<_> =
+            (0..STREAMS).map(|_| http2.start(&recipient.get("/nothing"))).collect();
+        http2.replies(&streams);
+        assert_eq!(sandbox.metric("calls_total", ""), (round * STREAMS) as u64);
+    }
+    assert!(sandbox.metric("log_lines_dropped_total", "") > 0);
+    assert_eq!(sandbox.history().len(), ROUNDS * STREAMS);
+    drop(http2);
+    signal(relay.0.id(), Signal::TERM);
+    wait_until("it stops with its log still blocked", || relay.exit_status().is_some());
+    assert!(relay.exit_status().unwrap().success());
+}

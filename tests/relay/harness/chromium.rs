@@ -1,0 +1,132 @@
+//! Headless Chromium at a phone's size with script off, driven through WebDriver.
+
+use std::fs::{self, File};
+use std::io::{self, BufReader, Write};
+use std::net::TcpStream;
+use std::path::Path;
+use std::process::Command;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use super::process::PATIENCE;
+use super::{Process, Reply, text, wait_until};
+
+pub struct Chromium {
+    address: String,
+    session: String,
+    _driver: Process,
+    _profile: TempDir,
+}
+
+impl Chromium {
+    pub const WIDTH: u32 = 360;
+
+    pub fn start() -> Self {
+        let profile = tempfile::tempdir().unwrap();
+        let (log, mut driver) = (profile.path().join("driver.log"), Command::new("chromedriver"));
+        let driver = Process::start(driver.arg("--port=0").stdout(File::create(&log).unwrap()));
+        let port = || {
+            let log = fs::read_to_string(&log).ok()?;
+            Some(log.split_once("successfully on port ")?.1.split_once('.')?.0.to_owned())
+        };
+        wait_until("chromedriver listens", || port().is_some());
+        let own_profile = format!("--user-data-dir={}", profile.path().join("profile").display());
+        let mut arguments = vec![
+            "--headless",
+            "--disable-gpu",
+            "--disable-quic",
+            "--disable-dev-shm-usage",
+            "--no-first-run",
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--disable-sync",
+            "--no-proxy-server",
+            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+            &own_profile,
+        ];
+        // Chromium's own sandbox refuses to start as root.
+        arguments.extend(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
+        let options = json!({
+            "args": arguments,
+            "prefs": { "profile.managed_default_content_settings.javascript": 2 },
+            "mobileEmulation": { "deviceMetrics": {
+                "width": Self::WIDTH, "height": 740, "pixelRatio": 1, "touch": false,
+            } },
+        });
+        let wanted = json!({
+            "acceptInsecureCerts": true,
+            "timeouts": { "implicit": PATIENCE.as_millis() / 2 },
+            "goog:chromeOptions": options,
+        });
+        let address = format!("127.0.0.1:{}", port().unwrap());
+        let mut this = Self { address, session: String::new(), _driver: driver, _profile: profile };
+        let started = this.post("", &json!({ "capabilities": { "alwaysMatch": wanted } }));
+        this.session = format!("/{}", text(&started["sessionId"]));
+        this
+    }
+
+    /// A command of the session, such as `/title`.
+    pub fn get(&self, path: &str) -> Value {
+        Self::value(self.send("GET", path, ""))
+    }
+
+    pub fn post(&self, path: &str, body: &Value) -> Value {
+        Self::value(self.send("POST", path, &body.to_string()))
+    }
+
+    /// Waits for what matches `css`, and returns each element's path for commands.
+    pub fn find(&self, css: &str) -> Vec<String> {
+        let found = self.post("/elements", &json!({ "using": "css selector", "value": css }));
+        let path = |element: &Value| {
+            format!("/element/{}", text(element.as_object().unwrap().values().next().unwrap()))
+        };
+        let paths: Vec<_> = found.as_array().unwrap().iter().map(path).collect();
+        assert!(!paths.is_empty(), "no {css} in {}", self.get("/source"));
+        paths
+    }
+
+    pub fn click(&self, css: &str) {
+        self.post(&format!("{}/click", self.find(css)[0]), &json!({}));
+    }
+
+    pub fn type_in(&self, css: &str, keys: &str) {
+        self.post(&format!("{}/value", self.find(css)[0]), &json!({ "text": keys }));
+    }
+
+    /// A command of Chromium's own protocol.
+    pub fn devtools(&self, command: &str, parameters: &Value) -> Value {
+        self.post("/goog/cdp/execute", &json!({ "cmd": command, "params": parameters }))
+    }
+
+    /// Saves the whole page as `target/tmp/NAME.png`, for people to look at.
+    pub fn screenshot(&self, name: &str) {
+        let shot =
+            self.devtools("Page.captureScreenshot", &json!({ "captureBeyondViewport": true }));
+        let file = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{name}.png"));
+        fs::write(file, BASE64_STANDARD.decode(text(&shot["data"])).unwrap()).unwrap();
+    }
+
+    fn send(&self, method: &str, path: &str, body: &str) -> io::Result<Reply> {
+        let mut stream = TcpStream::connect(&self.address)?;
+        stream.set_read_timeout(Some(2 * PATIENCE))?;
+        let (session, length) = (&self.session, body.len());
+        let head = format!("{method} /session{session}{path} HTTP/1.1\r\nhost: {}", self.address);
+        stream.write_all(format!("{head}\r\ncontent-length: {length}\r\n\r\n{body}").as_bytes())?;
+        Reply::read(&mut BufReader::new(stream))
+    }
+
+    fn value(reply: io::Result<Reply>) -> Value {
+        let reply = reply.unwrap();
+        assert_eq!(reply.status, 200, "{}", reply.body);
+        reply.json()["value"].take()
+    }
+}
+
+impl Drop for Chromium {
+    /// The browser would outlive its driver.
+    fn drop(&mut self) {
+        self.send("DELETE", "", "").ok();
+    }
+}

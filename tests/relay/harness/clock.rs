@@ -1,0 +1,39 @@
+//! The relay's wall clock, moved with libfaketime. It keeps running from where it is set.
+
+use std::fs;
+use std::path::PathBuf;
+
+use jiff::Timestamp;
+use rustix::process::Signal;
+
+use super::{Sandbox, faketime};
+
+pub struct Clock(PathBuf);
+
+impl Clock {
+    /// Restarts the relay at `time`.
+    pub fn start(sandbox: &mut Sandbox, time: &str) -> Self {
+        let clock = Self(sandbox.path("clock"));
+        clock.set(time);
+        clock.restart(sandbox, Signal::TERM);
+        clock
+    }
+
+    pub fn restart(&self, sandbox: &mut Sandbox, how: Signal) {
+        sandbox.stop_relay(how);
+        sandbox.start_relay(sandbox.command(&["serve"]).envs(faketime(&self.0)));
+    }
+
+    /// `time` is Korea's, such as `2021-12-01T12:00`.
+    pub fn set(&self, time: &str) {
+        let time: Timestamp = format!("{time}+09:00").parse().unwrap();
+        self.shift(time.as_second() - Timestamp::now().as_second());
+    }
+
+    /// Sets it to so many seconds from the real time.
+    pub fn shift(&self, seconds: i64) {
+        let draft = self.0.with_extension("draft");
+        fs::write(&draft, format!("{seconds:+}\n")).unwrap();
+        fs::rename(draft, &self.0).unwrap();
+    }
+}

@@ -1,0 +1,120 @@
+//! HTTP/2 frame by frame (RFC 9113), since no client library stalls or cancels on cue.
+
+use std::io::Read;
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::{Client, Connection, Message, Request};
+
+const DATA: u8 = 0;
+const HEADERS: u8 = 1;
+const RST_STREAM: u8 = 3;
+const SETTINGS: u8 = 4;
+const GOAWAY: u8 = 7;
+const WINDOW_UPDATE: u8 = 8;
+const END_STREAM: u8 = 1;
+const END_HEADERS: u8 = 4;
+const CANCEL: u32 = 8;
+
+pub struct Http2 {
+    pub connection: Connection,
+    next_stream: u32,
+    unsent: Vec<u8>,
+}
+
+impl Http2 {
+    pub fn connect(client: &Client) -> Self {
+        let mut client = client.clone();
+        Arc::make_mut(&mut client.tls).alpn_protocols = vec![b"h2".to_vec()];
+        let unsent = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".to_vec();
+        let mut this = Self { connection: client.connect().unwrap(), next_stream: 1, unsent };
+        this.frame(SETTINGS, 0, 0, &[]);
+        this.frame(WINDOW_UPDATE, 0, 0, &(1_u32 << 30).to_be_bytes());
+        this.flush();
+        this
+    }
+
+    /// Queues `request`, and returns its stream.
+    pub fn start(&mut self, request: &Request) -> u32 {
+        let (stream, body) = self.start_head(request, END_HEADERS);
+        self.frame(DATA, END_STREAM, stream, body.as_bytes());
+        stream
+    }
+
+    /// Queues the headers of `request` alone.
+    pub fn stall_in_body(&mut self, request: &Request) -> u32 {
+        self.start_head(request, END_HEADERS).0
+    }
+
+    /// Queues headers that promise more to come.
+    pub fn stall_in_headers(&mut self, request: &Request) {
+        self.start_head(request, 0);
+    }
+
+    pub fn cancel(&mut self, stream: u32) {
+        self.frame(RST_STREAM, 0, stream, &CANCEL.to_be_bytes());
+    }
+
+    pub fn flush(&mut self) {
+        self.connection.write(&std::mem::take(&mut self.unsent)).unwrap();
+    }
+
+    /// The body of the reply on `stream`. Those on other streams are passed over.
+    pub fn reply(&mut self, stream: u32) -> Value {
+        self.replies(&[stream]).remove(0)
+    }
+
+    /// The bodies of the replies on `streams`, as they come. Each must fit in a frame.
+    pub fn replies(&mut self, streams: &[u32]) -> Vec<Value> {
+        self.flush();
+        let mut bodies = Vec::new();
+        while bodies.len() < streams.len() {
+            let mut head = [0; 9];
+            self.connection.0.read_exact(&mut head).unwrap();
+            let [l1, l2, l3, kind, _flags, id @ ..] = head;
+            let mut payload = vec![0; u32::from_be_bytes([0, l1, l2, l3]) as usize];
+            self.connection.0.read_exact(&mut payload).unwrap();
+            let is_ours = streams.contains(&u32::from_be_bytes(id));
+            assert!(kind != GOAWAY && !(kind == RST_STREAM && is_ours), "refused: {payload:?}");
+            if kind == DATA && is_ours {
+                bodies.push(serde_json::from_slice(&payload).unwrap());
+            }
+        }
+        bodies
+    }
+
+    fn start_head(&mut self, request: &Request, flags: u8) -> (u32, String) {
+        let message = Message::read(&mut &request.bytes()[..]).unwrap();
+        let method = message.line.split(' ').next().unwrap();
+        let pseudo = [(":method", method), (":scheme", "https"), (":path", message.target())];
+        let mut block = Vec::new();
+        for (name, value) in
+            pseudo.into_iter().chain(message.headers.iter().map(|(n, v)| (&**n, &**v)))
+        {
+            block.push(0);
+            literal(&mut block, name);
+            literal(&mut block, value);
+        }
+        let stream = self.next_stream;
+        self.next_stream += 2;
+        self.frame(HEADERS, flags, stream, &block);
+        (stream, message.body)
+    }
+
+    fn frame(&mut self, kind: u8, flags: u8, stream: u32, payload: &[u8]) {
+        let length = u32::try_from(payload.len()).unwrap().to_be_bytes();
+        self.unsent.extend([&length[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat());
+    }
+}
+
+/// A string without Huffman coding (RFC 7541, sections 5.1 and 5.2).
+fn literal(block: &mut Vec<u8>, text: &str) {
+    let length = match text.len().checked_sub(127) {
+        None => vec![text.len()],
+        Some(rest @ ..128) => vec![127, rest],
+        Some(rest) => vec![127, rest % 128 + 128, rest / 128],
+    };
+    block.extend(length.into_iter().map(|byte| u8::try_from(byte).unwrap()));
+    block.extend(text.as_bytes());
+}
