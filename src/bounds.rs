@@ -62,6 +62,26 @@ pub const OPERATOR_REQUEST_BYTES: u64 = 64 << 10;
 /// Silence on that socket, after which either side gives up.
 pub const OPERATOR_SILENCE: Duration = Duration::from_secs(30);
 
+/// A reply from the portal. The whole list of institutions is the largest.
+pub const PORTAL_REPLY_BYTES: usize = 16 << 20;
+/// A token that the portal calls the relay with.
+pub const SUPPORT_TOKEN_LIFETIME: Duration = Duration::from_hours(24);
+/// The reason for an emergency block.
+pub const BLOCK_REASON_BYTES: usize = 300;
+/// The longest waits after a failure: of a sync, of a destination, and of one letter.
+pub const SYNC_RETRY_WAIT: Duration = Duration::from_mins(5);
+pub const COURIER_RETRY_WAIT: Duration = Duration::from_secs(30);
+pub const LETTER_RETRY_WAIT: Duration = Duration::from_mins(10);
+/// Withdrawal notices under way to one provider.
+pub const NOTICES_AT_ONCE: usize = 8;
+/// Letters of one destination that are looked through for the due ones, and for the metrics.
+pub const LETTERS_COUNTED: usize = 10_000;
+/// How far back statistics are sent, in catching up or on request: ten years.
+pub const STATISTICS_WEEKS: i16 = 522;
+/// The pause between countings of the history, and the most records that one step of it takes.
+pub const TALLY_INTERVAL: Duration = Duration::from_secs(30);
+pub const TALLY_RECORDS: u64 = 200_000;
+
 /// Operations waiting for the store's writer, and so the most that one sync covers.
 pub const WRITE_QUEUE: usize = 2 * CALLS_IN_FLIGHT;
 /// The wait for a sync. After it the call is refused, and the relay is not ready until one succeeds.

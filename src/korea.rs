@@ -56,6 +56,11 @@ pub fn format_date(date: Date) -> String {
     date.strftime("%Y%m%d").to_string()
 }
 
+/// Writes an instant in Korean time, to the second.
+pub fn rfc3339(instant: Timestamp) -> String {
+    format!("{:.0}", instant.display_with_offset(OFFSET))
+}
+
 /// Hours of the day, written `hhmm:hhmm` like 지원-002's `np_time`. They include their start but not
 /// their end, and may cross midnight. Equal ends mean the whole day.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -20,6 +20,8 @@ pub enum Refusal {
     SerialMismatch,
     #[error("the source address is not registered for the institution")]
     AddressNotAllowed,
+    #[error("the institution or service is blocked for the time being")]
+    Blocked,
 
     #[error("no such endpoint")]
     NoSuchEndpoint,
@@ -48,6 +50,8 @@ pub enum Refusal {
     UnsupportedResponseType,
     #[error("unsupported grant_type")]
     UnsupportedGrantType,
+    #[error("the scope is not this API's")]
+    UnsupportedScope,
     #[error("the code is wrong, used, expired, or was issued for another client or redirect_uri")]
     BadCode,
 
@@ -173,6 +177,7 @@ impl Refusal {
             Self::CertificateInvalid(_) => (Stage::Edge, "certificate_invalid"),
             Self::SerialMismatch => (Stage::Edge, "serial_mismatch"),
             Self::AddressNotAllowed => (Stage::Edge, "address_not_allowed"),
+            Self::Blocked => (Stage::Client, "blocked"),
             Self::NoSuchEndpoint => (Stage::Request, "no_such_endpoint"),
             Self::WrongMethod => (Stage::Request, "wrong_method"),
             Self::VersionNotServed => (Stage::Request, "version_not_served"),
@@ -186,6 +191,7 @@ impl Refusal {
             Self::UnregisteredRedirect => (Stage::Client, "unregistered_redirect"),
             Self::UnsupportedResponseType => (Stage::Request, "unsupported_response_type"),
             Self::UnsupportedGrantType => (Stage::Request, "unsupported_grant_type"),
+            Self::UnsupportedScope => (Stage::Request, "unsupported_scope"),
             Self::BadCode => (Stage::Token, "bad_code"),
             Self::NoSuchLogin => (Stage::Identity, "no_such_login"),
             Self::LoginFailed => (Stage::Identity, "login_failed"),

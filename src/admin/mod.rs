@@ -1,6 +1,7 @@
 //! The admin listener (metrics, liveness and readiness), and the operator's socket.
 
 mod commands;
+mod portal;
 mod socket;
 
 use std::sync::Arc;

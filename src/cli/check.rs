@@ -10,13 +10,14 @@ use super::ConfigFile;
 use crate::config::{Config, RegimeName};
 use crate::edge::Trust;
 use crate::regime::finance;
-use crate::registry::Registry;
-use crate::relay::Setup;
+use crate::registry::{Registry, Stored};
+use crate::relay::{Dialect, Setup};
 use crate::vault::Vault;
 
 /// The configuration, with every file that it names.
 pub struct Loaded {
     pub setup: Setup,
+    /// Of the registry file alone.
     pub registry: Registry,
     pub vault: Arc<Vault>,
     pub partner: Arc<Trust>,
@@ -27,27 +28,35 @@ pub(super) fn run(file: &ConfigFile) -> Result<()> {
     let Loaded { setup, registry, .. } = load(&file.config)?;
     let (providers, (institutions, services)) = (setup.providers.len(), registry.size());
     let path = file.config.display();
+    let more = if setup.portal.is_some() { ", besides the portal's" } else { "" };
     Ok(writeln!(
         io::stdout(),
-        "{path} is valid: {providers} providers, {institutions} institutions, {services} services"
+        "{path} is valid: {providers} providers, {institutions} institutions, {services} services{more}"
     )?)
 }
 
 pub fn load(path: &Path) -> Result<Loaded> {
     let config = Config::load(path)?;
     let load = || {
-        let (policies, dialect) = match config.regime {
-            RegimeName::Finance => {
-                (finance::policies(config.policies_dir.as_deref())?, finance::DIALECT)
-            }
+        let policies = match config.regime {
+            RegimeName::Finance => finance::policies(config.policies_dir.as_deref())?,
         };
-        let registry = Registry::load(&config.registry_file).context("`registry_file`")?;
+        let dialect = dialect(config.regime);
         let vault = Arc::new(Vault::load(&config.keys_dir).context("`keys_dir`")?);
         let partner = Trust::partner(&config.partner).context("`partner`")?;
         let pages = Trust::pages(&config.pages).context("`pages`")?;
         let setup = Setup::load(config, &policies, dialect)?;
-        setup.check_against(&registry)?;
+        let registry = Registry::compose(&setup.local_registry, &Stored::default());
+        if setup.portal.is_none() {
+            setup.check_against(&registry)?;
+        }
         anyhow::Ok(Loaded { setup, registry, vault, partner, pages })
     };
     load().with_context(|| path.display().to_string())
+}
+
+pub(super) fn dialect(regime: RegimeName) -> Dialect {
+    match regime {
+        RegimeName::Finance => finance::DIALECT,
+    }
 }

@@ -4,8 +4,11 @@ pub(crate) mod check;
 mod history;
 mod normalise;
 mod openapi;
+mod outbox;
+mod registry;
 mod serve;
 mod signature;
+mod stats;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -27,6 +30,14 @@ enum Command {
     /// Read the history of calls and consents
     #[command(subcommand)]
     History(history::Command),
+    /// Sync, show and export who may call the relay, or block someone
+    #[command(subcommand)]
+    Registry(registry::Command),
+    /// Show or send the weekly statistics
+    #[command(subcommand)]
+    Stats(stats::Command),
+    /// Show what waits to be sent to the portal and to providers
+    Outbox(ConfigFile),
     /// Standardise a provider's saved reply, or say what is wrong with it
     Normalise(normalise::Arguments),
     /// Look into the signatures of signed consents
@@ -50,6 +61,9 @@ pub fn main() -> ExitCode {
         Command::History(command) => history::run(&command),
         Command::Signature(command) => signature::run(&command),
         Command::Openapi(arguments) => openapi::run(&arguments),
+        Command::Registry(command) => registry::run(&command),
+        Command::Stats(command) => stats::run(&command),
+        Command::Outbox(file) => outbox::run(&file),
         Command::Normalise(arguments) => normalise::run(&arguments),
     };
     match outcome {

@@ -12,12 +12,12 @@ use super::check::{self, Loaded};
 use crate::admin::{Admin, Commands, Listener};
 use crate::config::RegimeName;
 use crate::edge::{self, Edge, Workers};
-use crate::logging;
 use crate::pages::Pages;
 use crate::provider::Provider;
 use crate::regime::finance::Finance;
 use crate::relay::{Partner, Relay};
 use crate::store::rocks::Rocks;
+use crate::{logging, portal};
 
 const SWEEP_INTERVAL: Duration = Duration::from_mins(1);
 
@@ -58,6 +58,8 @@ async fn serve(Loaded { setup, registry, vault, partner, pages }: Loaded) -> Res
 
     let relay = Arc::new(Relay::new(setup, registry, vault, store));
     tokio::spawn(Arc::clone(&partner).follow_crls());
+    relay.refresh_registry().await?;
+    portal::start(&relay);
     tokio::spawn(sweep(Arc::clone(&relay)));
     for provider in relay.setup().providers.values() {
         tokio::spawn(Provider::watch_health(Arc::downgrade(provider)));

@@ -4,6 +4,7 @@
 
 mod limits;
 mod listeners;
+mod portal;
 mod providers;
 mod signatures;
 #[cfg(test)]
@@ -21,6 +22,7 @@ use tracing::level_filters::LevelFilter;
 
 pub use limits::{Dimension, LimitsConfig, RateConfig};
 pub use listeners::{AdminConfig, EdgeConfig, PagesConfig, PartnerConfig};
+pub use portal::PortalConfig;
 pub use providers::{AdapterKind, AppLogin, LoginConfig, Maintenance, ProviderConfig};
 pub use signatures::{
     CallsConfig, CrlConfig, CrlSource, DigestEncoding, JointCaConfig, OcspConfig, OwnKeyConfig,
@@ -49,6 +51,7 @@ pub struct Config {
     pub workers: u16,
     pub partner: PartnerConfig,
     pub pages: PagesConfig,
+    pub portal: Option<PortalConfig>,
     #[serde(default)]
     pub admin: AdminConfig,
     #[serde(default)]

@@ -22,6 +22,9 @@ use crate::names::{Ci, ClientId, ConsentId, OrgCode, TokenId};
 use crate::refusal::Refusal;
 use crate::vault::Fingerprint;
 
+/// The reason of a withdrawal that the subject asked the recipient for.
+pub const REVOKED_BY_RECIPIENT: &str = "revoked_by_recipient";
+
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Consent {
     pub id: ConsentId,

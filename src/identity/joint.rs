@@ -89,18 +89,21 @@ impl JointCa {
         })
     }
 
+    /// `listed` are the policies that the portal allows. If it names any, the configured ones yield.
     pub async fn verify(
         self: &Arc<Self>,
         signatures: JointSignatures,
+        listed: Vec<Oid>,
         now: Timestamp,
     ) -> Result<Verified, Failure> {
         let ca = Arc::clone(self);
-        self.pool.run(move || ca.verify_here(&signatures, now)).await
+        self.pool.run(move || ca.verify_here(&signatures, &listed, now)).await
     }
 
     fn verify_here(
         self: Arc<Self>,
         sent: &JointSignatures,
+        listed: &[Oid],
         now: Timestamp,
     ) -> Result<Verified, Failure> {
         let second = Failure::in_identity_request;
@@ -120,7 +123,7 @@ impl JointCa {
             format_args!("the issuer is not O={}", self.organisation),
         )?;
         certificate.check_key_usage()?;
-        path.check_policy(&self.policies)?;
+        path.check_policy(if listed.is_empty() { &self.policies } else { listed })?;
 
         self.window.check(consent_time, now)?;
         self.window.check(request_time, now).map_err(second)?;

@@ -6,18 +6,19 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use http::header::CONTENT_TYPE;
 use http::{Method, Request, Response, Uri};
+use jiff::Timestamp;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::endpoints::Endpoint;
 use super::{Provider, json};
-use crate::bounds;
 use crate::call::JSON;
-use crate::consent::Login;
+use crate::consent::{Consent, Login};
 use crate::names::{Ci, TranId};
 use crate::outbound::Pool;
 use crate::refusal::Refusal;
+use crate::{bounds, korea};
 
 impl Provider {
     /// Exchanges a login's ticket, and checks that its subject is the one whom the recipient named.
@@ -54,6 +55,27 @@ impl Provider {
         let body = json!({ "org_code": self.org_code, "ci": ci.expose() });
         let reply = self.post("/link/v1/membership", &body, tran_id).await?;
         read(&reply).map(|Membership { is_member }| is_member)
+    }
+
+    /// Tells the provider that `consent` was withdrawn. It must bear hearing this twice.
+    pub async fn tell_withdrawal(
+        &self,
+        consent: &Consent,
+        at: Timestamp,
+        reason: &str,
+        tran_id: TranId,
+    ) -> Result<(), Refusal> {
+        let body = json!({
+            "org_code": self.org_code,
+            "consent_id": consent.id.to_string(),
+            "ci": consent.parties.ci.expose(),
+            "recipient": consent.parties.recipient,
+            "client_id": consent.parties.client_id,
+            "withdrawn_at": korea::rfc3339(at),
+            "reason": reason,
+        });
+        self.is_open(Timestamp::now())?;
+        succeeded(&self.post("/link/v1/withdrawal", &body, tran_id).await?)
     }
 
     /// Checks every address now and then, for as long as the provider is configured.
@@ -113,13 +135,15 @@ impl Provider {
     }
 }
 
-fn read<T: DeserializeOwned>(reply: &Response<Bytes>) -> Result<T, Refusal> {
-    if !reply.status().is_success() {
-        return Err(Refusal::ProviderDown(format!(
-            "its link answered HTTP {}",
-            reply.status().as_u16()
-        )));
+fn succeeded(reply: &Response<Bytes>) -> Result<(), Refusal> {
+    match reply.status() {
+        status if status.is_success() => Ok(()),
+        status => Err(Refusal::ProviderDown(format!("its link answered HTTP {}", status.as_u16()))),
     }
+}
+
+fn read<T: DeserializeOwned>(reply: &Response<Bytes>) -> Result<T, Refusal> {
+    succeeded(reply)?;
     // serde's own message could quote a value.
     serde_json::from_slice(reply.body()).map_err(|_| {
         Refusal::Unconvertible("the reply is not as the provider link defines it".to_owned())

@@ -46,6 +46,7 @@ impl<'a> Identified<'a> {
         if claimed? != institution.org_code {
             return Err(Refusal::SerialMismatch);
         }
+        self.registry.not_blocked(institution.org_code)?;
         Ok(Caller { registry: self.registry, institution })
     }
 }
@@ -56,13 +57,24 @@ impl<'a> Caller<'a> {
     }
 
     pub fn acting_as(self, role: Role) -> Result<Self, Refusal> {
-        if self.institution.role == role { Ok(self) } else { Err(Refusal::WrongRole) }
+        if self.institution.acts_as(role) { Ok(self) } else { Err(Refusal::WrongRole) }
     }
 
     /// One of the caller's own services. To name another's is to claim to be that institution.
     pub fn service(self, id: &ClientId) -> Result<&'a Service, Refusal> {
         let service = self.registry.service(id).ok_or(Refusal::UnknownClient)?;
-        if service.org_code == self.org_code() { Ok(service) } else { Err(Refusal::SerialMismatch) }
+        if service.org_code != self.org_code() {
+            return Err(Refusal::SerialMismatch);
+        }
+        self.registry.service_not_blocked(service).map(|()| service)
+    }
+
+    /// The service that a token was issued to. One that has left the registry loses its tokens.
+    pub fn service_of_token(self, id: &ClientId) -> Result<&'a Service, Refusal> {
+        self.service(id).map_err(|refusal| match refusal {
+            Refusal::Blocked => refusal,
+            _ => Refusal::TokenMisdirected,
+        })
     }
 
     /// The service that `client_id` names.

@@ -1,78 +1,108 @@
-//! The entries of the registry. Their fields follow 지원-002 and 지원-003.
+//! The entries of the registry. Their fields follow 지원-002 and 지원-003. Stored by position.
 
 use std::net::IpAddr;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use aws_lc_rs::digest::{SHA256, digest};
+use der::asn1::ObjectIdentifier;
 use ipnet::IpNet;
-use serde::{Deserialize, Deserializer, de};
+use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 use url::Url;
 
 use crate::korea::Hours;
 use crate::names::{ClientId, OrgCode};
 
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Institution {
     pub org_code: OrgCode,
     pub role: Role,
+    /// It receives data too, although that is not its role: 지원-002's `is_rcv_org`.
+    pub is_also_recipient: bool,
     pub name: String,
     /// The Subject serialNumber of its TLS certificate. Without one it cannot call the relay.
     pub serial_num: Option<String>,
-    #[serde(default, deserialize_with = "networks")]
     pub ips: Vec<IpNet>,
     /// When a provider takes scheduled transfers. None means all day.
-    #[serde(default)]
     pub np_times: Vec<Hours>,
+    /// The certificate policies allowed for a CA. None leaves that to the configuration.
+    pub cert_oids: Vec<String>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
     Recipient,
     Provider,
     Portal,
+    /// A certification authority.
+    Ca,
+    /// Such as another relay. It may call nothing.
+    Other,
 }
 
-#[derive(Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Service {
     pub org_code: OrgCode,
     pub client_id: ClientId,
     pub name: String,
-    /// The portal makes secrets at random, so a fast hash is enough.
-    #[serde(deserialize_with = "sha256")]
-    client_secret_sha256: [u8; 32],
-    #[serde(default)]
+    pub secret: SecretHash,
     pub redirect_uris: Vec<String>,
-    #[serde(default)]
     pub app_schemes: Vec<String>,
 }
 
+/// A client secret's SHA-256. The portal makes secrets at random, so a fast hash is enough.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct SecretHash(pub [u8; 32]);
+
 impl Institution {
-    pub(super) fn validate(&self) -> Result<()> {
+    /// One that cannot call the relay.
+    pub fn new(org_code: OrgCode, role: Role, name: String) -> Self {
+        Self {
+            org_code,
+            role,
+            is_also_recipient: false,
+            name,
+            serial_num: None,
+            ips: Vec::new(),
+            np_times: Vec::new(),
+            cert_oids: Vec::new(),
+        }
+    }
+
+    pub fn acts_as(&self, role: Role) -> bool {
+        self.role == role || (role == Role::Recipient && self.is_also_recipient)
+    }
+
+    pub fn may_hold_services(&self) -> bool {
+        self.acts_as(Role::Recipient) || self.acts_as(Role::Portal)
+    }
+
+    pub fn can_call(&self) -> bool {
+        self.serial_num.is_some() && (self.may_hold_services() || self.acts_as(Role::Provider))
+    }
+
+    pub fn policies(&self) -> Vec<ObjectIdentifier> {
+        self.cert_oids.iter().filter_map(|oid| oid.parse().ok()).collect()
+    }
+
+    pub fn validate(&self) -> Result<()> {
         // Copied from a certificate viewer with a space, it would match no certificate.
         let is_bare = |serial: &String| !serial.is_empty() && serial.trim() == serial;
         ensure!(
             self.serial_num.iter().all(is_bare),
             "`serial_num` is empty, or has spaces around it"
         );
-        ensure!(
-            self.serial_num.is_none() || !self.ips.is_empty(),
-            "`ips` is missing, so every call would be refused"
-        );
-        ensure!(
-            self.serial_num.is_some() || self.role == Role::Provider,
-            "`serial_num` is missing"
-        );
+        for oid in &self.cert_oids {
+            ensure!(oid.parse::<ObjectIdentifier>().is_ok(), "{oid:?} is not an OID");
+        }
         Ok(())
     }
 }
 
 impl Service {
     pub fn has_secret(&self, secret: &str) -> bool {
-        digest(&SHA256, secret.as_bytes()).as_ref().ct_eq(&self.client_secret_sha256).into()
+        SecretHash::of(secret).0.ct_eq(&self.secret.0).into()
     }
 
     /// `uri`, if it is registered letter for letter.
@@ -80,8 +110,8 @@ impl Service {
         self.redirect_uris.iter().find(|known| *known == uri)?.parse().ok()
     }
 
-    pub(super) fn validate(&self) -> Result<()> {
-        for uri in &self.redirect_uris {
+    pub fn check_redirect_uris(uris: &[String]) -> Result<()> {
+        for uri in uris {
             let usable =
                 Url::parse(uri).is_ok_and(|url| url.fragment().is_none() && url.has_host());
             ensure!(usable, "redirect URI {uri:?} is not an absolute URL without a fragment");
@@ -90,15 +120,16 @@ impl Service {
     }
 }
 
-fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>, D::Error> {
-    let network = |text: String| {
-        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        network.map_err(|_| de::Error::custom(format!("{text:?} is not an IP address or network")))
-    };
-    Vec::deserialize(deserializer)?.into_iter().map(network).collect()
+impl SecretHash {
+    pub fn of(secret: &str) -> Self {
+        let mut hash = [0; 32];
+        hash.copy_from_slice(digest(&SHA256, secret.as_bytes()).as_ref());
+        Self(hash)
+    }
 }
 
-fn sha256<'de, D: Deserializer<'de>>(deserializer: D) -> Result<[u8; 32], D::Error> {
-    hex::FromHex::from_hex(String::deserialize(deserializer)?)
-        .map_err(|_| de::Error::custom("expected a SHA-256 hash as 64 hexadecimal digits"))
+/// Reads an address or a network.
+pub fn network(text: &str) -> Result<IpNet> {
+    let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    network.ok().with_context(|| format!("{text:?} is not an IP address or network"))
 }

@@ -1,21 +1,27 @@
 //! Who may call the relay: institutions, their services and their credentials.
 //!
-//! A registry never changes. A new one replaces it whole.
+//! A registry is composed of the portal's lists, the registry file over them, and the portal's
+//! deletions and the operators' blocks over both. It never changes. A new one replaces it whole.
 
 mod caller;
 mod entries;
+pub mod firewall;
+mod local;
+mod stored;
+#[cfg(test)]
+mod tests;
 
-use std::path::Path;
+use std::collections::BTreeSet;
 
-use anyhow::{Context, Result, ensure};
-use foldhash::HashMap;
-use serde::Deserialize;
+use foldhash::{HashMap, HashSet};
 
 pub use caller::{Caller, Identified};
-pub use entries::{Institution, Role, Service};
+pub use entries::{Institution, Role, SecretHash, Service};
+pub use local::Local;
+pub use stored::{Block, Change, Changes, Entry, Roll, Stored, Target, Update};
 
-use crate::files;
 use crate::names::{ClientId, OrgCode};
+use crate::refusal::Refusal;
 
 #[derive(Default)]
 pub struct Registry {
@@ -23,46 +29,34 @@ pub struct Registry {
     services: HashMap<ClientId, Service>,
     /// A company in several industries has a code for each, and one certificate.
     by_serial: HashMap<String, Vec<OrgCode>>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct File {
-    institutions: Vec<Institution>,
-    #[serde(default)]
-    services: Vec<Service>,
+    by_owner: HashMap<OrgCode, Vec<ClientId>>,
+    deleted: BTreeSet<OrgCode>,
+    blocked_institutions: HashSet<OrgCode>,
+    blocked_services: HashSet<ClientId>,
+    /// A line for each entry that has no effect, and why.
+    pub unused: Vec<String>,
+    /// The portal has never answered, and the file alone lets no recipient in.
+    pub awaits_portal: bool,
 }
 
 impl Registry {
-    pub fn load(path: &Path) -> Result<Self> {
-        let File { institutions, services } = files::read_toml(path)?;
-        Self::new(institutions, services).with_context(|| path.display().to_string())
-    }
-
-    pub fn new(institutions: Vec<Institution>, services: Vec<Service>) -> Result<Self> {
+    pub fn compose(local: &Local, stored: &Stored) -> Self {
+        let nothing = Stored::default();
+        let listed = if local.has_portal { stored } else { &nothing };
         let mut registry = Self::default();
-        for institution in institutions {
-            let code = institution.org_code;
-            institution.validate().with_context(|| format!("institution {code}"))?;
-            if let Some(serial) = &institution.serial_num {
-                registry.by_serial.entry(serial.clone()).or_default().push(code);
-            }
-            let earlier = registry.institutions.insert(code, institution);
-            ensure!(earlier.is_none(), "institution {code} is listed twice");
+        registry.add_institutions(local, &listed.institutions);
+        registry.add_services(local, &listed.services);
+        for target in stored.blocks.keys() {
+            match target {
+                Target::Institution(code) => registry.blocked_institutions.insert(*code),
+                Target::Service(id) => registry.blocked_services.insert(id.clone()),
+            };
         }
-        for service in services {
-            let (id, owner) = (service.client_id.clone(), service.org_code);
-            service.validate().with_context(|| format!("service {id}"))?;
-            ensure!(
-                registry.institution(owner).is_some_and(|owner| owner.role != Role::Provider),
-                "service {id} belongs to {owner}, which is not listed as a recipient or the portal"
-            );
-            ensure!(
-                registry.services.insert(id.clone(), service).is_none(),
-                "service {id} is listed twice"
-            );
-        }
-        Ok(registry)
+        let is_recipient = |code| registry.institutions[code].acts_as(Role::Recipient);
+        registry.awaits_portal = local.has_portal
+            && stored.synced_at.is_none()
+            && !registry.by_owner.keys().any(is_recipient);
+        registry
     }
 
     pub fn institution(&self, code: OrgCode) -> Option<&Institution> {
@@ -73,6 +67,17 @@ impl Registry {
         self.services.get(id)
     }
 
+    /// In the order of their codes.
+    pub fn institutions(&self) -> Vec<&Institution> {
+        let mut all: Vec<_> = self.institutions.values().collect();
+        all.sort_by_key(|institution| institution.org_code);
+        all
+    }
+
+    pub fn services_of(&self, code: OrgCode) -> &[ClientId] {
+        self.by_owner.get(&code).map_or(&[], Vec::as_slice)
+    }
+
     /// An institution's name for people, or else its code.
     pub fn name_of(&self, code: OrgCode) -> String {
         self.institution(code).map_or_else(|| code.to_string(), |known| known.name.clone())
@@ -80,5 +85,67 @@ impl Registry {
 
     pub fn size(&self) -> (usize, usize) {
         (self.institutions.len(), self.services.len())
+    }
+
+    pub fn is_deleted(&self, code: OrgCode) -> bool {
+        self.deleted.contains(&code)
+    }
+
+    pub fn not_blocked(&self, code: OrgCode) -> Result<(), Refusal> {
+        if self.blocked_institutions.contains(&code) { Err(Refusal::Blocked) } else { Ok(()) }
+    }
+
+    /// Neither the service nor its institution.
+    pub fn service_not_blocked(&self, service: &Service) -> Result<(), Refusal> {
+        if self.blocked_services.contains(&service.client_id) {
+            return Err(Refusal::Blocked);
+        }
+        self.not_blocked(service.org_code)
+    }
+
+    fn add_institutions(&mut self, local: &Local, listed: &Roll<OrgCode, Institution>) {
+        let mut all = listed.entries.clone();
+        for entry in &local.institutions {
+            let code = entry.org_code;
+            match entry.over(all.get(&code).cloned()) {
+                _ if listed.deleted.contains(&code) => {
+                    self.unused.push(format!("institution {code}: the portal has deleted it"));
+                }
+                Ok(whole) => _ = all.insert(code, whole),
+                Err(error) => self.unused.push(format!("institution {code}: {error}")),
+            }
+        }
+        for (code, institution) in &all {
+            if let Some(serial) = &institution.serial_num {
+                self.by_serial.entry(serial.clone()).or_default().push(*code);
+            }
+        }
+        self.institutions.extend(all);
+        self.deleted.clone_from(&listed.deleted);
+    }
+
+    fn add_services(&mut self, local: &Local, listed: &Roll<ClientId, Service>) {
+        let mut all = listed.entries.clone();
+        for entry in &local.services {
+            let id = &entry.client_id;
+            match entry.over(all.get(id)) {
+                _ if listed.deleted.contains(id) => {
+                    self.unused.push(format!("service {id}: the portal has deleted it"));
+                }
+                Ok(whole) => _ = all.insert(id.clone(), whole),
+                Err(error) => self.unused.push(format!("service {id}: {error}")),
+            }
+        }
+        for (id, service) in all {
+            let owner = service.org_code;
+            if self.institution(owner).is_some_and(Institution::may_hold_services) {
+                self.by_owner.entry(owner).or_default().push(id.clone());
+                self.services.insert(id, service);
+            } else {
+                self.unused.push(format!(
+                    "service {id} belongs to {owner}, which is not listed as a recipient or the portal"
+                ));
+            }
+        }
     }
 }

@@ -23,11 +23,15 @@ impl Relay {
             .await?
             .filter(|_| !id.has_expired(now))
             .ok_or(Refusal::NoSuchLogin)?;
-        let service = self.registry().service(&login.parties.client_id).cloned();
-        service
+        let (registry, provider) = (self.registry(), login.parties.provider);
+        registry
+            .service(&login.parties.client_id)
+            .filter(|service| registry.service_not_blocked(service).is_ok())
             .and_then(|service| service.redirect_uri(&login.redirect_uri))
             .ok_or(Refusal::NoSuchLogin)?;
-        let provider = self.setup().providers.get(&login.parties.provider).cloned();
+        let is_served =
+            registry.institution(provider).is_some() && registry.not_blocked(provider).is_ok();
+        let provider = self.setup().providers.get(&provider).filter(|_| is_served).cloned();
         Ok((login, provider.ok_or(Refusal::NoSuchLogin)?))
     }
 

@@ -4,6 +4,7 @@ mod logins;
 mod offer;
 mod pipeline;
 mod regime;
+mod registry;
 mod setup;
 mod signed;
 mod visit;
@@ -13,7 +14,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use arc_swap::ArcSwap;
 use jiff::Timestamp;
-use tokio::sync::Semaphore;
+use tokio::sync::{Mutex, Semaphore};
 
 pub use pipeline::Partner;
 pub use regime::{Asked, Dialect, Endpoint, Regime, Reply};
@@ -33,6 +34,8 @@ pub struct Relay {
     pub vault: Arc<Vault>,
     setup: ArcSwap<Setup>,
     registry: ArcSwap<Registry>,
+    /// Held while the registry is replaced, so that an older one cannot overtake a newer.
+    composing: Mutex<()>,
     /// Places for calls between their arrival and their record.
     in_flight: Semaphore,
     is_draining: AtomicBool,
@@ -45,6 +48,7 @@ impl Relay {
             vault,
             setup: ArcSwap::from_pointee(setup),
             registry: ArcSwap::from_pointee(registry),
+            composing: Mutex::default(),
             in_flight: Semaphore::new(bounds::CALLS_IN_FLIGHT),
             is_draining: AtomicBool::new(false),
         }
@@ -60,7 +64,14 @@ impl Relay {
 
     pub fn why_not_ready(&self) -> Option<String> {
         let draining = self.is_draining.load(Ordering::Relaxed);
-        draining.then(|| "the relay is stopping".to_owned()).or_else(|| self.store.trouble())
+        draining
+            .then(|| "the relay is stopping".to_owned())
+            .or_else(|| self.store.trouble())
+            .or_else(|| {
+                let awaits_portal = self.registry.load().awaits_portal;
+                awaits_portal
+                    .then(|| "the registry awaits its first sync from the portal".to_owned())
+            })
     }
 
     pub fn begin_draining(&self) {

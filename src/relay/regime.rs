@@ -10,6 +10,7 @@ use crate::consent::Consent;
 use crate::fields::Fields;
 use crate::limits::ApiType;
 use crate::names::{OrgCode, TranId};
+use crate::portal::Protocol;
 use crate::refusal::{Refusal, RspCode};
 use crate::registry::Caller;
 
@@ -51,6 +52,7 @@ pub trait Regime: Send + Sync + 'static {
 pub struct Dialect {
     pub trace_header: HeaderName,
     pub new_tran_id: fn(OrgCode) -> TranId,
+    pub portal: &'static dyn Protocol,
     /// The codes of the APIs that are not in the catalogue.
     pub own_apis: &'static [&'static str],
 }

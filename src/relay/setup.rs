@@ -12,8 +12,9 @@ use crate::identity::Authorities;
 use crate::limits::Limits;
 use crate::names::{OrgCode, TranId};
 use crate::policies::Policies;
+use crate::portal::Link;
 use crate::provider::Provider;
-use crate::registry::{Registry, Role};
+use crate::registry::{Local, Registry, Role};
 use crate::token::Issuer;
 
 pub struct Setup {
@@ -23,7 +24,9 @@ pub struct Setup {
     pub limits: Limits,
     pub issuer: Issuer,
     pub authorities: Authorities,
-    dialect: Dialect,
+    pub local_registry: Local,
+    pub portal: Option<Link>,
+    pub dialect: Dialect,
 }
 
 impl Setup {
@@ -46,8 +49,12 @@ impl Setup {
             ensure!(rate.api.is_none_or(exists), "`{key}.api` is not an API code");
         }
         let issuer = Issuer::load(config.org_code, &config.keys_dir, config.tokens.algorithm)?;
+        let portal = config.portal.as_ref().map(Link::load).transpose().context("`portal`")?;
+        let local_registry = Local::load(&config.registry_file, portal.is_some());
         Ok(Self {
             authorities: Authorities::load(&config.signatures, policies)?,
+            local_registry: local_registry.context("`registry_file`")?,
+            portal,
             limits: Limits::new(&config.limits),
             config,
             catalogue,

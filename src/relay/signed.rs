@@ -14,6 +14,7 @@ use crate::identity::{self, JointSignatures, Reason, SimpleSignature};
 use crate::names::OrgCode;
 use crate::provider::Provider;
 use crate::refusal::Refusal;
+use crate::registry::Institution;
 use crate::vault::Fingerprint;
 
 /// A request for tokens, read by its regime. That the subject is `parties.ci` is yet to be proved.
@@ -66,11 +67,16 @@ impl Visit<'_> {
     ) -> Result<(Terms, Vec<Fingerprint>), Refusal> {
         let (setup, now) = (self.setup, self.call.now);
         let SignedRequest { parties, ca, tx_id, .. } = request;
+        let is_excluded = self.registry.is_deleted(*ca) || self.registry.not_blocked(*ca).is_err();
+        Reason::UnknownCa
+            .unless(!is_excluded, "the portal has deleted this CA, or it is blocked")?;
         let (nonces, terms, signer);
         match &request.signature {
             Signature::Joint(signatures) => {
+                let listed = self.registry.institution(*ca).map(Institution::policies);
+                let ca = setup.authorities.joint(*ca)?;
                 let verified =
-                    setup.authorities.joint(*ca)?.verify(signatures.clone(), now).await?;
+                    ca.verify(signatures.clone(), listed.unwrap_or_default(), now).await?;
                 let [consent, identity] = verified.nonces.each_ref().map(hex::encode);
                 let values = [["consent", &consent], ["identity request", &identity]];
                 nonces = self.unspent(parties, &values).await?;

@@ -49,7 +49,9 @@ impl<'a> Visit<'a> {
     pub fn provider(&mut self, code: OrgCode) -> Result<(&'a Provider, &'a Institution), Refusal> {
         let found =
             self.setup.providers.get(&code).map(Arc::as_ref).zip(self.registry.institution(code));
-        found.inspect(|_| self.record.provider = Some(code)).ok_or(Refusal::UnknownProvider)
+        let found = found.ok_or(Refusal::UnknownProvider)?;
+        self.record.provider = Some(code);
+        self.registry.not_blocked(code).map(|()| found)
     }
 
     /// Counts a call that needs no consent against the rate limits.
@@ -75,13 +77,18 @@ impl<'a> Visit<'a> {
         let consent = self.relay.store.consent(claims.csi).await?.ok_or(Refusal::TokenInvalid)?;
         self.record.client_id = Some(consent.parties.client_id.clone());
         self.record.subject = Some(consent.parties.subject);
-        // A service that has left the registry loses its tokens with it.
-        caller.service(&consent.parties.client_id).map_err(|_| Refusal::TokenMisdirected)?;
+        caller.service_of_token(&consent.parties.client_id)?;
         Ok((consent, claims))
     }
 
     /// Writes the record, and returns once it is synced.
     pub(super) async fn commit(&mut self, reply: &Reply) -> Result<(), Refusal> {
+        // So that a call with a useless token still counts in the statistics, where that is certain.
+        if let Record { client_id: None, provider: Some(_), caller: Some(caller), .. } = self.record
+            && let [only] = self.registry.services_of(caller)
+        {
+            self.record.client_id = Some(only.clone());
+        }
         self.record.status = Some(reply.response.status().as_u16());
         self.record.rsp_code = Some(reply.code);
         self.record.note_times(self.call.started.elapsed(), self.at_provider);

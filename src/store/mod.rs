@@ -3,11 +3,14 @@
 //! Each operation is atomic, and is durable before it returns. A store that cannot promise that
 //! answers [`Refusal::StoreUnavailable`]; the operation may then have happened or not.
 
+mod duties;
 pub mod rocks;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
+
+pub use duties::Duties;
 
 use crate::consent::{Change, Consent, Evidence, Login, LoginId, Parties, Step};
 use crate::history::{Origin, Record};
@@ -17,7 +20,7 @@ use crate::refusal::Refusal;
 use crate::vault::Fingerprint;
 
 #[async_trait]
-pub trait Store: Send + Sync {
+pub trait Store: Duties {
     /// Why the store cannot write now, if it cannot.
     fn trouble(&self) -> Option<String>;
 
@@ -46,7 +49,8 @@ pub trait Store: Send + Sync {
 
     async fn is_spent(&self, nonce: Fingerprint) -> Result<bool, Refusal>;
 
-    /// Applies `change`, records a withdrawal, and returns the consent as it then is.
+    /// Applies `change` and returns the consent as it then is. A withdrawal is recorded, and its
+    /// notice to the provider enters the outbox.
     async fn change_consent(
         &self,
         id: ConsentId,

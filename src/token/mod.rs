@@ -1,6 +1,7 @@
 //! Signs and verifies tokens: JWS with a `kid` (ch. 2.2). Whether one still counts is its consent's to say.
 
 mod keys;
+mod support;
 #[cfg(test)]
 mod tests;
 

@@ -33,6 +33,8 @@ enum Command {
     Up(up::Options),
     /// Gets a consent through the real flow, and prints the token reply
     Token(finance::token::Options),
+    /// Makes one of the portal's calls to the relay or a recipient, and prints the reply
+    Portal(finance::support::ask::Options),
     /// Walks one consent from grant to withdrawal in a temporary sandbox
     Demo,
     /// Becomes PROGRAM, which then dies with the sandbox
@@ -49,6 +51,7 @@ fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Up(options) => block_on(up::run(&options)),
         Command::Token(options) => block_on(finance::token::run(&options)),
+        Command::Portal(options) => block_on(finance::support::ask::run(&options)),
         Command::Demo => block_on(finance::demo::run()),
         Command::Tether { sandbox, program, arguments } => {
             stage::tether(sandbox, &program, &arguments)

@@ -19,6 +19,7 @@ pub struct Manifest {
     pub nodes: Vec<Node>,
     pub recipients: Vec<Recipient>,
     pub portal: Caller,
+    pub support: Support,
     pub providers: Vec<Provider>,
     pub joint_ca: JointCa,
     pub simple_cas: Vec<SimpleCa>,
@@ -63,6 +64,16 @@ pub struct Caller {
     pub client_secret: String,
     #[serde(flatten)]
     pub identity: Identity,
+}
+
+/// Where the support APIs are served, besides at the relay.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Support {
+    pub portal_url: String,
+    /// Those who may call the portal.
+    pub callers: Vec<Caller>,
+    /// In the order of `recipients`.
+    pub recipient_urls: Vec<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -63,6 +63,7 @@ fn wire(refusal: &Refusal) -> (&str, &'static str) {
     match refusal {
         R::CertificateInvalid(_) | R::SerialMismatch => ("40103", "unauthorized_client"),
         R::AddressNotAllowed => ("40102", "unauthorized_client"),
+        R::Blocked => ("40302", "unauthorized_client"),
         R::WrongRole => ("40104", "unauthorized_client"),
         R::NoSuchEndpoint | R::ApiNotServed => ("40401", "invalid_request"),
         R::WrongMethod => ("40501", "method_not_allowed"),
@@ -86,7 +87,7 @@ fn wire(refusal: &Refusal) -> (&str, &'static str) {
         | R::TokenMisdirected
         | R::ConsentWithdrawn => ("40101", "invalid_grant"),
         R::ConsentEnded => ("40106", "invalid_grant"),
-        R::OutOfScope => ("40104", "invalid_scope"),
+        R::OutOfScope | R::UnsupportedScope => ("40104", "invalid_scope"),
         R::AssetNotConsented => ("40105", "invalid_scope"),
         R::NotScheduled => ("40301", "invalid_request"),
         R::PeriodTooWide => ("40004", "invalid_request"),

@@ -8,6 +8,7 @@ mod errors;
 pub mod openapi;
 mod policies;
 mod signed;
+mod support;
 mod terms;
 mod tokens;
 mod tran_id;
@@ -29,12 +30,14 @@ use crate::names::{OrgCode, TranId};
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Role};
 use crate::relay::{Asked, Dialect, Endpoint, Regime, Reply, Visit};
+use support::served;
 use tokens::GrantType;
 
 pub const DIALECT: Dialect = Dialect {
     trace_header: tran_id::HEADER,
     new_tran_id: tran_id::new,
     own_apis: &["AU01", "AU02", "AU03", "AU04", "AU11"],
+    portal: &support::Support,
 };
 
 pub struct Finance;
@@ -45,6 +48,7 @@ pub enum Own<'a> {
     Token { grant: Option<GrantType>, is_v2: bool },
     Revoke,
     ApiList(&'a Api),
+    Support(served::Api),
     AppFlow { session: &'a str, step: app_flow::AppStep },
 }
 
@@ -76,6 +80,7 @@ impl Regime for Finance {
             }
             Endpoint::Own(Own::Token { grant: Some(GrantType::Signed), .. }) => "AU11".parse().ok(),
             Endpoint::Own(Own::Revoke) => "AU04".parse().ok(),
+            Endpoint::Own(Own::Support(api)) => api.code(),
             Endpoint::Own(Own::AppFlow { .. }) => None,
         };
         Ok(endpoint)
@@ -100,6 +105,7 @@ impl Regime for Finance {
             Own::Token { grant, is_v2 } => tokens::issue(grant, is_v2, recipient()?, visit).await,
             Own::Revoke => tokens::revoke(recipient()?, visit).await,
             Own::ApiList(api) => api_list::answer(api, recipient()?, visit),
+            Own::Support(api) => api.answer(caller.acting_as(Role::Portal)?, visit).await,
             Own::AppFlow { session, step } => {
                 app_flow::answer(session, step, caller.acting_as(Role::Provider)?, visit).await
             }
@@ -137,8 +143,10 @@ impl Regime for Finance {
             Some(Own::Token { grant: Some(GrantType::Signed), .. }) => {
                 signed::refuse(refusal, visit)
             }
-            Some(Own::Token { .. } | Own::Revoke) => errors::oauth_reply(refusal),
-            Some(Own::ApiList(_) | Own::AppFlow { .. }) | None => {
+            Some(Own::Token { .. } | Own::Revoke | Own::Support(served::Api::Token)) => {
+                errors::oauth_reply(refusal)
+            }
+            Some(Own::ApiList(_) | Own::Support(_) | Own::AppFlow { .. }) | None => {
                 errors::reply(refusal, visit.codes())
             }
         }
@@ -156,6 +164,9 @@ fn own_endpoint(call: &Call) -> Option<Own<'_>> {
     if let Some(rest) = path.strip_prefix("/link/v1/sessions/") {
         let (session, step) = rest.split_once('/')?;
         return Some(Own::AppFlow { session, step: step.parse().ok()? });
+    }
+    if let Some(api) = served::Api::at(path) {
+        return Some(Own::Support(api));
     }
     let (is_v2, path) = path.strip_prefix("/v2").map_or((false, path), |rest| (true, rest));
     match path.strip_prefix("/oauth/2.0/")? {

@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 use super::{errors, signed};
 use crate::call::{self, Call};
 use crate::catalogue::{ORG_CODE, RSP_CODE, RSP_MSG};
-use crate::consent::{Change, Code, Consent, Tokens};
+use crate::consent::{Change, Code, Consent, REVOKED_BY_RECIPIENT, Tokens};
 use crate::fields::Fields;
 use crate::names::TokenId;
 use crate::provider::Provider;
@@ -54,7 +54,7 @@ pub async fn revoke<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Rep
     let withdrawn = async {
         let claims = client.own_token("token", visit).await?;
         let change =
-            Change::Withdraw { token: Some(claims.jti), reason: "revoked_by_recipient".to_owned() };
+            Change::Withdraw { token: Some(claims.jti), reason: REVOKED_BY_RECIPIENT.to_owned() };
         visit.relay.store.change_consent(claims.csi, change, visit.origin()).await
     };
     match withdrawn.await {

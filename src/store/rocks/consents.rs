@@ -2,9 +2,11 @@
 
 use super::tables::{BY_SUBJECT, CONSENTS, EVIDENCE, LATEST, NONCES};
 use super::transaction::{Failure, Transaction};
+use super::{figures, outbox};
 use crate::consent::{Cause, Change, Consent, Evidence, Parties};
 use crate::history::{Kind, Origin, Record};
 use crate::names::ConsentId;
+use crate::portal::{Envelope, Letter};
 use crate::refusal::Refusal;
 
 pub fn parties_key(parties: &Parties) -> Vec<u8> {
@@ -22,9 +24,9 @@ pub fn replace(batch: &mut Transaction, consent: &Consent, origin: Origin) -> Re
             kind = Kind::ConsentChanged;
         }
         earlier.end(Cause::ReplacedBy(consent.id), origin.now);
-        batch.put(&CONSENTS, &earlier.id.0, &earlier)?;
+        save(batch, &earlier)?;
     }
-    batch.put(&CONSENTS, &consent.id.0, consent)?;
+    save(batch, consent)?;
     batch.put(&LATEST, &key, &consent.id)?;
     batch.put(&BY_SUBJECT, &[consent.parties.subject.0, consent.id.0].concat(), &())?;
     batch.record(event(kind, consent, origin));
@@ -55,12 +57,21 @@ pub fn change(
 ) -> Result<Consent, Failure> {
     let mut consent = batch.get(&CONSENTS, &id.0)?.ok_or(Refusal::TokenInvalid)?;
     consent.apply(change, origin.now)?;
-    batch.put(&CONSENTS, &id.0, &consent)?;
+    save(batch, &consent)?;
     if let Change::Withdraw { reason, .. } = change {
+        let notice = Letter::Withdrawal { provider: consent.parties.provider, consent: id };
+        outbox::post(batch, &[Envelope::new(notice, origin.now)])?;
         let reason = Some(reason.clone().into());
         batch.record(Record { reason, ..event(Kind::ConsentWithdrawn, &consent, origin) });
     }
     Ok(consent)
+}
+
+/// Keeps the count of consents in force in step.
+fn save(batch: &mut Transaction, consent: &Consent) -> Result<(), Failure> {
+    let before = batch.get(&CONSENTS, &consent.id.0)?;
+    figures::recount_in_force(batch, before.as_ref(), consent)?;
+    batch.put(&CONSENTS, &consent.id.0, consent)
 }
 
 fn event(kind: Kind, consent: &Consent, origin: Origin) -> Record {

@@ -1,13 +1,15 @@
 //! Opens RocksDB: for the relay, or beside a running relay for reading.
 
 use std::fs::DirBuilder;
+use std::ops::ControlFlow;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use rocksdb::{
     BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompactionStyle,
-    DBCompressionType, DBRecoveryMode, IteratorMode, LogLevel, Options, WriteBatch, WriteOptions,
+    DBCompressionType, DBRecoveryMode, Direction, IteratorMode, LogLevel, Options, WriteBatch,
+    WriteOptions,
 };
 
 use super::tables::{EVIDENCE, FAMILIES, HISTORY, KEY_CHECKS, Table, Value};
@@ -24,7 +26,7 @@ pub struct Database(DB);
 
 /// The store as it stood when this was opened. The relay may be running or not.
 pub struct Reader {
-    database: Database,
+    pub(super) database: Database,
     /// After `database`, so that it is removed once that is closed.
     _scratch: Scratch,
 }
@@ -55,6 +57,44 @@ impl Database {
     pub fn get<V: Value>(&self, table: &Table<V>, key: &[u8], vault: &Vault) -> Result<Option<V>> {
         let stored = self.0.get_pinned_cf(self.family(table.name), key)?;
         stored.map(|stored| table.decode(key, &stored, vault)).transpose()
+    }
+
+    /// Visits the values of `table` in order, from the key `from`.
+    pub fn scan<V: Value>(
+        &self,
+        table: &Table<V>,
+        from: &[u8],
+        vault: &Vault,
+        mut visit: impl FnMut(V) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let start = IteratorMode::From(from, Direction::Forward);
+        for stored in self.0.iterator_cf(self.family(table.name), start) {
+            let (key, value) = stored?;
+            if visit(table.decode(&key, &value, vault)?).is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Visits the records in order, from the sequence number `first`.
+    pub fn records_from(
+        &self,
+        first: u64,
+        mut visit: impl FnMut(u64, Record) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let mut blocks = self.0.raw_iterator_cf(self.family(HISTORY));
+        blocks.seek_for_prev(first.to_be_bytes());
+        while let Some((key, value)) = blocks.item() {
+            for record in block(key, value)?.records() {
+                let (sequence, record) = record?;
+                if sequence >= first && visit(sequence, record)?.is_break() {
+                    return Ok(());
+                }
+            }
+            blocks.next();
+        }
+        Ok(blocks.status()?)
     }
 
     pub fn family(&self, name: &str) -> &ColumnFamily {
@@ -88,12 +128,15 @@ impl Database {
 }
 
 impl Reader {
+    pub fn finds_store(data_dir: &Path) -> Result<bool> {
+        let path = data_dir.join(FOLDER);
+        path.join("CURRENT").try_exists().with_context(|| format!("cannot read {}", path.display()))
+    }
+
     pub fn open(data_dir: &Path) -> Result<Self> {
         let path = data_dir.join(FOLDER);
         ensure!(
-            path.join("CURRENT")
-                .try_exists()
-                .with_context(|| format!("cannot read {}", path.display()))?,
+            Self::finds_store(data_dir)?,
             "{} holds no store: the relay has not run with this `data_dir`",
             data_dir.display()
         );

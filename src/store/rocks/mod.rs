@@ -3,6 +3,9 @@
 mod cache;
 mod consents;
 mod database;
+mod duties;
+mod figures;
+mod outbox;
 mod queue;
 mod tables;
 #[cfg(test)]

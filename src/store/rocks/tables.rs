@@ -10,6 +10,9 @@ use zeroize::Zeroizing;
 use crate::consent::{Consent, Evidence, Login};
 use crate::limits::Slot;
 use crate::names::ConsentId;
+use crate::portal::Envelope;
+use crate::registry::Stored;
+use crate::stats::{Figures, Place, Week};
 use crate::vault::Vault;
 
 /// The first byte of every value.
@@ -31,6 +34,18 @@ pub const NONCES: Table<ConsentId> = Table::plain("nonces");
 pub const LOGINS: Table<Login> = Table::encrypted("logins");
 /// By a claim's key.
 pub const SLOTS: Table<Slot> = Table::plain("slots");
+/// One value: the portal's lists and the blocks.
+pub const REGISTRY: Table<Stored> = Table::encrypted("portal");
+/// One value, beside that.
+pub const LAST_WEEK_QUEUED: Table<Week> = Table::plain(REGISTRY.name);
+/// By destination and letter.
+pub const OUTBOX: Table<Envelope> = Table::plain("outbox");
+/// By provider, date and service.
+pub const FIGURES: Table<(Place, Figures)> = Table::plain("figures");
+/// One value: the first record that they leave out. In their family, it is never seen without them.
+pub const TALLIED: Table<u64> = Table::plain(FIGURES.name);
+/// By provider, date and service: by how much the number of consents in force changes on that day.
+pub const IN_FORCE: Table<(Place, i64)> = Table::plain("in-force");
 /// Blocks, by their first record's sequence number.
 pub const HISTORY: &str = "history";
 
@@ -43,6 +58,10 @@ pub const FAMILIES: &[&str] = &[
     NONCES.name,
     LOGINS.name,
     SLOTS.name,
+    REGISTRY.name,
+    OUTBOX.name,
+    FIGURES.name,
+    IN_FORCE.name,
     HISTORY,
 ];
 

@@ -9,6 +9,7 @@ mod deposit;
 mod http;
 mod http2;
 mod pki;
+pub mod portal;
 mod process;
 mod sandbox;
 pub mod signing;

@@ -4,6 +4,7 @@ mod consent;
 pub mod demo;
 mod recipient;
 mod signed;
+pub mod support;
 pub mod token;
 
 use anyhow::Result;
@@ -17,5 +18,6 @@ pub fn join(stage: &mut Stage) -> Result<()> {
     PROVIDERS.iter().try_for_each(|each| provider::join(stage, each))?;
     portal::join(stage)?;
     SIMPLE_CAS.iter().try_for_each(|each| simple_ca::join(stage, each))?;
-    joint_ca::join(stage)
+    joint_ca::join(stage)?;
+    support::join(stage)
 }

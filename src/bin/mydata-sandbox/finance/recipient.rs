@@ -1,9 +1,12 @@
 //! A recipient's server: its entry in the registry, and its calls to the relay (ch. 5).
 
+use std::time::Instant;
+
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use url::Url;
 
+use super::support::ledger::Ledger;
 use crate::manifest::{self, Manifest};
 use crate::stage::Stage;
 use crate::web::{Call, Client, Reply};
@@ -17,6 +20,7 @@ pub struct Recipient<'a> {
     pub tran_ids: Vec<String>,
     client: Client,
     relay: Url,
+    ledger: Ledger,
 }
 
 pub fn join(stage: &mut Stage, recipient: &cast::Recipient) -> Result<()> {
@@ -35,7 +39,9 @@ pub fn join(stage: &mut Stage, recipient: &cast::Recipient) -> Result<()> {
 impl<'a> Recipient<'a> {
     pub fn new(manifest: &'a Manifest, number: usize, provider: &str) -> Result<Self> {
         let entry = manifest.recipient(number)?;
+        let dir = manifest.node()?.config.parent().context("the sandbox has no folder")?;
         Ok(Self {
+            ledger: Ledger::of(dir, &entry.caller.org_code),
             entry,
             provider: manifest.provider(provider)?,
             tran_ids: Vec::new(),
@@ -81,6 +87,13 @@ impl<'a> Recipient<'a> {
         self.with_credential("/oauth/2.0/revoke", &[("token", token)]).await
     }
 
+    /// 정보제공-공통-002.
+    pub async fn terms(&mut self, token: &str) -> Result<Reply> {
+        let mut url = self.relay.join(&format!("/v1/{}/consents", self.provider.industry))?;
+        url.query_pairs_mut().append_pair("org_code", &self.provider.org_code);
+        self.with_token(token, Call::get(url)).await
+    }
+
     /// A list API's first page.
     pub async fn list(&mut self, token: &str, path: &str) -> Result<Reply> {
         let mut url = self.relay.join(path)?;
@@ -112,7 +125,9 @@ impl<'a> Recipient<'a> {
     async fn send(&mut self, call: Call) -> Result<Reply> {
         let tran_id = random::tran_id(&self.entry.caller.org_code, 'M')?;
         self.tran_ids.push(tran_id.clone());
-        let reply = self.client.send(call.header("x-api-tran-id", tran_id)).await;
-        reply.context("cannot reach the relay")
+        let (call, sent_at) = (call.header("x-api-tran-id", tran_id), Instant::now());
+        let reply = self.client.send(call.clone()).await.context("cannot reach the relay")?;
+        self.ledger.note(&self.provider.org_code, &call, &reply, sent_at.elapsed())?;
+        Ok(reply)
     }
 }

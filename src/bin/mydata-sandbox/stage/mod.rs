@@ -36,14 +36,15 @@ pub struct Stage<'a> {
     pub config: Value,
     pub manifest: Manifest,
     pub servers: JoinSet<()>,
-    registry: Registry,
+    /// Becomes `registry.toml`.
+    pub registry: Registry,
     ports: [Port; 3],
 }
 
 #[derive(Default, Serialize)]
-struct Registry {
-    institutions: Vec<Value>,
-    services: Vec<Value>,
+pub struct Registry {
+    pub institutions: Vec<Value>,
+    pub services: Vec<Value>,
 }
 
 const HEADING: &str = "# `mydata-sandbox up` writes this file anew at each start.\n\n";

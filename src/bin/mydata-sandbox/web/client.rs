@@ -29,8 +29,8 @@ pub struct Client(TlsConnector);
 pub struct Call {
     pub url: Url,
     method: Method,
-    headers: Vec<(&'static str, String)>,
-    body: String,
+    pub headers: Vec<(&'static str, String)>,
+    pub body: String,
 }
 
 pub struct Reply {

@@ -1,0 +1,171 @@
+//! `registry`: who may call the relay. Reading works whether or not the relay is running.
+
+use std::io::{self, Write};
+
+use anyhow::{Context, Result, ensure};
+use clap::{Args, Subcommand, ValueEnum};
+use serde_json::{Value, json};
+
+use super::ConfigFile;
+use crate::admin::{Client, Request};
+use crate::config::Config;
+use crate::korea;
+use crate::names::{ClientId, OrgCode};
+use crate::portal::sync::{Counts, Synced};
+use crate::registry::{Institution, Local, Registry, Stored, Target, firewall};
+use crate::store::rocks::Reader;
+use crate::vault::Vault;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Have the running relay fetch the portal's changes now
+    Sync {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// Fetch the whole lists, and drop whatever they no longer have
+        #[arg(long)]
+        full: bool,
+    },
+    /// Print the registry as JSON, with its blocks and the entries that have no effect
+    Show(ConfigFile),
+    /// Print the addresses that may reach the partner listener, for a firewall
+    Export {
+        #[command(flatten)]
+        file: ConfigFile,
+        #[arg(long, value_enum, default_value = "plain")]
+        format: Format,
+    },
+    /// Refuse an institution or a service with 40302, until it is unblocked
+    Block {
+        #[command(flatten)]
+        file: ConfigFile,
+        #[command(flatten)]
+        whom: Whom,
+        /// Why, for those who come after you
+        #[arg(long, value_name = "TEXT")]
+        reason: String,
+    },
+    /// Lift a block
+    Unblock {
+        #[command(flatten)]
+        file: ConfigFile,
+        #[command(flatten)]
+        whom: Whom,
+    },
+}
+
+#[derive(Args)]
+#[group(required = true, multiple = false)]
+pub struct Whom {
+    /// An institution's 기관코드
+    #[arg(long, value_name = "ORG")]
+    institution: Option<OrgCode>,
+    /// A service's client id
+    #[arg(long, value_name = "CLIENT_ID")]
+    service: Option<ClientId>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Format {
+    /// One address or network a line
+    Plain,
+    /// A script for `nft -f`
+    Nftables,
+}
+
+pub fn run(command: &Command) -> Result<()> {
+    let text = match command {
+        Command::Sync { file, full } => return sync(file, *full),
+        Command::Show(file) => show(&file.load()?)?,
+        Command::Export { file, format } => export(&file.load()?, *format)?,
+        Command::Block { file, whom, reason } => {
+            let target = whom.target()?;
+            let done = format!("{target} is blocked\n");
+            relay(file)?.ask(&Request::Block { target, reason: reason.clone() }).map(|()| done)?
+        }
+        Command::Unblock { file, whom } => {
+            let target = whom.target()?;
+            let done = format!("{target} is no longer blocked\n");
+            relay(file)?.ask(&Request::Unblock { target }).map(|()| done)?
+        }
+    };
+    Ok(io::stdout().write_all(text.as_bytes())?)
+}
+
+fn sync(file: &ConfigFile, is_full: bool) -> Result<()> {
+    let synced: Synced = relay(file)?.ask(&Request::SyncRegistry { is_full })?;
+    for (list, Counts { added, changed, deleted }) in
+        [("institutions", synced.institutions), ("services", synced.services)]
+    {
+        writeln!(io::stdout(), "{list}: {added} added, {changed} changed, {deleted} deleted")?;
+    }
+    synced.rejected.iter().try_for_each(|line| Ok(writeln!(io::stdout(), "rejected {line}")?))
+}
+
+fn show(config: &Config) -> Result<String> {
+    let (registry, stored) = read(config)?;
+    let institutions = registry.institutions().into_iter().map(|it| institution(it, &registry));
+    let blocks = stored.blocks.iter().map(|(target, block)| {
+        json!({ "target": target.to_string(), "at": korea::rfc3339(block.at), "reason": block.reason })
+    });
+    let shown = json!({
+        "synced_at": stored.synced_at.map(korea::rfc3339),
+        "institutions": institutions.collect::<Value>(),
+        "blocks": blocks.collect::<Value>(),
+        "rejected": stored.rejections(),
+        "unused": registry.unused,
+    });
+    Ok(format!("{shown:#}\n"))
+}
+
+/// Without the secrets' hashes.
+fn institution(institution: &Institution, registry: &Registry) -> Value {
+    let ids = registry.services_of(institution.org_code).iter();
+    let services = ids.filter_map(|id| registry.service(id)).map(|service| {
+        json!({
+            "client_id": service.client_id,
+            "name": service.name,
+            "redirect_uris": service.redirect_uris,
+            "app_schemes": service.app_schemes,
+        })
+    });
+    let mut shown = json!(institution);
+    shown["ips"] = institution.ips.iter().map(firewall::shown).collect();
+    shown["services"] = services.collect();
+    shown
+}
+
+fn export(config: &Config, format: Format) -> Result<String> {
+    let (registry, _) = read(config)?;
+    ensure!(
+        !registry.awaits_portal,
+        "the registry has never been synced, so the list would shut out every recipient"
+    );
+    let allowed = firewall::allowed(&registry);
+    Ok(match format {
+        Format::Plain => firewall::plain(&allowed),
+        Format::Nftables => firewall::nftables(&allowed, config.partner.listen.port()),
+    })
+}
+
+/// The file as it is now, over the store. Before the relay's first start there is only the file.
+fn read(config: &Config) -> Result<(Registry, Stored)> {
+    let local = Local::load(&config.registry_file, config.portal.is_some())?;
+    let stored = if Reader::finds_store(&config.data_dir)? {
+        Reader::open(&config.data_dir)?.registry(&Vault::load(&config.keys_dir)?)?
+    } else {
+        Stored::default()
+    };
+    Ok((Registry::compose(&local, &stored), stored))
+}
+
+fn relay(file: &ConfigFile) -> Result<Client> {
+    Client::to_running_relay(&file.load()?.data_dir)
+}
+
+impl Whom {
+    fn target(&self) -> Result<Target> {
+        let service = || self.service.clone().map(Target::Service);
+        self.institution.map(Target::Institution).or_else(service).context("nobody is named")
+    }
+}

@@ -1,0 +1,111 @@
+//! `stats`: the weekly statistics that go to the portal.
+
+use std::io::{self, Write};
+
+use anyhow::{Result, anyhow, ensure};
+use clap::{Subcommand, ValueEnum};
+use jiff::Timestamp;
+
+use super::ConfigFile;
+use crate::admin::{Client, Request};
+use crate::korea;
+use crate::names::OrgCode;
+use crate::stats::{Report, Transfers, Week};
+use crate::store::rocks::Reader;
+use crate::vault::Vault;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Print the body of 지원-005, for an unfinished week too
+    Show {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// The provider's 기관코드
+        #[arg(long, value_name = "ORG")]
+        provider: OrgCode,
+        /// The Sunday after the week's last day
+        #[arg(long, value_name = "YYYYMMDD", value_parser = week)]
+        inquiry_date: Week,
+        #[arg(long = "type", value_name = "TYPE")]
+        kind: Kind,
+    },
+    /// Have the running relay send statistics now
+    Push {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// The provider's 기관코드 [default: every provider]
+        #[arg(long, value_name = "ORG")]
+        provider: Option<OrgCode>,
+        /// The Sunday after the week's last day [default: the last week that has ended]
+        #[arg(long, value_name = "YYYYMMDD", value_parser = week)]
+        inquiry_date: Option<Week>,
+        /// [default: both]
+        #[arg(long = "type", value_name = "TYPE")]
+        kind: Option<Kind>,
+    },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Kind {
+    /// Scheduled transfers
+    #[value(name = "1")]
+    Scheduled,
+    /// All other calls, and the consent counts
+    #[value(name = "2")]
+    Unscheduled,
+}
+
+pub fn run(command: &Command) -> Result<()> {
+    match *command {
+        Command::Show { ref file, provider, inquiry_date: week, kind } => {
+            show(file, Report { provider, week, transfers: kind.into() })
+        }
+        Command::Push { ref file, provider, inquiry_date, kind } => {
+            push(file, provider, inquiry_date, kind)
+        }
+    }
+}
+
+fn show(file: &ConfigFile, report: Report) -> Result<()> {
+    let (config, today) = (file.load()?, korea::date(Timestamp::now()));
+    let (reader, vault) = (Reader::open(&config.data_dir)?, Vault::load(&config.keys_dir)?);
+    let figures = reader.week(&vault, report.provider, report.week, today)?;
+    // A provider that has left still has its past.
+    ensure!(
+        config.providers.contains_key(&report.provider)
+            || figures.0.values().any(|day| !day.is_empty()),
+        "{} is not in `providers`, and has no figures in that week",
+        report.provider
+    );
+    let body = super::check::dialect(config.regime).portal.statistics(report, &figures);
+    Ok(writeln!(io::stdout(), "{body:#}")?)
+}
+
+fn push(
+    file: &ConfigFile,
+    provider: Option<OrgCode>,
+    week: Option<Week>,
+    kind: Option<Kind>,
+) -> Result<()> {
+    let transfers = kind.map_or(Transfers::BOTH.to_vec(), |kind| vec![kind.into()]);
+    let relay = Client::to_running_relay(&file.load()?.data_dir)?;
+    let (week, count): (Week, usize) =
+        relay.ask(&Request::PushStatistics { provider, week, transfers })?;
+    Ok(writeln!(io::stdout(), "reports for {week} that the portal accepted: {count}")?)
+}
+
+fn week(text: &str) -> Result<Week> {
+    text.parse().map_err(|problem| match korea::parse_date(text.as_bytes()) {
+        Some(date) => anyhow!("it {problem}; the week of that day is {}", Week::containing(date)),
+        None => anyhow!("it {problem}"),
+    })
+}
+
+impl From<Kind> for Transfers {
+    fn from(kind: Kind) -> Self {
+        match kind {
+            Kind::Scheduled => Self::Scheduled,
+            Kind::Unscheduled => Self::Unscheduled,
+        }
+    }
+}

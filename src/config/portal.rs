@@ -1,0 +1,46 @@
+//! Settings of the link to the portal.
+
+use std::time::Duration;
+
+use jiff::civil::{self, Time};
+use serde::Deserialize;
+
+use super::{ClientTlsConfig, FilePath, duration};
+use crate::names::ClientId;
+use crate::outbound::Address;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PortalConfig {
+    pub url: Address,
+    pub tls: Option<ClientTlsConfig>,
+    /// With the secret, the 지원API 호출용 자격증명.
+    pub client_id: ClientId,
+    pub client_secret_file: FilePath,
+    /// Goes in front of the paths that have a version. Empty for none.
+    #[serde(default = "first_version")]
+    pub version: String,
+    #[serde(default = "one_day", deserialize_with = "duration")]
+    pub sync_interval: Duration,
+    /// When on Monday the week's statistics go, in Korean time.
+    #[serde(default = "one_in_the_morning")]
+    pub statistics_at: Time,
+    #[serde(default = "thirty_seconds", deserialize_with = "duration")]
+    pub timeout: Duration,
+}
+
+fn first_version() -> String {
+    "v1".to_owned()
+}
+
+fn one_day() -> Duration {
+    Duration::from_hours(24)
+}
+
+fn one_in_the_morning() -> Time {
+    civil::time(1, 0, 0, 0)
+}
+
+fn thirty_seconds() -> Duration {
+    Duration::from_secs(30)
+}

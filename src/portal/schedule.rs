@@ -1,0 +1,85 @@
+//! When each job runs. Each compares the clock with a mark in the store, so a job that was missed
+//! while the relay was down, or the clock jumped, runs as soon as it can.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use jiff::Timestamp;
+use jiff::civil::Time;
+use tokio::time::sleep;
+
+use super::{Envelope, Letter, backoff, sync};
+use crate::relay::Relay;
+use crate::stats::{Transfers, Week};
+use crate::{bounds, korea};
+
+/// How often the clock and the outbox are looked at.
+pub const TICK: Duration = Duration::from_millis(500);
+
+/// At start, since the portal may have changed meanwhile, and then at each `sync_interval`.
+pub async fn sync_registry(relay: Arc<Relay>) {
+    let (mut last, mut failures) = (None::<Timestamp>, 0);
+    loop {
+        let now = Timestamp::now();
+        let interval = relay.setup().config.portal.as_ref().map(|portal| portal.sync_interval);
+        let has_passed =
+            |interval| last.is_none_or(|last| now.duration_since(last).unsigned_abs() >= interval);
+        if interval.is_some_and(has_passed) {
+            match sync::run(&relay, false).await {
+                Ok(_) => (last, failures) = (Some(now), 0),
+                Err(error) => {
+                    tracing::warn!("the registry is not synced, and stays as it was: {error:#}");
+                    failures += 1;
+                    sleep(backoff::after(failures, bounds::SYNC_RETRY_WAIT)).await;
+                }
+            }
+        }
+        sleep(TICK).await;
+    }
+}
+
+/// Puts each week's reports into the outbox, once.
+pub async fn queue_statistics(relay: Arc<Relay>) {
+    loop {
+        let at = relay.setup().config.portal.as_ref().map(|portal| portal.statistics_at);
+        if let Some(at) = at
+            && let Err(error) = queue_weeks_due(&relay, at).await
+        {
+            tracing::warn!("the week's statistics are not queued yet: {error:#}");
+            sleep(bounds::SYNC_TIMEOUT).await;
+        }
+        sleep(TICK).await;
+    }
+}
+
+/// Keeps the figures close behind the history, so that `stats show` has little to add.
+pub async fn keep_tally(relay: Arc<Relay>) {
+    loop {
+        if let Err(refusal) = relay.store.tally().await {
+            tracing::warn!("the statistics are behind the history: {refusal}");
+        }
+        sleep(bounds::TALLY_INTERVAL).await;
+    }
+}
+
+async fn queue_weeks_due(relay: &Relay, at: Time) -> Result<()> {
+    loop {
+        let (now, last) = (Timestamp::now(), relay.store.last_week_queued().await?);
+        // A relay owes nothing for the weeks before it first had a portal.
+        let just_ended = Week::containing(korea::date(now)).plus(-1);
+        // A mark in the future was made by a clock that was wrong, and would hold back real weeks.
+        let Some(queued) = last.filter(|last| *last <= just_ended.plus(1)) else {
+            return Ok(relay.store.queue_week(last, just_ended, Vec::new()).await?);
+        };
+        let week = queued.plus(1).max(just_ended.plus(-bounds::STATISTICS_WEEKS));
+        if week > Week::due(now, at) {
+            return Ok(());
+        }
+        let providers: Vec<_> = relay.setup().config.providers.keys().copied().collect();
+        let reports = week.reports(&providers, Transfers::BOTH).into_iter();
+        let letters = reports.map(|report| Envelope::new(Letter::Statistics(report), now));
+        relay.store.queue_week(last, week, letters.collect()).await?;
+        tracing::info!(inquiry_date = %week, "the week's statistics are queued");
+    }
+}

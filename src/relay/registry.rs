@@ -1,0 +1,41 @@
+//! Keeps the registry in use equal to the file and the store.
+
+use std::sync::Arc;
+
+use super::Relay;
+use crate::refusal::Refusal;
+use crate::registry::{Change, Registry, Stored};
+
+impl Relay {
+    /// Composes the registry anew. Call it at start, and after the setup has been replaced.
+    pub async fn refresh_registry(&self) -> Result<(), Refusal> {
+        let _turn = self.composing.lock().await;
+        self.install(&self.store.registry().await?);
+        Ok(())
+    }
+
+    /// Once this returns, `change` is durable and judges every new call. `None` if it did not apply.
+    pub async fn change_registry(&self, change: Change) -> Result<Option<Stored>, Refusal> {
+        let _turn = self.composing.lock().await;
+        match self.store.change_registry(change).await? {
+            Some(stored) => {
+                self.install(&stored);
+                Ok(Some(stored))
+            }
+            // An earlier attempt may have reached the store although it was reported as failed.
+            None => self.store.registry().await.map(|stored| self.install(&stored)).map(|()| None),
+        }
+    }
+
+    fn install(&self, stored: &Stored) {
+        let setup = self.setup();
+        let registry = Registry::compose(&setup.local_registry, stored);
+        if stored.synced_at.is_some() {
+            let unlisted = setup.check_against(&registry).err().map(|error| error.to_string());
+            for line in registry.unused.iter().chain(&unlisted) {
+                tracing::warn!("registry: {line}");
+            }
+        }
+        self.registry.store(Arc::new(registry));
+    }
+}

@@ -1,0 +1,109 @@
+//! The outbox. A key is its destination, a slash, and what orders and identifies the letter.
+
+use std::ops::ControlFlow::{Break, Continue};
+
+use anyhow::Result;
+use jiff::Timestamp;
+
+use super::database::Database;
+use super::tables::{LAST_WEEK_QUEUED, OUTBOX};
+use super::transaction::{Failure, Transaction};
+use crate::bounds;
+use crate::portal::{Backlog, Destination, Envelope, Letter};
+use crate::stats::{Report, Week};
+use crate::vault::Vault;
+
+pub const WEEK_KEY: &[u8] = b"last-week-queued";
+
+pub fn post(batch: &mut Transaction, envelopes: &[Envelope]) -> Result<(), Failure> {
+    envelopes.iter().try_for_each(|envelope| batch.put(&OUTBOX, &key(envelope), envelope))
+}
+
+pub fn queue_week(
+    batch: &mut Transaction,
+    last: Option<Week>,
+    week: Week,
+    envelopes: &[Envelope],
+) -> Result<(), Failure> {
+    if batch.get(&LAST_WEEK_QUEUED, WEEK_KEY)? == last {
+        batch.put(&LAST_WEEK_QUEUED, WEEK_KEY, &week)?;
+        post(batch, envelopes)?;
+    }
+    Ok(())
+}
+
+pub fn settle(
+    batch: &mut Transaction,
+    tried: &Envelope,
+    again: Option<&Envelope>,
+) -> Result<(), Failure> {
+    let key = key(tried);
+    if batch.get(&OUTBOX, &key)?.as_ref() == Some(tried) {
+        match again {
+            Some(again) => batch.put(&OUTBOX, &key, again)?,
+            None => batch.delete(&OUTBOX, &key),
+        }
+    }
+    Ok(())
+}
+
+pub fn due(
+    database: &Database,
+    vault: &Vault,
+    to: Destination,
+    now: Timestamp,
+    most: usize,
+) -> Result<Vec<Envelope>> {
+    let (mut due, mut seen) = (Vec::new(), 0);
+    database.scan(&OUTBOX, prefix(to).as_bytes(), vault, |envelope| {
+        seen += 1;
+        if envelope.letter.destination() != to || seen > bounds::LETTERS_COUNTED {
+            return Break(());
+        }
+        due.extend(envelope.is_due(now).then_some(envelope));
+        if due.len() < most { Continue(()) } else { Break(()) }
+    })?;
+    Ok(due)
+}
+
+pub fn backlogs(database: &Database, vault: &Vault, most: usize) -> Result<Vec<Backlog>> {
+    let (mut all, mut from) = (Vec::new(), String::new());
+    loop {
+        let mut found = None::<Backlog>;
+        database.scan(&OUTBOX, from.as_bytes(), vault, |envelope| {
+            let (destination, oldest) = (envelope.letter.destination(), envelope.posted_at);
+            let backlog =
+                found.get_or_insert(Backlog { destination, letters: 0, oldest, last_error: None });
+            if backlog.destination != destination {
+                return Break(());
+            }
+            backlog.letters += 1;
+            backlog.oldest = backlog.oldest.min(oldest);
+            backlog.last_error = backlog.last_error.take().or(envelope.last_error);
+            if backlog.letters < most { Continue(()) } else { Break(()) }
+        })?;
+        let Some(backlog) = found else { return Ok(all) };
+        // '0' is the character after the slash, so this skips the rest of its letters.
+        from = prefix(backlog.destination).replace('/', "0");
+        all.push(backlog);
+    }
+}
+
+fn prefix(to: Destination) -> String {
+    match to {
+        Destination::Portal => "/".to_owned(),
+        Destination::Provider(code) => format!("{code}/"),
+    }
+}
+
+fn key(envelope: &Envelope) -> Vec<u8> {
+    let rest = match envelope.letter {
+        Letter::Statistics(Report { provider, week, transfers }) => {
+            format!("{week}/{provider}/{}", transfers as u8)
+        }
+        Letter::Withdrawal { consent, .. } => {
+            format!("{:020}/{consent}", envelope.posted_at.as_microsecond())
+        }
+    };
+    (prefix(envelope.letter.destination()) + &rest).into_bytes()
+}

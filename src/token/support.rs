@@ -1,0 +1,79 @@
+//! The tokens with which the portal calls the support APIs (ch. 2.2): no consent, and no refresh.
+//!
+//! Neither kind of token passes for the other, since each lacks a claim that the other requires.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::Issuer;
+use crate::names::{self, ClientId, OrgCode, TokenId};
+use crate::refusal::Refusal;
+use crate::registry::{Caller, Service};
+use crate::vault::Vault;
+
+#[derive(Serialize, Deserialize)]
+pub struct SupportClaims {
+    iss: OrgCode,
+    aud: OrgCode,
+    #[serde(serialize_with = "names::as_text", deserialize_with = "names::from_text")]
+    pub jti: TokenId,
+    exp: i64,
+    scope: String,
+    pub client_id: ClientId,
+    /// Stands for the client secret, so that a new secret ends the tokens of the old.
+    credential: String,
+}
+
+impl Issuer {
+    pub fn issue_support(
+        &self,
+        service: &Service,
+        scope: &str,
+        vault: &Vault,
+        now: Timestamp,
+        lifetime: Duration,
+    ) -> (TokenId, String) {
+        let claims = SupportClaims {
+            iss: self.org_code,
+            aud: service.org_code,
+            jti: TokenId::random(),
+            exp: (now + lifetime).as_second(),
+            scope: scope.to_owned(),
+            client_id: service.client_id.clone(),
+            credential: credential(service, vault),
+        };
+        (claims.jti, self.sign(&claims))
+    }
+
+    /// The token must be genuine, unexpired, for `scope`, and from a credential that `caller` holds.
+    pub fn verify_support(
+        &self,
+        token: &str,
+        scope: &str,
+        caller: Caller,
+        vault: &Vault,
+        now: Timestamp,
+    ) -> Result<SupportClaims, Refusal> {
+        let claims: SupportClaims = self.open(token)?;
+        if now.as_second() >= claims.exp {
+            return Err(Refusal::TokenExpired);
+        }
+        if claims.aud != caller.org_code() {
+            return Err(Refusal::SerialMismatch);
+        }
+        if claims.scope != scope {
+            return Err(Refusal::UnsupportedScope);
+        }
+        let service = caller.service_of_token(&claims.client_id)?;
+        if claims.credential != credential(service, vault) {
+            return Err(Refusal::TokenRetired);
+        }
+        Ok(claims)
+    }
+}
+
+fn credential(service: &Service, vault: &Vault) -> String {
+    hex::encode(vault.fingerprint("credential", [&*hex::encode(service.secret.0)]).0)
+}

@@ -1,0 +1,60 @@
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::harness::{Answer, BANK, Backend, Sandbox, Tokens, run, text, wait_until};
+
+/// Gives the call's transaction id.
+fn revoke(sandbox: &Sandbox, provider: &str, tokens: &Tokens) -> String {
+    let request =
+        sandbox.recipient(0).oauth("/oauth/2.0/revoke", provider, &[("token", &tokens.access)]);
+    request.send().data();
+    request.tran_id()
+}
+
+#[test]
+fn the_notice_names_the_consent_and_a_replacement_sends_none() {
+    let sandbox = Sandbox::start();
+    sandbox.tokens(BANK, &[]);
+    let record = sandbox.record(&revoke(&sandbox, BANK, &sandbox.tokens(BANK, &[])));
+    wait_until("it is sent", || run(&mut sandbox.command(&["outbox"])).contains("is empty"));
+
+    let mut notices = sandbox.json_lines("notices.jsonl");
+    let withdrawn_at = notices[0]["withdrawn_at"].take();
+    assert_eq!(text(&withdrawn_at)[..19], text(&record["time"])[..19]);
+    let (recipient, ci) = (sandbox.recipient(0), &sandbox.manifest["subjects"][0]["ci"]);
+    let expected = json!({
+        "org_code": BANK, "consent_id": record["consent_id"], "ci": ci,
+        "recipient": recipient.field("org_code"), "client_id": recipient.field("client_id"),
+        "withdrawn_at": null, "reason": "revoked_by_recipient",
+    });
+    assert_eq!(notices, [expected]);
+    assert!(!sandbox.log().contains(text(ci)));
+}
+
+#[test]
+fn a_provider_that_is_down_gets_its_notice_later_and_holds_up_no_other() {
+    let mut sandbox = Sandbox::start();
+    let tokens = [BANK, "CARD000001"].map(|provider| sandbox.tokens(provider, &[]));
+    let bank = Backend::start(|_| Answer::http(503, "", ""));
+    sandbox.reconfigure(|config| {
+        config["providers"][BANK]["endpoints"] = json!([bank.url()]);
+        config["providers"][BANK]["health_interval"] = json!("0s");
+    });
+    let record = sandbox.record(&revoke(&sandbox, BANK, &tokens[0]));
+    revoke(&sandbox, "CARD000001", &tokens[1]);
+    wait_until("the card has its notice", || sandbox.json_lines("notices.jsonl").len() == 1);
+    wait_until("the bank is tried again", || bank.received().len() >= 2);
+
+    sandbox.stop_relay(Signal::KILL);
+    let waiting = run(&mut sandbox.command(&["outbox"]));
+    assert!(
+        waiting.starts_with("BANK000001   1 waiting") && waiting.contains("HTTP 503"),
+        "{waiting}"
+    );
+    bank.script(|_| Answer::json(&json!({})));
+    sandbox.start_relay(&mut sandbox.command(&["serve"]));
+    wait_until("it is sent", || run(&mut sandbox.command(&["outbox"])).contains("is empty"));
+    let [notice] = &bank.received()[..] else { panic!("{:?}", bank.received()) };
+    assert_eq!(notice.target(), "/link/v1/withdrawal");
+    assert_eq!(notice.json()["consent_id"], record["consent_id"]);
+}
