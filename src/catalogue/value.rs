@@ -7,6 +7,7 @@ use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
+use icu_normalizer::ComposingNormalizerBorrowed;
 use serde::Deserialize;
 
 use crate::korea;
@@ -79,6 +80,8 @@ impl ValueType {
                 format!("{sign}{kept}")
             }
             Self::Prose { bytes } => {
+                // Decomposed Hangul, as Apple's systems write it, would be cut into other syllables.
+                let value = ComposingNormalizerBorrowed::new_nfc().normalize(&value);
                 value[..value.floor_char_boundary(bytes)].trim_ascii_end().to_owned()
             }
             Self::Boolean => value.to_ascii_lowercase(),
@@ -204,6 +207,7 @@ mod tests {
             ("F(18,3)", "10.10", Some("10.10")),
             ("F(18,3)", "9007199254740993", Some("9007199254740993")),
             ("F(18,3)", "-0.500", Some("-0.500")),
+            ("AH(15)", "\u{110b}\u{1175}\u{11b8}\u{1100}\u{1173}\u{11b7}", Some("입금")),
             ("F(18,3)", "+7", Some("7")),
             ("F(18,3)", ".5", Some("0.5")),
             ("F(18,3)", "1.2345E7", Some("12345000")),
