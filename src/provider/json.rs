@@ -29,7 +29,7 @@ pub async fn fetch(
     let exchange = |pool| {
         let request = request(provider, permit, tran_id, target.clone(), body.clone());
         Pool::exchange(pool, request, provider.config.max_reply_bytes)
-            .map(|reply| reply.and_then(reached))
+            .map(|reply| reached(reply?, |reply| has_error_code(reply.body())))
     };
     let reply = provider.data.call(deadline, exchange).await?;
     provider.check_echo(&reply, tran_id)?;
@@ -115,9 +115,12 @@ fn target_and_body(request: &catalogue::Request) -> (http::Uri, Bytes) {
 }
 
 /// A bare 502, 503 or 504 is a front server's word that the provider is gone, so the breaker counts it.
-fn reached(reply: Response<Bytes>) -> Result<Response<Bytes>, Fault> {
+pub(super) fn reached(
+    reply: Response<Bytes>,
+    has_code: impl FnOnce(&Response<Bytes>) -> bool,
+) -> Result<Response<Bytes>, Fault> {
     match reply.status().as_u16() {
-        status @ 502..=504 if !has_error_code(reply.body()) => {
+        status @ 502..=504 if !has_code(&reply) => {
             Err(Fault::Broken(format!("a server on the way answered HTTP {status}")))
         }
         _ => Ok(reply),

@@ -165,12 +165,20 @@ impl Mapped {
             let value = super::json::header(&format!("application/{kind}; charset={charset}"));
             request.headers_mut().insert(CONTENT_TYPE, value);
         }
-        let send = |pool| Pool::exchange(pool, request.clone(), provider.config.max_reply_bytes);
+        let read = |response: &http::Response<Bytes>| {
+            self.mapping.read(api, response.body(), response.status(), Some(question))
+        };
+        let has_code =
+            |response: &_| read(response).is_ok_and(|reply| reply.meaning != Meaning::Data);
+        let send = |pool| {
+            let sent = Pool::exchange(pool, request.clone(), provider.config.max_reply_bytes);
+            async move { super::json::reached(sent.await?, has_code) }
+        };
         let response = provider.data.call(deadline, send).await?;
         provider.check_echo(&response, tran_id)?;
 
         let status = response.status();
-        match self.mapping.read(api, response.body(), status, Some(question)) {
+        match read(&response) {
             Ok(reply) if status.is_success() || reply.meaning != Meaning::Data => Ok(reply),
             Err(flaw) if status.is_success() => Err(Refusal::Unconvertible(flaw)),
             _ => Err(super::json::without_code(status)),
