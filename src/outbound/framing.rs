@@ -62,7 +62,7 @@ impl Framing {
         fits.then(|| [&prefix, message].concat())
     }
 
-    /// The message in a saved frame, to which an editor may have added a line's end.
+    /// The message in a saved frame, to which an editor may have added white space.
     pub fn unframe(self, saved: &[u8]) -> Result<&[u8], String> {
         if self.prefix == Prefix::None {
             return Ok(saved);
@@ -72,7 +72,7 @@ impl Framing {
             .and_then(|(prefix, rest)| Some((self.length(prefix)?, rest)));
         let (length, rest) = framed.ok_or("the reply does not start with its length")?;
         match rest.split_at_checked(length) {
-            Some((message, b"" | b"\n" | b"\r\n")) => Ok(message),
+            Some((message, after)) if after.trim_ascii().is_empty() => Ok(message),
             _ => Err(format!(
                 "the prefix announces {length} bytes, but {} follow; was the file saved as it arrived?",
                 rest.len()

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use crate::harness::{Sandbox, relay_command, run};
 
 const TELEGRAM: &str = include_str!("../../config/mappings/bank-telegram.toml");
+const XML: &str = include_str!("../../config/mappings/capital-xml.toml");
 const WALK_THROUGH: &str = include_str!("../../docs/connect-a-telegram-provider.md");
 
 /// What it printed, or else its error.
@@ -96,13 +97,13 @@ fn the_walk_through_works_as_it_is_written() {
 #[test]
 fn normalise_reads_a_saved_xml_reply_and_refuses_what_it_cannot_trust() {
     let dir = tempfile::tempdir().unwrap();
+    let mapping = dir.path().join("mapping.toml");
+    fs::write(&mapping, XML).unwrap();
     let normalise = |reply: &[u8]| {
         let path = dir.path().join("reply.xml");
         fs::write(&path, reply).unwrap();
-        let mapping = concat!(env!("CARGO_MANIFEST_DIR"), "/config/mappings/capital-xml.toml");
-        let arguments =
-            ["normalise", "--api", "CP01", "--industry", "capital", "--mapping", mapping];
-        outcome(relay_command().args(arguments).arg(path))
+        let arguments = ["normalise", "--api", "CP01", "--industry", "capital", "--mapping"];
+        outcome(relay_command().args(arguments).arg(&mapping).arg(path))
     };
     let reply = "<n:Response xmlns:n='urn:example'><Result>OK</Result><Body><RegDate>2020-02-29</RegDate>
         <AccountList><Row><AccountNum>710</AccountNum><ProdName>R&amp;D <![CDATA[<똠>]]>&#xAC00;</ProdName>
@@ -119,6 +120,9 @@ fn normalise_reads_a_saved_xml_reply_and_refuses_what_it_cannot_trust() {
     }
     let long = normalise(&korean(&reply.replace("R&amp;D", &"가".repeat(101)))).unwrap();
     assert!(long.contains(&format!("\"{}\"", "가".repeat(100))));
+
+    let lenient = reply.replace("<AccountCnt>1", "<AccountCnt>1.0").replace(">710<", ">710\0\0<");
+    assert_eq!(normalise(&korean(&lenient)), normalise(&korean(reply)));
 
     assert!(normalise(reply.as_bytes()).unwrap_err().contains("UTF-8 where EUC-KR"));
     for (right, wrong, complaint) in [
@@ -137,4 +141,13 @@ fn normalise_reads_a_saved_xml_reply_and_refuses_what_it_cannot_trust() {
         let error = normalise(&korean(&reply.replace(right, wrong))).expect_err(complaint);
         assert!(error.contains(complaint) && !error.contains("710710"), "{error}");
     }
+
+    // Even without a count, rows under another name do not pass for an empty list.
+    fs::write(
+        &mapping,
+        XML.replace(r#"{ field = "account_cnt", at = "Response/Body/AccountCnt" },"#, ""),
+    )
+    .unwrap();
+    let renamed = normalise(&korean(&reply.replace("Row>", "Item>")));
+    assert!(renamed.unwrap_err().contains("account_list is required"));
 }

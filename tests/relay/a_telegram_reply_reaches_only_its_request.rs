@@ -9,7 +9,7 @@ use std::{fs, thread};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use crate::harness::{Request, Sandbox, text, wait_until};
+use crate::harness::{Request, Sandbox, day, text, wait_until};
 
 const BANK: &str = "BANK000002";
 /// Places in a frame, whose length takes six bytes.
@@ -123,6 +123,7 @@ fn a_line_is_reused_only_after_a_whole_reply_that_is_the_requests() {
     accounts.send().expect(404, "40403");
     tap.overwrite(RESULT, b"Z999");
     accounts.send().expect(500, "50002");
+    wait_until("the unknown code is logged", || sandbox.log().contains("Z999"));
     assert_eq!(tap.connections.load(SeqCst), 1);
 
     let flaws: [(usize, &[u8], &str); 7] = [
@@ -181,4 +182,75 @@ fn calls_avoid_an_address_for_as_long_as_it_fails_the_link_test() {
     wait_until("the link test passes", || sandbox.log().contains("health check passes again"));
     call_four_times();
     assert_eq!([&good, &bad].map(|tap| tap.inquiries.load(SeqCst)), [6, 2]);
+}
+
+/// A host of another kind: no length prefix, three slots for rows, and pages by position.
+#[test]
+fn rows_in_slots_are_paged_by_position_on_a_line_that_closes_after_each_reply() {
+    const MAPPING: &str = r#"
+        adapter = "telegram"
+        framing = { prefix = "none" }
+        results = { OK = "00000" }
+        [apis.IR01]
+        request = [{ field = "$sequence", width = 4 }, { field = "$ci", width = 88 }]
+        reply = [
+          { echo = "$sequence", width = 4 }, { field = "rsp_code", width = 2 },
+          { field = "irp_list", slots = 3, rows = [
+            { field = "account_num", width = 2 }, { field = "prod_name", value = "IRP" },
+          ] },
+        ]
+        [apis.IR04]
+        request = [
+          { field = "$sequence", width = 4 }, { field = "$ci", width = 88 },
+          { field = "account_num", width = 2 }, { field = "$position", width = 2 },
+          { field = "from_date", width = 6, format = "%y%m%d" }, { field = "to_date", width = 8 },
+        ]
+        reply = [
+          { echo = "$sequence", width = 4 }, { field = "rsp_code", width = 2 },
+          { field = "$total", width = 2 }, { field = "trans_cnt", width = 1 },
+          { field = "trans_list", slots = 3, rows = [
+            { field = "trans_dtime", value = "20260301" }, { field = "trans_type", value = "01" },
+            { field = "trans_amt", width = 3, sign = "overpunch" },
+          ] },
+        ]"#;
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("tcp://{}", listener.local_addr().unwrap());
+    // One list, and three pages. The first of the provider's two is asked for twice.
+    let host = thread::spawn(move || {
+        let serve = |(length, body): (usize, &str)| {
+            let (mut stream, mut request) = (listener.accept().unwrap().0, vec![0; length]);
+            stream.read_exact(&mut request).unwrap();
+            stream.write_all(&[&request[..4], b"OK", body.as_bytes()].concat()).unwrap();
+            String::from_utf8(request.split_off(92)).unwrap()
+        };
+        let first = (110, "04301{02J03C");
+        [(92, "77    "), first, first, (110, "04104}000000")].map(serve)
+    });
+    let mut sandbox = Sandbox::start();
+    fs::write(sandbox.path("mappings/BANK000002.toml"), MAPPING).unwrap();
+    sandbox.reconfigure(|config| {
+        let bank = &mut config["providers"][BANK];
+        (bank["data_endpoints"], bank["apis"]) = (json!([url]), json!(["IR01", "IR04"]));
+    });
+    let (token, today) = (sandbox.tokens(BANK, &[]).access, day(0));
+    let mut body = json!({ "org_code": BANK, "account_num": "77", "from_date": today, "to_date": today, "limit": "2" });
+    let mut amounts = Vec::new();
+    for _ in 0..3 {
+        let page = sandbox
+            .recipient(0)
+            .post("/v1/bank/irps/transactions", &body)
+            .token(&token)
+            .send()
+            .data();
+        amounts.extend(
+            page["trans_list"].as_array().unwrap().iter().map(|row| row["trans_amt"].clone()),
+        );
+        body["next_page"] = page["next_page"].clone();
+    }
+    assert_eq!(
+        (json!(amounts), &body["next_page"]),
+        (json!(["10", "-21", "33", "-40"]), &Value::Null)
+    );
+    let asked = ["01", "01", "04"].map(|position| format!("77{position}{}{today}", &today[2..]));
+    assert_eq!(host.join().unwrap()[1..], asked);
 }

@@ -13,7 +13,7 @@ use crate::catalogue::{
 };
 use crate::config::AdapterKind;
 
-const COUNTER: ValueType = ValueType::Number { digits: 18, scale: 0 };
+pub const COUNTER: ValueType = ValueType::Number { digits: 18, scale: 0 };
 const TEXT: ValueType = ValueType::Code { class: "aNS", bytes: usize::MAX };
 
 pub struct Compiler<'a> {

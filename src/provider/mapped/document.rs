@@ -29,11 +29,11 @@ impl Node {
         Ok(Some(node))
     }
 
-    /// Empty if there is nothing at `path`.
+    /// Empty if there is nothing at `path`. Text that was cut from a fixed record may end in NULs.
     pub fn text_at(&self, path: &[String]) -> Result<&str, &'static str> {
         match self.one(path)? {
             Some(node) if node.elements().next().is_some() => Err("is not a single value"),
-            node => Ok(node.map_or("", |node| &node.text)),
+            node => Ok(node.map_or("", |node| node.text.trim_end_matches('\0'))),
         }
     }
 

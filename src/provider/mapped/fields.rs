@@ -2,6 +2,7 @@
 
 use serde_json::{Map, Value};
 
+use super::compile::COUNTER;
 use super::document::Node;
 use super::mapping::{Item, List, Mapping, Role};
 use super::request::Question;
@@ -79,7 +80,8 @@ impl<'a> Walk<'a> {
         let text = self.text(item, source)?;
         let read = || Ok::<_, Problem>(item.spelling.read(&text)?.or_else(|| item.default.clone()));
         let count = || {
-            let count = read()?.and_then(|count: String| count.parse::<usize>().ok());
+            let count = read()?.and_then(|count| COUNTER.standardise(count.into()).ok());
+            let count = count.and_then(|count| count.parse::<usize>().ok());
             count.ok_or("is not a count")
         };
         match item.role {
@@ -165,7 +167,9 @@ impl<'a> Walk<'a> {
                 let found = node.all(&item.at).map_err(|problem| flaw(item, problem))?;
                 let parent = node.one(&item.at[..item.at.len() - 1]).ok().flatten();
                 let is_xml = self.mapping.adapter == AdapterKind::Xml;
-                let is_empty = parent.is_some_and(|parent| is_xml || parent.is_bare);
+                let is_empty = parent.is_some_and(|parent| {
+                    parent.is_bare || (is_xml && parent.elements().next().is_none())
+                });
                 if found.is_empty() && !is_empty && !list.may_be_absent {
                     return Ok(None);
                 }

@@ -19,7 +19,7 @@ pub struct Cursor {
     pub pages: usize,
     /// Rows of this page that have been delivered, if it held more than the recipient's `limit`.
     pub skip: usize,
-    /// The first page's `limit`, where a page number means nothing under another.
+    /// The `limit` to ask with again, since a page number or `skip` means nothing under another.
     pub size: Option<u16>,
 }
 

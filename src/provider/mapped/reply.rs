@@ -4,13 +4,14 @@ use http::StatusCode;
 use serde_json::{Map, Value};
 
 use super::fields::{Source, Walk};
-use super::mapping::{ANY_OTHER, Exchange, Given, Mapping, Meaning, Outcome, Role};
+use super::mapping::{ANY_OTHER, Exchange, Given, Item, Mapping, Meaning, Outcome, Role};
 use super::page::Cursor;
 use super::request::Question;
 use super::{json, text, xml};
 use crate::bounds;
 use crate::catalogue::{Api, NEXT_PAGE, RSP_CODE};
 use crate::config::AdapterKind;
+use crate::names::TranId;
 
 pub struct Reply {
     pub meaning: Meaning,
@@ -55,22 +56,19 @@ impl Mapping {
         let mut walk = Walk::new(self, question);
         let result = walk.head(&exchange.reply[..exchange.head], source)?;
         let Outcome { meaning, envelope } =
-            self.outcome(result.as_deref().unwrap_or(status.as_str()))?;
+            self.outcome(result.as_deref().unwrap_or(status.as_str()), question)?;
         let mut reply = Reply { meaning: *meaning, body: envelope.clone(), next: None };
-        let mut lists = exchange.reply.iter().filter(|item| matches!(item.role, Role::List(_)));
         match meaning {
             Meaning::Refused | Meaning::Unchanged => {}
-            Meaning::Empty => {
-                reply.body.extend(lists.map(|list| (list.name.clone(), Value::Array(Vec::new()))));
-            }
+            Meaning::Empty => reply.body.extend(exchange.reply.iter().filter_map(without_data)),
             Meaning::Data => {
                 reply.body.extend(walk.object(&exchange.reply, &mut source)?);
                 if matches!(source, Source::Record(rest) if rest.iter().any(|b| !b" \0\r\n".contains(b)))
                 {
                     return Err("the reply goes on after its layout has ended".to_owned());
                 }
-                let rows =
-                    lists.next().and_then(|list| reply.body.get_mut(&list.name)?.as_array_mut());
+                let list = exchange.reply.iter().find(|item| matches!(item.role, Role::List(_)));
+                let rows = list.and_then(|list| reply.body.get_mut(&list.name)?.as_array_mut());
                 let is_paged = api.reply.position(NEXT_PAGE).is_some();
                 reply.next = turn_page(exchange, walk, rows.unwrap_or(&mut Vec::new()), is_paged)?;
             }
@@ -85,20 +83,39 @@ impl Mapping {
         question: &Question,
     ) -> Result<(), String> {
         match Walk::new(self, Some(question)).head(&exchange.reply, Source::Record(message))? {
-            Some(code) if self.outcome(&code)?.meaning == Meaning::Refused => {
+            Some(code) if self.results.get(&code).is_none_or(|o| o.meaning == Meaning::Refused) => {
                 Err(format!("it answered {}", shown(&code)))
             }
             _ => Ok(()),
         }
     }
 
-    fn outcome(&self, code: &str) -> Result<&Outcome, String> {
-        let other = || self.results.get(ANY_OTHER).filter(|_| !code.is_empty());
+    fn outcome(&self, code: &str, question: Option<&Question>) -> Result<&Outcome, String> {
+        let other = || {
+            let outcome = self.results.get(ANY_OTHER).filter(|_| !code.is_empty())?;
+            tracing::warn!(
+                tran_id =
+                    question.and_then(|question| question.tran_id.as_ref()).map(TranId::as_str),
+                "{} is not in `results`, so \"*\" applies",
+                shown(code)
+            );
+            Some(outcome)
+        };
         self.results.get(code).or_else(other).ok_or_else(|| match code {
             "" => format!("{RSP_CODE} is required but missing or empty"),
             _ => format!("{} is not in `results`", shown(code)),
         })
     }
+}
+
+/// What an item fills when the provider says that it has nothing.
+fn without_data(item: &Item) -> Option<(String, Value)> {
+    let value = match item.role {
+        Role::List(_) => Value::Array(Vec::new()),
+        Role::Field => item.default.clone()?.into(),
+        _ => return None,
+    };
+    Some((item.name.clone(), value))
 }
 
 /// Keeps the rows that the recipient is due, and says where the next page starts.
@@ -108,16 +125,14 @@ fn turn_page(
     rows: &mut Vec<Value>,
     is_paged: bool,
 ) -> Result<Option<Cursor>, String> {
-    let mut this = walk.question.map(|question| question.cursor.clone()).unwrap_or_default();
+    let this = walk.question.map(|question| question.cursor.clone()).unwrap_or_default();
     let limit = walk.question.map_or(bounds::PAGE_ROWS, Question::limit);
-    if exchange.sends(Given::Page) {
-        this.size.get_or_insert(limit);
-    }
+    let size = this.size.unwrap_or(limit);
     let (received, limit) = (rows.len(), usize::from(limit));
     rows.drain(..this.skip.min(received));
     if is_paged && rows.len() > limit {
         rows.truncate(limit);
-        return Ok(Some(Cursor { skip: this.skip + limit, ..this }));
+        return Ok(Some(Cursor { skip: this.skip + limit, size: size.into(), ..this }));
     }
 
     let so_far = this.rows + received;
@@ -142,7 +157,7 @@ fn turn_page(
             rows: so_far,
             pages: this.pages + 1,
             skip: 0,
-            size: this.size,
+            size: exchange.sends(Given::Page).then_some(size),
         }))
     } else {
         Err("the provider has more rows, but its next page would be this one".to_owned())
