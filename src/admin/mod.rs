@@ -28,14 +28,15 @@ impl Handler for Admin {
                 None => call::text(StatusCode::OK, "ready\n"),
                 Some(why) => call::text(StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")),
             },
-            "/metrics" => self.metrics(call),
+            "/metrics" => self.metrics(call).await,
             _ => call::text(StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n"),
         }
     }
 }
 
 impl Admin {
-    fn metrics(&self, call: &Call) -> Response {
+    async fn metrics(&self, call: &Call) -> Response {
+        crate::portal::refresh_metrics(&self.0).await;
         METRICS.ready.set(self.0.why_not_ready().is_none().into());
         METRICS.provider_up.reset();
         for provider in self.0.setup().providers.values() {

@@ -1,6 +1,6 @@
 //! The series that show the portal link and the outbox lagging or failing.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -12,7 +12,7 @@ use crate::metrics::{counter, counters, gauge, gauges};
 use crate::refusal::Refusal;
 use crate::relay::Relay;
 
-const REFRESH_INTERVAL: Duration = Duration::from_secs(5);
+const SCRAPE_WAIT: Duration = Duration::from_secs(1);
 
 pub static PORTAL: LazyLock<Series> = LazyLock::new(|| Series {
     sync_failures: counter("registry_sync_failures_total", "Syncs that were not applied."),
@@ -40,12 +40,9 @@ pub struct Series {
     untallied: IntGauge,
 }
 
-pub async fn follow_store(relay: Arc<Relay>) {
-    loop {
-        // The series keep their values while the store cannot be read, which it reports itself.
-        refresh(&relay).await.ok();
-        tokio::time::sleep(REFRESH_INTERVAL).await;
-    }
+/// For a scrape. The series keep their values if the store cannot be read, which it reports itself.
+pub async fn refresh_metrics(relay: &Relay) {
+    tokio::time::timeout(SCRAPE_WAIT, refresh(relay)).await.ok();
 }
 
 async fn refresh(relay: &Relay) -> Result<(), Refusal> {

@@ -22,6 +22,7 @@ use serde_json::Value;
 
 pub use letter::{Backlog, Destination, Envelope, Letter};
 pub use link::{Link, Session};
+pub use metrics::refresh_metrics;
 
 use crate::names::{ClientId, OrgCode};
 use crate::registry::{Changes, Institution, Service};
@@ -59,5 +60,4 @@ pub fn start(relay: &Arc<Relay>) {
     tokio::spawn(schedule::queue_statistics(Arc::clone(relay)));
     tokio::spawn(schedule::keep_tally(Arc::clone(relay)));
     tokio::spawn(outbox::dispatch(Arc::clone(relay)));
-    tokio::spawn(metrics::follow_store(Arc::clone(relay)));
 }

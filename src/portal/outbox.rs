@@ -110,6 +110,8 @@ async fn send(relay: &Relay, setup: &Setup, letter: Letter) -> Result<()> {
             let Some(Ending { at, cause: Cause::Withdrawn { reason } }) = &consent.ending else {
                 return Ok(());
             };
+            // A notice names its subject, so it waits for a block to be lifted.
+            relay.registry().not_blocked(provider)?;
             let provider = setup.providers.get(&provider).context("it is not in `providers`")?;
             Ok(provider.tell_withdrawal(&consent, *at, reason, setup.new_tran_id()).await?)
         }

@@ -58,6 +58,8 @@ impl Provider {
     }
 
     /// Tells the provider that `consent` was withdrawn. It must bear hearing this twice.
+    ///
+    /// This passes by the gate and the breakers, so that notices that hang cost data calls nothing.
     pub async fn tell_withdrawal(
         &self,
         consent: &Consent,
@@ -75,7 +77,15 @@ impl Provider {
             "reason": reason,
         });
         self.is_open(Timestamp::now())?;
-        succeeded(&self.post("/link/v1/withdrawal", &body, tran_id).await?)
+        let request = self.link_request("/link/v1/withdrawal", &body, tran_id);
+        let mut outcome = Ok(());
+        for endpoint in self.link.iter() {
+            outcome = self.probe(endpoint, request.clone()).await;
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        outcome.map_err(Refusal::ProviderDown)
     }
 
     /// Checks every address now and then, for as long as the provider is configured.
@@ -96,13 +106,7 @@ impl Provider {
     async fn check_health(&self, endpoint: &Endpoint<Pool>) {
         let mut request = Request::new(Bytes::new());
         *request.uri_mut() = Uri::from_static("/link/v1/health");
-        let asking = endpoint.transport.exchange(request, bounds::LINK_REPLY_BYTES);
-        let trouble = match tokio::time::timeout_at(self.deadline(), asking).await {
-            Ok(Ok(reply)) if reply.status().is_success() => None,
-            Ok(Ok(reply)) => Some(format!("it answered HTTP {}", reply.status().as_u16())),
-            Ok(Err(fault)) => Some(fault.to_string()),
-            Err(_) => Some("it did not answer in time".to_owned()),
-        };
+        let trouble = self.probe(endpoint, request).await.err();
         self.note_health(endpoint, trouble);
     }
 
@@ -117,16 +121,36 @@ impl Provider {
         }
     }
 
+    /// Makes a call of which only the success matters, and otherwise says what went wrong.
+    async fn probe(
+        &self,
+        endpoint: &Endpoint<Pool>,
+        request: Request<Bytes>,
+    ) -> Result<(), String> {
+        let asking = endpoint.transport.exchange(request, bounds::LINK_REPLY_BYTES);
+        match tokio::time::timeout_at(self.deadline(), asking).await {
+            Ok(Ok(reply)) if reply.status().is_success() => Ok(()),
+            Ok(Ok(reply)) => Err(format!("it answered HTTP {}", reply.status().as_u16())),
+            Ok(Err(fault)) => Err(fault.to_string()),
+            Err(_) => Err("it did not answer in time".to_owned()),
+        }
+    }
+
+    fn link_request(&self, path: &'static str, body: &Value, tran_id: TranId) -> Request<Bytes> {
+        let mut request = Request::new(Bytes::from(body.to_string()));
+        (*request.method_mut(), *request.uri_mut()) = (Method::POST, Uri::from_static(path));
+        request.headers_mut().insert(CONTENT_TYPE, JSON);
+        request.headers_mut().insert(&self.trace_header, json::header(tran_id.as_str()));
+        request
+    }
+
     async fn post(
         &self,
         path: &'static str,
         body: &Value,
         tran_id: TranId,
     ) -> Result<Response<Bytes>, Refusal> {
-        let mut request = Request::new(Bytes::from(body.to_string()));
-        (*request.method_mut(), *request.uri_mut()) = (Method::POST, Uri::from_static(path));
-        request.headers_mut().insert(CONTENT_TYPE, JSON);
-        request.headers_mut().insert(&self.trace_header, json::header(tran_id.as_str()));
+        let request = self.link_request(path, body, tran_id);
         let deadline = self.deadline();
         let _place = self.gate.enter(false, deadline).await?;
         let exchange = |pool| Pool::exchange(pool, request.clone(), bounds::LINK_REPLY_BYTES);
@@ -135,15 +159,11 @@ impl Provider {
     }
 }
 
-fn succeeded(reply: &Response<Bytes>) -> Result<(), Refusal> {
-    match reply.status() {
-        status if status.is_success() => Ok(()),
-        status => Err(Refusal::ProviderDown(format!("its link answered HTTP {}", status.as_u16()))),
-    }
-}
-
 fn read<T: DeserializeOwned>(reply: &Response<Bytes>) -> Result<T, Refusal> {
-    succeeded(reply)?;
+    if !reply.status().is_success() {
+        let status = reply.status().as_u16();
+        return Err(Refusal::ProviderDown(format!("its link answered HTTP {status}")));
+    }
     // serde's own message could quote a value.
     serde_json::from_slice(reply.body()).map_err(|_| {
         Refusal::Unconvertible("the reply is not as the provider link defines it".to_owned())

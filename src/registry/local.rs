@@ -56,6 +56,12 @@ impl Local {
         Ok(local)
     }
 
+    /// Why an entry that had to stand alone cannot.
+    pub(super) fn unusable(&self, error: &anyhow::Error) -> String {
+        let lead = if self.has_portal { "the portal does not list it, and " } else { "" };
+        format!("{lead}{error}")
+    }
+
     pub(super) fn validate(&self) -> Result<()> {
         let (mut codes, mut ids) = (BTreeSet::new(), BTreeSet::new());
         for entry in &self.institutions {

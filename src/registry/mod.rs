@@ -112,7 +112,9 @@ impl Registry {
                     self.unused.push(format!("institution {code}: the portal has deleted it"));
                 }
                 Ok(whole) => _ = all.insert(code, whole),
-                Err(error) => self.unused.push(format!("institution {code}: {error}")),
+                Err(error) => {
+                    self.unused.push(format!("institution {code}: {}", local.unusable(&error)));
+                }
             }
         }
         for (code, institution) in &all {
@@ -133,7 +135,7 @@ impl Registry {
                     self.unused.push(format!("service {id}: the portal has deleted it"));
                 }
                 Ok(whole) => _ = all.insert(id.clone(), whole),
-                Err(error) => self.unused.push(format!("service {id}: {error}")),
+                Err(error) => self.unused.push(format!("service {id}: {}", local.unusable(&error))),
             }
         }
         for (id, service) in all {

@@ -59,17 +59,27 @@ fn the_file_overrides_only_its_keys_and_never_a_deletion() {
     let file = r#"institutions = [
         { org_code = "A", ips = ["192.0.2.9"] },
         { org_code = "B", role = "recipient", name = "b", serial_num = "b", ips = ["192.0.2.2"] },
+        { org_code = "a", ips = [] },
     ]"#;
     let mut stored = Stored::default();
     sync(&mut stored, true, vec![put("A", &["192.0.2.1"]), Entry::Delete(code("B"))]);
     let registry = Registry::compose(&local(file, true), &stored);
     assert_eq!(registry.institution(code("A")).unwrap().serial_num.as_deref(), Some("a"));
     assert_eq!(firewall::plain(&firewall::allowed(&registry)), "192.0.2.9\n");
-    assert_eq!(registry.unused, ["institution B: the portal has deleted it"]);
+    assert_eq!(
+        registry.unused,
+        [
+            "institution B: the portal has deleted it",
+            "institution a: the portal does not list it, and `role` is missing"
+        ]
+    );
 
     local(file, true).validate().unwrap();
     let alone = local(file, false).validate().unwrap_err();
-    assert_eq!(alone.to_string(), "institution A: `role` is missing");
+    assert_eq!(
+        alone.to_string(),
+        "institution A: `role` is missing; institution a: `role` is missing"
+    );
 }
 
 #[test]

@@ -58,3 +58,42 @@ fn a_provider_that_is_down_gets_its_notice_later_and_holds_up_no_other() {
     assert_eq!(notice.target(), "/link/v1/withdrawal");
     assert_eq!(notice.json()["consent_id"], record["consent_id"]);
 }
+
+#[test]
+fn notices_that_hang_do_not_shut_out_data_calls() {
+    let mut sandbox = Sandbox::start();
+    let tokens = ["0", "1"].map(|subject| sandbox.tokens(BANK, &["--subject", subject]));
+    let bank = Backend::start(|request| match request.target() {
+        "/link/v1/withdrawal" => Answer::Bytes(Vec::new()),
+        _ => Answer::http(404, "", r#"{"rsp_code":"40403","rsp_msg":"-"}"#),
+    });
+    sandbox.reconfigure(|config| {
+        let provider = &mut config["providers"][BANK];
+        (provider["endpoints"], provider["timeout"]) = (json!([bank.url()]), json!("1s"));
+        provider["breaker"] = json!({ "failures": 1, "open_for": "1h" });
+    });
+    revoke(&sandbox, BANK, &tokens[0]);
+    wait_until("a notice has timed out", || {
+        sandbox.metric("outbox_deliveries_total", "failed") > 0
+    });
+    let list = sandbox.recipient(0).get(&format!("/v1/bank/accounts?org_code={BANK}&limit=5"));
+    list.token(&tokens[1].access).send().expect(404, "40403");
+}
+
+#[test]
+fn a_blocked_provider_gets_its_notice_only_once_the_block_is_lifted() {
+    let mut sandbox = Sandbox::start();
+    let (tokens, bank) = (sandbox.tokens(BANK, &[]), Backend::start(|_| Answer::http(503, "", "")));
+    sandbox.reconfigure(|config| {
+        config["providers"][BANK]["endpoints"] = json!([bank.url()]);
+        config["providers"][BANK]["health_interval"] = json!("0s");
+    });
+    revoke(&sandbox, BANK, &tokens);
+    run(&mut sandbox.command(&["registry", "block", "--institution", BANK, "--reason", "breach"]));
+    let outbox = || run(&mut sandbox.command(&["outbox"]));
+    wait_until("the notice is held", || outbox().contains("blocked"));
+    bank.script(|_| Answer::json(&json!({})));
+    run(&mut sandbox.command(&["registry", "unblock", "--institution", BANK]));
+    wait_until("it is sent", || outbox().contains("is empty"));
+    assert_eq!(bank.received().len(), 1);
+}

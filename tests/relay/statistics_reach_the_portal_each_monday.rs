@@ -112,13 +112,11 @@ fn mondays_missed_by_the_relay_or_the_portal_are_made_up_once() {
     sandbox.set_relay_clock(sunday(2) + 3.days(), 12, 0);
     sandbox.start_relay(&mut sandbox.on_relay_clock(&["serve"]));
     let owed = 3 * reports_a_week(&sandbox);
-    let waiting = |sandbox: &Sandbox| sandbox.series(r#"outbox_letters{destination="portal"}"#);
-    let failed = r#"outbox_deliveries_total{destination="portal",outcome="failed"}"#;
-    wait_until("a delivery has failed", || sandbox.series(failed).is_some());
+    wait_until("a delivery has failed", || sandbox.metric("outbox_deliveries_total", "failed") > 0);
     sandbox.set_relay_clock(sunday(2) + 4.days(), 13, 0);
     sandbox.restart_on_relay_clock(Signal::KILL);
-    wait_until("the metrics show it", || waiting(&sandbox) == Some(owed.try_into().unwrap()));
-    assert!(sandbox.series(r#"outbox_lag_seconds{destination="portal"}"#).unwrap() > 86_400);
+    wait_until("the metrics show it", || sandbox.metric("outbox_letters", "portal") == owed as u64);
+    assert!(sandbox.metric("outbox_lag_seconds", "portal") > 86_400);
 
     sandbox.portal_faults(&[]);
     wait_until("all is sent", || run(&mut sandbox.command(&["outbox"])).contains("is empty"));

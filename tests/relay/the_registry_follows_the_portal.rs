@@ -141,7 +141,7 @@ fn a_failed_sync_changes_nothing_and_the_relay_starts_with_the_portal_down() {
         assert!(said.contains(cause), "{said}");
         accounts(&sandbox, 0, &tokens).data();
     }
-    assert_eq!(sandbox.series("registry_sync_failures_total"), Some(2));
+    assert_eq!(sandbox.metric("registry_sync_failures_total", ""), 2);
 
     sandbox.portal_faults(&["down"]);
     sandbox.restart_on_relay_clock(Signal::KILL);
@@ -165,6 +165,7 @@ fn one_bad_entry_is_reported_and_does_not_hold_up_the_rest() {
     assert!(said.ends_with("rejected institution RECIP00001: ip is malformed\n"), "{said}");
     accounts(&sandbox, 0, &tokens[0]).data();
     accounts(&sandbox, 1, &tokens[1]).expect(401, "40102");
+    assert_eq!(sandbox.metric("registry_rejected_entries", ""), 1);
     assert_eq!(shown(&sandbox)["rejected"], json!(["institution RECIP00001: ip is malformed"]));
 
     let said = sandbox.sync(|portal| entry(&mut portal["orgs"], FIRST)["ip_list"] = json!([]));

@@ -13,10 +13,14 @@ pub struct Clock(PathBuf);
 impl Clock {
     /// Restarts the relay at `time`.
     pub fn start(sandbox: &mut Sandbox, time: &str) -> Self {
-        let clock = Self(sandbox.path("clock"));
+        let clock = Self::of(sandbox);
         clock.set(time);
         clock.restart(sandbox, Signal::TERM);
         clock
+    }
+
+    pub fn of(sandbox: &Sandbox) -> Self {
+        Self(sandbox.path("clock"))
     }
 
     pub fn restart(&self, sandbox: &mut Sandbox, how: Signal) {

@@ -8,7 +8,7 @@ use jiff::{Timestamp, ToSpan, tz};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use super::{Client, Request, Sandbox, faketime, run, text};
+use super::{Client, Clock, Request, Sandbox, faketime, run, text};
 
 impl Sandbox {
     /// Changes `portal.json`, which the portal reads at every call.
@@ -63,14 +63,11 @@ impl Sandbox {
 
     /// Sets the Korean time of what runs through [`Self::on_relay_clock`]. It ticks on from there.
     pub fn set_relay_clock(&self, date: Date, hour: i8, minute: i8) {
-        let time = tz::offset(9).to_timestamp(date.at(hour, minute, 0, 0)).unwrap();
-        let offset = time.duration_since(Timestamp::now()).as_secs() + 1;
-        fs::write(self.path("relay-clock.draft"), format!("{offset:+}\n")).unwrap();
-        fs::rename(self.path("relay-clock.draft"), self.path("relay-clock")).unwrap();
+        Clock::of(self).set(&date.at(hour, minute, 0, 0).to_string());
     }
 
     pub fn on_relay_clock(&self, arguments: &[&str]) -> Command {
-        let (mut command, clock) = (self.command(arguments), self.path("relay-clock"));
+        let (mut command, clock) = (self.command(arguments), self.path("clock"));
         if clock.exists() {
             command.envs(faketime(&clock));
         }
@@ -80,12 +77,6 @@ impl Sandbox {
     pub fn restart_on_relay_clock(&mut self, how: Signal) {
         self.stop_relay(how);
         self.start_relay(&mut self.on_relay_clock(&["serve"]));
-    }
-
-    /// The value of one series, such as `outbox_letters{destination="portal"}`.
-    pub fn series(&self, name: &str) -> Option<i64> {
-        let (metrics, start) = (self.admin("/metrics")?, format!("mydata_relay_{name} "));
-        metrics.body.lines().find_map(|line| line.strip_prefix(&start)?.parse().ok())
     }
 }
 
