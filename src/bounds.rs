@@ -66,8 +66,8 @@ pub const OPERATOR_SILENCE: Duration = Duration::from_secs(30);
 pub const PORTAL_REPLY_BYTES: usize = 16 << 20;
 /// A token that the portal calls the relay with.
 pub const SUPPORT_TOKEN_LIFETIME: Duration = Duration::from_hours(24);
-/// The reason for an emergency block.
-pub const BLOCK_REASON_BYTES: usize = 300;
+/// The reason that an operator gives for a block, a revocation or a reseal.
+pub const REASON_BYTES: usize = 300;
 /// The longest waits after a failure: of a sync, of a destination, and of one letter.
 pub const SYNC_RETRY_WAIT: Duration = Duration::from_mins(5);
 pub const COURIER_RETRY_WAIT: Duration = Duration::from_secs(30);
@@ -81,6 +81,13 @@ pub const STATISTICS_WEEKS: i16 = 522;
 /// The pause between countings of the history, and the most records that one step of it takes.
 pub const TALLY_INTERVAL: Duration = Duration::from_secs(30);
 pub const TALLY_RECORDS: u64 = 200_000;
+
+/// Records on one page of a look-up.
+pub const HISTORY_PAGE_RECORDS: usize = 10_000;
+/// Faults that one reading of the history reports.
+pub const HISTORY_FAULTS: usize = 100;
+/// Entries that the sweep looks at in one step, and so the most that it gives the writer at once.
+pub const SWEEP_STEP: usize = 256;
 
 /// Operations waiting for the store's writer, and so the most that one sync covers.
 pub const WRITE_QUEUE: usize = 2 * CALLS_IN_FLIGHT;

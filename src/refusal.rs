@@ -80,6 +80,8 @@ pub enum Refusal {
     ConsentWithdrawn,
     #[error("the consent's end date has passed")]
     ConsentEnded,
+    #[error("transfer under the consent is suspended: {0}")]
+    ConsentSuspended(String),
     #[error("the consent does not cover this API")]
     OutOfScope,
     #[error("the consent does not cover this asset")]
@@ -205,6 +207,7 @@ impl Refusal {
             Self::TokenMisdirected => (Stage::Token, "token_misdirected"),
             Self::ConsentWithdrawn => (Stage::Consent, "consent_withdrawn"),
             Self::ConsentEnded => (Stage::Consent, "consent_ended"),
+            Self::ConsentSuspended(_) => (Stage::Consent, "consent_suspended"),
             Self::OutOfScope => (Stage::Consent, "out_of_scope"),
             Self::AssetNotConsented => (Stage::Consent, "asset_not_consented"),
             Self::NotScheduled => (Stage::Consent, "not_scheduled"),

@@ -1,18 +1,23 @@
-//! Encryption at rest (AES-256-GCM, with a key id), and the keyed hashes that find what it hides.
+//! The store's keys: encryption at rest (AES-256-GCM, with a key id), the keyed hashes that find what
+//! it hides, and the keys that seal the history.
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
+use arc_swap::ArcSwap;
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::hmac;
 use serde::{Deserialize, Serialize};
 
 use crate::names::Ci;
+use crate::seal_keys::SealKeys;
 use crate::{keys, random};
 
 pub struct Vault {
-    keys: BTreeMap<u16, LessSafeKey>,
+    keys: ArcSwap<BTreeMap<u16, Arc<LessSafeKey>>>,
+    seal_keys: ArcSwap<SealKeys>,
     index: hmac::Key,
 }
 
@@ -30,18 +35,36 @@ pub enum Unopenable {
 
 impl Vault {
     pub fn load(keys_dir: &Path) -> Result<Self> {
-        let mut keys = BTreeMap::new();
-        for (number, path) in keys::numbered(keys_dir, "storage")? {
-            keys.insert(number, aes_key(&*keys::symmetric(&path)?)?);
-        }
+        let keys = ArcSwap::from_pointee(storage_keys(keys_dir)?);
         let index = keys::symmetric(&keys_dir.join("index.key"))?;
-        Ok(Self { keys, index: hmac::Key::new(hmac::HMAC_SHA256, &*index) })
+        let seal_keys = ArcSwap::from_pointee(SealKeys::load(keys_dir)?);
+        Ok(Self { keys, seal_keys, index: hmac::Key::new(hmac::HMAC_SHA256, &*index) })
+    }
+
+    /// Takes up the keys that have been added. A storage key that is loaded stays as it is, whatever
+    /// has become of its file.
+    pub fn reload(&self, keys_dir: &Path) -> Result<()> {
+        let (mut keys, seal_keys) = (storage_keys(keys_dir)?, SealKeys::load(keys_dir)?);
+        keys.append(&mut BTreeMap::clone(&self.keys.load()));
+        self.keys.store(Arc::new(keys));
+        self.seal_keys.store(Arc::new(seal_keys));
+        Ok(())
+    }
+
+    pub fn seal_keys(&self) -> Arc<SealKeys> {
+        self.seal_keys.load_full()
+    }
+
+    /// The number of the storage key that encrypts.
+    pub fn key_in_use(&self) -> u16 {
+        self.keys.load().last_key_value().map_or(0, |(number, _)| *number)
     }
 
     /// Encrypts `plain` so that it opens only under the same `context`, such as its place in the
     /// store. The result is the key's number, a random nonce, the ciphertext and its tag.
     pub fn encrypt(&self, context: &[u8], plain: &[u8]) -> Vec<u8> {
-        let (number, key) = self.keys.last_key_value().expect("a vault is loaded with a key");
+        let keys = self.keys.load();
+        let (number, key) = keys.last_key_value().expect("a vault is loaded with a key");
         let nonce = random::bytes::<NONCE_LEN>();
         let mut sealed = [&number.to_be_bytes()[..], &nonce, plain].concat();
         let tag = key
@@ -59,7 +82,8 @@ impl Vault {
         let (number, rest) = sealed.split_first_chunk().ok_or(Unopenable::Damaged)?;
         let (nonce, ciphertext) = rest.split_first_chunk().ok_or(Unopenable::Damaged)?;
         let number = u16::from_be_bytes(*number);
-        let key = self.keys.get(&number).ok_or(Unopenable::MissingKey(number))?;
+        let keys = self.keys.load();
+        let key = keys.get(&number).ok_or(Unopenable::MissingKey(number))?;
         let mut plain = ciphertext.to_vec();
         let length = key
             .open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::from(context), &mut plain)
@@ -85,7 +109,11 @@ impl Vault {
     pub fn derived<'a>(&self, purpose: &'a str, parts: impl IntoIterator<Item = &'a str>) -> Self {
         let key = UnboundKey::new(&AES_256_GCM, self.hash(purpose, parts).as_ref());
         let key = LessSafeKey::new(key.expect("SHA-256 gives the 32 bytes of a key"));
-        Self { keys: BTreeMap::from([(0, key)]), index: self.index.clone() }
+        Self {
+            keys: ArcSwap::from_pointee([(0, key.into())].into()),
+            seal_keys: self.seal_keys().into(),
+            index: self.index.clone(),
+        }
     }
 
     fn hash<'a>(&self, purpose: &'a str, parts: impl IntoIterator<Item = &'a str>) -> hmac::Tag {
@@ -105,10 +133,16 @@ impl Vault {
     #[cfg(test)]
     pub fn for_tests(seed: u8) -> Self {
         Self {
-            keys: BTreeMap::from([(1, aes_key(&[seed; 32]).unwrap())]),
+            keys: ArcSwap::from_pointee([(1, aes_key(&[seed; 32]).unwrap().into())].into()),
+            seal_keys: ArcSwap::from_pointee(SealKeys::from_seed(&[seed; 32]).unwrap()),
             index: hmac::Key::new(hmac::HMAC_SHA256, &[seed; 32]),
         }
     }
+}
+
+fn storage_keys(keys_dir: &Path) -> Result<BTreeMap<u16, Arc<LessSafeKey>>> {
+    let paths = keys::numbered(keys_dir, "storage")?.into_iter();
+    paths.map(|(number, path)| Ok((number, aes_key(&*keys::symmetric(&path)?)?.into()))).collect()
 }
 
 fn aes_key(bytes: &[u8; 32]) -> Result<LessSafeKey> {

@@ -2,21 +2,24 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Operator, Progress, portal};
+use super::{Desk, Errand, Operator, portal};
 use crate::names::OrgCode;
 use crate::portal::sync;
 use crate::registry::Target;
 use crate::relay::Relay;
 use crate::stats::{Transfers, Week};
+use crate::store::rocks::Rocks;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum Request {
     Status,
+    Records(Errand),
+    UseKey { file: String },
     SyncRegistry { is_full: bool },
     Block { target: Target, reason: String },
     Unblock { target: Target },
@@ -26,17 +29,26 @@ pub enum Request {
 /// The parts of the running relay that commands act on.
 pub struct Commands {
     pub relay: Arc<Relay>,
+    pub store: Arc<Rocks>,
 }
 
 impl Commands {
     /// Runs on the thread that answers health checks, so long work belongs in `spawn_blocking`.
-    pub(super) async fn run(
-        &self,
-        request: Request,
-        operator: Operator,
-        progress: &Progress,
-    ) -> Result<Value> {
+    pub(super) async fn run(&self, request: Request, operator: Operator) -> Result<Value> {
+        let setup = self.relay.setup();
+        let desk = Desk { store: &self.store, operator, new_tran_id: &|| setup.new_tran_id() };
+        if let Some(command) = request.portal_command() {
+            desk.record(command).await?;
+        }
         match request {
+            Request::Records(errand) => desk.run(errand).await,
+            Request::UseKey { file } => {
+                let keys_dir = &setup.config.keys_dir;
+                ensure!(keys_dir.join(&file).exists(), "the relay reads {}", keys_dir.display());
+                setup.issuer.reload(keys_dir, setup.config.tokens.algorithm)?;
+                self.relay.vault.reload(keys_dir)?;
+                desk.run(Errand::KeyAdded { file }).await
+            }
             Request::Status => Ok(json!({ "not_ready": self.relay.why_not_ready() })),
             Request::SyncRegistry { is_full } => Ok(json!(sync::run(&self.relay, is_full).await?)),
             Request::Block { target, reason } => {
@@ -46,6 +58,19 @@ impl Commands {
             Request::PushStatistics { provider, week, transfers } => {
                 Ok(json!(portal::push_statistics(&self.relay, provider, week, &transfers).await?))
             }
+        }
+    }
+}
+
+impl Request {
+    /// As the history records it. An errand records itself.
+    fn portal_command(&self) -> Option<String> {
+        match self {
+            Self::Status | Self::Records(_) | Self::UseKey { .. } => None,
+            Self::SyncRegistry { .. } => Some("registry sync".to_owned()),
+            Self::Block { target, .. } => Some(format!("registry block {target}")),
+            Self::Unblock { target } => Some(format!("registry unblock {target}")),
+            Self::PushStatistics { .. } => Some("stats push".to_owned()),
         }
     }
 }

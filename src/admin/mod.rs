@@ -2,6 +2,7 @@
 
 mod commands;
 mod portal;
+mod records;
 mod socket;
 
 use std::sync::Arc;
@@ -9,7 +10,8 @@ use std::sync::Arc;
 use http::{HeaderValue, Method, StatusCode};
 
 pub use commands::{Commands, Request};
-pub use socket::{Client, Listener, Operator, Progress};
+pub use records::{Desk, Errand};
+pub use socket::{Client, Listener, Operator};
 
 use crate::call::{self, Call, Handler, Response};
 use crate::metrics::{self, METRICS};

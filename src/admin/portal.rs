@@ -18,7 +18,7 @@ pub async fn block(relay: &Relay, target: Target, reason: String) -> Result<()> 
         Target::Service(id) => registry.service(id).is_some(),
     };
     ensure!(is_registered, "the registry has no {target}");
-    let most = bounds::BLOCK_REASON_BYTES;
+    let most = bounds::REASON_BYTES;
     ensure!(
         (1..=most).contains(&reason.trim().len()) && !reason.contains(char::is_control),
         "the reason must be one line of up to {most} bytes"

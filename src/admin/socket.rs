@@ -1,7 +1,7 @@
 //! The operator's socket: `operator.sock` in `data_dir`, which only the relay's user and root may use.
 //!
-//! A connection carries one [`Request`] as a line of JSON. The relay answers with lines of progress,
-//! and then with one line that says how it ended.
+//! A connection carries one [`Request`] as a line of JSON. The relay says each second that it is at
+//! work, and then how it ended.
 
 use std::fmt;
 use std::fs::{self, File, Permissions};
@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::commands::{Commands, Request};
@@ -27,7 +27,7 @@ use crate::bounds;
 const FILE: &str = "operator.sock";
 /// Linux has 108 bytes for a socket's path, and the last is a zero.
 const LONGEST_PATH: usize = 107;
-/// Progress is repeated this often, so that a command can tell a long task from a stuck relay.
+/// By it a command can tell a long task from a stuck relay.
 const HEARTBEAT: Duration = Duration::from_secs(1);
 
 /// Who gave a command, as the kernel knows them.
@@ -38,10 +38,6 @@ pub struct Operator {
     pub login_uid: Option<u32>,
 }
 
-/// Where a long command says how far it is.
-#[derive(Clone, Default)]
-pub struct Progress(watch::Sender<String>);
-
 pub struct Listener(UnixListener);
 
 /// A connection to a running relay.
@@ -50,7 +46,7 @@ pub struct Client(std::os::unix::net::UnixStream);
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Line {
-    Progress(String),
+    Working,
     Done(Value),
     Failed(String),
 }
@@ -70,12 +66,6 @@ impl fmt::Display for Operator {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         write!(out, "uid {}", self.uid)?;
         self.login_uid.map_or(Ok(()), |login| write!(out, ", login uid {login}"))
-    }
-}
-
-impl Progress {
-    pub fn say(&self, how_far: String) {
-        self.0.send_replace(how_far);
     }
 }
 
@@ -134,15 +124,7 @@ impl Client {
             .with_context(|| format!("no relay is running in {}", data_dir.display()))
     }
 
-    pub fn ask<T: DeserializeOwned>(self, request: &Request) -> Result<T> {
-        self.ask_and_watch(request, |_| ())
-    }
-
-    pub fn ask_and_watch<T: DeserializeOwned>(
-        mut self,
-        request: &Request,
-        mut on_progress: impl FnMut(&str),
-    ) -> Result<T> {
+    pub fn ask<T: DeserializeOwned>(mut self, request: &Request) -> Result<T> {
         const LOST: &str = "the relay did not answer; the command may have been carried out or not";
         self.0.set_read_timeout(Some(bounds::OPERATOR_SILENCE))?;
         self.0.set_write_timeout(Some(bounds::OPERATOR_SILENCE))?;
@@ -152,8 +134,7 @@ impl Client {
         }
         for line in io::BufReader::new(self.0).lines() {
             match serde_json::from_str(&line.context(LOST)?).context(LOST)? {
-                Line::Progress(how_far) if how_far.is_empty() => {}
-                Line::Progress(how_far) => on_progress(&how_far),
+                Line::Working => {}
                 Line::Done(value) => return Ok(serde_json::from_value(value)?),
                 Line::Failed(why) => bail!(why),
             }
@@ -164,15 +145,13 @@ impl Client {
 
 /// A command runs to its end even if the operator hangs up.
 async fn answer(mut stream: UnixStream, commands: &Commands) {
-    let progress = Progress::default();
     let outcome = match receive(&mut stream).await {
         Ok((request, operator)) => {
-            let mut work = std::pin::pin!(commands.run(request, operator, &progress));
+            let mut work = std::pin::pin!(commands.run(request, operator));
             let report = async {
                 loop {
                     tokio::time::sleep(HEARTBEAT).await;
-                    let how_far = progress.0.borrow().clone();
-                    if send(&mut stream, &Line::Progress(how_far)).await.is_err() {
+                    if send(&mut stream, &Line::Working).await.is_err() {
                         break;
                     }
                 }

@@ -1,3 +1,4 @@
 //! What the benchmarks need from inside the relay, a file for each. Not a public interface.
 
+pub mod history;
 pub mod proxies;

@@ -1,7 +1,12 @@
 //! The `mydata-relay` command. It exits with 0 if all is well, 1 on a failure, and 2 on bad usage.
 
+mod backup;
 pub(crate) mod check;
+mod consent;
+mod errand;
 mod history;
+mod keys;
+mod meter;
 mod normalise;
 mod openapi;
 mod outbox;
@@ -27,9 +32,19 @@ enum Command {
     Serve(ConfigFile),
     /// Check the configuration and every file that it names
     Check(ConfigFile),
-    /// Read the history of calls and consents
+    /// Look up, export and verify the history of calls and consents
     #[command(subcommand)]
     History(history::Command),
+    /// Show, revoke, suspend or resume a consent
+    #[command(subcommand)]
+    Consent(consent::Command),
+    /// Copy the store and the history, while the relay serves or not
+    Backup(backup::Backup),
+    /// Fill an empty `data_dir` from a backup
+    Restore(backup::Restore),
+    /// Rotate a key, or print the public seal keys
+    #[command(subcommand)]
+    Keys(keys::Command),
     /// Sync, show and export who may call the relay, or block someone
     #[command(subcommand)]
     Registry(registry::Command),
@@ -59,6 +74,10 @@ pub fn main() -> ExitCode {
         Command::Serve(file) => serve::run(&file),
         Command::Check(file) => check::run(&file),
         Command::History(command) => history::run(&command),
+        Command::Consent(command) => consent::run(&command),
+        Command::Backup(arguments) => backup::take(&arguments),
+        Command::Restore(arguments) => backup::restore(&arguments),
+        Command::Keys(command) => keys::run(&command),
         Command::Signature(command) => signature::run(&command),
         Command::Openapi(arguments) => openapi::run(&arguments),
         Command::Registry(command) => registry::run(&command),

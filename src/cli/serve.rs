@@ -16,7 +16,7 @@ use crate::pages::Pages;
 use crate::provider::Provider;
 use crate::regime::finance::Finance;
 use crate::relay::{Partner, Relay};
-use crate::store::rocks::Rocks;
+use crate::store::rocks::{Rocks, Upkeep};
 use crate::{logging, portal};
 
 const SWEEP_INTERVAL: Duration = Duration::from_mins(1);
@@ -48,6 +48,7 @@ async fn serve(Loaded { setup, registry, vault, partner, pages }: Loaded) -> Res
     let admin = Edge::new(config.edge, Workers::here());
     let store = Arc::new(Rocks::open(&config.data_dir, Arc::clone(&vault))?);
     let operator_socket = Listener::bind(&config.data_dir)?;
+    let upkeep = Upkeep::start(Arc::clone(&store), config.history.clone());
     let regime = config.regime;
     tracing::info!(
         partner = %partner_socket.local_addr()?,
@@ -56,7 +57,7 @@ async fn serve(Loaded { setup, registry, vault, partner, pages }: Loaded) -> Res
         "serving",
     );
 
-    let relay = Arc::new(Relay::new(setup, registry, vault, store));
+    let relay = Arc::new(Relay::new(setup, registry, vault, store.clone()));
     tokio::spawn(Arc::clone(&partner).follow_crls());
     relay.refresh_registry().await?;
     portal::start(&relay);
@@ -75,7 +76,7 @@ async fn serve(Loaded { setup, registry, vault, partner, pages }: Loaded) -> Res
         }
     }
     public.serve("pages", pages_socket, Some(pages), Pages(Arc::clone(&relay)));
-    tokio::spawn(operator_socket.serve(Commands { relay: Arc::clone(&relay) }));
+    tokio::spawn(operator_socket.serve(Commands { relay: Arc::clone(&relay), store }));
     admin.serve("admin", admin_socket, None, Admin(Arc::clone(&relay)));
 
     tokio::select! {
@@ -88,6 +89,7 @@ async fn serve(Loaded { setup, registry, vault, partner, pages }: Loaded) -> Res
         tracing::warn!("some calls outlasted `edge.drain_timeout`, and are recorded as abandoned");
     }
     relay.store.close().await;
+    upkeep.finish().await;
     tracing::info!("stopped");
     Ok(())
 }

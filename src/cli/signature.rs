@@ -9,7 +9,8 @@ use der::asn1::ObjectIdentifier;
 use jiff::Timestamp;
 use serde_json::json;
 
-use super::ConfigFile;
+use super::{ConfigFile, errand};
+use crate::admin::Errand;
 use crate::consent::Evidence;
 use crate::identity::{Inspection, inspect};
 use crate::names::ConsentId;
@@ -52,6 +53,7 @@ pub fn run(command: &Command) -> Result<()> {
         Command::Export { config, consent } => {
             let config = config.load()?;
             let vault = Vault::load(&config.keys_dir)?;
+            errand::run::<()>(&config, Errand::ExportSignatures(*consent))?;
             let evidence = Reader::open(&config.data_dir)?.evidence(*consent, &vault)?;
             let Evidence { ca, tx_id, signature, attachment, .. } = evidence
                 .with_context(|| format!("{consent} is not a signed consent in this store"))?;

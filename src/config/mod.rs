@@ -2,6 +2,7 @@
 //!
 //! Every table refuses unknown keys, so a misspelt setting cannot be silently ignored.
 
+mod history;
 mod limits;
 mod listeners;
 mod portal;
@@ -20,6 +21,7 @@ use config::{File, FileFormat};
 use serde::Deserialize;
 use tracing::level_filters::LevelFilter;
 
+pub use history::HistoryConfig;
 pub use limits::{Dimension, LimitsConfig, RateConfig};
 pub use listeners::{AdminConfig, EdgeConfig, PagesConfig, PartnerConfig};
 pub use portal::PortalConfig;
@@ -62,6 +64,8 @@ pub struct Config {
     pub limits: LimitsConfig,
     #[serde(default)]
     pub signatures: SignaturesConfig,
+    #[serde(default)]
+    pub history: HistoryConfig,
     #[serde(default)]
     pub log: LogConfig,
     #[serde(default)]
@@ -137,6 +141,7 @@ impl Config {
         ensure!(!config.data_dir.is_file(), "`data_dir` is a file, not a folder");
         config.tokens.validate()?;
         config.edge.validate()?;
+        config.history.validate()?;
         config.pages.validate()?;
         config.signatures.validate()?;
         Ok(config)

@@ -28,6 +28,7 @@ impl Consent {
             return Err(Refusal::TokenRetired);
         }
         self.in_force(now)?;
+        self.not_suspended()?;
         let target = api.scope.as_ref().and_then(|scope| self.terms.target(scope));
         let target = target.ok_or(Refusal::OutOfScope)?;
         if let Some(position) = api.asset {

@@ -4,6 +4,7 @@ mod code;
 mod evidence;
 mod grant;
 mod login;
+mod suspension;
 mod terms;
 #[cfg(test)]
 pub mod tests;
@@ -15,6 +16,7 @@ pub use code::{Code, PendingCode};
 pub use evidence::{Attachment, Evidence};
 pub use grant::Grant;
 pub use login::{Login, LoginId, Offer, OfferedAsset, Step};
+pub use suspension::{Ground, Suspension};
 pub use terms::{Asset, Assets, Cycle, Schedule, Target, Terms};
 
 use crate::korea;
@@ -35,6 +37,8 @@ pub struct Consent {
     pub code: Option<PendingCode>,
     pub tokens: Option<Tokens>,
     pub ending: Option<Ending>,
+    /// Oldest first. Only the last can be unlifted.
+    pub suspensions: Vec<Suspension>,
 }
 
 /// At most one consent is in force between the same parties (ch. 3.2.1.1).
@@ -84,18 +88,41 @@ pub enum Change {
         token: Option<TokenId>,
         reason: String,
     },
+    /// Stops transfers. The tokens stay, and can be refreshed, so that transfers can resume.
+    Suspend(Ground),
+    Resume,
 }
 
 impl Consent {
     pub fn new(parties: Parties, terms: Terms, now: Timestamp) -> Self {
         let id = ConsentId::random();
-        Self { id, parties, granted_at: now, terms, code: None, tokens: None, ending: None }
+        Self {
+            id,
+            parties,
+            granted_at: now,
+            terms,
+            code: None,
+            tokens: None,
+            ending: None,
+            suspensions: Vec::new(),
+        }
     }
 
     /// The end date is the last day on which the consent holds.
     pub fn in_force(&self, now: Timestamp) -> Result<(), Refusal> {
         self.not_ended()?;
         if korea::date(now) > self.terms.end_date { Err(Refusal::ConsentEnded) } else { Ok(()) }
+    }
+
+    /// When it ended, or will end if nothing ends it sooner.
+    pub fn ends_at(&self) -> Timestamp {
+        let lapse = self.terms.end_date.tomorrow().map_or(Timestamp::MAX, korea::start_of);
+        self.ending.as_ref().map_or(lapse, |ending| ending.at.min(lapse))
+    }
+
+    /// The ground on which its transfers are stopped, if they are.
+    pub fn suspension(&self) -> Option<Ground> {
+        self.suspensions.last().filter(|last| last.lifted_at.is_none()).map(|last| last.ground)
     }
 
     pub fn apply(&mut self, change: &Change, now: Timestamp) -> Result<(), Refusal> {
@@ -124,6 +151,16 @@ impl Consent {
                 }
                 self.end(Cause::Withdrawn { reason: reason.clone() }, now);
             }
+            Change::Suspend(ground) => {
+                self.in_force(now)?;
+                self.not_suspended()?;
+                self.suspensions.push(Suspension { at: now, ground: *ground, lifted_at: None });
+            }
+            Change::Resume => {
+                let open = self.suspensions.last_mut().filter(|last| last.lifted_at.is_none());
+                open.ok_or(Refusal::bad_field("the consent", "is not suspended"))?.lifted_at =
+                    Some(now);
+            }
         }
         Ok(())
     }
@@ -132,6 +169,10 @@ impl Consent {
     pub fn end(&mut self, cause: Cause, now: Timestamp) {
         (self.code, self.tokens) = (None, None);
         self.ending = Some(Ending { at: now, cause });
+    }
+
+    fn not_suspended(&self) -> Result<(), Refusal> {
+        self.suspension().map_or(Ok(()), |ground| Err(Refusal::ConsentSuspended(ground.name())))
     }
 
     fn not_ended(&self) -> Result<(), Refusal> {

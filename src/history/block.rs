@@ -1,40 +1,49 @@
-//! The records of one sync, stored as one block that is hash-chained to the block before.
+//! The hash chain, and the block that holds the records of one sync.
 //!
-//! A block is a format version (1 byte), its link (32), its number of records (4, big-endian), and
-//! the records in postcard. The link is the SHA-256 of the link before, the first record's sequence
-//! number, the number of records and the records.
+//! A record's link is the SHA-256 of the link before it and its own bytes. So the chain does not
+//! depend on how records are grouped, and a seal outlives the block that it was made for.
 
 use anyhow::{Context, Result, ensure};
-use aws_lc_rs::digest::{Context as Hash, SHA256};
+use openssl::sha::Sha256;
+use serde::{Deserialize, Serialize};
 
 use super::Record;
 
 const VERSION: u8 = 1;
+/// The version, the last link and the number of records.
+const HEAD_BYTES: usize = 1 + 32 + 4;
 
-/// Encoded records that are not in a block yet.
+/// The start of a record's link. Too short to prove anything, it shows where a broken chain broke.
+pub type Check = [u8; 2];
+
+/// Encoded records that are not in a block yet, each after its length.
 #[derive(Default)]
 pub struct Pending {
     count: u32,
     bytes: Vec<u8>,
 }
 
-/// Where the history ends.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// A point between two records. The default is the one before the first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Chain {
     pub next_sequence: u64,
-    link: [u8; 32],
+    pub link: [u8; 32],
 }
 
-pub struct Block<'a> {
-    first_sequence: u64,
-    link: [u8; 32],
-    count: u32,
-    records: &'a [u8],
+pub struct Block {
+    pub first_sequence: u64,
+    pub end: Chain,
+    bytes: Box<[u8]>,
+    records_at: usize,
 }
 
 impl Pending {
     pub fn push(&mut self, record: &Record) {
+        let at = self.bytes.len();
+        self.bytes.extend([0; 4]);
         postcard::to_io(record, &mut self.bytes).expect("a Vec takes any record");
+        let length = u32::try_from(self.bytes.len() - at - 4).expect("a record is far below 4 GiB");
+        self.bytes[at..at + 4].copy_from_slice(&length.to_be_bytes());
         self.count += 1;
     }
 
@@ -44,45 +53,67 @@ impl Pending {
 }
 
 impl Chain {
+    pub(super) fn push(&mut self, record: &[u8]) -> Check {
+        let mut hash = Sha256::new();
+        hash.update(&self.link);
+        hash.update(record);
+        *self = Self { next_sequence: self.next_sequence + 1, link: hash.finish() };
+        [self.link[0], self.link[1]]
+    }
+
     /// The block that puts `records` at the end, and the end after it.
-    pub fn append(self, records: &Pending) -> (Vec<u8>, Self) {
-        let count = records.count.to_be_bytes();
-        let mut hash = Hash::new(&SHA256);
-        for part in [&self.link[..], &self.next_sequence.to_be_bytes(), &count, &records.bytes] {
-            hash.update(part);
-        }
-        let mut link = [0; 32];
-        link.copy_from_slice(hash.finish().as_ref());
-        let block = [&[VERSION][..], &link, &count, &records.bytes].concat();
-        (block, Self { next_sequence: self.next_sequence + u64::from(records.count), link })
+    pub fn append(mut self, records: &Pending) -> (Vec<u8>, Self) {
+        let checks = size_of::<Check>() * records.count as usize;
+        let mut block = Vec::with_capacity(HEAD_BYTES + checks + records.bytes.len());
+        block.resize(HEAD_BYTES, VERSION);
+        block.extend(unframe(&records.bytes).flat_map(|record| self.push(record)));
+        block.extend_from_slice(&records.bytes);
+        block[1..33].copy_from_slice(&self.link);
+        block[33..HEAD_BYTES].copy_from_slice(&records.count.to_be_bytes());
+        (block, self)
     }
 }
 
-impl<'a> Block<'a> {
-    pub fn read(first_sequence: u64, bytes: &'a [u8]) -> Result<Self> {
-        let cut = || format!("the block at record {first_sequence} is cut short");
-        let (version, rest) = bytes.split_first().with_context(cut)?;
-        ensure!(
-            *version == VERSION,
-            "the block at record {first_sequence} has unknown format {version}"
-        );
-        let (link, rest) = rest.split_first_chunk().with_context(cut)?;
-        let (count, records) = rest.split_first_chunk().with_context(cut)?;
-        Ok(Self { first_sequence, link: *link, count: u32::from_be_bytes(*count), records })
+impl Block {
+    /// A block is stored under the sequence number that follows its last record.
+    pub fn read(next_sequence: u64, bytes: Box<[u8]>) -> Result<Self> {
+        let damaged = || format!("the block before record {next_sequence} is damaged");
+        let (version, rest) = bytes.split_first().with_context(damaged)?;
+        ensure!(*version == VERSION, "{}, or has format {version} of a later release", damaged());
+        let (link, rest) = rest.split_first_chunk().with_context(damaged)?;
+        let count = u32::from_be_bytes(*rest.first_chunk().with_context(damaged)?);
+        let records_at = HEAD_BYTES + size_of::<Check>() * count as usize;
+        let records = bytes.get(records_at..).with_context(damaged)?;
+        ensure!(unframe(records).count() == count as usize, damaged());
+        let first_sequence = next_sequence.checked_sub(count.into()).with_context(damaged)?;
+        Ok(Self { first_sequence, end: Chain { next_sequence, link: *link }, bytes, records_at })
     }
 
-    pub fn end(&self) -> Chain {
-        Chain { next_sequence: self.first_sequence + u64::from(self.count), link: self.link }
+    pub fn is_empty(&self) -> bool {
+        self.first_sequence == self.end.next_sequence
     }
 
-    /// Each record with its sequence number.
-    pub fn records(&self) -> impl Iterator<Item = Result<(u64, Record)>> {
-        let mut rest = self.records;
-        (self.first_sequence..self.end().next_sequence).map(move |sequence| {
-            let record;
-            (record, rest) = postcard::take_from_bytes(rest)
-                .with_context(|| format!("record {sequence} is damaged"))?;
-            Ok((sequence, record))
-        })
+    /// The day in Korea of its last record.
+    pub fn day(&self) -> Option<jiff::civil::Date> {
+        let record = Record::decode(self.records().last()?).ok()?;
+        Some(crate::korea::date(record.time))
     }
+
+    pub(super) fn checks(&self) -> &[Check] {
+        self.bytes[HEAD_BYTES..self.records_at].as_chunks().0
+    }
+
+    pub(super) fn records(&self) -> impl Iterator<Item = &[u8]> {
+        unframe(&self.bytes[self.records_at..])
+    }
+}
+
+/// The records in `bytes`, up to the first that is not whole.
+pub(super) fn unframe(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let (length, rest) = bytes.split_first_chunk()?;
+        let record;
+        (record, bytes) = rest.split_at_checked(u32::from_be_bytes(*length) as usize)?;
+        Some(record)
+    })
 }

@@ -1,4 +1,5 @@
-//! One record: a call by an institution, or an event in a consent's life (guideline pp. 46, 94).
+//! One record: an institution's call, an event in a consent's life, or an operator's command
+//! (guideline pp. 46, 94).
 //!
 //! It holds no CI, asset number or relayed data.
 
@@ -22,7 +23,8 @@ pub struct Record {
     #[serde(with = "jiff::fmt::serde::timestamp::microsecond::required")]
     pub time: Timestamp,
     pub kind: Kind,
-    /// Absent if the caller sent none that can be read. An event has one of the relay's own.
+    /// Absent if the caller sent none that can be read. An event has one of the relay's own,
+    /// unless it only follows from another event.
     pub tran_id: Option<TranId>,
     /// For an event, the call that led to it.
     pub cause: Option<TranId>,
@@ -43,10 +45,13 @@ pub struct Record {
     /// The relay's share of the time, up to the writing of this record.
     pub relay_micros: u32,
     pub provider_micros: u32,
+    /// Who gave a command. The command is the `reason`.
+    pub operator: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
+#[value(rename_all = "snake_case")]
 pub enum Kind {
     #[default]
     Call,
@@ -55,6 +60,9 @@ pub enum Kind {
     ConsentChanged,
     ConsentRefused,
     ConsentWithdrawn,
+    ConsentSuspended,
+    ConsentResumed,
+    Operator,
 }
 
 /// When and why something happens to a consent.
@@ -72,6 +80,10 @@ impl Record {
         (record.tran_id, record.cause) = (Some(origin.tran_id), origin.cause);
         record.note_parties(parties);
         record
+    }
+
+    pub(super) fn decode(encoded: &[u8]) -> anyhow::Result<Self> {
+        postcard::from_bytes(encoded).map_err(|_| anyhow::anyhow!("it is damaged"))
     }
 
     pub fn note_parties(&mut self, parties: &Parties) {
@@ -118,6 +130,7 @@ impl Record {
             "reason": self.reason,
             "relay_micros": self.relay_micros,
             "provider_micros": self.provider_micros,
+            "operator": self.operator,
         })
     }
 }

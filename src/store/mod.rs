@@ -3,6 +3,7 @@
 //! Each operation is atomic, and is durable before it returns. A store that cannot promise that
 //! answers [`Refusal::StoreUnavailable`]; the operation may then have happened or not.
 
+pub mod backup;
 mod duties;
 pub mod rocks;
 
@@ -13,7 +14,7 @@ use async_trait::async_trait;
 pub use duties::Duties;
 
 use crate::consent::{Change, Consent, Evidence, Login, LoginId, Parties, Step};
-use crate::history::{Origin, Record};
+use crate::history::{Found, Origin, Query, Record};
 use crate::limits::{Claim, Settlement, Slot};
 use crate::names::ConsentId;
 use crate::refusal::Refusal;
@@ -28,6 +29,9 @@ pub trait Store: Duties {
 
     /// The last consent between `parties`. It may have ended.
     async fn latest_consent(&self, parties: &Parties) -> Result<Option<Arc<Consent>>, Refusal>;
+
+    /// All of a subject's consents that are still kept, oldest first.
+    async fn consents_of(&self, subject: Fingerprint) -> Result<Vec<Consent>, Refusal>;
 
     /// Stores a consent, ends the one before it with its tokens, and records the event.
     /// The login that it came from must still be open, and is closed.
@@ -74,6 +78,9 @@ pub trait Store: Duties {
     /// Appends to the history. A slot counts as used only together with its call's record.
     async fn record(&self, record: &Record, slot: Option<Settlement>) -> Result<(), Refusal>;
 
-    /// Finishes what is queued. Nothing works afterwards.
+    /// One page of the history, with every record that has been synced.
+    async fn find(&self, query: Query) -> Result<Found, Refusal>;
+
+    /// Finishes what is queued, and seals it. Nothing works afterwards.
     async fn close(&self);
 }

@@ -6,6 +6,8 @@ use anyhow::{Context, Result, bail, ensure};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey};
 use openssl::nid::Nid;
 use openssl::pkey::{Id, PKey};
+use openssl::rsa::Rsa;
+use zeroize::Zeroizing;
 
 use crate::config::TokenAlgorithm;
 use crate::{files, keys};
@@ -67,11 +69,21 @@ impl Key {
     }
 }
 
+/// What a new `token-N.key` holds.
+pub fn new_key(algorithm: TokenAlgorithm) -> Result<Zeroizing<Vec<u8>>> {
+    let key = match algorithm {
+        TokenAlgorithm::Hs256 => return Ok(keys::new_symmetric()),
+        TokenAlgorithm::Es256 => PKey::ec_gen("P-256")?,
+        TokenAlgorithm::Rs256 => PKey::from_rsa(Rsa::generate(2048)?)?,
+    };
+    Ok(key.private_key_to_pem_pkcs8()?.into())
+}
+
 fn key_pair(pem: &str) -> Result<(Algorithm, EncodingKey, DecodingKey)> {
     // With a passphrase given, OpenSSL does not ask the terminal for one.
     let key = PKey::private_key_from_pem_passphrase(pem.as_bytes(), b"")
         .context("it is damaged or encrypted")?;
-    let private = zeroize::Zeroizing::new(key.private_key_to_pem_pkcs8()?);
+    let private = Zeroizing::new(key.private_key_to_pem_pkcs8()?);
     let public = key.public_key_to_pem()?;
     Ok(match key.id() {
         Id::EC if key.ec_key()?.group().curve_name() == Some(Nid::X9_62_PRIME256V1) => (

@@ -6,9 +6,11 @@ mod support;
 mod tests;
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use arc_swap::ArcSwap;
 use aws_lc_rs::digest::{SHA256, digest};
 use jiff::Timestamp;
 use jsonwebtoken::{Header, Validation};
@@ -22,10 +24,11 @@ use crate::consent::Consent;
 use crate::names::{self, ConsentId, OrgCode, TokenId};
 use crate::refusal::Refusal;
 use keys::Keys;
+pub use keys::new_key;
 
 pub struct Issuer {
     org_code: OrgCode,
-    keys: Keys,
+    keys: ArcSwap<Keys>,
     /// By the token's SHA-256. A recipient makes its calls in bursts with one token.
     verified: Cache<[u8; 32], Claims>,
 }
@@ -52,7 +55,7 @@ struct Scoped {
 
 impl Issuer {
     pub fn load(org_code: OrgCode, keys_dir: &Path, algorithm: TokenAlgorithm) -> Result<Self> {
-        let keys = Keys::load(keys_dir, algorithm)?;
+        let keys = ArcSwap::from_pointee(Keys::load(keys_dir, algorithm)?);
         let issuer = Self { org_code, keys, verified: Cache::new(bounds::CACHED_TOKENS) };
         // A key or a crypto backend that cannot work shows now, and not on the first call.
         let trial = issuer.try_sign(&serde_json::json!({ "iss": org_code }));
@@ -61,6 +64,14 @@ impl Issuer {
             .and_then(|token| issuer.open::<serde_json::Value>(&token).ok())
             .context("the newest token key cannot sign a token and verify it")?;
         Ok(issuer)
+    }
+
+    /// Takes up the keys as they are now. The tokens of a key whose file is gone stop working.
+    pub fn reload(&self, keys_dir: &Path, algorithm: TokenAlgorithm) -> Result<()> {
+        let proven = Self::load(self.org_code, keys_dir, algorithm)?;
+        self.keys.store(Arc::clone(&proven.keys.load()));
+        self.verified.clear();
+        Ok(())
     }
 
     pub fn issue(
@@ -94,7 +105,8 @@ impl Issuer {
     pub fn open<T: DeserializeOwned>(&self, token: &str) -> Result<T, Refusal> {
         let open = || {
             let kid = jsonwebtoken::decode_header(token).ok()?.kid?;
-            let (algorithm, key) = self.keys.verifying(&kid)?;
+            let keys = self.keys.load();
+            let (algorithm, key) = keys.verifying(&kid)?;
             // The algorithm is the key's, whatever the header says.
             let mut rules = Validation::new(algorithm);
             rules.set_issuer(&[self.org_code]);
@@ -108,7 +120,8 @@ impl Issuer {
     }
 
     fn try_sign(&self, claims: &impl Serialize) -> jsonwebtoken::errors::Result<String> {
-        let (kid, algorithm, key) = self.keys.signing();
+        let keys = self.keys.load();
+        let (kid, algorithm, key) = keys.signing();
         jsonwebtoken::encode(
             &Header { kid: Some(kid.to_owned()), ..Header::new(algorithm) },
             claims,

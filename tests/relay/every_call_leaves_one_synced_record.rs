@@ -138,9 +138,10 @@ fn no_reply_leaves_before_its_sync_and_a_stalled_disk_fails_closed() {
     sandbox.divert(BANK, &backend);
     let trace = sandbox.path("trace");
     // strace stops a thread at every call until the thread has made a traced one, such as its first.
-    let strace = ["strace", "-Df", "--seccomp-bpf", "-e", "fdatasync,fsync,set_robust_list", "-o"];
+    let strace = ["strace", "-Dfy", "--seccomp-bpf", "-e", "fdatasync,fsync,set_robust_list", "-o"];
     sandbox.restart_through(&[&strace[..], &[trace.to_str().unwrap()]].concat());
-    let syncs = || fs::read_to_string(&trace).unwrap().matches("sync(").count();
+    // Those of the write-ahead log. A seal may be synced at any moment.
+    let syncs = || fs::read_to_string(&trace).unwrap().matches(".log>").count();
     deposit.call().send().data();
 
     let calls: Vec<_> = (0..20).map(|_| deposit.call()).collect();

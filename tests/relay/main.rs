@@ -4,6 +4,8 @@
 
 mod harness;
 
+mod a_backup_restores_and_keys_rotate;
+mod a_changed_history_does_not_verify;
 mod a_consent_runs_from_grant_to_withdrawal;
 mod a_data_call_passes_every_check_in_order;
 mod a_failing_provider_is_contained;
@@ -21,7 +23,10 @@ mod each_check_of_a_signed_consent_refuses_alone;
 mod every_api_answers_in_every_industry;
 mod every_call_leaves_one_synced_record;
 mod no_answer_from_a_joint_ca_means_no_token;
+mod old_records_are_archived_and_then_removed;
 mod only_a_registered_certificate_and_address_get_in;
+mod operators_find_records_and_are_recorded;
+mod operators_suspend_and_revoke_consents;
 mod statistics_equal_a_recount_of_the_history;
 mod statistics_reach_the_portal_each_monday;
 mod the_commands_say_what_is_wrong;

@@ -89,7 +89,7 @@ fn wire(refusal: &Refusal) -> (&str, &'static str) {
         R::ConsentEnded => ("40106", "invalid_grant"),
         R::OutOfScope | R::UnsupportedScope => ("40104", "invalid_scope"),
         R::AssetNotConsented => ("40105", "invalid_scope"),
-        R::NotScheduled => ("40301", "invalid_request"),
+        R::NotScheduled | R::ConsentSuspended(_) => ("40301", "invalid_request"),
         R::PeriodTooWide => ("40004", "invalid_request"),
         R::PeriodTooOld => ("40304", "invalid_request"),
         R::OutsideScheduledHours => ("50009", "temporarily_unavailable"),

@@ -1,13 +1,17 @@
 //! The operations on consents, with their indexes and their events.
 
+use rocksdb::{Direction, IteratorMode};
+
+use super::database::Database;
 use super::tables::{BY_SUBJECT, CONSENTS, EVIDENCE, LATEST, NONCES};
 use super::transaction::{Failure, Transaction};
 use super::{figures, outbox};
-use crate::consent::{Cause, Change, Consent, Evidence, Parties};
+use crate::consent::{Cause, Change, Consent, Evidence, Ground, Parties};
 use crate::history::{Kind, Origin, Record};
 use crate::names::ConsentId;
 use crate::portal::{Envelope, Letter};
 use crate::refusal::Refusal;
+use crate::vault::{Fingerprint, Vault};
 
 pub fn parties_key(parties: &Parties) -> Vec<u8> {
     let (provider, service) = (parties.provider.as_str(), parties.client_id.as_str());
@@ -18,6 +22,7 @@ pub fn replace(batch: &mut Transaction, consent: &Consent, origin: Origin) -> Re
     let key = parties_key(&consent.parties);
     let earlier =
         batch.get(&LATEST, &key)?.map(|id| batch.get(&CONSENTS, &id.0)).transpose()?.flatten();
+    let suspension = earlier.as_ref().and_then(Consent::suspension);
     let mut kind = Kind::ConsentGranted;
     if let Some(mut earlier) = earlier.filter(|earlier| earlier.ending.is_none()) {
         if earlier.in_force(origin.now).is_ok() {
@@ -30,6 +35,14 @@ pub fn replace(batch: &mut Transaction, consent: &Consent, origin: Origin) -> Re
     batch.put(&LATEST, &key, &consent.id)?;
     batch.put(&BY_SUBJECT, &[consent.parties.subject.0, consent.id.0].concat(), &())?;
     batch.record(event(kind, consent, origin));
+    // Otherwise whoever got the suspended consent improperly would only have to ask again.
+    if let Some(ground) = suspension {
+        let mut consent = consent.clone();
+        consent.apply(&Change::Suspend(ground), origin.now)?;
+        save(batch, &consent)?;
+        let event = suspend_event(&consent, ground, origin);
+        batch.record(Record { tran_id: None, cause: Some(origin.tran_id), ..event });
+    }
     Ok(())
 }
 
@@ -58,13 +71,48 @@ pub fn change(
     let mut consent = batch.get(&CONSENTS, &id.0)?.ok_or(Refusal::TokenInvalid)?;
     consent.apply(change, origin.now)?;
     save(batch, &consent)?;
-    if let Change::Withdraw { reason, .. } = change {
-        let notice = Letter::Withdrawal { provider: consent.parties.provider, consent: id };
-        outbox::post(batch, &[Envelope::new(notice, origin.now)])?;
-        let reason = Some(reason.clone().into());
-        batch.record(Record { reason, ..event(Kind::ConsentWithdrawn, &consent, origin) });
+    match change {
+        Change::Withdraw { reason, .. } => {
+            let notice = Letter::Withdrawal { provider: consent.parties.provider, consent: id };
+            outbox::post(batch, &[Envelope::new(notice, origin.now)])?;
+            let reason = Some(reason.clone().into());
+            batch.record(Record { reason, ..event(Kind::ConsentWithdrawn, &consent, origin) });
+        }
+        Change::Suspend(ground) => batch.record(suspend_event(&consent, *ground, origin)),
+        Change::Resume => batch.record(event(Kind::ConsentResumed, &consent, origin)),
+        Change::RedeemCode { .. } | Change::RotateTokens { .. } => {}
     }
     Ok(consent)
+}
+
+/// Removes a consent whose retention is over, and all that is kept with it.
+pub fn remove(batch: &mut Transaction, consent: &Consent) -> Result<(), Failure> {
+    let key = parties_key(&consent.parties);
+    if batch.get(&LATEST, &key)? == Some(consent.id) {
+        batch.delete(&LATEST, &key);
+    }
+    batch.delete(&BY_SUBJECT, &[consent.parties.subject.0, consent.id.0].concat());
+    batch.delete(&EVIDENCE, &consent.id.0);
+    batch.delete(&CONSENTS, &consent.id.0);
+    Ok(())
+}
+
+/// Oldest first.
+pub fn of_subject(
+    database: &Database,
+    vault: &Vault,
+    subject: Fingerprint,
+) -> anyhow::Result<Vec<Consent>> {
+    let mut consents = Vec::new();
+    for entry in
+        database.entries(BY_SUBJECT.name, IteratorMode::From(&subject.0, Direction::Forward))
+    {
+        let (key, _) = entry?;
+        let Some(id) = key.strip_prefix(&subject.0) else { break };
+        consents.extend(database.get(&CONSENTS, id, vault)?);
+    }
+    consents.sort_by_key(|consent| consent.granted_at);
+    Ok(consents)
 }
 
 /// Keeps the count of consents in force in step.
@@ -76,4 +124,8 @@ fn save(batch: &mut Transaction, consent: &Consent) -> Result<(), Failure> {
 
 fn event(kind: Kind, consent: &Consent, origin: Origin) -> Record {
     Record { consent_id: Some(consent.id), ..Record::event(kind, &consent.parties, origin) }
+}
+
+fn suspend_event(consent: &Consent, ground: Ground, origin: Origin) -> Record {
+    Record { reason: Some(ground.name().into()), ..event(Kind::ConsentSuspended, consent, origin) }
 }

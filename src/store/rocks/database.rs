@@ -1,28 +1,33 @@
 //! Opens RocksDB: for the relay, or beside a running relay for reading.
 
-use std::fs::DirBuilder;
+use std::fs::{self, DirBuilder};
 use std::ops::ControlFlow;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use rocksdb::checkpoint::Checkpoint;
 use rocksdb::{
     BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompactionStyle,
-    DBCompressionType, DBRecoveryMode, Direction, IteratorMode, LogLevel, Options, WriteBatch,
-    WriteOptions,
+    DBCompressionType, DBIterator, DBRecoveryMode, Direction, IteratorMode, LogLevel, Options,
+    WriteBatch, WriteOptions,
 };
 
 use super::tables::{EVIDENCE, FAMILIES, HISTORY, KEY_CHECKS, Table, Value};
 use crate::consent::Evidence;
-use crate::history::{Block, Chain, Record};
+use crate::history::Shelf;
 use crate::names::ConsentId;
 use crate::random;
 use crate::vault::Vault;
 
-const FOLDER: &str = "store";
+pub const STORE_FOLDER: &str = "store";
+const OPEN_ATTEMPTS: u32 = 20;
 const MIB: usize = 1 << 20;
 
-pub struct Database(DB);
+pub struct Database {
+    db: DB,
+    pub shelf: Shelf,
+}
 
 /// The store as it stood when this was opened. The relay may be running or not.
 pub struct Reader {
@@ -36,15 +41,19 @@ struct Scratch(PathBuf);
 
 impl Database {
     pub fn open(data_dir: &Path, vault: &Vault) -> Result<Self> {
-        let path = data_dir.join(FOLDER);
+        let path = data_dir.join(STORE_FOLDER);
         let open = || {
             DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
             let cache = Cache::new_lru_cache(16 * MIB);
             let families = FAMILIES
                 .iter()
                 .map(|name| ColumnFamilyDescriptor::new(*name, family_options(name, &cache)));
-            let database = Self(DB::open_cf_descriptors(&options(), &path, families)?);
+            let db = DB::open_cf_descriptors(&options(), &path, families)?;
+            let database = Self { db, shelf: Shelf::of(data_dir) };
+            database.shelf.create()?;
             database.check_keys(vault)?;
+            // This also proves that the disk takes writes.
+            database.note_keys(vault)?;
             anyhow::Ok(database)
         };
         open().map_err(|error| {
@@ -55,7 +64,7 @@ impl Database {
     }
 
     pub fn get<V: Value>(&self, table: &Table<V>, key: &[u8], vault: &Vault) -> Result<Option<V>> {
-        let stored = self.0.get_pinned_cf(self.family(table.name), key)?;
+        let stored = self.db.get_pinned_cf(self.family(table.name), key)?;
         stored.map(|stored| table.decode(key, &stored, vault)).transpose()
     }
 
@@ -68,7 +77,7 @@ impl Database {
         mut visit: impl FnMut(V) -> ControlFlow<()>,
     ) -> Result<()> {
         let start = IteratorMode::From(from, Direction::Forward);
-        for stored in self.0.iterator_cf(self.family(table.name), start) {
+        for stored in self.entries(table.name, start) {
             let (key, value) = stored?;
             if visit(table.decode(&key, &value, vault)?).is_break() {
                 break;
@@ -77,69 +86,79 @@ impl Database {
         Ok(())
     }
 
-    /// Visits the records in order, from the sequence number `first`.
-    pub fn records_from(
-        &self,
-        first: u64,
-        mut visit: impl FnMut(u64, Record) -> Result<ControlFlow<()>>,
-    ) -> Result<()> {
-        let mut blocks = self.0.raw_iterator_cf(self.family(HISTORY));
-        blocks.seek_for_prev(first.to_be_bytes());
-        while let Some((key, value)) = blocks.item() {
-            for record in block(key, value)?.records() {
-                let (sequence, record) = record?;
-                if sequence >= first && visit(sequence, record)?.is_break() {
-                    return Ok(());
-                }
-            }
-            blocks.next();
-        }
-        Ok(blocks.status()?)
+    pub fn entries(&self, family: &str, mode: IteratorMode) -> DBIterator<'_> {
+        self.db.iterator_cf(self.family(family), mode)
     }
 
     pub fn family(&self, name: &str) -> &ColumnFamily {
-        self.0.cf_handle(name).expect("every table's family is opened")
+        self.db.cf_handle(name).expect("every table's family is opened")
     }
 
     /// Returns once the log that holds `batch` has been synced.
     pub fn write(&self, batch: WriteBatch) -> Result<()> {
         let mut options = WriteOptions::new();
         options.set_sync(true);
-        Ok(self.0.write_opt(batch, &options)?)
+        Ok(self.db.write_opt(batch, &options)?)
     }
 
-    pub fn chain(&self) -> Result<Chain> {
-        let last =
-            self.0.iterator_cf(self.family(HISTORY), IteratorMode::End).next().transpose()?;
-        last.map_or(Ok(Chain::default()), |(key, value)| Ok(block(&key, &value)?.end()))
+    pub fn flush(&self, families: &[&str]) -> Result<()> {
+        Ok(families.iter().try_for_each(|name| self.db.flush_cf(self.family(name)))?)
     }
 
-    /// With other keys the relay would find no consent, and let each be granted a second time.
-    /// The check is written anew each time, which also proves that the disk takes writes.
-    fn check_keys(&self, vault: &Vault) -> Result<()> {
-        let (key, expected) = (b"index", vault.fingerprint("key check", []).0.to_vec());
-        let stored =
-            self.get(&KEY_CHECKS, key, vault).context("the storage key is not this store's")?;
-        ensure!(stored.is_none_or(|stored| stored == expected), "index.key is not this store's");
+    /// Makes `folder` a store of its own, as this one is now.
+    pub fn checkpoint(&self, folder: &Path) -> Result<()> {
+        Ok(Checkpoint::new(&self.db)?.create_checkpoint(folder)?)
+    }
+
+    /// Without a storage key that it has used, the relay could not read its consents. With another
+    /// index key it would find none, and let each be granted a second time.
+    pub fn check_keys(&self, vault: &Vault) -> Result<()> {
+        for entry in self.entries(KEY_CHECKS.name, IteratorMode::Start) {
+            let (key, stored) = entry?;
+            let stored = KEY_CHECKS
+                .decode(&key, &stored, vault)
+                .context("the storage key is not this store's")?;
+            ensure!(stored == index_check(vault), "index.key is not this store's");
+        }
+        Ok(())
+    }
+
+    pub fn note_keys(&self, vault: &Vault) -> Result<()> {
+        self.put(&KEY_CHECKS, &vault.key_in_use().to_be_bytes(), &index_check(vault), vault)
+    }
+
+    /// For a value that no operation of the writer's depends on.
+    pub fn put<V: Value>(
+        &self,
+        table: &Table<V>,
+        key: &[u8],
+        value: &V,
+        vault: &Vault,
+    ) -> Result<()> {
         let mut batch = WriteBatch::default();
-        batch.put_cf(self.family(KEY_CHECKS.name), key, KEY_CHECKS.encode(key, &expected, vault)?);
+        batch.put_cf(self.family(table.name), key, table.encode(key, value, vault)?);
         self.write(batch)
     }
 }
 
 impl Reader {
     pub fn finds_store(data_dir: &Path) -> Result<bool> {
-        let path = data_dir.join(FOLDER);
+        let path = data_dir.join(STORE_FOLDER);
         path.join("CURRENT").try_exists().with_context(|| format!("cannot read {}", path.display()))
     }
 
-    pub fn open(data_dir: &Path) -> Result<Self> {
-        let path = data_dir.join(FOLDER);
+    pub fn expect_store(data_dir: &Path) -> Result<()> {
         ensure!(
             Self::finds_store(data_dir)?,
             "{} holds no store: the relay has not run with this `data_dir`",
             data_dir.display()
         );
+        Ok(())
+    }
+
+    pub fn open(data_dir: &Path) -> Result<Self> {
+        Self::expect_store(data_dir)?;
+        let path = data_dir.join(STORE_FOLDER);
         let scratch =
             Scratch(std::env::temp_dir().join(format!("mydata-relay-{}", random::text())));
         DirBuilder::new()
@@ -149,47 +168,40 @@ impl Reader {
         let mut options = Options::default();
         // Files stay readable after the relay has compacted them away only if they are held open.
         options.set_max_open_files(-1);
+        // A relay that flushes meanwhile may delete a log before it is read, and nothing would say so.
+        // It writes to the manifest first.
         let open = || {
-            let database = DB::open_cf_as_secondary(&options, &path, &scratch.0, FAMILIES)?;
-            database.try_catch_up_with_primary().map(|()| Database(database))
+            let before = manifest(&path)?;
+            let db = DB::open_cf_as_secondary(&options, &path, &scratch.0, FAMILIES)?;
+            db.try_catch_up_with_primary()?;
+            ensure!(manifest(&path)? == before, "it changes too fast to be read");
+            Ok(db)
         };
-        // The relay may delete a file between the reading of its name and its opening.
-        let database = open().or_else(|_| open()).or_else(|_| open());
-        let database =
-            database.with_context(|| format!("cannot read the store in {}", path.display()))?;
-        Ok(Self { database, _scratch: scratch })
+        let db = (1..OPEN_ATTEMPTS).fold(open(), |opened, _| opened.or_else(|_| open()));
+        let db = db.with_context(|| format!("cannot read the store in {}", path.display()))?;
+        Ok(Self { database: Database { db, shelf: Shelf::of(data_dir) }, _scratch: scratch })
     }
 
     pub fn evidence(&self, consent: ConsentId, vault: &Vault) -> Result<Option<Evidence>> {
         self.database.get(&EVIDENCE, &consent.0, vault)
     }
-
-    /// Every record in order, with its sequence number.
-    pub fn each_record(&self, mut visit: impl FnMut(u64, Record) -> Result<()>) -> Result<()> {
-        for stored in
-            self.database.0.iterator_cf(self.database.family(HISTORY), IteratorMode::Start)
-        {
-            let (key, value) = stored?;
-            for record in block(&key, &value)?.records() {
-                let (sequence, record) = record?;
-                visit(sequence, record)?;
-            }
-        }
-        Ok(())
-    }
 }
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        std::fs::remove_dir_all(&self.0).ok();
+        fs::remove_dir_all(&self.0).ok();
     }
 }
 
-fn block<'a>(key: &[u8], value: &'a [u8]) -> Result<Block<'a>> {
-    Block::read(
-        u64::from_be_bytes(key.try_into().context("a key in the history is damaged")?),
-        value,
-    )
+/// The name and the length of the file in which RocksDB notes each change to its set of files.
+fn manifest(store: &Path) -> Result<(String, u64)> {
+    let name = fs::read_to_string(store.join("CURRENT"))?;
+    let length = store.join(name.trim_end()).metadata()?.len();
+    Ok((name, length))
+}
+
+fn index_check(vault: &Vault) -> Vec<u8> {
+    vault.fingerprint("key check", []).0.to_vec()
 }
 
 fn options() -> Options {
@@ -218,7 +230,7 @@ fn family_options(name: &str, cache: &Cache) -> Options {
     options.set_compaction_style(DBCompactionStyle::Level);
     options.set_compression_type(DBCompressionType::Lz4);
     if name == HISTORY {
-        // Its keys only grow, so files move down the levels without being rewritten.
+        // It is only ever read in order.
         table.set_block_size(64 << 10);
     } else {
         table.set_bloom_filter(10.0, false);

@@ -1,15 +1,11 @@
 //! [`Duties`] on RocksDB. Scans run on a thread of their own, never on the writer's.
 
-use std::sync::Arc;
-
 use anyhow::Result;
 use async_trait::async_trait;
 use jiff::Timestamp;
 use jiff::civil::Date;
 
-use super::database::Database;
 use super::tables::{LAST_WEEK_QUEUED, REGISTRY};
-use super::transaction::Failure;
 use super::{Reader, Rocks, outbox};
 use crate::bounds;
 use crate::names::OrgCode;
@@ -102,22 +98,6 @@ impl Duties for Rocks {
         self.tally().await?;
         self.survey(move |database, vault| database.week(vault, (provider, week), today, None))
             .await
-    }
-}
-
-impl Rocks {
-    /// Reads what has been synced, however long that takes.
-    async fn survey<T: Send + 'static>(
-        &self,
-        read: impl FnOnce(&Database, &Vault) -> Result<T> + Send + 'static,
-    ) -> Result<T, Refusal> {
-        let shared = Arc::clone(&self.shared);
-        let reading = tokio::task::spawn_blocking(move || {
-            let database = shared.database.read();
-            let database = database.as_ref().ok_or(Refusal::StoreUnavailable)?;
-            read(database, &shared.vault).map_err(|error| Failure::from(error).into())
-        });
-        reading.await.unwrap_or(Err(Refusal::StoreUnavailable))
     }
 }
 

@@ -7,13 +7,18 @@ mod duties;
 mod figures;
 mod outbox;
 mod queue;
+mod sealer;
+mod snapshot;
+mod sweep;
 mod tables;
+mod tail;
 #[cfg(test)]
 mod tests;
 mod transaction;
+mod upkeep;
 mod writer;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -22,12 +27,14 @@ use foldhash::HashSet;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::oneshot;
 
-pub use database::Reader;
+pub use database::{Reader, STORE_FOLDER};
+pub use snapshot::Snapshot;
+pub use upkeep::Upkeep;
 
 use super::Store;
 use crate::bounds;
 use crate::consent::{Change, Consent, Evidence, Login, LoginId, Parties, Step};
-use crate::history::{Origin, Record};
+use crate::history::{self, Found, Origin, Query, Record, Seal, Shelf};
 use crate::limits::{Claim, Settlement, Slot};
 use crate::names::ConsentId;
 use crate::refusal::Refusal;
@@ -35,11 +42,14 @@ use crate::vault::{Fingerprint, Vault};
 use cache::ConsentCache;
 use database::Database;
 use queue::Queue;
+use sealer::Sealer;
 use tables::{LATEST, LOGINS, SLOTS, Table};
 use transaction::{Failure, Transaction};
 
 pub struct Rocks {
     shared: Arc<Shared>,
+    data_dir: PathBuf,
+    shelf: Shelf,
     /// The slots whose calls are under way.
     leases: Mutex<HashSet<Fingerprint>>,
     writer_ended: Mutex<Option<oneshot::Receiver<()>>>,
@@ -52,17 +62,38 @@ struct Shared {
     vault: Arc<Vault>,
     queue: Arc<Queue>,
     consents: ConsentCache,
+    sealer: Sealer,
 }
 
 impl Rocks {
     pub fn open(data_dir: &Path, vault: Arc<Vault>) -> Result<Self> {
         let database = Database::open(data_dir, &vault)?;
-        let chain = database.chain()?;
+        let seal = database.check_seal(&vault.seal_keys()).with_context(|| {
+            format!(
+                "the history in {} is not as it was sealed (restore a backup, or see `history reseal`)",
+                data_dir.display()
+            )
+        })?;
+        Self::start(data_dir, database, vault, seal)
+    }
+
+    /// Signs the history as it is now, whatever its last seal said.
+    pub fn open_and_reseal(data_dir: &Path, vault: Arc<Vault>) -> Result<Self> {
+        let database = Database::open(data_dir, &vault)?;
+        database.check_volumes()?;
+        let seal = database.seal(&vault.seal_keys())?;
+        Self::start(data_dir, database, vault, seal)
+    }
+
+    fn start(data_dir: &Path, database: Database, vault: Arc<Vault>, seal: Seal) -> Result<Self> {
+        sweep::skip_first_day(&database, &vault)?;
+        let (chain, shelf) = (database.chain()?, database.shelf.clone());
         let shared = Arc::new(Shared {
             database: RwLock::new(Some(database)),
             vault,
             queue: Arc::new(Queue::new()),
             consents: ConsentCache::new(),
+            sealer: Sealer::new(seal),
         });
         let writer =
             writer::Writer { shared: Arc::clone(&shared), data_dir: data_dir.to_owned(), chain };
@@ -74,7 +105,40 @@ impl Rocks {
                 ended.send(()).ok();
             })
             .context("cannot start the store's writer")?;
-        Ok(Self { shared, leases: Mutex::default(), writer_ended: Mutex::new(Some(writer_ended)) })
+        Ok(Self {
+            shared,
+            data_dir: data_dir.to_owned(),
+            shelf,
+            leases: Mutex::default(),
+            writer_ended: Mutex::new(Some(writer_ended)),
+        })
+    }
+
+    /// Notes the storage key in use, so that the store will not open without it.
+    pub async fn note_keys(&self) -> Result<()> {
+        self.with_database(|database, shared| database.note_keys(&shared.vault)).await
+    }
+
+    /// Runs `work` on a thread of its own, however long it takes.
+    async fn with_database<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Database, &Shared) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let shared = Arc::clone(&self.shared);
+        let run = move || {
+            work(shared.database.read().as_ref().ok_or(Refusal::StoreUnavailable)?, &shared)
+        };
+        tokio::task::spawn_blocking(run).await?
+    }
+
+    /// Reads what has been synced, however long that takes.
+    async fn survey<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Database, &Vault) -> Result<T> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let outcome = self.with_database(|database, shared| read(database, &shared.vault)).await;
+        outcome
+            .map_err(|error| error.downcast().unwrap_or_else(|error| Failure::Broken(error).into()))
     }
 
     /// Reads what has been synced.
@@ -113,6 +177,10 @@ impl Store for Rocks {
             Some(id) => self.consent(id).await,
             None => Ok(None),
         }
+    }
+
+    async fn consents_of(&self, subject: Fingerprint) -> Result<Vec<Consent>, Refusal> {
+        self.survey(move |database, vault| consents::of_subject(database, vault, subject)).await
     }
 
     async fn replace_consent(
@@ -198,6 +266,10 @@ impl Store for Rocks {
             self.leases.lock().remove(&slot.key);
         }
         written
+    }
+
+    async fn find(&self, query: Query) -> Result<Found, Refusal> {
+        self.survey(move |it, _| history::find(&it.shelf, it.tail(query.start), &query)).await
     }
 
     async fn close(&self) {

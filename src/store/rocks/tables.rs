@@ -3,6 +3,7 @@
 use std::marker::PhantomData;
 
 use anyhow::{Context, Result, ensure};
+use jiff::civil::Date;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
@@ -18,7 +19,7 @@ use crate::vault::Vault;
 /// The first byte of every value.
 const VERSION: u8 = 1;
 
-/// By purpose: values that prove that the keys are this store's.
+/// By storage key: values that prove that the keys are this store's.
 pub const KEY_CHECKS: Table<Vec<u8>> = Table::encrypted("key-checks");
 /// By consent id.
 pub const CONSENTS: Table<Consent> = Table::encrypted("consents");
@@ -46,7 +47,9 @@ pub const FIGURES: Table<(Place, Figures)> = Table::plain("figures");
 pub const TALLIED: Table<u64> = Table::plain(FIGURES.name);
 /// By provider, date and service: by how much the number of consents in force changes on that day.
 pub const IN_FORCE: Table<(Place, i64)> = Table::plain("in-force");
-/// Blocks, by their first record's sequence number.
+/// One value: the day of the last daily sweep.
+pub const SWEPT: Table<Date> = Table::plain("upkeep");
+/// The history's tail: blocks, by the sequence number that follows each.
 pub const HISTORY: &str = "history";
 
 pub const FAMILIES: &[&str] = &[
@@ -62,6 +65,7 @@ pub const FAMILIES: &[&str] = &[
     OUTBOX.name,
     FIGURES.name,
     IN_FORCE.name,
+    SWEPT.name,
     HISTORY,
 ];
 

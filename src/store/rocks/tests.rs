@@ -4,7 +4,7 @@ use futures_util::future::join_all;
 
 use super::*;
 use crate::consent::tests::{consent, noon};
-use crate::consent::{Code, Tokens};
+use crate::consent::{Attachment, Code, Tokens};
 use crate::history::Kind;
 
 fn open(dir: &Path) -> Rocks {
@@ -19,9 +19,9 @@ fn history(dir: &Path) -> Vec<(u64, Kind)> {
     let mut found = Vec::new();
     let note = |sequence, record: Record| {
         found.push((sequence, record.kind));
-        Ok(())
+        Ok(std::ops::ControlFlow::Continue(()))
     };
-    Reader::open(dir).unwrap().each_record(note).unwrap();
+    Reader::open(dir).unwrap().database.records_from(0, note).unwrap();
     found
 }
 
@@ -82,4 +82,70 @@ async fn other_keys_do_not_open_a_store() {
     open(dir.path()).close().await;
     let error = Rocks::open(dir.path(), Arc::new(Vault::for_tests(2))).err().unwrap();
     assert!(format!("{error:#}").contains("storage key is not this store's"), "{error:#}");
+}
+
+#[tokio::test]
+async fn the_sweep_takes_each_thing_when_it_has_expired_and_no_sooner() {
+    let dir = tempfile::tempdir().unwrap();
+    let (store, mut consent, key) = (open(dir.path()), consent(), Fingerprint([1; 16]));
+    let (id, parties) = (consent.id, consent.parties.clone());
+    consent.code = Some(Code::random(id).pending("uri", noon(), Duration::from_mins(10)));
+    let evidence = Evidence {
+        ca: parties.provider,
+        tx_id: String::new(),
+        signature: String::new(),
+        attachment: Attachment::Joint { identity_request: String::new() },
+        nonces: vec![key],
+    };
+    store.replace_signed_consent(consent, evidence, origin()).await.unwrap();
+    // More than one step of the sweep.
+    let logins: Vec<_> = (0..=2 * bounds::SWEEP_STEP).map(|_| LoginId::random(noon())).collect();
+    let open_login = |&id| {
+        let (redirect_uri, app_scheme, state) = Default::default();
+        let (parties, tran_id) = (parties.clone(), origin().tran_id);
+        store.open_login(Login {
+            id,
+            parties,
+            redirect_uri,
+            app_scheme,
+            state,
+            tran_id,
+            step: Step::InApp,
+        })
+    };
+    assert!(join_all(logins.iter().map(open_login)).await.iter().all(Result::is_ok));
+    let used =
+        serde_json::from_str(r#"{"free_from": "2021-12-05", "next": null, "broke_off": false}"#)
+            .unwrap();
+    store.record(&Record::default(), Some(Settlement { key, used })).await.unwrap();
+
+    for (now, expected) in [
+        ("2021-12-01T12:09", "login code slot nonce consent evidence latest subject"),
+        ("2021-12-01T12:15", "code slot nonce consent evidence latest subject"),
+        ("2021-12-05T23:59", "slot nonce consent evidence latest subject"),
+        ("2021-12-06T00:00", "nonce consent evidence latest subject"),
+        ("2022-12-01T23:59", "nonce consent evidence latest subject"),
+        ("2022-12-02T00:00", "consent evidence latest subject"),
+        ("2025-12-01T23:59", "consent evidence latest subject"),
+        ("2025-12-02T00:01", ""),
+    ] {
+        let now: jiff::Timestamp = format!("{now}+09:00").parse().unwrap();
+        store.sweep(now, now - Duration::from_hours(24 * 1096)).await.unwrap();
+        let consent = store.consent(id).await.unwrap();
+        let by_subject = [parties.subject.0, id.0].concat();
+        let kept = [
+            ("login", logins.iter().any(|id| store.get(&LOGINS, &id.0).unwrap().is_some())),
+            ("code", consent.as_ref().is_some_and(|it| it.code.is_some())),
+            ("slot", store.get(&SLOTS, &key.0).unwrap().is_some()),
+            ("nonce", store.is_spent(key).await.unwrap()),
+            ("consent", consent.is_some()),
+            ("evidence", store.get(&tables::EVIDENCE, &id.0).unwrap().is_some()),
+            ("latest", store.get(&LATEST, &consents::parties_key(&parties)).unwrap().is_some()),
+            ("subject", store.get(&tables::BY_SUBJECT, &by_subject).unwrap().is_some()),
+        ];
+        let kept: Vec<_> =
+            kept.iter().filter(|(_, is_kept)| *is_kept).map(|(name, _)| *name).collect();
+        assert_eq!(kept.join(" "), expected, "at {now}");
+    }
+    store.close().await;
 }

@@ -1,4 +1,4 @@
-//! The one thread that writes. Operations run here one after another, which makes each atomic.
+//! The one thread that carries out operations. They run one after another, which makes each atomic.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -36,6 +36,11 @@ impl Writer {
                 }
             }
         }
+        if let Some(database) = shared.database.read().as_ref()
+            && let Err(error) = shared.sealer.finish(database, &shared.vault.seal_keys())
+        {
+            tracing::error!("the history could not be sealed and packed: {error:#}");
+        }
         shared.database.write().take();
     }
 
@@ -51,7 +56,7 @@ impl Writer {
         if transaction.records.count() > 0 {
             let block;
             (block, chain) = self.chain.append(&transaction.records);
-            batch.put_cf(database.family(HISTORY), self.chain.next_sequence.to_be_bytes(), block);
+            batch.put_cf(database.family(HISTORY), chain.next_sequence.to_be_bytes(), block);
         }
         if !batch.is_empty() {
             database.write(batch)?;

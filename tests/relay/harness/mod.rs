@@ -8,6 +8,7 @@ mod clock;
 mod deposit;
 mod http;
 mod http2;
+mod operator;
 mod pki;
 pub mod portal;
 mod process;

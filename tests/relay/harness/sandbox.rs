@@ -110,10 +110,12 @@ impl Sandbox {
         command
     }
 
+    /// The calls and events, without the records of commands such as this very export.
     pub fn history(&self) -> Vec<Value> {
         run(&mut self.command(&["history", "export"]))
             .lines()
-            .map(|line| serde_json::from_str(line).unwrap())
+            .map(|line| serde_json::from_str::<Value>(line).unwrap())
+            .filter(|record| record["kind"] != "operator")
             .collect()
     }
 

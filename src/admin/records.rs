@@ -1,0 +1,202 @@
+//! The operator's commands on the records. Each is itself recorded before it is carried out.
+//!
+//! A running relay takes them over its socket. With the relay stopped, the command opens the store
+//! and comes here itself.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::Operator;
+use crate::consent::{Assets, Cause, Change, Consent, Ground, Suspension, Target};
+use crate::history::{Filter, Kind, Origin, Query, Record};
+use crate::names::{ConsentId, TranId};
+use crate::store::Store;
+use crate::store::rocks::Rocks;
+use crate::vault::Fingerprint;
+use crate::{bounds, korea};
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub enum Errand {
+    Find(Query),
+    /// For this and the next, the command reads the store itself.
+    Export(Filter),
+    ExportSignatures(ConsentId),
+    Seal,
+    Reseal {
+        reason: String,
+    },
+    ShowConsent(ConsentId),
+    ShowConsentsOf(Fingerprint),
+    Revoke {
+        id: ConsentId,
+        reason: String,
+    },
+    Suspend {
+        id: ConsentId,
+        ground: Ground,
+    },
+    Resume(ConsentId),
+    Backup,
+    Restored {
+        taken_at: Timestamp,
+    },
+    /// The key is on disk, and whoever runs the errand has loaded it.
+    KeyAdded {
+        file: String,
+    },
+}
+
+pub struct Desk<'a> {
+    pub store: &'a Rocks,
+    pub operator: Operator,
+    pub new_tran_id: &'a (dyn Fn() -> TranId + Sync),
+}
+
+impl Desk<'_> {
+    pub async fn run(&self, errand: Errand) -> Result<Value> {
+        let (store, cause) = (self.store, Some(self.record(errand.describe()?).await?));
+        let now = Timestamp::now();
+        let change = async |id, change| {
+            self.consent(id).await?;
+            let origin = Origin { now, tran_id: (self.new_tran_id)(), cause };
+            Ok(show(&store.change_consent(id, change, origin).await?, now))
+        };
+        match errand {
+            Errand::Find(query) => Ok(json!(store.find(query).await?)),
+            Errand::Seal | Errand::Reseal { .. } => Ok(json!(store.seal().await?.to_string())),
+            Errand::ShowConsent(id) => Ok(json!([show(&*self.consent(id).await?, now)])),
+            Errand::ShowConsentsOf(subject) => {
+                let consents = store.consents_of(subject).await?;
+                Ok(consents.iter().map(|consent| show(consent, now)).collect())
+            }
+            Errand::Revoke { id, reason } => {
+                let reason = format!("revoked_by_operator: {}", reason.trim());
+                change(id, Change::Withdraw { token: None, reason }).await
+            }
+            Errand::Suspend { id, ground } => change(id, Change::Suspend(ground)).await,
+            Errand::Resume(id) => change(id, Change::Resume).await,
+            Errand::Backup => Ok(json!(store.snapshot().await?)),
+            Errand::KeyAdded { .. } => store.note_keys().await.map(|()| Value::Null),
+            Errand::Export(_) | Errand::ExportSignatures(_) | Errand::Restored { .. } => {
+                Ok(Value::Null)
+            }
+        }
+    }
+
+    /// Records that the operator gave `command`. What it leads to names the result as its cause.
+    pub async fn record(&self, command: String) -> Result<TranId> {
+        let tran_id = (self.new_tran_id)();
+        let record = Record {
+            time: Timestamp::now(),
+            kind: Kind::Operator,
+            tran_id: Some(tran_id),
+            reason: Some(command.into()),
+            operator: Some(self.operator.to_string()),
+            ..Record::default()
+        };
+        self.store.record(&record, None).await.context("the command cannot be recorded")?;
+        Ok(tran_id)
+    }
+
+    async fn consent(&self, id: ConsentId) -> Result<Arc<Consent>> {
+        self.store.consent(id).await?.with_context(|| format!("there is no consent {id}"))
+    }
+}
+
+impl Errand {
+    fn describe(&self) -> Result<String> {
+        if let Self::Revoke { reason, .. } | Self::Reseal { reason } = self {
+            let most = bounds::REASON_BYTES;
+            let fits =
+                (1..=most).contains(&reason.trim().len()) && !reason.contains(char::is_control);
+            ensure!(fits, "the reason must be one line of up to {most} bytes");
+        }
+        Ok(match self {
+            Self::Find(Query { filter, start, limit }) => {
+                format!("history find{filter} start={start} limit={limit}")
+            }
+            Self::Export(filter) => format!("history export{filter}"),
+            Self::ExportSignatures(id) => format!("signature export {id}"),
+            Self::Seal => "history seal".to_owned(),
+            Self::Reseal { reason } => format!("history reseal: {}", reason.trim()),
+            Self::ShowConsent(id) => format!("consent show {id}"),
+            Self::ShowConsentsOf(subject) => {
+                format!("consent show subject={}", hex::encode(subject.0))
+            }
+            Self::Revoke { id, .. } => format!("consent revoke {id}"),
+            Self::Suspend { id, ground } => format!("consent suspend {id} {}", ground.name()),
+            Self::Resume(id) => format!("consent resume {id}"),
+            Self::Backup => "backup".to_owned(),
+            Self::Restored { taken_at } => format!("restore of the backup of {}", shown(*taken_at)),
+            Self::KeyAdded { file } => format!("keys rotate {file}"),
+        })
+    }
+}
+
+/// The items of guideline p. 94, without the CI and with asset numbers masked.
+fn show(consent: &Consent, now: Timestamp) -> Value {
+    let (parties, terms) = (&consent.parties, &consent.terms);
+    let (state, replaced_by, reason) = match consent.ending.as_ref().map(|it| &it.cause) {
+        Some(Cause::ReplacedBy(next)) => ("replaced", Some(next.to_string()), None),
+        Some(Cause::Withdrawn { reason }) => ("withdrawn", None, Some(reason)),
+        None if consent.in_force(now).is_err() => ("expired", None, None),
+        None if consent.suspension().is_some() => ("suspended", None, None),
+        None => ("in_force", None, None),
+    };
+    let tokens = match (&consent.tokens, &consent.code) {
+        (Some(_), _) => "issued",
+        (None, Some(_)) => "code_issued",
+        (None, None) => "none",
+    };
+    let suspension = |it: &Suspension| {
+        let (at, lifted_at) = (shown(it.at), it.lifted_at.map(shown));
+        json!({ "at": at, "ground": it.ground.name(), "item": it.ground.item(), "lifted_at": lifted_at })
+    };
+    let schedule = terms.schedule.map(
+        |it| json!({ "basic": it.basic.to_string(), "additional": it.additional.to_string() }),
+    );
+    json!({
+        "consent_id": consent.id.to_string(),
+        "state": state,
+        "subject": hex::encode(parties.subject.0),
+        "provider": parties.provider,
+        "recipient": parties.recipient,
+        "client_id": parties.client_id,
+        "granted_at": shown(consent.granted_at),
+        "end_date": terms.end_date,
+        "keep_until": terms.keep_until,
+        "purpose": terms.purpose,
+        "schedule": schedule,
+        "targets": terms.targets.iter().map(show_target).collect::<Value>(),
+        "opt_ins": terms.opt_ins,
+        "tokens": tokens,
+        "ended_at": consent.ending.as_ref().map(|ending| shown(ending.at)),
+        "replaced_by": replaced_by,
+        "withdrawal_reason": reason,
+        "suspensions": consent.suspensions.iter().map(suspension).collect::<Value>(),
+    })
+}
+
+fn show_target(target: &Target) -> Value {
+    let assets = match &target.assets {
+        Assets::All => json!("all"),
+        Assets::Chosen(assets) => assets.iter().map(|asset| mask(&asset.key)).collect(),
+    };
+    json!({ "scope": target.scope, "assets": assets })
+}
+
+/// Leaves the last third, and at most four characters: enough to tell a subject's assets apart.
+fn mask(number: &str) -> String {
+    let length = number.chars().count();
+    let hidden = length - (length / 3).min(4);
+    "*".repeat(hidden).chars().chain(number.chars().skip(hidden)).collect()
+}
+
+fn shown(time: Timestamp) -> String {
+    format!("{:.0}", time.display_with_offset(korea::OFFSET))
+}

@@ -1,0 +1,73 @@
+//! `backup` and `restore`.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::Args;
+
+use super::meter::Meter;
+use super::{ConfigFile, errand, history};
+use crate::admin::Errand;
+use crate::korea;
+use crate::store::backup::{self, Manifest};
+use crate::store::rocks::Reader;
+
+#[derive(Args)]
+pub struct Backup {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// A new or empty folder
+    #[arg(long, value_name = "DIR")]
+    to: PathBuf,
+}
+
+#[derive(Args)]
+pub struct Restore {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// A folder that `backup` made
+    #[arg(long, value_name = "DIR")]
+    from: PathBuf,
+}
+
+pub fn take(Backup { file, to }: &Backup) -> Result<()> {
+    let config = file.load()?;
+    Reader::expect_store(&config.data_dir)?;
+    let mut meter = Meter::new("copying", "bytes");
+    let snapshot = || errand::run(&config, Errand::Backup);
+    let Manifest { records, files, .. } =
+        backup::take(&config.data_dir, to, snapshot, &mut |done, total| meter.show(done, total))?;
+    drop(meter);
+    Ok(writeln!(
+        io::stdout(),
+        "backed up to {}: {} files, history to record {}\nthe keys are not in it: keep a copy of {} apart",
+        to.display(),
+        files.len(),
+        records.saturating_sub(1),
+        config.keys_dir.display(),
+    )?)
+}
+
+pub fn restore(Restore { file, from }: &Restore) -> Result<()> {
+    let config = file.load()?;
+    let vault = errand::vault(&config)?;
+    errand::expect_owner(&config.data_dir)?;
+    let accept = || {
+        Reader::open(from)?.check_keys(&vault).context("`keys_dir` lacks the backup's keys")?;
+        history::expect_intact(from, &vault.seal_keys().public(), Vec::new()).map(drop)
+    };
+    let mut meter = Meter::new("copying", "bytes");
+    let Manifest { taken_at, .. } =
+        backup::restore(from, &config.data_dir, accept, &mut |done, total| {
+            meter.show(done, total);
+        })?;
+    drop(meter);
+    errand::run_here::<()>(&config, Errand::Restored { taken_at })?;
+    Ok(writeln!(
+        io::stdout(),
+        "restored {} as it was at {:.0}\na consent withdrawn since then is in force again: revoke it before you serve",
+        config.data_dir.display(),
+        taken_at.display_with_offset(korea::OFFSET),
+    )?)
+}

@@ -1,0 +1,72 @@
+//! `consent`: shows, revokes, suspends and resumes consents, whether or not the relay is running.
+
+use std::io::{self, Write};
+
+use anyhow::{Context, Result};
+use clap::{ArgGroup, Args, Subcommand};
+use serde_json::Value;
+
+use super::history::Subject;
+use super::{ConfigFile, errand};
+use crate::admin::Errand;
+use crate::consent::Ground;
+use crate::names::ConsentId;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Print a consent, or all of a subject's, as a JSON array
+    #[command(group(ArgGroup::new("which").required(true).args(["id", "subject", "ci_file"])))]
+    Show {
+        #[command(flatten)]
+        file: ConfigFile,
+        id: Option<ConsentId>,
+        #[command(flatten)]
+        subject: Subject,
+    },
+    /// Withdraw a consent for good, and tell its provider
+    Revoke {
+        #[command(flatten)]
+        which: Which,
+        /// Why; it is recorded, so leave personal data out
+        #[arg(long)]
+        reason: String,
+    },
+    /// Stop the transfers under a consent until it is resumed
+    Suspend {
+        #[command(flatten)]
+        which: Which,
+        /// The ground in 개인정보 보호법 시행령 제42조의8 제1항, by name or number
+        #[arg(long, value_enum)]
+        ground: Ground,
+    },
+    /// Lift a suspension
+    Resume(Which),
+}
+
+#[derive(Args)]
+pub struct Which {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The consent's id, as the history gives it
+    id: ConsentId,
+}
+
+pub fn run(command: &Command) -> Result<()> {
+    let (config, errand) = match command {
+        Command::Show { file, id: Some(id), .. } => (file.load()?, Errand::ShowConsent(*id)),
+        Command::Show { file, subject, .. } => {
+            let config = file.load()?;
+            let subject = subject.fingerprint(&config)?.context("name a consent or a subject")?;
+            (config, Errand::ShowConsentsOf(subject))
+        }
+        Command::Revoke { which: Which { file, id }, reason } => {
+            (file.load()?, Errand::Revoke { id: *id, reason: reason.clone() })
+        }
+        Command::Suspend { which: Which { file, id }, ground } => {
+            (file.load()?, Errand::Suspend { id: *id, ground: *ground })
+        }
+        Command::Resume(Which { file, id }) => (file.load()?, Errand::Resume(*id)),
+    };
+    let shown: Value = errand::run(&config, errand)?;
+    Ok(writeln!(io::stdout(), "{shown:#}")?)
+}

@@ -1,0 +1,185 @@
+//! `history`: looks up, exports, seals and verifies the history, whether or not the relay is running.
+
+mod format;
+mod selection;
+
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use clap::Subcommand;
+use clap::builder::RangedU64ValueParser;
+
+pub use selection::Subject;
+
+use super::meter::Meter;
+use super::{ConfigFile, errand};
+use crate::admin::Errand;
+use crate::bounds;
+use crate::config::Config;
+use crate::history::{Filter, Found, Query, Report, Seal};
+use crate::seal_keys::{PublicKeys, SealKeys};
+use crate::store::rocks::Reader;
+use format::{Format, Printer};
+use selection::Selection;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Print every record, or all that match, oldest first
+    Export {
+        #[command(flatten)]
+        file: ConfigFile,
+        #[command(flatten)]
+        selection: Selection,
+        #[arg(long, value_enum, default_value = "jsonl")]
+        format: Format,
+    },
+    /// Print one page of the records that match, oldest first
+    Find {
+        #[command(flatten)]
+        file: ConfigFile,
+        #[command(flatten)]
+        selection: Selection,
+        #[arg(long, value_enum, default_value = "table")]
+        format: Format,
+        /// The most records on the page
+        #[arg(long, default_value_t = 100)]
+        #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=bounds::HISTORY_PAGE_RECORDS as u64))]
+        limit: usize,
+        /// The sequence number to start at, as the page before gives it
+        #[arg(long, value_name = "SEQ", default_value_t = 0)]
+        start: u64,
+    },
+    /// Check every record against the seals; exit with 0 only if all hold
+    Verify {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// Seals that were kept elsewhere, in place of `history.checkpoint_file`; may be repeated
+        #[arg(long, value_name = "FILE")]
+        checkpoints: Vec<PathBuf>,
+        /// Trust only these keys, as `keys public` prints them, and read no secret; may be repeated
+        #[arg(long, value_name = "FILE")]
+        public_keys: Vec<PathBuf>,
+    },
+    /// Seal the history now, and print the seal for keeping elsewhere
+    Seal(ConfigFile),
+    /// Accept a history that no longer matches its newest seal, so that the relay starts again
+    Reseal {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// What happened; it is recorded
+        #[arg(long)]
+        reason: String,
+    },
+}
+
+pub fn run(command: &Command) -> Result<()> {
+    match command {
+        Command::Export { file, selection, format } => {
+            let config = file.load()?;
+            export(&config, &selection.filter(&config)?, *format)
+        }
+        Command::Find { file, selection, format, limit, start } => {
+            let config = file.load()?;
+            find(
+                &config,
+                Query { filter: selection.filter(&config)?, start: *start, limit: *limit },
+                *format,
+            )
+        }
+        Command::Verify { file, checkpoints, public_keys } => {
+            verify(&file.load()?, checkpoints, public_keys)
+        }
+        Command::Seal(file) => {
+            let seal: String = errand::run(&file.load()?, Errand::Seal)?;
+            Ok(writeln!(io::stdout(), "{seal}")?)
+        }
+        Command::Reseal { file, reason } => {
+            let errand = Errand::Reseal { reason: reason.clone() };
+            let seal: String = errand::run(&file.load()?, errand)?;
+            Ok(writeln!(io::stdout(), "{seal}")?)
+        }
+    }
+}
+
+/// Fails unless the history in `data_dir` holds.
+pub fn expect_intact(data_dir: &Path, keys: &PublicKeys, kept: Vec<Seal>) -> Result<Report> {
+    let mut meter = Meter::new("verifying", "records");
+    let report = Reader::verify(data_dir, keys, kept, &mut |done, total| meter.show(done, total))?;
+    ensure!(report.faults.is_empty(), "the history does not hold:{}", listed(&report.faults));
+    Ok(report)
+}
+
+fn export(config: &Config, filter: &Filter, format: Format) -> Result<()> {
+    Reader::expect_store(&config.data_dir)?;
+    // It is what rescues the records from a full disk or a damaged store, so it goes on unrecorded.
+    if let Err(error) = errand::run::<()>(config, Errand::Export(filter.clone())) {
+        writeln!(io::stderr(), "warning: this export is not recorded in the history: {error:#}")?;
+    }
+    let reader = Reader::open(&config.data_dir)?;
+    let end = reader.end().unwrap_or(u64::MAX);
+    let mut meter = (!io::stdout().is_terminal()).then(|| Meter::new("exporting", "records"));
+    let mut printer = Printer::new(format, BufWriter::new(io::stdout().lock()))?;
+    let faults = reader.search(filter, |sequence, record| {
+        if let Some(meter) = &mut meter {
+            meter.show(sequence, end);
+        }
+        printer.print(sequence, &record).map(ControlFlow::Continue)
+    })?;
+    printer.finish()?;
+    expect_complete(&faults)
+}
+
+fn find(config: &Config, query: Query, format: Format) -> Result<()> {
+    let found: Found = errand::run(config, Errand::Find(query))?;
+    let mut printer = Printer::new(format, BufWriter::new(io::stdout().lock()))?;
+    found.records.iter().try_for_each(|(sequence, record)| printer.print(*sequence, record))?;
+    printer.finish()?;
+    match found.next {
+        Some(next) => writeln!(io::stderr(), "more records match: repeat with --start {next}")?,
+        None if found.records.is_empty() => writeln!(io::stderr(), "no record matches")?,
+        None => {}
+    }
+    expect_complete(&found.faults)
+}
+
+fn verify(config: &Config, checkpoints: &[PathBuf], public_keys: &[PathBuf]) -> Result<()> {
+    let keys = match public_keys {
+        [] => SealKeys::load(&config.keys_dir)?.public(),
+        paths => PublicKeys::read(paths)?,
+    };
+    let configured = config.history.checkpoint_file.as_deref().filter(|_| checkpoints.is_empty());
+    let mut kept = Vec::new();
+    for path in checkpoints.iter().map(PathBuf::as_path).chain(configured) {
+        kept.extend(Seal::read_all(path, &keys)?);
+    }
+    let Report { records, sealed, volumes, seals, .. } =
+        expect_intact(&config.data_dir, &keys, kept)?;
+    let (mut out, count) = (io::stdout().lock(), records.end - records.start);
+    writeln!(out, "the history holds: {count} records, {volumes} volumes, {seals} seals")?;
+    if records.start > 0 {
+        writeln!(
+            out,
+            "the {} oldest records were removed when their retention ended",
+            records.start
+        )?;
+    }
+    if sealed < records.end {
+        writeln!(
+            out,
+            "the {} newest records are chained, but not sealed yet",
+            records.end - sealed
+        )?;
+    }
+    Ok(())
+}
+
+fn expect_complete(faults: &[String]) -> Result<()> {
+    ensure!(faults.is_empty(), "part of the history cannot be read:{}", listed(faults));
+    Ok(())
+}
+
+fn listed(faults: &[String]) -> String {
+    faults.iter().flat_map(|fault| ["\n  ", fault]).collect()
+}

@@ -1,0 +1,79 @@
+//! `keys`: adds a key, which a running relay takes up at once, and prints the public seal keys.
+
+use std::io::{self, Write};
+
+use anyhow::{Context, Result};
+use clap::{Subcommand, ValueEnum};
+use zeroize::Zeroizing;
+
+use super::{ConfigFile, errand};
+use crate::admin::{Client, Errand, Request};
+use crate::config::Config;
+use crate::seal_keys::SealKeys;
+use crate::store::rocks::Reader;
+use crate::{keys, token};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make a new key and use it from now on; the old ones still open what they made
+    Rotate {
+        #[command(flatten)]
+        file: ConfigFile,
+        #[arg(value_enum)]
+        kind: Kind,
+    },
+    /// Print the public keys that verify the history's seals
+    Public(ConfigFile),
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Kind {
+    /// Signs tokens
+    Token,
+    /// Encrypts what is stored
+    Storage,
+    /// Signs the history
+    Seal,
+}
+
+pub fn run(command: &Command) -> Result<()> {
+    match command {
+        Command::Rotate { file, kind } => rotate(&file.load()?, *kind),
+        Command::Public(file) => {
+            let keys = SealKeys::load(&file.load()?.keys_dir)?.public();
+            Ok(write!(io::stdout(), "{}", keys.to_pem()?)?)
+        }
+    }
+}
+
+fn rotate(config: &Config, kind: Kind) -> Result<()> {
+    let (name, key): (_, Zeroizing<Vec<u8>>) = match kind {
+        Kind::Token => ("token", token::new_key(config.tokens.algorithm)?),
+        Kind::Storage => ("storage", keys::new_symmetric()),
+        Kind::Seal => ("seal", keys::new_symmetric()),
+    };
+    // What would keep the rotation from being recorded shows before a key is made.
+    let has_store = Reader::finds_store(&config.data_dir)?;
+    let is_running = Client::connect(&config.data_dir)?.is_some();
+    if has_store && !is_running {
+        errand::expect_owner(&config.data_dir)?;
+    }
+    let file = keys::add(&config.keys_dir, name, &key)?;
+    let taken_up = if is_running {
+        Client::to_running_relay(&config.data_dir)
+            .and_then(|relay| relay.ask(&Request::UseKey { file: file.clone() }))
+    } else if has_store {
+        errand::run_here(config, Errand::KeyAdded { file: file.clone() })
+    } else {
+        Ok(())
+    };
+    let path = config.keys_dir.join(file);
+    taken_up.with_context(|| {
+        format!(
+            "{} was made and must be kept, but may not be in use before the relay's next start",
+            path.display()
+        )
+    })?;
+    let when = if is_running { "is in use" } else { "will be used from the relay's next start" };
+    Ok(writeln!(io::stdout(), "{} {when}; add it to your copy of the keys", path.display())?)
+}

@@ -1,0 +1,48 @@
+//! Shows on standard error how far a long command is: in place on a terminal, and otherwise in lines.
+
+use std::io::{self, IsTerminal, Write};
+use std::time::{Duration, Instant};
+
+pub struct Meter {
+    doing: &'static str,
+    unit: &'static str,
+    is_terminal: bool,
+    /// When it was made, or last shown. So a short command shows nothing.
+    since: Instant,
+    has_shown: bool,
+}
+
+impl Meter {
+    pub fn new(doing: &'static str, unit: &'static str) -> Self {
+        Self {
+            doing,
+            unit,
+            is_terminal: io::stderr().is_terminal(),
+            since: Instant::now(),
+            has_shown: false,
+        }
+    }
+
+    pub fn show(&mut self, done: u64, total: u64) {
+        let (pause, before, after) = if self.is_terminal {
+            (Duration::from_millis(250), "\r\x1b[K", "")
+        } else {
+            (Duration::from_secs(5), "", "\n")
+        };
+        if self.since.elapsed() >= pause {
+            let (Self { doing, unit, .. }, percent) =
+                (&self, done.saturating_mul(100) / total.max(1));
+            write!(io::stderr(), "{before}{doing}: {percent}% ({done} of {total} {unit}){after}")
+                .ok();
+            (self.since, self.has_shown) = (Instant::now(), true);
+        }
+    }
+}
+
+impl Drop for Meter {
+    fn drop(&mut self) {
+        if self.is_terminal && self.has_shown {
+            write!(io::stderr(), "\r\x1b[K").ok();
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! `[history]`: how long records are kept, and how they are sealed.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use serde::Deserialize;
+
+use super::{FilePath, duration};
+
+/// 개인정보 보호법 시행령 제42조의6 제9항.
+const STATUTORY_YEARS: u8 = 3;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct HistoryConfig {
+    pub retention_years: u8,
+    #[serde(deserialize_with = "duration")]
+    pub seal_interval: Duration,
+    /// Seals are added to it, for keeping away from the relay.
+    pub checkpoint_file: Option<FilePath>,
+    #[serde(deserialize_with = "duration")]
+    pub checkpoint_interval: Duration,
+}
+
+impl HistoryConfig {
+    pub(super) fn validate(&self) -> Result<()> {
+        ensure!(
+            self.retention_years >= STATUTORY_YEARS,
+            "`history.retention_years` is less than the {STATUTORY_YEARS} that the law requires"
+        );
+        Ok(())
+    }
+}
+
+impl Default for HistoryConfig {
+    fn default() -> Self {
+        Self {
+            retention_years: STATUTORY_YEARS,
+            seal_interval: Duration::from_secs(10),
+            checkpoint_file: None,
+            checkpoint_interval: Duration::from_mins(10),
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! A private file that appears whole and synced under its name, or not at all.
+
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use openssl::sha::Sha256;
+
+/// A large file is synced as it grows: one sync at its end would hold up those that calls wait for.
+const SYNC_BYTES: u64 = 4 << 20;
+
+/// It is removed if it is dropped unpublished, which frees a disk that it has filled.
+pub struct Draft {
+    path: PathBuf,
+    file: BufWriter<File>,
+    hash: Sha256,
+    length: u64,
+}
+
+impl Draft {
+    /// Takes the place of a draft that a crash left at `path`.
+    pub fn create(path: PathBuf) -> io::Result<Self> {
+        fs::remove_file(&path).ok();
+        let file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
+        Ok(Self {
+            path,
+            file: BufWriter::with_capacity(256 << 10, file),
+            hash: Sha256::new(),
+            length: 0,
+        })
+    }
+
+    pub fn length(&self) -> u64 {
+        self.length
+    }
+
+    /// The SHA-256 of what has been written.
+    pub fn digest(&self) -> [u8; 32] {
+        self.hash.clone().finish()
+    }
+
+    /// `path` is in the draft's own folder.
+    pub fn publish(mut self, path: &Path) -> io::Result<()> {
+        self.file.flush()?;
+        self.file.get_ref().sync_all()?;
+        fs::rename(&self.path, path)?;
+        sync_folder_of(path)
+    }
+}
+
+impl Write for Draft {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.file.write(bytes)?;
+        self.hash.update(&bytes[..written]);
+        let before = self.length;
+        self.length += written as u64;
+        if before / SYNC_BYTES < self.length / SYNC_BYTES {
+            self.file.get_ref().sync_data()?;
+        }
+        Ok(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        fs::remove_file(&self.path).ok();
+    }
+}
+
+/// Makes the name `path` itself survive a loss of power.
+pub fn sync_folder_of(path: &Path) -> io::Result<()> {
+    std::path::absolute(path)?.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+}

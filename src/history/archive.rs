@@ -1,0 +1,74 @@
+//! What becomes of old volumes: a closed day's are merged into archives, and go when their retention ends.
+
+use anyhow::{Context, Result};
+use jiff::Timestamp;
+use jiff::civil::Date;
+
+use super::shelf::Label;
+use super::volume::{Volume, merge};
+use super::{Purpose, Seal, Shelf};
+use crate::seal_keys::SealKeys;
+
+/// Together these keep an archive's pages within the 16 bits that its index has for them.
+const ARCHIVE_SEGMENTS: usize = 250;
+const ARCHIVE_RECORDS: u64 = 16_000_000;
+
+/// Archives the days before `today`, as far as record `until`. A day that fails does not hold up the next.
+pub fn archive_closed_days(
+    shelf: &Shelf,
+    today: Date,
+    until: u64,
+    keys: &SealKeys,
+    go_on: &dyn Fn() -> Result<()>,
+) -> Result<()> {
+    let start = shelf.start()?;
+    let mut closed = shelf.volumes(start..until)?;
+    closed.retain(|label| !label.is_archived && label.day < today);
+    let (mut rest, mut outcome) = (&closed[..], Ok(()));
+    while !rest.is_empty() {
+        let segments;
+        (segments, rest) = rest.split_at(segments_of_first_archive(rest));
+        outcome = outcome.and(merge(shelf, segments, keys, go_on));
+        shelf.tidy(start)?;
+    }
+    outcome
+}
+
+/// Removes the oldest volumes whose every record is from before `cutoff` and before record `until`.
+/// First it signs where the history then starts.
+pub fn remove_expired(
+    shelf: &Shelf,
+    cutoff: Timestamp,
+    until: u64,
+    now: Timestamp,
+    keys: &SealKeys,
+) -> Result<()> {
+    let public = keys.public();
+    let signed = shelf.seal(Purpose::Start)?;
+    signed
+        .map(|seal| seal.check(&public))
+        .transpose()
+        .context("the seal of the history's start")?;
+    let mut start = signed.map_or(0, |seal| seal.chain.next_sequence);
+    for label in shelf.volumes(start..until)? {
+        let volume = Volume::open(&label).and_then(|it| it.check_signature(&public).map(|()| it));
+        let summary = volume.with_context(|| label.path.display().to_string())?.summary;
+        if summary.latest >= cutoff.as_microsecond() {
+            break;
+        }
+        shelf.put_seal(&Seal::sign(Purpose::Start, summary.end, now, keys))?;
+        start = summary.end.next_sequence;
+        tracing::info!(day = %label.day, start, "removed history whose retention is over");
+    }
+    shelf.tidy(start)
+}
+
+fn segments_of_first_archive(segments: &[Label]) -> usize {
+    let first = &segments[0];
+    let joins = |pair: &&[Label]| {
+        pair[1].day == first.day
+            && pair[1].records.start == pair[0].records.end
+            && pair[1].records.end - first.records.start <= ARCHIVE_RECORDS
+    };
+    1 + segments.windows(2).take_while(joins).take(ARCHIVE_SEGMENTS - 1).count()
+}

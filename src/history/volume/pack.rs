@@ -1,0 +1,143 @@
+//! Packs the oldest blocks of the tail into a segment.
+
+use std::io::Write;
+
+use anyhow::{Context, Result};
+use jiff::civil::Date;
+use zstd::bulk::Compressor;
+
+use super::index::Entry;
+use super::{Page, Summary, begin, finish};
+use crate::draft::Draft;
+use crate::history::{Block, Chain, Record, Shelf};
+use crate::seal_keys::SealKeys;
+
+/// A segment ends with the block that brings it to this many. A look-up reads the whole tail, which
+/// this keeps short.
+pub const SEGMENT_RECORDS: u64 = 65_536;
+/// Enough for the repeated codes to compress, and few enough to unpack for a single record.
+const PAGE_RECORDS: u64 = 512;
+/// Most of a packed record is random ids, so higher levels gain little for their CPU.
+const COMPRESSION_LEVEL: i32 = 1;
+
+struct Packer {
+    draft: Draft,
+    compressor: Compressor<'static>,
+    pages: Vec<Page>,
+    entries: Vec<Entry>,
+    /// The page being filled, and its records.
+    open: Page,
+    plain: Vec<u8>,
+}
+
+/// Packs the first of `blocks`, which follow `start`, up to the end of their day or a full segment.
+/// Returns where it stopped, or `None` if there is no record.
+///
+/// Links are copied and not computed again, so a changed block gives a segment that fails to verify.
+pub fn pack(
+    shelf: &Shelf,
+    mut start: Chain,
+    blocks: impl Iterator<Item = Result<Block>>,
+    keys: &SealKeys,
+) -> Result<Option<Chain>> {
+    let mut blocks = blocks.filter(|block| !block.as_ref().is_ok_and(Block::is_empty));
+    let Some(mut block) = blocks.next().transpose()? else { return Ok(None) };
+    start.next_sequence = block.first_sequence;
+    let day = block.day().unwrap_or(Date::constant(1970, 1, 1));
+    let (mut packer, mut checks) = (Packer::new(begin(&shelf.segments)?, start)?, Vec::new());
+    loop {
+        block.records().try_for_each(|record| packer.push(record))?;
+        checks.extend_from_slice(block.checks().as_flattened());
+        let reached = block.end.next_sequence;
+        let has_room = reached - start.next_sequence < SEGMENT_RECORDS;
+        match blocks.next().transpose()? {
+            Some(next) if has_room && next.first_sequence == reached && next.day() <= Some(day) => {
+                block = next;
+            }
+            _ => break,
+        }
+    }
+    let (draft, summary) = packer.finish(start, block.end, &checks)?;
+    finish(draft, &summary, keys, &shelf.segments, day)?;
+    Ok(Some(block.end))
+}
+
+impl Packer {
+    fn new(draft: Draft, start: Chain) -> Result<Self> {
+        let mut compressor = Compressor::new(COMPRESSION_LEVEL)?;
+        compressor.include_checksum(true)?;
+        let open = empty_page(start.next_sequence);
+        Ok(Self {
+            draft,
+            compressor,
+            pages: Vec::new(),
+            entries: Vec::new(),
+            open,
+            plain: Vec::new(),
+        })
+    }
+
+    fn push(&mut self, encoded: &[u8]) -> Result<()> {
+        self.plain.extend(u32::try_from(encoded.len())?.to_be_bytes());
+        self.plain.extend_from_slice(encoded);
+        self.open.records.end += 1;
+        // One that does not decode is kept, as evidence of whatever damaged it.
+        if let Ok(record) = Record::decode(encoded) {
+            let page = u16::try_from(self.pages.len()).context("a segment has too many pages")?;
+            self.entries.extend(record.keys().map(|key| Entry::new(key, page)));
+            let time = record.time.as_microsecond();
+            (self.open.earliest, self.open.latest) =
+                (self.open.earliest.min(time), self.open.latest.max(time));
+        }
+        if self.open.records.end - self.open.records.start == PAGE_RECORDS {
+            self.close_page()?;
+        }
+        Ok(())
+    }
+
+    fn close_page(&mut self) -> Result<()> {
+        let at = self.draft.length();
+        self.draft.write_all(&self.compressor.compress(&self.plain)?)?;
+        let next = empty_page(self.open.records.end);
+        let page = std::mem::replace(&mut self.open, next);
+        let plain_bytes = self.plain.len() as u64;
+        self.pages.push(Page { bytes: at..self.draft.length(), plain_bytes, ..page });
+        self.plain.clear();
+        Ok(())
+    }
+
+    fn finish(mut self, start: Chain, end: Chain, checks: &[u8]) -> Result<(Draft, Summary)> {
+        if !self.plain.is_empty() {
+            self.close_page()?;
+        }
+        self.entries.sort_unstable();
+        self.entries.dedup();
+        let table: Vec<u8> = self.pages.iter().flat_map(Page::to_row).collect();
+        let index: Vec<u8> = self.entries.iter().flat_map(|entry| entry.to_bytes()).collect();
+        let mut ends = [self.draft.length(); 4];
+        for (part, end) in [checks, &table, &index].into_iter().zip(&mut ends[1..]) {
+            self.draft.write_all(part)?;
+            *end = self.draft.length();
+        }
+        let summary = Summary {
+            start,
+            end,
+            earliest: self.pages.iter().map(|page| page.earliest).min().unwrap_or(i64::MAX),
+            latest: self.pages.iter().map(|page| page.latest).max().unwrap_or(i64::MIN),
+            ends,
+            checks_digest: openssl::sha::sha256(checks),
+            digest: self.draft.digest(),
+        };
+        Ok((self.draft, summary))
+    }
+}
+
+fn empty_page(first: u64) -> Page {
+    Page {
+        records: first..first,
+        earliest: i64::MAX,
+        latest: i64::MIN,
+        bytes: 0..0,
+        plain_bytes: 0,
+    }
+}

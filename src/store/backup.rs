@@ -1,0 +1,199 @@
+//! A backup: a folder laid out like `data_dir`, with a list of its files and their digests.
+//!
+//! The relay only takes a snapshot of RocksDB, by hard links. The copying is the command's, so the
+//! relay needs no right to the backup's place and spends no time on it.
+
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder, File};
+use std::io::{Read, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Component, Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::rocks::{STORE_FOLDER, Snapshot};
+use crate::draft::{Draft, sync_folder_of};
+use crate::files;
+use crate::history::{Purpose, Shelf};
+
+/// Written last, so a backup that has it is whole.
+const MANIFEST: &str = "backup.json";
+const FORMAT: u32 = 1;
+/// Where a restored store waits until all else is in place.
+const STORE_DRAFT: &str = "store.partial";
+
+#[derive(Serialize, Deserialize)]
+pub struct Manifest {
+    format: u32,
+    pub taken_at: Timestamp,
+    /// The number of records that the history had reached.
+    pub records: u64,
+    /// Each file's SHA-256.
+    pub files: BTreeMap<PathBuf, String>,
+}
+
+/// Told the bytes copied, and the bytes in all.
+type OnProgress<'a> = &'a mut dyn FnMut(u64, u64);
+
+/// `to` is a new or empty folder.
+pub fn take(
+    data_dir: &Path,
+    to: &Path,
+    snapshot: impl FnOnce() -> Result<Snapshot>,
+    on_progress: OnProgress,
+) -> Result<Manifest> {
+    make_empty(to)?;
+    let (shelf, copy) = (Shelf::of(data_dir), Shelf::of(to));
+    // From before the snapshot, so that every volume that it counts on is still there.
+    let _hold = shelf.hold()?;
+    let start = shelf.seal(Purpose::Start)?;
+    let snapshot = snapshot()?;
+    let copied = (|| {
+        copy.create()?;
+        make_empty(&to.join(STORE_FOLDER))?;
+        let mut names = Vec::new();
+        for entry in snapshot.folder.read_dir()? {
+            let entry = entry?;
+            names.push((entry.path(), Path::new(STORE_FOLDER).join(entry.file_name())));
+        }
+        let first = start.map_or(0, |seal| seal.chain.next_sequence);
+        for label in shelf.volumes(first..snapshot.packed)? {
+            names.push((label.path.clone(), label.path.strip_prefix(data_dir)?.to_owned()));
+        }
+        let digests =
+            copy_all(names.iter().map(|(from, name)| (from.clone(), to.join(name))), on_progress)?;
+        anyhow::Ok(names.into_iter().map(|(_, name)| name).zip(digests).collect::<BTreeMap<_, _>>())
+    })();
+    fs::remove_dir_all(&snapshot.folder).ok();
+
+    let (mut files, end) = (copied?, snapshot.seal.parse()?);
+    for seal in start.into_iter().chain([end]) {
+        copy.put_seal(&seal)?;
+        let path = copy.seal_path(seal.purpose);
+        let digest = hex::encode(openssl::sha::sha256(&fs::read(&path)?));
+        files.insert(path.strip_prefix(to)?.to_owned(), digest);
+    }
+    let manifest = Manifest {
+        format: FORMAT,
+        taken_at: Timestamp::now(),
+        records: end.chain.next_sequence,
+        files,
+    };
+    let mut draft = Draft::create(to.join(MANIFEST).with_extension("partial"))?;
+    writeln!(draft, "{}", serde_json::to_string_pretty(&manifest)?)?;
+    draft.publish(&to.join(MANIFEST))?;
+    Ok(manifest)
+}
+
+/// Copies a backup into a `data_dir` that has no records. `accept` is asked once every digest holds.
+/// If anything fails, what was copied is taken away again.
+pub fn restore(
+    from: &Path,
+    data_dir: &Path,
+    accept: impl FnOnce() -> Result<()>,
+    on_progress: OnProgress,
+) -> Result<Manifest> {
+    let manifest = Manifest::read(from)?;
+    let (store, draft, shelf) =
+        (data_dir.join(STORE_FOLDER), data_dir.join(STORE_DRAFT), Shelf::of(data_dir));
+    ensure!(
+        !store.try_exists()?,
+        "{} already has a store; stop the relay and move its files away first",
+        data_dir.display()
+    );
+    [&shelf.segments, &shelf.archive, &draft]
+        .into_iter()
+        .try_for_each(|folder| make_empty(folder))?;
+    let target = |name: &PathBuf| match name.strip_prefix(STORE_FOLDER) {
+        Ok(file) => draft.join(file),
+        Err(_) => data_dir.join(name),
+    };
+    let restore = || {
+        let digests = copy_all(
+            manifest.files.keys().map(|name| (from.join(name), target(name))),
+            on_progress,
+        )?;
+        for ((name, expected), found) in manifest.files.iter().zip(digests) {
+            ensure!(
+                *expected == found,
+                "{} has changed since the backup",
+                from.join(name).display()
+            );
+        }
+        accept()?;
+        fs::rename(&draft, &store)?;
+        Ok(sync_folder_of(&store)?)
+    };
+    restore().inspect_err(|_| {
+        for name in manifest.files.keys() {
+            fs::remove_file(target(name)).ok();
+        }
+        fs::remove_dir(&draft).ok();
+    })?;
+    Ok(manifest)
+}
+
+impl Manifest {
+    fn read(backup: &Path) -> Result<Self> {
+        let path = backup.join(MANIFEST);
+        let text = files::read_text(&path)
+            .with_context(|| format!("{} is no finished backup", backup.display()))?;
+        let manifest: Self = serde_json::from_str(&text)
+            .with_context(|| format!("{} is damaged", path.display()))?;
+        ensure!(manifest.format == FORMAT, "{} is from a later release", backup.display());
+        let shelf = Shelf::of(Path::new(""));
+        let folders = [Path::new(STORE_FOLDER), &shelf.segments, &shelf.archive];
+        for name in manifest.files.keys() {
+            let is_plain = name.components().all(|part| matches!(part, Component::Normal(_)));
+            let belongs = is_plain && name.parent().is_some_and(|folder| folders.contains(&folder));
+            ensure!(
+                belongs,
+                "{} lists {}, which is no part of a store",
+                path.display(),
+                name.display()
+            );
+        }
+        Ok(manifest)
+    }
+}
+
+/// A file system's own `lost+found` may be there.
+fn make_empty(folder: &Path) -> Result<()> {
+    let make = || {
+        DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        sync_folder_of(folder)?;
+        folder.read_dir()
+    };
+    let mut entries = make().with_context(|| format!("cannot make {}", folder.display()))?;
+    let is_empty = entries.all(|entry| entry.is_ok_and(|it| it.file_name() == "lost+found"));
+    ensure!(is_empty, "{} is not empty", folder.display());
+    Ok(())
+}
+
+/// Copies each pair's first file to its second, and gives their digests.
+fn copy_all(
+    pairs: impl Iterator<Item = (PathBuf, PathBuf)>,
+    on_progress: OnProgress,
+) -> Result<Vec<String>> {
+    let pairs: Vec<_> = pairs.collect();
+    let total = pairs.iter().filter_map(|(from, _)| from.metadata().ok()).map(|it| it.len()).sum();
+    let (mut done, mut buffer) = (0, vec![0; 1 << 20]);
+    let mut copy = |from: &Path, to: &Path| {
+        let (mut file, mut draft) =
+            (File::open(from)?, Draft::create(to.with_extension("partial"))?);
+        while let read @ 1.. = file.read(&mut buffer)? {
+            draft.write_all(&buffer[..read])?;
+            done += read as u64;
+            on_progress(done, total);
+        }
+        let digest = hex::encode(draft.digest());
+        draft.publish(to).map(|()| digest)
+    };
+    let named = |(from, to): &(PathBuf, PathBuf)| {
+        copy(from, to)
+            .with_context(|| format!("cannot copy {} to {}", from.display(), to.display()))
+    };
+    pairs.iter().map(named).collect()
+}

@@ -1,0 +1,57 @@
+//! Seals the tail and packs it, one caller at a time. A record is sealed before it is packed.
+
+use anyhow::Result;
+use jiff::Timestamp;
+use parking_lot::Mutex;
+
+use super::database::Database;
+use super::tables::FAMILIES;
+use crate::history::{SEGMENT_RECORDS, Seal};
+use crate::seal_keys::SealKeys;
+
+/// It holds the newest seal.
+pub struct Sealer(Mutex<Seal>);
+
+impl Sealer {
+    pub fn new(newest: Seal) -> Self {
+        Self(Mutex::new(newest))
+    }
+
+    /// Runs `then` with a seal of all that has been synced, while nothing is packed.
+    pub fn sealed<T>(
+        &self,
+        database: &Database,
+        keys: &SealKeys,
+        then: impl FnOnce(&Seal) -> Result<T>,
+    ) -> Result<T> {
+        let mut newest = self.0.lock();
+        if newest.chain != database.chain()? {
+            *newest = database.seal(keys)?;
+        }
+        then(&newest)
+    }
+
+    /// Packs one segment if one is due, and says whether it did.
+    pub fn pack_if_due(
+        &self,
+        database: &Database,
+        keys: &SealKeys,
+        now: Timestamp,
+    ) -> Result<bool> {
+        if !database.is_due_for_packing(now)? {
+            return Ok(false);
+        }
+        let moved = self.sealed(database, keys, |seal| database.pack(seal, keys))?;
+        // On a quiet day nothing else would rid RocksDB's log of the blocks.
+        if moved < SEGMENT_RECORDS {
+            database.flush(FAMILIES)?;
+        }
+        Ok(moved > 0)
+    }
+
+    /// Leaves every record sealed and in a volume, and RocksDB's log empty.
+    pub fn finish(&self, database: &Database, keys: &SealKeys) -> Result<()> {
+        while self.sealed(database, keys, |seal| database.pack(seal, keys))? > 0 {}
+        database.flush(FAMILIES)
+    }
+}

@@ -1,0 +1,109 @@
+//! The store as it stands at one moment: read in place by a command, or set aside for a backup.
+
+use std::fs;
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::{Reader, Rocks};
+use crate::history::{self, Filter, Purpose, Record, Report, Seal, Shelf};
+use crate::random;
+use crate::seal_keys::PublicKeys;
+use crate::vault::Vault;
+
+const PREFIX: &str = "snapshot-";
+/// After this, a snapshot is taken to be that of a backup which was killed.
+const ABANDONED_AFTER: Duration = Duration::from_hours(24);
+
+#[derive(Serialize, Deserialize)]
+pub struct Snapshot {
+    /// RocksDB's files. Whoever asked for the snapshot removes it.
+    pub folder: PathBuf,
+    /// The records before this one are in volumes.
+    pub packed: u64,
+    pub seal: String,
+}
+
+impl Rocks {
+    pub async fn snapshot(&self) -> Result<Snapshot> {
+        let data_dir = self.data_dir.clone();
+        self.with_database(move |database, shared| {
+            remove_abandoned(&data_dir)?;
+            let folder = data_dir.join(format!("{PREFIX}{}", hex::encode(random::bytes::<8>())));
+            shared.sealer.sealed(database, &shared.vault.seal_keys(), |seal| {
+                database.checkpoint(&folder).context("cannot take a snapshot of the store")?;
+                Ok(Snapshot {
+                    folder,
+                    packed: database.packed()?.next_sequence,
+                    seal: seal.to_string(),
+                })
+            })
+        })
+        .await
+    }
+}
+
+impl Reader {
+    /// The number of records that the history has reached.
+    pub fn end(&self) -> Result<u64> {
+        Ok(self.database.chain()?.next_sequence)
+    }
+
+    pub fn check_keys(&self, vault: &Vault) -> Result<()> {
+        self.database.check_keys(vault)
+    }
+
+    /// See [`history::search`].
+    pub fn search(
+        &self,
+        filter: &Filter,
+        visit: impl FnMut(u64, Record) -> Result<ControlFlow<()>>,
+    ) -> Result<Vec<String>> {
+        history::search(&self.database.shelf, self.database.tail(0), 0, filter, visit)
+    }
+
+    /// Verifies the history in `data_dir` against its own seals and those `kept` elsewhere.
+    /// `on_progress` is told the record reached, and the last.
+    pub fn verify(
+        data_dir: &Path,
+        keys: &PublicKeys,
+        mut kept: Vec<Seal>,
+        on_progress: &mut dyn FnMut(u64, u64),
+    ) -> Result<Report> {
+        let shelf = Shelf::of(data_dir);
+        let path = shelf.seal_path(Purpose::End);
+        // Read first: a running relay may seal records that the snapshot does not have yet.
+        let newest = shelf.seal(Purpose::End).and_then(|seal| {
+            seal.map(|seal| seal.check(keys))
+                .transpose()
+                .with_context(|| path.display().to_string())?;
+            Ok(seal)
+        });
+        let reader = Self::open(data_dir)?;
+        let end = reader.end().unwrap_or(u64::MAX);
+        let newest = newest.and_then(|seal| {
+            ensure!(seal.is_some() || end == 0, "{} is missing", path.display());
+            Ok(seal)
+        });
+        kept.extend(newest.iter().flatten());
+        let tail = reader.database.tail(0);
+        let mut report = history::verify(&shelf, tail, kept, keys, &mut |at| on_progress(at, end))?;
+        report.faults.extend(newest.err().map(|error| format!("{error:#}")));
+        Ok(report)
+    }
+}
+
+fn remove_abandoned(data_dir: &Path) -> Result<()> {
+    for entry in data_dir.read_dir()? {
+        let entry = entry?;
+        let age =
+            entry.metadata().and_then(|it| it.modified()).ok().and_then(|at| at.elapsed().ok());
+        if entry.file_name().to_string_lossy().starts_with(PREFIX) && age > Some(ABANDONED_AFTER) {
+            fs::remove_dir_all(entry.path())?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,115 @@
+//! Removes what has expired: logins at every sweep; codes, nonces, slots and old consents once a day.
+//!
+//! Tables are scanned, which spares every call the upkeep of an index by expiry. The writer judges
+//! each find again, since a call may have changed it after the scan.
+
+use anyhow::Result;
+use jiff::Timestamp;
+use rocksdb::{Direction, IteratorMode};
+
+use super::database::Database;
+use super::tables::{CONSENTS, LOGINS, NONCES, SLOTS, SWEPT, Table, Value};
+use super::transaction::{Failure, Transaction};
+use super::{Rocks, consents};
+use crate::consent::{Consent, Login};
+use crate::limits::Slot;
+use crate::vault::Vault;
+use crate::{bounds, korea};
+
+const SWEPT_KEY: &[u8] = b"swept";
+
+/// A new store has nothing to sweep before its first midnight.
+pub fn skip_first_day(database: &Database, vault: &Vault) -> Result<()> {
+    match database.get(&SWEPT, SWEPT_KEY, vault)? {
+        Some(_) => Ok(()),
+        None => database.put(&SWEPT, SWEPT_KEY, &korea::date(Timestamp::now()), vault),
+    }
+}
+
+impl Rocks {
+    /// Consents that ended before `cutoff` go, with their signatures.
+    pub async fn sweep(&self, now: Timestamp, cutoff: Timestamp) -> Result<()> {
+        let is_over = move |login: &Login| login.id.has_expired(now);
+        self.sweep_table(&LOGINS, is_over, |batch, key, _| {
+            batch.delete(&LOGINS, key);
+            Ok(())
+        })
+        .await?;
+
+        let today = korea::date(now);
+        if self.get(&SWEPT, SWEPT_KEY)? == Some(today) {
+            return Ok(());
+        }
+        // On the day that it frees, a slot still lets the last transfer's pages finish.
+        let is_free = move |slot: &Slot| slot.free_from < today;
+        self.sweep_table(&SLOTS, is_free, |batch, key, _| {
+            batch.delete(&SLOTS, key);
+            Ok(())
+        })
+        .await?;
+
+        let is_old = move |consent: &Consent| consent.ends_at() < cutoff;
+        let is_due = move |it: &Consent| {
+            is_old(it) || it.code.as_ref().is_some_and(|code| code.expires <= now)
+        };
+        self.sweep_table(&CONSENTS, is_due, move |batch, key, consent| {
+            if is_old(&consent) {
+                consents::remove(batch, &consent)
+            } else {
+                batch.put(&CONSENTS, key, &Consent { code: None, ..consent })
+            }
+        })
+        .await?;
+
+        // Until its end date a signed consent could be replayed, even a withdrawn one.
+        self.sweep_table(
+            &NONCES,
+            |_| true,
+            move |batch, key, id| {
+                if batch.get(&CONSENTS, &id.0)?.is_none_or(|it| it.terms.end_date < today) {
+                    batch.delete(&NONCES, key);
+                }
+                Ok(())
+            },
+        )
+        .await?;
+        Ok(self.transact(move |batch| batch.put(&SWEPT, SWEPT_KEY, &today)).await?)
+    }
+
+    /// A value that cannot be read is passed over, and reported at the end.
+    async fn sweep_table<V: Value + 'static>(
+        &self,
+        table: &'static Table<V>,
+        is_due: impl Fn(&V) -> bool + Copy + Send + 'static,
+        act: impl Fn(&mut Transaction, &[u8], V) -> Result<(), Failure> + Copy + Send + 'static,
+    ) -> Result<()> {
+        let (mut next, mut outcome) = (Some(Box::default()), Ok(()));
+        while let Some(from) = next {
+            let scan = self.with_database(move |database, shared| {
+                let mut entries =
+                    database.entries(table.name, IteratorMode::From(&from, Direction::Forward));
+                let (mut due, mut outcome) = (Vec::new(), Ok(()));
+                for entry in entries.by_ref().take(bounds::SWEEP_STEP) {
+                    let (key, stored) = entry?;
+                    match table.decode(&key, &stored, &shared.vault) {
+                        Ok(value) => due.extend(is_due(&value).then_some(key)),
+                        Err(error) => outcome = Err(error),
+                    }
+                }
+                Ok((due, entries.next().transpose()?.map(|(key, _)| key), outcome))
+            });
+            let (due, after, read) = scan.await?;
+            (next, outcome) = (after, outcome.and(read));
+            if !due.is_empty() {
+                self.transact(move |batch| {
+                    due.iter().try_for_each(|key| match batch.get(table, key)?.filter(is_due) {
+                        Some(value) => act(batch, key, value),
+                        None => Ok(()),
+                    })
+                })
+                .await?;
+            }
+        }
+        outcome
+    }
+}

@@ -1,0 +1,109 @@
+//! The history's tail: the blocks that are still in RocksDB, each under the sequence number that
+//! follows it.
+//!
+//! Once blocks are packed, an empty one takes the last one's place. It holds the link at which the
+//! volumes end, so the tail can be verified and continued without them.
+
+use std::ops::ControlFlow;
+
+use anyhow::{Context, Result, bail, ensure};
+use jiff::Timestamp;
+use rocksdb::{Direction, IteratorMode, WriteBatch};
+
+use super::database::Database;
+use super::tables::HISTORY;
+use crate::history::{self, Block, Chain, Filter, Pending, Purpose, Record, SEGMENT_RECORDS, Seal};
+use crate::korea;
+use crate::seal_keys::SealKeys;
+
+impl Database {
+    /// A snapshot of the blocks that end at `sequence` or later.
+    pub fn tail(&self, sequence: u64) -> impl Iterator<Item = Result<Block>> + use<'_> {
+        self.blocks(IteratorMode::From(&sequence.to_be_bytes(), Direction::Forward))
+    }
+
+    /// Where the history ends.
+    pub fn chain(&self) -> Result<Chain> {
+        let last = self.blocks(IteratorMode::End).next().transpose()?;
+        Ok(last.map(|block| block.end).unwrap_or_default())
+    }
+
+    /// Where the tail starts.
+    pub fn packed(&self) -> Result<Chain> {
+        let first = self.tail(0).next().transpose()?;
+        Ok(first.filter(Block::is_empty).map(|block| block.end).unwrap_or_default())
+    }
+
+    /// Visits the records in order from the sequence number `first`, wherever they are kept.
+    pub fn records_from(
+        &self,
+        first: u64,
+        visit: impl FnMut(u64, Record) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let faults =
+            history::search(&self.shelf, self.tail(first), first, &Filter::default(), visit)?;
+        ensure!(faults.is_empty(), "the history cannot be read: {}", faults.join("; "));
+        Ok(())
+    }
+
+    /// The newest seal, if the tail is as it signed it. Otherwise the next seal would vouch for a
+    /// change that was made while the relay was stopped.
+    pub fn check_seal(&self, keys: &SealKeys) -> Result<Seal> {
+        self.check_volumes()?;
+        let seal = match self.shelf.seal(Purpose::End)? {
+            Some(seal) => seal,
+            None if self.chain()?.next_sequence == 0 => self.seal(keys)?,
+            None => bail!("{} is missing", self.shelf.seal_path(Purpose::End).display()),
+        };
+        seal.check(&keys.public()).context("its newest seal")?;
+        history::verify_tail(self.packed()?, self.tail(0), seal).map(|()| seal)
+    }
+
+    /// A store that is older than the volumes would give their sequence numbers out again.
+    pub fn check_volumes(&self) -> Result<()> {
+        let end = self.chain()?.next_sequence;
+        let start = self.shelf.start()?;
+        let shelved =
+            self.shelf.volumes(start..u64::MAX)?.last().map_or(start, |it| it.records.end);
+        ensure!(shelved <= end, "the store has reached record {end}, but the volumes {shelved}");
+        Ok(())
+    }
+
+    /// Signs all that has been synced.
+    pub fn seal(&self, keys: &SealKeys) -> Result<Seal> {
+        let seal = Seal::sign(Purpose::End, self.chain()?, Timestamp::now(), keys);
+        self.shelf.put_seal(&seal).map(|()| seal)
+    }
+
+    /// Whether the tail has a full segment, or a day that is over.
+    pub fn is_due_for_packing(&self, now: Timestamp) -> Result<bool> {
+        let oldest = self.tail(0).find(|block| !block.as_ref().is_ok_and(Block::is_empty));
+        let Some(oldest) = oldest.transpose()? else { return Ok(false) };
+        Ok(self.chain()?.next_sequence.saturating_sub(oldest.first_sequence) >= SEGMENT_RECORDS
+            || oldest.day() < Some(korea::date(now)))
+    }
+
+    /// Moves one segment of what `seal` covers out of the tail. Returns the number of records moved.
+    pub fn pack(&self, seal: &Seal, keys: &SealKeys) -> Result<u64> {
+        let is_after = |block: &Block| block.end.next_sequence > seal.chain.next_sequence;
+        let sealed = self.tail(0).take_while(|block| !block.as_ref().is_ok_and(is_after));
+        let start = self.packed()?;
+        let Some(end) = history::pack(&self.shelf, start, sealed, keys)? else { return Ok(0) };
+        let (family, key) = (self.family(HISTORY), end.next_sequence.to_be_bytes());
+        let mut batch = WriteBatch::default();
+        batch.delete_range_cf(family, [0; 8], key);
+        batch.put_cf(family, key, end.append(&Pending::default()).0);
+        self.write(batch)?;
+        // The packed blocks are still in memory, and now leave it without being written again.
+        self.flush(&[HISTORY])?;
+        Ok(end.next_sequence - start.next_sequence)
+    }
+
+    fn blocks(&self, mode: IteratorMode) -> impl Iterator<Item = Result<Block>> + use<'_> {
+        self.entries(HISTORY, mode).map(|entry| {
+            let (key, value) = entry?;
+            let key = key[..].try_into().context("a key in the history is damaged")?;
+            Block::read(u64::from_be_bytes(key), value)
+        })
+    }
+}

@@ -1,0 +1,186 @@
+//! The work that keeps the records in order, away from the calls: sealing, packing, archiving,
+//! retention and sweeping. A failure is logged and counted, and the work is tried again.
+
+use std::fs::File;
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use jiff::{Timestamp, ToSpan};
+use parking_lot::Mutex;
+use prometheus::{IntCounterVec, IntGauge};
+use tokio::task::spawn_blocking;
+
+use super::Rocks;
+use crate::config::HistoryConfig;
+use crate::history::{self, Purpose, Seal};
+use crate::store::Duties;
+use crate::{korea, metrics};
+
+const PACK_INTERVAL: Duration = Duration::from_secs(1);
+const TIDY_INTERVAL: Duration = Duration::from_mins(1);
+const RETRY_PAUSE: Duration = Duration::from_secs(10);
+
+static FAILURES: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    metrics::counters("upkeep_failures_total", "Failures of the records' upkeep.", &["task"])
+});
+static SEALED: LazyLock<IntGauge> = LazyLock::new(|| {
+    metrics::gauge("history_sealed_timestamp_seconds", "When every record was last found sealed.")
+});
+
+pub struct Upkeep {
+    store: Arc<Rocks>,
+    config: HistoryConfig,
+    last_copied: Mutex<Option<Seal>>,
+}
+
+#[derive(Clone, Copy)]
+enum Task {
+    Seal,
+    Pack,
+    Checkpoint,
+    Archive,
+    Retention,
+    Sweep,
+}
+
+impl Upkeep {
+    pub fn start(store: Arc<Rocks>, config: HistoryConfig) -> Arc<Self> {
+        let upkeep = Arc::new(Self { store, config, last_copied: Mutex::default() });
+        for (tasks, interval) in [
+            (&[Task::Seal][..], upkeep.config.seal_interval),
+            (&[Task::Pack], PACK_INTERVAL),
+            (&[Task::Checkpoint], upkeep.config.checkpoint_interval),
+            // In this order, what has expired is not archived first.
+            (&[Task::Pack, Task::Retention, Task::Archive], TIDY_INTERVAL),
+            (&[Task::Sweep], TIDY_INTERVAL),
+        ] {
+            tokio::spawn(Arc::clone(&upkeep).repeat(tasks, interval));
+        }
+        upkeep
+    }
+
+    /// Copies the seal with which the store was closed.
+    pub async fn finish(self: &Arc<Self>) {
+        if let Err(error) = self.run(Task::Checkpoint).await {
+            tracing::error!("{error:#}");
+        }
+    }
+
+    async fn repeat(self: Arc<Self>, tasks: &'static [Task], interval: Duration) {
+        loop {
+            let mut pause = interval;
+            for &task in tasks {
+                let failures = FAILURES.with_label_values(&[task.name()]);
+                let outcome = self.run(task).await;
+                if self.store.shared.queue.is_closing() {
+                    return;
+                }
+                if let Err(error) = outcome {
+                    failures.inc();
+                    tracing::error!(task = task.name(), "upkeep failed: {error:#}");
+                    pause = interval.max(RETRY_PAUSE);
+                }
+            }
+            tokio::time::sleep(pause).await;
+        }
+    }
+
+    async fn run(self: &Arc<Self>, task: Task) -> Result<()> {
+        let (store, now, upkeep) = (&self.store, Timestamp::now(), Arc::clone(self));
+        let (files, keys) = (store.shelf.clone(), store.shared.vault.seal_keys());
+        let years = i16::from(self.config.retention_years).years();
+        let cutoff = korea::start_of(korea::date(now).saturating_sub(years));
+        match task {
+            Task::Seal => store.seal().await.map(|_| SEALED.set(now.as_second())),
+            Task::Pack => store.pack(now).await,
+            Task::Checkpoint => spawn_blocking(move || upkeep.copy_seal()).await?,
+            Task::Sweep => store.sweep(now, cutoff).await,
+            Task::Retention => {
+                // No record goes before the statistics have counted it.
+                store.tally().await?;
+                let until = store.with_database(|database, shared| {
+                    Ok(database.packed()?.next_sequence.min(database.tallied(&shared.vault)?))
+                });
+                let until = until.await?;
+                spawn_blocking(move || history::remove_expired(&files, cutoff, until, now, &keys))
+                    .await?
+            }
+            Task::Archive => store.archive(now).await,
+        }
+    }
+
+    fn copy_seal(&self) -> Result<()> {
+        let Some(path) = &self.config.checkpoint_file else { return Ok(()) };
+        let mut last_copied = self.last_copied.lock();
+        let newest = self.store.shelf.seal(Purpose::End)?;
+        let Some(seal) = newest.filter(|_| newest != *last_copied) else { return Ok(()) };
+        let append = || {
+            let mut file = File::options().append(true).create(true).mode(0o640).open(path)?;
+            let length = file.metadata()?.len();
+            // Half a line, left by a full disk, would spoil the next one too.
+            let written = file.write_all(format!("{seal}\n").as_bytes());
+            written.inspect_err(|_| _ = file.set_len(length))?;
+            file.sync_data()
+        };
+        append().with_context(|| format!("cannot add the newest seal to {}", path.display()))?;
+        *last_copied = newest;
+        Ok(())
+    }
+}
+
+impl Rocks {
+    /// Signs all that has been synced, unless the newest seal does.
+    pub async fn seal(&self) -> Result<Seal> {
+        self.with_database(|database, shared| {
+            shared.sealer.sealed(database, &shared.vault.seal_keys(), |seal| Ok(*seal))
+        })
+        .await
+    }
+
+    /// Packs every segment that is due.
+    pub async fn pack(&self, now: Timestamp) -> Result<()> {
+        let pack_one = || {
+            self.with_database(move |database, shared| {
+                shared.sealer.pack_if_due(database, &shared.vault.seal_keys(), now)
+            })
+        };
+        while pack_one().await? {}
+        Ok(())
+    }
+
+    /// Archives the days that are over at `now`.
+    pub async fn archive(&self, now: Timestamp) -> Result<()> {
+        let until = self.with_database(|database, _| database.packed()).await?.next_sequence;
+        let (shared, files) = (Arc::clone(&self.shared), self.shelf.clone());
+        spawn_blocking(move || {
+            let go_on = || {
+                ensure!(!shared.queue.is_closing(), "the store is closing");
+                Ok(())
+            };
+            history::archive_closed_days(
+                &files,
+                korea::date(now),
+                until,
+                &shared.vault.seal_keys(),
+                &go_on,
+            )
+        })
+        .await?
+    }
+}
+
+impl Task {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Seal => "seal",
+            Self::Pack => "pack",
+            Self::Checkpoint => "checkpoint",
+            Self::Archive => "archive",
+            Self::Retention => "retention",
+            Self::Sweep => "sweep",
+        }
+    }
+}

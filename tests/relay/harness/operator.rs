@@ -1,0 +1,52 @@
+//! The operator's side: commands that succeed or fail, and a call to leave a record with.
+
+use std::path::PathBuf;
+
+use serde_json::Value;
+
+use super::{BANK, Request, Sandbox, Tokens, run};
+
+impl Sandbox {
+    /// What a command that must succeed prints.
+    pub fn operate(&self, arguments: &[&str]) -> String {
+        run(&mut self.command(arguments))
+    }
+
+    /// What a command that must exit with 1 says on standard error.
+    #[track_caller]
+    pub fn refused(&self, arguments: &[&str]) -> String {
+        let output = self.command(arguments).output().unwrap();
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert_eq!(output.status.code(), Some(1), "{said}");
+        said
+    }
+
+    /// The records that `history find` gives for `options`.
+    pub fn find(&self, options: &[&str]) -> Vec<Value> {
+        let lines = self.operate(&[&["history", "find", "--format", "jsonl"], options].concat());
+        lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    /// The first recipient's call for the bank's list of accounts.
+    pub fn list_accounts(&self, tokens: &Tokens) -> Request {
+        self.recipient(0)
+            .get(&format!("/v1/bank/accounts?org_code={BANK}&limit=5"))
+            .token(&tokens.access)
+    }
+
+    /// Makes that call, which must succeed, and gives its transaction id.
+    pub fn transfer(&self, tokens: &Tokens) -> String {
+        let call = self.list_accounts(tokens);
+        call.send().data();
+        call.tran_id()
+    }
+
+    /// The volumes in a folder of `data_dir`, oldest first.
+    pub fn volumes(&self, folder: &str) -> Vec<PathBuf> {
+        let entries = self.path("data").join(folder).read_dir().unwrap();
+        let mut paths: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
+        paths.retain(|path| path.extension().is_some_and(|it| it == "volume"));
+        paths.sort();
+        paths
+    }
+}
