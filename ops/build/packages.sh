@@ -33,6 +33,7 @@ for purpose in "$@"; do
         need curl program curl
         need openssl program openssl
         need strace program strace
+        need util-linux program prlimit
         need slapd program slapd
         need faketime library 'libfaketimeMT.so.1'
         need chromium program chromium
