@@ -25,7 +25,7 @@ pub use history::HistoryConfig;
 pub use limits::{Dimension, LimitsConfig, RateConfig};
 pub use listeners::{AdminConfig, EdgeConfig, PagesConfig, PartnerConfig};
 pub use portal::PortalConfig;
-pub use providers::{AdapterKind, AppLogin, LoginConfig, Maintenance, ProviderConfig};
+pub use providers::{AdapterKind, LoginConfig, ProviderConfig};
 pub use signatures::{
     CallsConfig, CrlConfig, CrlSource, DigestEncoding, JointCaConfig, OcspConfig, OwnKeyConfig,
     SignaturesConfig, SimpleCaConfig, UcpidConfig,

@@ -77,10 +77,6 @@ impl Pool {
         Ok(Self { host: address.authority.parse()?, address, tls, idle: ThreadLocal::new() })
     }
 
-    pub fn address(&self) -> &Address {
-        &self.address
-    }
-
     /// Sends `request`, whose URI is a path, and reads the whole reply. The caller sets the deadline.
     ///
     /// The other side may close a pooled connection just as it is reused. The request then goes
