@@ -1,6 +1,7 @@
 use rustix::process::Signal;
 use serde_json::json;
 
+use crate::harness::portal::sunday;
 use crate::harness::{Answer, BANK, Backend, Sandbox, Tokens, run, text, wait_until};
 
 /// Gives the call's transaction id.
@@ -96,4 +97,25 @@ fn a_blocked_provider_gets_its_notice_only_once_the_block_is_lifted() {
     run(&mut sandbox.command(&["registry", "unblock", "--institution", BANK]));
     wait_until("it is sent", || outbox().contains("is empty"));
     assert_eq!(bank.received().len(), 1);
+}
+
+#[test]
+fn an_operators_withdrawal_is_told_too_but_is_not_counted_as_the_subjects() {
+    let sandbox = Sandbox::start();
+    sandbox.tokens(BANK, &[]);
+    let granted = sandbox.history().into_iter().find(|it| it["kind"] == "consent_granted").unwrap();
+    run(&mut sandbox.command(&[
+        "consent",
+        "revoke",
+        text(&granted["consent_id"]),
+        "--reason",
+        "민원",
+    ]));
+    wait_until("it is sent", || !sandbox.json_lines("notices.jsonl").is_empty());
+    assert_eq!(sandbox.json_lines("notices.jsonl")[0]["consent_id"], granted["consent_id"]);
+    let report = sandbox.statistics(BANK, sunday(0), "2").to_string();
+    assert!(
+        report.contains(r#""consent_new":"1","consent_revoke":"0","consent_own":"0""#),
+        "{report}"
+    );
 }
