@@ -33,6 +33,8 @@ pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 pub const POOL_IDLE_TIME: Duration = Duration::from_secs(30);
 /// Idle connections that each worker keeps to one endpoint.
 pub const POOL_IDLE_CONNECTIONS: usize = 512;
+/// The status line and headers of another party's reply.
+pub const REPLY_HEAD_BYTES: usize = 32 << 10;
 /// A reply on the provider link, other than data.
 pub const LINK_REPLY_BYTES: usize = 64 << 10;
 /// Nesting in a JSON or XML reply that is read through a mapping.
@@ -94,9 +96,9 @@ pub const WRITE_QUEUE: usize = 2 * CALLS_IN_FLIGHT;
 /// The wait for a sync. After it the call is refused, and the relay is not ready until one succeeds.
 pub const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
 /// Memory for consents that are kept decrypted.
-pub const CACHED_CONSENT_BYTES: u64 = 48 << 20;
+pub const CACHED_CONSENT_BYTES: u64 = 16 << 20;
 /// Tokens whose signature need not be verified again.
-pub const CACHED_TOKENS: usize = 65_536;
+pub const CACHED_TOKENS: usize = 16_384;
 /// Log lines waiting for a slow reader. More are dropped and counted.
 pub const LOG_QUEUE_LINES: usize = 8192;
 /// Log lines about traffic that proved no identity. The rest is only counted.

@@ -9,6 +9,8 @@ pub struct Schema {
     pub fields: Vec<Field>,
     /// A bit for each field that must come with a value.
     pub required: u64,
+    /// A bit for each field.
+    pub all: u64,
 }
 
 #[derive(Debug)]
@@ -47,7 +49,28 @@ impl Schema {
                 required |= 1 << position;
             }
         }
-        Ok(Self { fields, required })
+        let all = (0..fields.len()).fold(0, |bits, _| bits << 1 | 1);
+        Ok(Self { fields, required, all })
+    }
+
+    /// Which of the `candidates` a member starts with, and the length of its opening. The search
+    /// starts at `next`, since fields mostly come in order, and goes round.
+    #[inline]
+    pub fn opened_by(
+        &self,
+        window: &[u8; Opening::WINDOW],
+        candidates: u64,
+        next: u32,
+    ) -> Option<(u32, usize)> {
+        let mut ahead = candidates.rotate_right(next);
+        while ahead != 0 {
+            let index = (ahead.trailing_zeros() + next) % u64::BITS;
+            if let Some(length) = self.fields[index as usize].opening.matches(window) {
+                return Some((index, length));
+            }
+            ahead &= ahead - 1;
+        }
+        None
     }
 
     pub fn position(&self, name: &str) -> Option<usize> {

@@ -3,6 +3,7 @@
 //! It makes one pass over the bytes and builds no tree. Numbers stay text throughout. What the
 //! schema or the consent does not allow never reaches the output.
 
+mod glance;
 mod rewrite;
 mod scan;
 #[cfg(test)]

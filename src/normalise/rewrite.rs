@@ -5,9 +5,10 @@
 
 use std::borrow::Cow;
 
-use super::scan::{Scanner, plain_string};
+use super::glance::standard_string;
+use super::scan::Scanner;
 use super::{Flaw, Problem, View};
-use crate::catalogue::{Api, Field, IS_CONSENT, Kind, Listing, NEXT_PAGE, Opening, Schema};
+use crate::catalogue::{Api, Field, IS_CONSENT, Kind, Listing, NEXT_PAGE, Schema};
 
 pub struct Rewriter<'a, 'v> {
     input: Scanner<'a>,
@@ -59,11 +60,11 @@ impl<'a, 'v> Rewriter<'a, 'v> {
 
     /// Rewrites a row of a list, passing over as much of it as is standard.
     #[inline]
-    fn row(&mut self, schema: &Schema) -> Result<(), Flaw> {
+    fn row(&mut self, schema: &Schema, withheld: u64) -> Result<(), Flaw> {
         let mut object = Object::default();
         self.open_object()?;
         loop {
-            self.pass_standard_members(schema, &mut object);
+            self.pass_standard_members(schema, withheld, &mut object);
             let is_complete = object.written & schema.required == schema.required;
             if is_complete && self.pass(b'}') {
                 return Ok(());
@@ -86,37 +87,39 @@ impl<'a, 'v> Rewriter<'a, 'v> {
         Ok(())
     }
 
-    /// Passes over members that come in the schema's order and need no change.
+    /// Passes over members that need no change, and leaves out those that are `withheld`.
     #[inline]
-    fn pass_standard_members(&mut self, schema: &Schema, object: &mut Object<'a>) {
+    fn pass_standard_members(&mut self, schema: &Schema, withheld: u64, object: &mut Object<'a>) {
         // After a dropped first member, the input's comma would be wrong in the output.
         if object.any_read && object.written == 0 {
             return;
         }
         let bytes = self.input.text.as_bytes();
         let (mut position, mut comma) = (self.input.position, usize::from(object.any_read));
-        let mut passed = 0;
-        let unseen = (u64::BITS - object.seen.leading_zeros()) as usize;
-        for (index, field) in schema.fields.iter().enumerate().skip(unseen) {
-            let rest = &bytes[position..];
-            let window = rest.get(comma..).and_then(<[u8]>::first_chunk::<{ Opening::WINDOW }>);
-            let Some(window) = window.filter(|_| comma == 0 || rest[0] == b',') else { break };
-            let Some(opening) = field.opening.matches(window) else { continue };
-            let value = &rest[comma + opening..];
-            let (Kind::Value(kind), Some(length)) = (&field.kind, plain_string(value)) else {
-                break;
-            };
-            if !kind.is_standard(&value[..length]) || !self.may_leave(field) {
-                break;
+        let mut unseen = !object.seen & schema.all;
+        let (before, mut next) = (unseen, 0);
+        while let Some(rest) =
+            bytes.get(position + comma..).filter(|_| comma == 0 || bytes[position] == b',')
+            && let Some((index, opening)) =
+                rest.first_chunk().and_then(|window| schema.opened_by(window, unseen, next))
+            && let Kind::Value(kind) = schema.fields[index as usize].kind
+            && let Some(length) = standard_string(kind, &rest[opening..])
+        {
+            let end = position + comma + opening + length + 1;
+            if withheld & (1 << index) != 0 {
+                if comma == 0 {
+                    break;
+                }
+                self.output.extend_from_slice(&bytes[self.run_start..position]);
+                self.run_start = end;
             }
-            position += comma + opening + length + 1;
-            comma = 1;
-            passed |= 1 << index;
+            (position, comma, next) = (end, 1, index + 1);
+            unseen &= !(1 << index);
         }
         self.input.position = position;
         object.any_read = comma == 1;
-        object.seen |= passed;
-        object.written |= passed;
+        object.seen |= before & !unseen;
+        object.written |= before & !unseen & !withheld;
     }
 
     /// Reads the next member and writes what should stand for it. False at the object's end.
@@ -203,11 +206,16 @@ impl<'a, 'v> Rewriter<'a, 'v> {
         let count_at = self.write_list_head(list, count, comma);
         self.input.eat(b'[');
         self.run_start = self.input.position;
+        let withheld = rows
+            .fields
+            .iter()
+            .rev()
+            .fold(0, |bits, field| bits << 1 | u64::from(!self.may_leave(field)));
         let mut length = 0_usize;
         loop {
             match listing {
                 Some(listing) => self.asset_row(rows, listing),
-                None => self.row(rows),
+                None => self.row(rows, withheld),
             }
             .map_err(|flaw| flaw.inside(format_args!("[{length}]")))?;
             length += 1;

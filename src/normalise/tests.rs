@@ -41,6 +41,20 @@ fn a_standard_reply_is_left_as_it_is() {
 }
 
 #[test]
+fn a_sensitive_field_is_left_out_wherever_it_stands() {
+    let mut members: Vec<&str> = ROW.split(',').collect();
+    members.reverse();
+    for place in 0..=members.len() {
+        let mut with_memo = members.clone();
+        with_memo.insert(place, r#""trans_memo":"비밀""#);
+        assert_eq!(
+            body(TRANSACTIONS, &with_row(&with_memo.join(",")), &[]),
+            with_row(&members.join(","))
+        );
+    }
+}
+
+#[test]
 fn rows_are_mended_and_minimised() {
     for given in [
         ROW.replace(r#""10.10""#, "10.10"),

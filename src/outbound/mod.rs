@@ -3,6 +3,7 @@
 mod address;
 mod breaker;
 mod framing;
+mod http1;
 mod lines;
 mod pool;
 

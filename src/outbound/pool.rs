@@ -3,35 +3,35 @@
 //! A connection returns to the pool only once its reply has been read whole. A call that is dropped
 //! closes its connection, so a late reply can never reach the next caller.
 
-use std::cell::RefCell;
+use std::collections::VecDeque;
 use std::io;
-use std::sync::Arc;
+use std::pin::Pin;
+use std::sync::{Arc, Weak};
+use std::task::Waker;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
-use http::header::HOST;
-use http::{HeaderValue, Method, Request, Response, Uri};
-use http_body_util::Full;
-use hyper::client::conn::http1::{self, SendRequest};
-use hyper_util::rt::TokioIo;
+use http::{Method, Request, Response};
+use parking_lot::Mutex;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use thread_local::ThreadLocal;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
+use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+use tokio_util::either::Either;
 
-use super::{Address, Scheme};
-use crate::body::{self, BodyFault};
+use super::{Address, Scheme, http1};
 use crate::config::ClientTlsConfig;
 use crate::{bounds, tls};
 
 pub struct Pool {
     address: Address,
-    host: HeaderValue,
     tls: Option<(TlsConnector, ServerName<'static>)>,
     /// Each thread keeps its own connections, so a call never crosses to another worker.
-    idle: ThreadLocal<RefCell<Vec<(Sender, Instant)>>>,
+    idle: ThreadLocal<Arc<Idle>>,
 }
 
 /// Whom the relay trusts as a server, and the certificate that it shows.
@@ -50,7 +50,9 @@ pub enum Fault {
     TooLarge(usize),
 }
 
-type Sender = SendRequest<Full<Bytes>>;
+type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+/// Each connection with the time of its last use, the oldest first.
+type Idle = Mutex<VecDeque<(Stream, Instant)>>;
 
 impl ClientTls {
     pub fn load(config: &ClientTlsConfig) -> Result<Self> {
@@ -74,7 +76,7 @@ impl Pool {
             (Scheme::Https, None) => bail!("{address} needs `tls.ca_file`, the CA to trust"),
             _ => None,
         };
-        Ok(Self { host: address.authority.parse()?, address, tls, idle: ThreadLocal::new() })
+        Ok(Self { address, tls, idle: ThreadLocal::new() })
     }
 
     /// Sends `request`, whose URI is a path, and reads the whole reply. The caller sets the deadline.
@@ -86,83 +88,78 @@ impl Pool {
         request: Request<Bytes>,
         max_reply_bytes: usize,
     ) -> Result<Response<Bytes>, Fault> {
-        let mut request = self.addressed(request)?;
-        if let Some(mut sender) = self.reuse().await {
-            let spare = (request.method() == Method::GET).then(|| request.clone());
-            match sender.try_send_request(request).await {
-                Ok(reply) => return self.finish(sender, reply, max_reply_bytes).await,
-                Err(mut error) => {
-                    let again = error.take_message().or(spare);
-                    request = again.ok_or_else(|| broken(&error.into_error()))?;
-                }
-            }
-        }
-        // Boxed because a TLS handshake is large, and would be part of every call's future.
-        let mut sender = Box::pin(self.connect()).await.map_err(Fault::Unreachable)?;
-        let reply = sender.send_request(request).await.map_err(|error| broken(&error))?;
-        self.finish(sender, reply, max_reply_bytes).await
-    }
-
-    fn addressed(&self, mut request: Request<Bytes>) -> Result<Request<Full<Bytes>>, Fault> {
-        if !self.address.prefix.is_empty() {
-            let uri = format!("{}{}", self.address.prefix, request.uri());
-            *request.uri_mut() =
-                Uri::try_from(uri).map_err(|error| Fault::Unreachable(io::Error::other(error)))?;
-        }
-        request.headers_mut().insert(HOST, self.host.clone());
-        Ok(request.map(Full::new))
-    }
-
-    async fn reuse(&self) -> Option<Sender> {
+        let wire = http1::encode(&request, &self.address);
+        let is_get = request.method() == Method::GET;
+        drop(request);
+        let mut pooled = self.reuse();
         loop {
-            let (mut sender, since) = self.idle.get()?.borrow_mut().pop()?;
-            if since.elapsed() < bounds::POOL_IDLE_TIME && sender.ready().await.is_ok() {
-                return Some(sender);
+            let is_reused = pooled.is_some();
+            let mut stream = match pooled.take() {
+                Some(stream) => stream,
+                // Boxed because a TLS handshake is large, and would be part of every call's future.
+                None => Box::pin(self.connect()).await.map_err(Fault::Unreachable)?,
+            };
+            match async { stream.write_all(&wire).await.and(stream.flush().await) }.await {
+                Ok(()) => {}
+                Err(_) if is_reused => continue,
+                Err(error) => return Err(Fault::Broken(error.to_string())),
+            }
+            match http1::read(&mut stream, max_reply_bytes).await? {
+                Some(reply) => {
+                    if reply.is_reusable {
+                        self.keep(stream);
+                    }
+                    return Ok(reply.response);
+                }
+                None if is_reused && is_get => {}
+                None => return Err(Fault::Broken("it closed before the reply".to_owned())),
             }
         }
     }
 
-    async fn connect(&self) -> io::Result<Sender> {
+    /// The connection that was used last, unless the other side has closed it or spoken unasked.
+    fn reuse(&self) -> Option<Stream> {
+        let mut idle = self.idle.get()?.lock();
+        let mut context = std::task::Context::from_waker(Waker::noop());
+        loop {
+            let (mut stream, since) = idle.pop_back()?;
+            let read = Pin::new(&mut stream).poll_read(&mut context, &mut ReadBuf::new(&mut [0]));
+            if read.is_pending() && since.elapsed() < bounds::POOL_IDLE_TIME {
+                return Some(stream);
+            }
+        }
+    }
+
+    fn keep(&self, stream: Stream) {
+        let start = || {
+            let idle = Arc::default();
+            tokio::spawn(close_stale(Arc::downgrade(&idle)));
+            idle
+        };
+        let mut idle = self.idle.get_or(start).lock();
+        if idle.len() < bounds::POOL_IDLE_CONNECTIONS {
+            idle.push_back((stream, Instant::now()));
+        }
+    }
+
+    async fn connect(&self) -> io::Result<Stream> {
         let connecting = async {
             let stream = self.address.connect().await?;
-            match &self.tls {
-                Some((tls, name)) => start_http(tls.connect(name.clone(), stream).await?).await,
-                None => start_http(stream).await,
-            }
+            Ok(match &self.tls {
+                Some((tls, name)) => {
+                    Either::Right(Box::new(tls.connect(name.clone(), stream).await?))
+                }
+                None => Either::Left(stream),
+            })
         };
         tokio::time::timeout(bounds::CONNECT_TIMEOUT, connecting).await?
     }
+}
 
-    async fn finish(
-        &self,
-        sender: Sender,
-        reply: Response<hyper::body::Incoming>,
-        max_bytes: usize,
-    ) -> Result<Response<Bytes>, Fault> {
-        let (head, body) = reply.into_parts();
-        let body = body::read(body, max_bytes).await.map_err(|fault| match fault {
-            BodyFault::TooLarge => Fault::TooLarge(max_bytes),
-            BodyFault::Broken | BodyFault::Late => Fault::Broken(fault.to_string()),
-        })?;
-        let mut idle = self.idle.get_or_default().borrow_mut();
-        if idle.len() < bounds::POOL_IDLE_CONNECTIONS {
-            idle.push((sender, Instant::now()));
-        }
-        Ok(Response::from_parts(head, body))
+async fn close_stale(idle: Weak<Idle>) {
+    loop {
+        tokio::time::sleep(bounds::POOL_IDLE_TIME).await;
+        let Some(idle) = idle.upgrade() else { return };
+        idle.lock().retain(|(_, since)| since.elapsed() < bounds::POOL_IDLE_TIME);
     }
-}
-
-async fn start_http(
-    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-) -> io::Result<Sender> {
-    let (sender, connection) =
-        http1::handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
-    // The connection's error also reaches the call that is using it, which reports it.
-    tokio::spawn(async move { connection.await.ok() });
-    Ok(sender)
-}
-
-fn broken(error: &hyper::Error) -> Fault {
-    let cause = std::error::Error::source(error);
-    Fault::Broken(cause.map_or_else(|| error.to_string(), |cause| format!("{error}: {cause}")))
 }

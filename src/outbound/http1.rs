@@ -1,0 +1,312 @@
+//! One HTTP/1.1 exchange on a connection that the calling task owns. httparse does the parsing.
+//!
+//! hyper's client gives each connection a task and buffers of its own. Without them a reply is read
+//! straight into its place, and an idle connection holds no memory.
+
+use std::io::Write;
+
+use bytes::{Buf, Bytes, BytesMut};
+use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode};
+use httparse::Status;
+use tokio::io::{AsyncRead, AsyncReadExt};
+
+use super::{Address, Fault};
+use crate::bounds;
+
+/// What is read before a reply's size is known.
+const FIRST_READ_BYTES: usize = 4096;
+const HEADERS: usize = 100;
+
+pub struct Reply {
+    pub response: Response<Bytes>,
+    /// Whether the connection is known to stand at the end of this reply.
+    pub is_reusable: bool,
+}
+
+struct Reader<'a, S> {
+    stream: &'a mut S,
+    /// Read and not yet taken.
+    buffer: BytesMut,
+}
+
+/// The types of `http` hold nothing that could end a line.
+pub fn encode(request: &Request<Bytes>, to: &Address) -> Vec<u8> {
+    let mut wire = Vec::with_capacity(512 + request.body().len());
+    let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
+    let line = [
+        request.method().as_str(),
+        " ",
+        &to.prefix,
+        target,
+        " HTTP/1.1\r\nhost: ",
+        &to.authority,
+        "\r\n",
+    ];
+    for part in line {
+        wire.extend_from_slice(part.as_bytes());
+    }
+    for (name, value) in request.headers() {
+        for part in [name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"] {
+            wire.extend_from_slice(part);
+        }
+    }
+    if request.method() != Method::GET {
+        write!(wire, "content-length: {}\r\n", request.body().len())
+            .expect("a Vec takes any bytes");
+    }
+    wire.extend_from_slice(b"\r\n");
+    wire.extend_from_slice(request.body());
+    wire
+}
+
+/// Reads a reply whole. `None` if the connection ended before its first byte.
+pub async fn read(
+    stream: &mut (impl AsyncRead + Unpin),
+    max_bytes: usize,
+) -> Result<Option<Reply>, Fault> {
+    let mut reader = Reader { stream, buffer: BytesMut::with_capacity(FIRST_READ_BYTES) };
+    if !reader.fill().await.unwrap_or(false) {
+        return Ok(None);
+    }
+    let (mut response, mut is_reusable) = reader.head().await?;
+    let headers = response.headers();
+    let has_body = ![StatusCode::NO_CONTENT, StatusCode::NOT_MODIFIED].contains(&response.status());
+    // RFC 9112, section 6.3. A reply whose length could be read in two ways is refused.
+    *response.body_mut() =
+        match (sole(headers, &TRANSFER_ENCODING)?, sole(headers, &CONTENT_LENGTH)?) {
+            _ if !has_body => Bytes::new(),
+            (None, Some(length)) => {
+                let length = length
+                    .bytes()
+                    .all(|byte| byte.is_ascii_digit())
+                    .then(|| length.parse().ok())
+                    .flatten();
+                let length = length.ok_or_else(|| malformed("Content-Length"))?;
+                reader.take(within(length, max_bytes)?).await?.freeze()
+            }
+            (Some(coding), None) if coding.eq_ignore_ascii_case("chunked") => {
+                reader.chunks(max_bytes).await?
+            }
+            (Some(_), _) => return Err(malformed("Transfer-Encoding")),
+            (None, None) => {
+                is_reusable = false;
+                reader.rest(max_bytes).await?
+            }
+        };
+    // Bytes after the reply would be taken for the next call's.
+    Ok(Some(Reply { response, is_reusable: is_reusable && reader.buffer.is_empty() }))
+}
+
+impl<S: AsyncRead + Unpin> Reader<'_, S> {
+    /// The final head, after any interim ones, and whether it leaves the connection open.
+    async fn head(&mut self) -> Result<(Response<Bytes>, bool), Fault> {
+        let mut passed = 0;
+        while passed <= bounds::REPLY_HEAD_BYTES {
+            match parse_head(&self.buffer)? {
+                Some((response, stays_open, length)) => {
+                    self.buffer.advance(length);
+                    passed += length;
+                    if !response.status().is_informational() {
+                        return Ok((response, stays_open));
+                    }
+                }
+                None if self.buffer.len() > bounds::REPLY_HEAD_BYTES => break,
+                None => self.more().await?,
+            }
+        }
+        Err(malformed("head"))
+    }
+
+    async fn take(&mut self, length: usize) -> Result<BytesMut, Fault> {
+        // One byte more, so that the last read is short, which tells tokio that the socket is empty.
+        self.buffer.reserve((length + 1).saturating_sub(self.buffer.len()));
+        while self.buffer.len() < length {
+            self.more().await?;
+        }
+        Ok(self.buffer.split_to(length))
+    }
+
+    async fn chunks(&mut self, max_bytes: usize) -> Result<Bytes, Fault> {
+        let mut body = BytesMut::new();
+        loop {
+            let size = match httparse::parse_chunk_size(&self.line().await?) {
+                Ok(Status::Complete((_, size))) => usize::try_from(size).unwrap_or(usize::MAX),
+                _ => return Err(malformed("chunk size")),
+            };
+            if size == 0 {
+                break;
+            }
+            within(size.saturating_add(body.len()), max_bytes)?;
+            let chunk = self.take(size + 2).await?;
+            body.extend_from_slice(chunk.strip_suffix(b"\r\n").ok_or_else(|| malformed("chunk"))?);
+        }
+        for _ in 0..HEADERS {
+            if self.line().await? == b"\r\n"[..] {
+                return Ok(body.freeze());
+            }
+        }
+        Err(malformed("trailer"))
+    }
+
+    async fn line(&mut self) -> Result<BytesMut, Fault> {
+        loop {
+            match memchr::memchr(b'\n', &self.buffer) {
+                Some(end) => return Ok(self.buffer.split_to(end + 1)),
+                None if self.buffer.len() > bounds::REPLY_HEAD_BYTES => {
+                    return Err(malformed("chunk"));
+                }
+                None => self.more().await?,
+            }
+        }
+    }
+
+    async fn rest(&mut self, max_bytes: usize) -> Result<Bytes, Fault> {
+        loop {
+            within(self.buffer.len(), max_bytes)?;
+            if !self.fill().await? {
+                return Ok(self.buffer.split().freeze());
+            }
+        }
+    }
+
+    async fn more(&mut self) -> Result<(), Fault> {
+        if self.fill().await? {
+            Ok(())
+        } else {
+            Err(Fault::Broken("the reply was cut short".to_owned()))
+        }
+    }
+
+    /// False at the connection's end.
+    async fn fill(&mut self) -> Result<bool, Fault> {
+        if self.buffer.len() == self.buffer.capacity() {
+            self.buffer.reserve(FIRST_READ_BYTES);
+        }
+        let read = self.stream.read_buf(&mut self.buffer).await;
+        read.map(|length| length > 0).map_err(|error| Fault::Broken(error.to_string()))
+    }
+}
+
+/// A head, whether it leaves the connection open, and its length. `None` if it is not whole yet.
+fn parse_head(bytes: &[u8]) -> Result<Option<(Response<Bytes>, bool, usize)>, Fault> {
+    let mut headers = [const { std::mem::MaybeUninit::uninit() }; HEADERS];
+    let mut head = httparse::Response::new(&mut []);
+    let parsed = httparse::ParserConfig::default().parse_response_with_uninit_headers(
+        &mut head,
+        bytes,
+        &mut headers,
+    );
+    let Status::Complete(length) = parsed.map_err(|_| malformed("head"))? else { return Ok(None) };
+    let mut response = Response::new(Bytes::new());
+    *response.status_mut() =
+        head.code.and_then(|code| code.try_into().ok()).ok_or_else(|| malformed("status"))?;
+    let mut stays_open = head.version == Some(1);
+    for header in head.headers {
+        let name =
+            HeaderName::from_bytes(header.name.as_bytes()).map_err(|_| malformed("header"))?;
+        if name == CONNECTION {
+            stays_open &= !header
+                .value
+                .split(|byte| *byte == b',')
+                .any(|option| option.trim_ascii().eq_ignore_ascii_case(b"close"));
+        }
+        response
+            .headers_mut()
+            .append(name, HeaderValue::from_bytes(header.value).map_err(|_| malformed("header"))?);
+    }
+    Ok(Some((response, stays_open, length)))
+}
+
+/// A header's value. Repeats must agree.
+fn sole<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Result<Option<&'a str>, Fault> {
+    let mut values = headers.get_all(name).iter();
+    let Some(first) = values.next() else { return Ok(None) };
+    first
+        .to_str()
+        .ok()
+        .filter(|_| values.all(|other| other == first))
+        .map(Some)
+        .ok_or_else(|| malformed(name.as_str()))
+}
+
+fn within(length: usize, max_bytes: usize) -> Result<usize, Fault> {
+    if length <= max_bytes { Ok(length) } else { Err(Fault::TooLarge(max_bytes)) }
+}
+
+fn malformed(part: &str) -> Fault {
+    Fault::Broken(format!("the reply's {part} is not valid HTTP"))
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncWriteExt;
+
+    use super::*;
+
+    /// The body and whether the connection is reusable, when `wire` arrives `step` bytes at a time.
+    async fn outcome(wire: &str, step: usize) -> Result<(String, bool), String> {
+        let (mut near, mut far) = tokio::io::duplex(step);
+        let wire = wire.to_owned();
+        tokio::spawn(async move { far.write_all(wire.as_bytes()).await });
+        let reply =
+            read(&mut near, 10).await.map_err(|fault| fault.to_string())?.ok_or("nothing")?;
+        Ok((String::from_utf8_lossy(reply.response.body()).into(), reply.is_reusable))
+    }
+
+    #[tokio::test]
+    async fn a_reply_is_read_whole_however_it_is_framed_and_split() {
+        for (wire, body, is_reusable) in [
+            ("HTTP/1.1 200 OK\r\nContent-Length: 10\r\n\r\n0123456789", "0123456789", true),
+            (
+                "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 \r\ncontent-length: 2\r\ncontent-length: 2\r\n\r\nab",
+                "ab",
+                true,
+            ),
+            (
+                "HTTP/1.1 200 OK\r\nTransfer-Encoding: Chunked\r\n\r\n1;x=y\r\na\r\n2\r\n\r\n\r\n0\r\nt: 1\r\n\r\n",
+                "a\r\n",
+                true,
+            ),
+            ("HTTP/1.1 204 No Content\r\n\r\n", "", true),
+            ("HTTP/1.1 200 OK\r\nConnection: x, Close\r\nContent-Length: 2\r\n\r\nab", "ab", false),
+            ("HTTP/1.0 200 OK\r\nContent-Length: 2\r\n\r\nab", "ab", false),
+            ("HTTP/1.1 200 OK\r\n\r\nto the end", "to the end", false),
+        ] {
+            for step in [1, 7, 4096] {
+                assert_eq!(
+                    outcome(wire, step).await,
+                    Ok((body.to_owned(), is_reusable)),
+                    "{wire:?}"
+                );
+            }
+        }
+        let surplus = "HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\naHTTP/1.1 200 OK";
+        assert_eq!(outcome(surplus, 4096).await, Ok(("a".to_owned(), false)));
+    }
+
+    #[tokio::test]
+    async fn a_reply_of_doubtful_or_excessive_length_is_refused() {
+        let endless = format!("X: {}", "x".repeat(2 * bounds::REPLY_HEAD_BYTES));
+        for (rest, cause) in [
+            ("Content-Length: 11\r\n\r\n", "larger than 10"),
+            ("\r\n01234567890", "larger than 10"),
+            ("Transfer-Encoding: chunked\r\n\r\n6\r\nabcdef\r\n5\r\n", "larger than 10"),
+            ("Transfer-Encoding: chunked\r\n\r\nffffffffffffffff\r\n", "larger than 10"),
+            ("Content-Length: 3\r\n\r\nab", "cut short"),
+            ("Transfer-Encoding: chunked\r\n\r\n1\r\na\r\n", "cut short"),
+            ("Transfer-Encoding: chunked\r\n\r\n1\r\nab\r\n0\r\n\r\n", "chunk is not valid"),
+            ("Content-Length: 1\r\nContent-Length: 2\r\n\r\nab", "content-length is not valid"),
+            ("Content-Length: +2\r\n\r\nab", "Content-Length is not valid"),
+            (
+                "Content-Length: 2\r\nTransfer-Encoding: chunked\r\n\r\nab",
+                "Transfer-Encoding is not valid",
+            ),
+            ("Transfer-Encoding: gzip\r\n\r\nab", "Transfer-Encoding is not valid"),
+            (&endless, "head is not valid"),
+        ] {
+            let found = outcome(&format!("HTTP/1.1 200 OK\r\n{rest}"), 4096).await.unwrap_err();
+            assert!(found.contains(cause), "{rest:.60}: {found}");
+        }
+    }
+}
