@@ -44,7 +44,7 @@ impl Database {
         let path = data_dir.join(STORE_FOLDER);
         let open = || {
             DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
-            let cache = Cache::new_lru_cache(16 * MIB);
+            let cache = Cache::new_lru_cache(8 * MIB);
             let families = FAMILIES
                 .iter()
                 .map(|name| ColumnFamilyDescriptor::new(*name, family_options(name, &cache)));
@@ -211,9 +211,9 @@ fn options() -> Options {
     options.set_paranoid_checks(true);
     // A torn tail was never acknowledged. Damage before it would lose records, so it stops the start.
     options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
-    options.set_db_write_buffer_size(48 * MIB);
+    options.set_db_write_buffer_size(24 * MIB);
     // This bounds the replay after a crash.
-    options.set_max_total_wal_size(64 << 20);
+    options.set_max_total_wal_size(32 << 20);
     options.set_max_open_files(512);
     // Files are synced as they grow, so that a flush does not hold up the log's sync.
     options.set_bytes_per_sync(1 << 20);
@@ -226,9 +226,10 @@ fn options() -> Options {
 fn family_options(name: &str, cache: &Cache) -> Options {
     let (mut options, mut table) = (Options::default(), BlockBasedOptions::default());
     table.set_block_cache(cache);
-    options.set_write_buffer_size(16 * MIB);
+    options.set_write_buffer_size(8 * MIB);
     options.set_compaction_style(DBCompactionStyle::Level);
-    options.set_compression_type(DBCompressionType::Lz4);
+    // Ciphertext and hashes do not compress, and the history is packed when it leaves.
+    options.set_compression_type(DBCompressionType::None);
     if name == HISTORY {
         // It is only ever read in order.
         table.set_block_size(64 << 10);
