@@ -20,13 +20,13 @@ impl Opening {
         let bytes = std::array::from_fn(|at| text.as_bytes().get(at).copied().unwrap_or(0));
         // A name too long for the window has a bit beyond it, never matches, and is read the slow way.
         let bits = (1 << text.len().min(Self::WINDOW + 1)) - 1;
-        Self { bytes: u8x32::new(bytes), bits, length: text.len() }
+        Self { bytes: u8x32::from_array(bytes), bits, length: text.len() }
     }
 
     /// The length of the opening, if `window` starts with it.
     #[inline]
     pub fn matches(&self, window: &[u8; Self::WINDOW]) -> Option<usize> {
-        let equal = u64::from(self.bytes.simd_eq(u8x32::new(*window)).to_bitmask());
+        let equal = u64::from(self.bytes.simd_eq(u8x32::from_array(*window)).to_bitmask());
         (equal & self.bits == self.bits).then_some(self.length)
     }
 }

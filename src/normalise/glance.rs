@@ -11,7 +11,7 @@ const WINDOW: usize = 32;
 #[inline]
 pub fn standard_string(kind: ValueType, bytes: &[u8]) -> Option<usize> {
     let Some(window) = bytes.first_chunk::<WINDOW>() else { return the_long_way(kind, bytes) };
-    let lanes = u8x32::new(*window);
+    let lanes = u8x32::from_array(*window);
     let stops = lanes.simd_eq(u8x32::splat(b'"'))
         | lanes.simd_eq(u8x32::splat(b'\\'))
         | at_most(lanes, 0x1f);
