@@ -19,7 +19,7 @@ use crate::files;
 use crate::history::{Purpose, Shelf};
 
 /// Written last, so a backup that has it is whole.
-const MANIFEST: &str = "backup.json";
+pub(super) const MANIFEST: &str = "backup.json";
 const FORMAT: u32 = 1;
 /// Where a restored store waits until all else is in place.
 const STORE_DRAFT: &str = "store.partial";

@@ -3,7 +3,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::process::Signal;
 
-use crate::harness::{BANK, Sandbox, Tokens, text};
+use crate::harness::{BANK, Sandbox, Tokens, run, text};
 
 fn signed_with(tokens: &Tokens) -> String {
     jsonwebtoken::decode_header(&tokens.access).unwrap().kid.unwrap()
@@ -35,6 +35,10 @@ fn a_backup_taken_under_load_brings_back_tokens_withdrawals_and_history() {
     let later = sandbox.transfer(&kept);
     assert!(sandbox.refused(&take).contains("is not empty"));
     assert!(sandbox.refused(&restore).contains("already has a store"));
+
+    // Reading a backup where it lies must leave it fit to restore.
+    let read = run(sandbox.command(&["history", "export"]).env("MYDATA_RELAY_DATA_DIR", &backup));
+    assert!(read.contains("consent_withdrawn") && !read.contains(&later));
 
     sandbox.stop_relay(Signal::KILL);
     fs::remove_dir_all(sandbox.path("data")).unwrap();

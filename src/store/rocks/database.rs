@@ -18,6 +18,7 @@ use crate::consent::Evidence;
 use crate::history::Shelf;
 use crate::names::ConsentId;
 use crate::random;
+use crate::store::backup::MANIFEST;
 use crate::vault::Vault;
 
 pub const STORE_FOLDER: &str = "store";
@@ -43,6 +44,11 @@ impl Database {
     pub fn open(data_dir: &Path, vault: &Vault) -> Result<Self> {
         let path = data_dir.join(STORE_FOLDER);
         let open = || {
+            // One write would break its digests, and `restore` would refuse it.
+            ensure!(
+                !data_dir.join(MANIFEST).exists(),
+                "it is a backup, which is only read or restored"
+            );
             DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
             let cache = Cache::new_lru_cache(8 * MIB);
             let families = FAMILIES
