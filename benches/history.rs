@@ -39,14 +39,16 @@ async fn busy(data_dir: &Path, keys_dir: &Path, records: u64) -> Result<()> {
     let before = cpu_time()?;
     bench.rehearse(records)?;
     let rehearsed = cpu_time()?;
-    bench.write(records, RECORDS_A_SYNC, SAMPLES).await?;
+    let packing = bench.write(records, RECORDS_A_SYNC, SAMPLES, cpu_time).await?;
     let writing =
         cpu_time()?.saturating_sub(rehearsed).saturating_sub(rehearsed.saturating_sub(before));
     println!("{records} records, {RECORDS_A_SYNC} a sync");
-    println!(
-        "CPU to queue, chain, sync, seal, compress and index: {:.2} µs a record",
-        a_record(writing)
-    );
+    let syncing = writing.saturating_sub(packing);
+    println!("CPU to queue, chain and sync: {:.2} µs a record", a_record(syncing));
+    println!("CPU to seal, compress and index: {:.2} µs a record", a_record(packing));
+    let status = fs::read_to_string("/proc/self/status")?;
+    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap_or_default();
+    println!("peak resident memory: {}", peak.trim());
 
     let started = Instant::now();
     ensure!(Bench::scan(data_dir)? == records, "records are missing");
@@ -64,19 +66,16 @@ async fn busy(data_dir: &Path, keys_dir: &Path, records: u64) -> Result<()> {
     println!("In archives: {:.1} bytes a record", bytes_a_record(data_dir, records)?);
     look_up(&bench, data_dir, scan).await?;
 
-    let status = fs::read_to_string("/proc/self/status")?;
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap_or_default();
-    println!("\npeak resident memory: {}", peak.trim());
     let started = Instant::now();
     bench.verify(data_dir)?;
-    println!("verify: {:.1?}", started.elapsed());
+    println!("\nverify: {:.1?}", started.elapsed());
     bench.close().await;
     Ok(())
 }
 
 async fn quiet(data_dir: &Path, keys_dir: &Path, records: u64) -> Result<()> {
     let mut bench = Bench::open(data_dir, keys_dir)?;
-    bench.write(records, 1, SAMPLES).await?;
+    bench.write(records, 1, SAMPLES, cpu_time).await?;
     let open = bytes_a_record(data_dir, records)?;
     let slowest = bench.look_up(LookUp::TransactionId, 1, || Ok(())).await?.into_iter().max();
     bench.close_days().await?;
@@ -99,14 +98,19 @@ async fn look_up(bench: &Bench, data_dir: &Path, scan: Duration) -> Result<()> {
     for kind in LookUp::ALL {
         warm.push(bench.look_up(kind, 1, || Ok(())).await?);
     }
-    println!("| Look-up | Median | Slowest | Full scan / slowest | Median, cache dropped |");
+    println!(
+        "| Look-up | Median | 95th percentile | Slowest | Full scan / slowest | Median, cache dropped |"
+    );
     for (kind, mut warm) in LookUp::ALL.into_iter().zip(warm) {
         let mut cold = bench.look_up(kind, COLD_EVERY, drop_cache).await?;
         warm.sort();
         cold.sort();
         let (median, slowest) = (warm[warm.len() / 2], warm[warm.len() - 1]);
+        let high = warm[warm.len() * 95 / 100];
         let (ratio, cold) = (scan.div_duration_f64(slowest), cold[cold.len() / 2]);
-        println!("| {kind:?} | {median:.1?} | {slowest:.1?} | {ratio:.0} | {cold:.1?} |");
+        println!(
+            "| {kind:?} | {median:.1?} | {high:.1?} | {slowest:.1?} | {ratio:.0} | {cold:.1?} |"
+        );
     }
     Ok(())
 }

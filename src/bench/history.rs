@@ -76,20 +76,29 @@ impl Bench {
         Ok(())
     }
 
-    /// Seals and packs as the relay's upkeep does, by the records' own clock.
-    pub async fn write(&mut self, records: u64, at_once: u64, samples: u64) -> Result<()> {
-        let syncs = records / at_once;
+    /// Seals and packs as the relay's upkeep does, by the records' own clock. Gives the CPU that
+    /// this took, by `cpu_time`.
+    pub async fn write(
+        &mut self,
+        records: u64,
+        at_once: u64,
+        samples: u64,
+        cpu_time: fn() -> Result<Duration>,
+    ) -> Result<Duration> {
+        let (syncs, mut packing) = (records / at_once, Duration::ZERO);
         for sync in (0..syncs).rev() {
             let batch = (0..at_once).map(|_| self.next_record()).collect::<Result<Vec<_>>>()?;
             try_join_all(batch.iter().map(|record| self.store.record(record, None))).await?;
             if sync % 256 == 0 {
+                let before = cpu_time()?;
                 self.store.pack(self.now).await?;
+                packing += cpu_time()?.saturating_sub(before);
             }
             if sync % (syncs / samples).max(1) == 0 {
                 self.samples.extend(batch.last().cloned());
             }
         }
-        Ok(())
+        Ok(packing)
     }
 
     /// Does what the next midnight brings.
