@@ -22,6 +22,10 @@ pub const PAGE_ROWS: u16 = 500;
 pub const LOGIN_LIFETIME: Duration = Duration::from_mins(15);
 /// Assets in one consent, and on one consent page.
 pub const CONSENT_ASSETS: usize = 2000;
+/// Third-party consents that are kept with one consent.
+pub const CONSENT_PROVISIONS: usize = 200;
+/// The wait of a form that is sent again, for the outcome of its first sending.
+pub const CONVERSION_WAIT: Duration = Duration::from_secs(30);
 /// Pages of one list API that the consent page reads.
 pub const ASSET_LIST_PAGES: usize = 100;
 /// Time for all of them.

@@ -76,6 +76,8 @@ pub enum Refusal {
     TokenRetired,
     #[error("the token was issued for another provider or service")]
     TokenMisdirected,
+    #[error("the consent is unknown, or another's")]
+    NoSuchConsent,
     #[error("the consent has been withdrawn")]
     ConsentWithdrawn,
     #[error("the consent's end date has passed")]
@@ -205,6 +207,7 @@ impl Refusal {
             Self::TokenExpired => (Stage::Token, "token_expired"),
             Self::TokenRetired => (Stage::Token, "token_retired"),
             Self::TokenMisdirected => (Stage::Token, "token_misdirected"),
+            Self::NoSuchConsent => (Stage::Consent, "no_such_consent"),
             Self::ConsentWithdrawn => (Stage::Consent, "consent_withdrawn"),
             Self::ConsentEnded => (Stage::Consent, "consent_ended"),
             Self::ConsentSuspended(_) => (Stage::Consent, "consent_suspended"),

@@ -2,6 +2,7 @@
 //!
 //! Every table refuses unknown keys, so a misspelt setting cannot be silently ignored.
 
+mod agency;
 mod history;
 mod limits;
 mod listeners;
@@ -21,6 +22,7 @@ use config::{File, FileFormat};
 use serde::Deserialize;
 use tracing::level_filters::LevelFilter;
 
+pub use agency::AgencyConfig;
 pub use history::HistoryConfig;
 pub use limits::{Dimension, LimitsConfig, RateConfig};
 pub use listeners::{AdminConfig, EdgeConfig, PagesConfig, PartnerConfig};
@@ -54,6 +56,7 @@ pub struct Config {
     pub partner: PartnerConfig,
     pub pages: PagesConfig,
     pub portal: Option<PortalConfig>,
+    pub identity_agency: Option<AgencyConfig>,
     #[serde(default)]
     pub admin: AdminConfig,
     #[serde(default)]

@@ -1,4 +1,4 @@
-//! A subject's way from 개별인증-001 to their decision.
+//! A subject's way from 개별인증-001 or 전송요구-008 to their decision.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,7 +6,7 @@ use std::str::FromStr;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Asset, Parties};
+use super::{Asset, Conversion, Parties};
 use crate::names::TranId;
 use crate::refusal::Refusal;
 use crate::vault::Fingerprint;
@@ -42,6 +42,12 @@ pub enum Step {
         browser: Fingerprint,
         csrf: String,
         offer: Offer,
+    },
+    /// The subject is to enter their resident registration number.
+    AwaitingWindow,
+    InWindow {
+        browser: Fingerprint,
+        conversion: Conversion,
     },
 }
 

@@ -1,9 +1,11 @@
 //! A consent (전송요구), and the rules of its life. No I/O: `now` is an argument.
 
 mod code;
+mod conversion;
 mod evidence;
 mod grant;
 mod login;
+mod provision;
 mod suspension;
 mod terms;
 #[cfg(test)]
@@ -13,9 +15,11 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 pub use code::{Code, PendingCode};
+pub use conversion::{Attempts, Conversion, Outcome};
 pub use evidence::{Attachment, Evidence};
 pub use grant::Grant;
 pub use login::{Login, LoginId, Offer, OfferedAsset, Step};
+pub use provision::Provision;
 pub use suspension::{Ground, Suspension};
 pub use terms::{Asset, Assets, Cycle, Schedule, Target, Terms};
 
@@ -33,6 +37,8 @@ pub struct Consent {
     pub parties: Parties,
     pub granted_at: Timestamp,
     pub terms: Terms,
+    /// Oldest first.
+    pub provisions: Vec<Provision>,
     /// Waits to be exchanged for the first tokens.
     pub code: Option<PendingCode>,
     pub tokens: Option<Tokens>,
@@ -83,6 +89,7 @@ pub enum Change {
         refresh: TokenId,
         tokens: Tokens,
     },
+    AddProvision(Provision),
     /// With a token, only if it is one of the current two.
     Withdraw {
         token: Option<TokenId>,
@@ -101,6 +108,7 @@ impl Consent {
             parties,
             granted_at: now,
             terms,
+            provisions: Vec::new(),
             code: None,
             tokens: None,
             ending: None,
@@ -142,6 +150,7 @@ impl Consent {
                 }
                 self.tokens = Some(*tokens);
             }
+            Change::AddProvision(provision) => self.add_provision(provision)?,
             Change::Withdraw { token, reason } => {
                 self.not_ended()?;
                 let is_current =

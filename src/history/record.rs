@@ -63,6 +63,10 @@ pub enum Kind {
     ConsentSuspended,
     ConsentResumed,
     Operator,
+    /// The subject agreed to the use of their resident registration number.
+    NumberConsented,
+    /// A step from that number to a CI at the provider. The `reason` says which.
+    CiConversion,
 }
 
 /// When and why something happens to a consent.

@@ -3,6 +3,7 @@
 //! A joint certificate (공동인증서) is checked here and its CA is asked for the CI. A simple
 //! certificate (간편인증) is checked by its CA. What differs between regimes is in their `signatures.toml`.
 
+mod agency;
 mod algorithm;
 mod ber;
 mod certificate;
@@ -23,6 +24,7 @@ mod own_key;
 mod path;
 mod person_info;
 mod pool;
+mod resident_number;
 mod seed;
 mod signed;
 mod simple;
@@ -39,9 +41,11 @@ use anyhow::Context;
 use serde::Deserialize;
 use subtle::ConstantTimeEq;
 
+pub use agency::Agency;
 pub use failure::{Failure, Reason};
 pub use inspect::{Inspection, inspect};
 pub use joint::{JointCa, JointSignatures};
+pub use resident_number::ResidentNumber;
 pub use simple::{SimpleCa, SimpleSignature};
 
 use crate::config::SignaturesConfig;

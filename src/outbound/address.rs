@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::io;
+use std::net::IpAddr;
 use std::str::FromStr;
 
 use serde::Deserialize;
@@ -28,6 +29,11 @@ pub enum Scheme {
 }
 
 impl Address {
+    /// Whether what is sent there is encrypted, or stays on this host.
+    pub fn is_private(&self) -> bool {
+        self.scheme == Scheme::Https || self.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    }
+
     pub async fn connect(&self) -> io::Result<TcpStream> {
         let stream = TcpStream::connect((self.host.as_str(), self.port)).await?;
         // Nagle's algorithm and delayed ACKs together would add 40 ms to small messages.

@@ -4,6 +4,7 @@ mod browser;
 mod choices;
 mod consent;
 mod html;
+pub mod number;
 
 use std::sync::Arc;
 
@@ -25,6 +26,8 @@ impl Handler for Pages {
             (&Method::GET, "/consent/return") => consent::returned(&self.0, call).await,
             (&Method::GET, "/consent") => consent::show(&self.0, call).await,
             (&Method::POST, "/consent") => consent::decide(&self.0, call).await,
+            (&Method::GET, number::PATH) => number::show(&self.0, call).await,
+            (&Method::POST, number::PATH) => number::submit(&self.0, call).await,
             _ => Err(crate::refusal::Refusal::NoSuchEndpoint),
         };
         html::guarded(outcome.unwrap_or_else(|refusal| html::notice(&refusal)))

@@ -9,12 +9,13 @@ use http::{Method, Request, Response, Uri};
 use jiff::Timestamp;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::endpoints::Endpoint;
 use super::{Provider, json};
 use crate::call::JSON;
 use crate::consent::{Consent, Login};
+use crate::identity::ResidentNumber;
 use crate::names::{Ci, TranId};
 use crate::outbound::Pool;
 use crate::refusal::Refusal;
@@ -36,7 +37,7 @@ impl Provider {
         }
         let body =
             json!({ "org_code": self.org_code, "session": login.id.to_string(), "ticket": ticket });
-        let reply = self.post("/link/v1/login-result", &body, tran_id).await?;
+        let reply = self.post("/link/v1/login-result", body.to_string(), tran_id).await?;
         if reply.status().is_client_error() {
             return Err(Refusal::LoginFailed);
         }
@@ -53,8 +54,35 @@ impl Provider {
             is_member: bool,
         }
         let body = json!({ "org_code": self.org_code, "ci": ci.expose() });
-        let reply = self.post("/link/v1/membership", &body, tran_id).await?;
+        let reply = self.post("/link/v1/membership", body.to_string(), tran_id).await?;
         read(&reply).map(|Membership { is_member }| is_member)
+    }
+
+    /// 주민등록번호 보유 여부 확인 (guideline p. 30).
+    pub async fn holds_number(
+        &self,
+        number: &ResidentNumber,
+        tran_id: TranId,
+    ) -> Result<bool, Refusal> {
+        #[derive(Deserialize)]
+        struct Holding {
+            is_held: bool,
+        }
+        let body = number.in_json("resident_number", &[("org_code", self.org_code.as_str())]);
+        let reply = self.post("/link/v1/resident-number", body, tran_id).await?;
+        read(&reply).map(|Holding { is_held }| is_held)
+    }
+
+    /// 연계정보 전송: the provider keeps `ci` with its customer of that number.
+    pub async fn deliver_ci(
+        &self,
+        number: &ResidentNumber,
+        ci: &Ci,
+        tran_id: TranId,
+    ) -> Result<(), Refusal> {
+        let others = [("org_code", self.org_code.as_str()), ("ci", ci.expose())];
+        let body = number.in_json("resident_number", &others);
+        succeeded(&self.post("/link/v1/ci", body, tran_id).await?)
     }
 
     /// Tells the provider that `consent` was withdrawn. It must bear hearing this twice.
@@ -77,7 +105,7 @@ impl Provider {
             "reason": reason,
         });
         self.is_open(Timestamp::now())?;
-        let request = self.link_request("/link/v1/withdrawal", &body, tran_id);
+        let request = self.link_request("/link/v1/withdrawal", body.to_string(), tran_id);
         let mut outcome = Ok(());
         for endpoint in self.link.iter() {
             outcome = self.probe(endpoint, request.clone()).await;
@@ -136,8 +164,13 @@ impl Provider {
         }
     }
 
-    fn link_request(&self, path: &'static str, body: &Value, tran_id: TranId) -> Request<Bytes> {
-        let mut request = Request::new(Bytes::from(body.to_string()));
+    fn link_request(
+        &self,
+        path: &'static str,
+        body: impl Into<Bytes>,
+        tran_id: TranId,
+    ) -> Request<Bytes> {
+        let mut request = Request::new(body.into());
         (*request.method_mut(), *request.uri_mut()) = (Method::POST, Uri::from_static(path));
         request.headers_mut().insert(CONTENT_TYPE, JSON);
         request.headers_mut().insert(&self.trace_header, json::header(tran_id.as_str()));
@@ -147,7 +180,7 @@ impl Provider {
     async fn post(
         &self,
         path: &'static str,
-        body: &Value,
+        body: impl Into<Bytes>,
         tran_id: TranId,
     ) -> Result<Response<Bytes>, Refusal> {
         let request = self.link_request(path, body, tran_id);
@@ -159,11 +192,16 @@ impl Provider {
     }
 }
 
-fn read<T: DeserializeOwned>(reply: &Response<Bytes>) -> Result<T, Refusal> {
+fn succeeded(reply: &Response<Bytes>) -> Result<(), Refusal> {
     if !reply.status().is_success() {
         let status = reply.status().as_u16();
         return Err(Refusal::ProviderDown(format!("its link answered HTTP {status}")));
     }
+    Ok(())
+}
+
+fn read<T: DeserializeOwned>(reply: &Response<Bytes>) -> Result<T, Refusal> {
+    succeeded(reply)?;
     // serde's own message could quote a value.
     serde_json::from_slice(reply.body()).map_err(|_| {
         Refusal::Unconvertible("the reply is not as the provider link defines it".to_owned())

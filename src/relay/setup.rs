@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use super::Dialect;
 use crate::catalogue::Catalogue;
 use crate::config::Config;
-use crate::identity::Authorities;
+use crate::identity::{Agency, Authorities};
 use crate::limits::Limits;
 use crate::names::{OrgCode, TranId};
 use crate::policies::Policies;
@@ -26,6 +26,7 @@ pub struct Setup {
     pub authorities: Authorities,
     pub local_registry: Local,
     pub portal: Option<Link>,
+    pub agency: Option<Agency>,
     pub dialect: Dialect,
 }
 
@@ -50,11 +51,13 @@ impl Setup {
         }
         let issuer = Issuer::load(config.org_code, &config.keys_dir, config.tokens.algorithm)?;
         let portal = config.portal.as_ref().map(Link::load).transpose().context("`portal`")?;
+        let agency = config.identity_agency.as_ref().map(|it| Agency::load(it, policies));
         let local_registry = Local::load(&config.registry_file, portal.is_some());
         Ok(Self {
             authorities: Authorities::load(&config.signatures, policies)?,
             local_registry: local_registry.context("`registry_file`")?,
             portal,
+            agency: agency.transpose().context("`identity_agency`")?,
             limits: Limits::new(&config.limits),
             config,
             catalogue,

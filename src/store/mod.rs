@@ -10,6 +10,7 @@ pub mod rocks;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use jiff::civil::Date;
 
 pub use duties::Duties;
 
@@ -71,6 +72,14 @@ pub trait Store: Duties {
 
     /// Closes a login that gave no consent, and records why.
     async fn close_login(&self, id: LoginId, event: Record) -> Result<(), Refusal>;
+
+    /// Counts one attempt under `key`, or says no if `most` have been made today.
+    async fn spend_attempt(
+        &self,
+        key: Fingerprint,
+        today: Date,
+        most: u32,
+    ) -> Result<bool, Refusal>;
 
     /// Holds a scheduled transfer's slot until [`Self::record`] settles it.
     async fn claim_slot(&self, claim: Claim) -> Result<Slot, Refusal>;

@@ -77,7 +77,7 @@ fn wire(refusal: &Refusal) -> (&str, &'static str) {
         R::UnknownClient | R::WrongSecret => ("40001", "invalid_client"),
         R::UnsupportedResponseType => ("40001", "unsupported_response_type"),
         R::UnsupportedGrantType => ("40001", "unsupported_grant_type"),
-        R::NoSuchLogin => ("40402", "invalid_request"),
+        R::NoSuchLogin | R::NoSuchConsent => ("40402", "invalid_request"),
         R::Cancelled | R::LoginFailed => ("40301", "access_denied"),
         R::WrongSubject | R::UnderAge => ("40403", "unauthorized_user"),
         R::BadCode

@@ -15,9 +15,10 @@ use crate::names::ConsentId;
 use crate::refusal::Refusal;
 
 const SHARDS: u8 = 64;
-/// Roughly what a consent takes in memory, without its assets, and what each asset adds.
+/// Roughly what a consent takes in memory, and what each asset and each provision adds.
 const CONSENT_BYTES: u64 = 800;
 const ASSET_BYTES: u64 = 80;
+const PROVISION_BYTES: u64 = 400;
 
 type Shard = Mutex<Cache<ConsentId, Arc<Consent>, ByMemory>>;
 
@@ -64,6 +65,7 @@ impl Weighter<ConsentId, Arc<Consent>> for ByMemory {
             Assets::All => 0,
             Assets::Chosen(assets) => assets.len() as u64,
         });
-        CONSENT_BYTES + ASSET_BYTES * assets.sum::<u64>()
+        let provisions = consent.provisions.len() as u64;
+        CONSENT_BYTES + ASSET_BYTES * assets.sum::<u64>() + PROVISION_BYTES * provisions
     }
 }

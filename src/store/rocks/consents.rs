@@ -80,7 +80,7 @@ pub fn change(
         }
         Change::Suspend(ground) => batch.record(suspend_event(&consent, *ground, origin)),
         Change::Resume => batch.record(event(Kind::ConsentResumed, &consent, origin)),
-        Change::RedeemCode { .. } | Change::RotateTokens { .. } => {}
+        Change::AddProvision(_) | Change::RedeemCode { .. } | Change::RotateTokens { .. } => {}
     }
     Ok(consent)
 }

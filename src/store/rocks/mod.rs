@@ -24,6 +24,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use async_trait::async_trait;
 use foldhash::HashSet;
+use jiff::civil::Date;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::oneshot;
 
@@ -33,7 +34,7 @@ pub use upkeep::Upkeep;
 
 use super::Store;
 use crate::bounds;
-use crate::consent::{Change, Consent, Evidence, Login, LoginId, Parties, Step};
+use crate::consent::{Attempts, Change, Consent, Evidence, Login, LoginId, Parties, Step};
 use crate::history::{self, Found, Origin, Query, Record, Seal, Shelf};
 use crate::limits::{Claim, Settlement, Slot};
 use crate::names::ConsentId;
@@ -43,7 +44,7 @@ use cache::ConsentCache;
 use database::Database;
 use queue::Queue;
 use sealer::Sealer;
-use tables::{LATEST, LOGINS, SLOTS, Table};
+use tables::{ATTEMPTS, LATEST, LOGINS, SLOTS, Table};
 use transaction::{Failure, Transaction};
 
 pub struct Rocks {
@@ -241,6 +242,19 @@ impl Store for Rocks {
 
     async fn close_login(&self, id: LoginId, event: Record) -> Result<(), Refusal> {
         self.transact(move |batch| close(batch, id).map(|()| batch.record(event))).await
+    }
+
+    async fn spend_attempt(
+        &self,
+        key: Fingerprint,
+        today: Date,
+        most: u32,
+    ) -> Result<bool, Refusal> {
+        self.transact(move |batch| {
+            let made = Attempts::and_one(batch.get(&ATTEMPTS, &key.0)?, today, most);
+            made.map_or(Ok(false), |made| batch.put(&ATTEMPTS, &key.0, &made).map(|()| true))
+        })
+        .await
     }
 
     async fn claim_slot(&self, claim: Claim) -> Result<Slot, Refusal> {

@@ -1,4 +1,4 @@
-//! Removes what has expired: logins at every sweep; codes, nonces, slots and old consents once a day.
+//! Removes what has expired: logins at every sweep, and all else once a day.
 //!
 //! Tables are scanned, which spares every call the upkeep of an index by expiry. The writer judges
 //! each find again, since a call may have changed it after the scan.
@@ -8,10 +8,10 @@ use jiff::Timestamp;
 use rocksdb::{Direction, IteratorMode};
 
 use super::database::Database;
-use super::tables::{CONSENTS, LOGINS, NONCES, SLOTS, SWEPT, Table, Value};
+use super::tables::{ATTEMPTS, CONSENTS, LOGINS, NONCES, SLOTS, SWEPT, Table, Value};
 use super::transaction::{Failure, Transaction};
 use super::{Rocks, consents};
-use crate::consent::{Consent, Login};
+use crate::consent::{Attempts, Consent, Login};
 use crate::limits::Slot;
 use crate::vault::Vault;
 use crate::{bounds, korea};
@@ -44,6 +44,13 @@ impl Rocks {
         let is_free = move |slot: &Slot| slot.free_from < today;
         self.sweep_table(&SLOTS, is_free, |batch, key, _| {
             batch.delete(&SLOTS, key);
+            Ok(())
+        })
+        .await?;
+
+        let is_past = move |attempts: &Attempts| attempts.day < today;
+        self.sweep_table(&ATTEMPTS, is_past, |batch, key, _| {
+            batch.delete(&ATTEMPTS, key);
             Ok(())
         })
         .await?;

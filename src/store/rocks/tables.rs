@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
-use crate::consent::{Consent, Evidence, Login};
+use crate::consent::{Attempts, Consent, Evidence, Login};
 use crate::limits::Slot;
 use crate::names::ConsentId;
 use crate::portal::Envelope;
@@ -33,6 +33,8 @@ pub const EVIDENCE: Table<Evidence> = Table::encrypted("evidence");
 pub const NONCES: Table<ConsentId> = Table::plain("nonces");
 /// By login id.
 pub const LOGINS: Table<Login> = Table::encrypted("logins");
+/// By the keyed hash of who makes them.
+pub const ATTEMPTS: Table<Attempts> = Table::plain("attempts");
 /// By a claim's key.
 pub const SLOTS: Table<Slot> = Table::plain("slots");
 /// One value: the portal's lists and the blocks.
@@ -60,6 +62,7 @@ pub const FAMILIES: &[&str] = &[
     EVIDENCE.name,
     NONCES.name,
     LOGINS.name,
+    ATTEMPTS.name,
     SLOTS.name,
     REGISTRY.name,
     OUTBOX.name,
