@@ -2,7 +2,10 @@
 
 use bytes::{Bytes, BytesMut};
 use http_body_util::BodyExt;
-use hyper::body::{Body, Incoming};
+use hyper::body::Body;
+use tokio::time::timeout;
+
+use crate::bounds;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BodyFault {
@@ -14,7 +17,10 @@ pub enum BodyFault {
     Late,
 }
 
-pub async fn read(mut body: Incoming, max_bytes: usize) -> Result<Bytes, BodyFault> {
+pub async fn read(
+    mut body: impl Body<Data = Bytes> + Unpin,
+    max_bytes: usize,
+) -> Result<Bytes, BodyFault> {
     let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
     if announced > max_bytes {
         return Err(BodyFault::TooLarge);
@@ -34,4 +40,16 @@ pub async fn read(mut body: Incoming, max_bytes: usize) -> Result<Bytes, BodyFau
         whole.extend_from_slice(&chunk);
     }
     Ok(whole.freeze())
+}
+
+/// Reads on in a body that is too large. Closing a socket with unread bytes resets the connection,
+/// and the sender would see that in place of the refusal.
+pub async fn discard(mut body: impl Body<Data = Bytes> + Unpin) {
+    let mut left = bounds::DISCARDED_BODY_BYTES;
+    while left > 0 {
+        let Ok(Some(Ok(frame))) = timeout(bounds::DISCARD_PAUSE, body.frame()).await else {
+            return;
+        };
+        left = left.saturating_sub(frame.data_ref().map_or(0, Bytes::len));
+    }
 }

@@ -11,6 +11,14 @@ pub const CALLS_IN_FLIGHT: usize = 16_384;
 pub const HTTP2_STREAMS: u32 = 256;
 /// Streams that a caller may cancel before the relay has seen them. Honest callers cancel in bursts.
 pub const HTTP2_CANCELLED_STREAMS: usize = 4096;
+/// What is read and thrown away of a body that is too large, so that its sender gets to the refusal.
+pub const DISCARDED_BODY_BYTES: usize = 16 << 20;
+/// A pause in such a body, after which the refusal is sent anyway.
+pub const DISCARD_PAUSE: Duration = Duration::from_secs(2);
+/// A PROXY header, with its extensions.
+pub const PROXY_HEADER_BYTES: usize = 4096;
+/// Certificates from TLS accelerators whose verdict is remembered.
+pub const FORWARDED_CERTIFICATES: usize = 1024;
 /// A token, as the standard has it.
 pub const TOKEN_BYTES: usize = 1500;
 /// Parameters or JSON members in one request.

@@ -13,7 +13,9 @@ use jiff::Timestamp;
 use url::Url;
 
 use crate::body::BodyFault;
+use crate::config::DmzConfig;
 use crate::fields::Fields;
+use crate::names::OrgCode;
 use crate::refusal::Refusal;
 
 pub type Response = http::Response<Bytes>;
@@ -23,6 +25,9 @@ pub const JSON: HeaderValue = HeaderValue::from_static("application/json; charse
 /// What a listener serves. A call that has begun always runs to its end, even if its caller leaves.
 pub trait Handler: Send + Sync + 'static {
     fn handle(&self, call: &Call) -> impl Future<Output = Response> + Send;
+
+    /// What stands in front of the listener, as it is configured now.
+    fn dmz(&self) -> Arc<DmzConfig>;
 }
 
 pub struct Call {
@@ -38,10 +43,24 @@ pub struct Call {
 /// What the connection proves about the other end.
 pub struct Peer {
     pub ip: IpAddr,
-    /// The Subject serialNumber (OID 2.5.4.5) of the client certificate.
-    pub serial: Option<Arc<str>>,
+    pub proof: Proof,
     /// Why the certificate, good at the handshake, is not good now.
     pub lapse: Option<String>,
+}
+
+pub enum Proof {
+    Nothing,
+    /// The Subject serialNumber (OID 2.5.4.5) of the client certificate.
+    Serial(Arc<str>),
+    /// The institutions that are exempt from mutual TLS at this listener and address.
+    LeasedLine(Vec<OrgCode>),
+    /// Why nothing that a TLS accelerator forwarded is believed.
+    BadForward(String),
+    /// A certificate from the operators' CA: its common name and its own serial.
+    Operator {
+        name: String,
+        serial: String,
+    },
 }
 
 /// Set when the caller no longer waits for the reply.

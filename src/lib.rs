@@ -15,6 +15,7 @@ mod config;
 mod consent;
 mod draft;
 mod edge;
+mod expiry;
 mod fields;
 mod files;
 mod history;

@@ -19,6 +19,8 @@ pub struct Metrics {
     pub refusals: IntCounterVec,
     pub unidentified: IntCounterVec,
     pub unrecorded: IntCounter,
+    pub exempt_calls: IntCounterVec,
+    pub token_reuse: IntCounter,
     pub relay_seconds: Histogram,
     pub provider_seconds: HistogramVec,
     pub provider_up: IntGaugeVec,
@@ -51,6 +53,12 @@ impl Metrics {
                 "unrecorded_total",
                 "Calls refused because they could not be recorded.",
             ),
+            exempt_calls: counters(
+                "leased_line_calls_total",
+                "Calls that were exempt from mutual TLS.",
+                &["institution"],
+            ),
+            token_reuse: counter("token_reuse_total", "Spent refresh tokens that were used again."),
             relay_seconds: histogram(
                 "relay_seconds",
                 "A call's time outside its provider, sync included.",

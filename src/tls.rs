@@ -4,6 +4,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use openssl::nid::Nid;
+use openssl::x509::X509NameRef;
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
@@ -19,6 +21,13 @@ pub fn crypto() -> Arc<CryptoProvider> {
 
 pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     files::read_pem_or_der(path, "certificate", |der| Some(der.into()))
+}
+
+/// The last and so most specific one, on one line; or nothing.
+pub fn common_name(name: &X509NameRef) -> String {
+    let entry = name.entries_by_nid(Nid::COMMONNAME).last();
+    let text = entry.and_then(|entry| entry.data().to_string().ok());
+    text.unwrap_or_default().replace(char::is_control, "\u{fffd}")
 }
 
 pub fn roots(paths: &[impl AsRef<Path>]) -> Result<RootCertStore> {

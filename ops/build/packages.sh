@@ -34,6 +34,10 @@ for purpose in "$@"; do
         need openssl program openssl
         need strace program strace
         need util-linux program prlimit
+        need haproxy program haproxy
+        need nginx-light program nginx
+        need prometheus program promtool
+        need libnss3-tools program pk12util
         need slapd program slapd
         need faketime library 'libfaketimeMT.so.1'
         need chromium program chromium

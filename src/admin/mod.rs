@@ -14,6 +14,7 @@ pub use records::{Desk, Errand};
 pub use socket::{Client, Listener, Operator};
 
 use crate::call::{self, Call, Handler, Response};
+use crate::config::DmzConfig;
 use crate::metrics::{self, METRICS};
 use crate::relay::Relay;
 
@@ -33,6 +34,10 @@ impl Handler for Admin {
             "/metrics" => self.metrics(call).await,
             _ => call::text(StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n"),
         }
+    }
+
+    fn dmz(&self) -> Arc<DmzConfig> {
+        self.0.dmz()
     }
 }
 

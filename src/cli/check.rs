@@ -22,6 +22,7 @@ pub struct Loaded {
     pub vault: Arc<Vault>,
     pub partner: Arc<Trust>,
     pub pages: Arc<Trust>,
+    pub console: Option<Arc<Trust>>,
 }
 
 pub(super) fn run(file: &ConfigFile) -> Result<()> {
@@ -45,12 +46,14 @@ pub fn load(path: &Path) -> Result<Loaded> {
         let vault = Arc::new(Vault::load(&config.keys_dir).context("`keys_dir`")?);
         let partner = Trust::partner(&config.partner).context("`partner`")?;
         let pages = Trust::pages(&config.pages).context("`pages`")?;
+        let console = config.admin.console.as_ref().map(|it| Trust::console(it, &config.partner));
+        let console = console.transpose().context("`admin.console`")?;
         let setup = Setup::load(config, &policies, dialect)?;
         let registry = Registry::compose(&setup.local_registry, &Stored::default());
         if setup.portal.is_none() {
             setup.check_against(&registry)?;
         }
-        anyhow::Ok(Loaded { setup, registry, vault, partner, pages })
+        anyhow::Ok(Loaded { setup, registry, vault, partner, pages, console })
     };
     load().with_context(|| path.display().to_string())
 }

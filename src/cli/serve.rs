@@ -11,7 +11,7 @@ use super::ConfigFile;
 use super::check::{self, Loaded};
 use crate::admin::{Admin, Commands, Listener};
 use crate::config::RegimeName;
-use crate::edge::{self, Edge, Workers};
+use crate::edge::{self, Door, Edge, Workers};
 use crate::pages::Pages;
 use crate::provider::Provider;
 use crate::regime::finance::Finance;
@@ -36,13 +36,14 @@ pub fn run(file: &ConfigFile) -> Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(loaded))
 }
 
-async fn serve(Loaded { setup, registry, vault, partner, pages }: Loaded) -> Result<()> {
+async fn serve(Loaded { setup, registry, vault, partner, pages, console }: Loaded) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let config = &setup.config;
     let partner_socket = edge::bind("partner", config.partner.listen)?;
     let pages_socket = edge::bind("pages", config.pages.listen)?;
     let admin_socket = edge::bind("admin", config.admin.listen)?;
+    let leased_sockets = edge::bind_leased_lines(&config.dmz)?;
     let public = Edge::new(config.edge, Workers::start(config.workers)?);
     // On this thread, so that it answers however busy the workers are, and while they drain.
     let admin = Edge::new(config.edge, Workers::here());
@@ -65,19 +66,17 @@ async fn serve(Loaded { setup, registry, vault, partner, pages }: Loaded) -> Res
     for provider in relay.setup().providers.values() {
         tokio::spawn(Provider::watch_health(Arc::downgrade(provider)));
     }
-    match regime {
-        RegimeName::Finance => {
-            public.serve(
-                "partner",
-                partner_socket,
-                Some(partner),
-                Partner { relay: Arc::clone(&relay), regime: Finance },
-            );
+    for (door, socket) in leased_sockets.into_iter().chain([(Door::Partner, partner_socket)]) {
+        let (trust, relay) = (Some(Arc::clone(&partner)), Arc::clone(&relay));
+        match regime {
+            RegimeName::Finance => {
+                public.serve(door, socket, trust, Partner { relay, regime: Finance });
+            }
         }
     }
-    public.serve("pages", pages_socket, Some(pages), Pages(Arc::clone(&relay)));
+    public.serve(Door::Pages, pages_socket, Some(pages), Pages(Arc::clone(&relay)));
     tokio::spawn(operator_socket.serve(Commands { relay: Arc::clone(&relay), store }));
-    admin.serve("admin", admin_socket, None, Admin(Arc::clone(&relay)));
+    admin.serve(Door::Admin, admin_socket, console, Admin(Arc::clone(&relay)));
 
     tokio::select! {
         _ = terminate.recv() => {}

@@ -36,6 +36,20 @@ pub struct PagesConfig {
 #[serde(default, deny_unknown_fields)]
 pub struct AdminConfig {
     pub listen: SocketAddr,
+    pub console: Option<ConsoleConfig>,
+}
+
+/// TLS on the admin listener, for operators with certificates.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ConsoleConfig {
+    pub cert_file: FilePath,
+    pub key_file: FilePath,
+    pub client_ca_files: Vec<FilePath>,
+    #[serde(default)]
+    pub crl_files: Vec<FilePath>,
+    /// Their certificates' common names, if the CA issues to others too.
+    pub operators: Option<Vec<String>>,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -52,6 +66,7 @@ pub struct EdgeConfig {
     #[serde(deserialize_with = "duration")]
     pub drain_timeout: Duration,
     pub max_connections: u32,
+    pub max_handshakes_per_address: u32,
     pub max_header_bytes: u32,
     pub max_body_bytes: usize,
 }
@@ -76,6 +91,10 @@ impl EdgeConfig {
     pub(super) fn validate(&self) -> Result<()> {
         ensure!(self.max_connections > 0, "`edge.max_connections` must be at least 1");
         ensure!(
+            self.max_handshakes_per_address > 0,
+            "`edge.max_handshakes_per_address` must be at least 1"
+        );
+        ensure!(
             (4096..=262_144).contains(&self.max_header_bytes),
             "`edge.max_header_bytes` must be from 4096 to 262144"
         );
@@ -86,7 +105,7 @@ impl EdgeConfig {
 
 impl Default for AdminConfig {
     fn default() -> Self {
-        Self { listen: (Ipv4Addr::LOCALHOST, 9464).into() }
+        Self { listen: (Ipv4Addr::LOCALHOST, 9464).into(), console: None }
     }
 }
 
@@ -99,6 +118,7 @@ impl Default for EdgeConfig {
             idle_timeout: Duration::from_mins(1),
             drain_timeout: Duration::from_secs(15),
             max_connections: 10_000,
+            max_handshakes_per_address: 256,
             max_header_bytes: 16 << 10,
             max_body_bytes: 64 << 10,
         }

@@ -3,6 +3,7 @@
 //! Every table refuses unknown keys, so a misspelt setting cannot be silently ignored.
 
 mod agency;
+mod dmz;
 mod history;
 mod limits;
 mod listeners;
@@ -15,6 +16,7 @@ mod values;
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -23,9 +25,10 @@ use serde::Deserialize;
 use tracing::level_filters::LevelFilter;
 
 pub use agency::AgencyConfig;
+pub use dmz::DmzConfig;
 pub use history::HistoryConfig;
 pub use limits::{Dimension, LimitsConfig, RateConfig};
-pub use listeners::{AdminConfig, EdgeConfig, PagesConfig, PartnerConfig};
+pub use listeners::{AdminConfig, ConsoleConfig, EdgeConfig, PagesConfig, PartnerConfig};
 pub use portal::PortalConfig;
 pub use providers::{AdapterKind, LoginConfig, ProviderConfig};
 pub use signatures::{
@@ -61,6 +64,8 @@ pub struct Config {
     pub admin: AdminConfig,
     #[serde(default)]
     pub edge: EdgeConfig,
+    #[serde(default)]
+    pub dmz: Arc<DmzConfig>,
     #[serde(default)]
     pub tokens: TokensConfig,
     #[serde(default)]
@@ -144,6 +149,7 @@ impl Config {
         ensure!(!config.data_dir.is_file(), "`data_dir` is a file, not a folder");
         config.tokens.validate()?;
         config.edge.validate()?;
+        config.dmz.validate(&[config.partner.listen, config.pages.listen, config.admin.listen])?;
         config.history.validate()?;
         config.pages.validate()?;
         config.signatures.validate()?;

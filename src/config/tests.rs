@@ -64,3 +64,25 @@ fn an_error_names_the_key() {
         assert!(error.contains(named), "{error}");
     }
 }
+
+#[test]
+fn no_address_in_the_dmz_may_have_two_readings() {
+    let line = |listen: &str, from: &str| {
+        format!("{{ org_code = 'RECIP00001', listen = '{listen}', from = ['{from}'] }}")
+    };
+    let (wide, narrow) = (line("10.0.0.1:1", "10.1.0.0/16"), line("10.0.0.1:1", "10.1.0.7"));
+    let plain = "{ from = ['10.0.0.5'], tls = false }";
+    for (table, cause) in [
+        ("partner_balancers = ['0.0.0.0/0']".to_owned(), "would trust every address"),
+        ("pages_balancers = ['lb.example']".to_owned(), "is not an IP address"),
+        ("accelerators = [{ from = ['10.0.0.5'] }]".to_owned(), "needs its `serial_num`"),
+        ("accelerators = [{ from = [], tls = false }]".to_owned(), "names no address"),
+        (format!("accelerators = [{plain}, {plain}]"), "an earlier accelerator"),
+        (format!("accelerators = [{plain}]\npartner_balancers = ['10.0.0.0/24']"), "overlaps"),
+        (format!("leased_lines = [{wide}, {narrow}]"), "overlaps an earlier line"),
+        (format!("leased_lines = [{}]", line("0.0.0.0:8443", "10.1.0.7")), "of its own"),
+    ] {
+        let error = error_after("[tokens]", &format!("[dmz]\n{table}\n[tokens]"));
+        assert!(error.contains(cause), "{table}: {error}");
+    }
+}

@@ -8,11 +8,14 @@ use std::sync::Arc;
 use der::Decode;
 use der::oid::db::rfc4519::SERIAL_NUMBER;
 use jiff::{SignedDuration, Timestamp};
+use openssl::x509::X509;
 use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
 use x509_cert::Certificate;
 
 use super::trust::{Loaded, Trust};
+use crate::call::Proof;
+use crate::tls;
 
 /// The longest that a verdict is reused.
 const VERDICT_LIFETIME: SignedDuration = SignedDuration::from_mins(1);
@@ -53,8 +56,21 @@ impl ClientCertificate {
         this
     }
 
-    pub fn serial(&self) -> Option<Arc<str>> {
-        self.serial.clone()
+    pub fn serial(&self) -> Option<&str> {
+        self.serial.as_deref()
+    }
+
+    pub fn institution(&self) -> Proof {
+        self.serial.clone().map_or(Proof::Nothing, Proof::Serial)
+    }
+
+    pub fn operator(&self) -> Proof {
+        let read = || {
+            let leaf = X509::from_der(self.chain.first()?).ok()?;
+            let serial = hex::encode(leaf.serial_number().to_bn().ok()?.to_vec());
+            Some(Proof::Operator { name: tls::common_name(leaf.subject_name()), serial })
+        };
+        read().unwrap_or(Proof::Nothing)
     }
 
     /// Why the certificate is not good at `now`, if it is not.

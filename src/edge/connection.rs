@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use http::header::EXPECT;
 use http::{Request, Response};
 use http_body_util::Full;
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -23,10 +24,11 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::Listener;
 use super::activity::{Activity, Overdue, Watched};
-use super::certificate::ClientCertificate;
+use super::entrance::{NotAdmitted, Stream};
+use super::witness::Witness;
 use crate::body::{self, BodyFault};
 use crate::bounds;
-use crate::call::{self, Call, Handler, HangUp, Peer};
+use crate::call::{self, Call, Handler, HangUp};
 
 /// How long a quiet connection has to take its leave.
 const FAREWELL: Duration = Duration::from_secs(1);
@@ -34,7 +36,7 @@ const FAREWELL: Duration = Duration::from_secs(1);
 struct Connection<H> {
     listener: Arc<Listener<H>>,
     from: SocketAddr,
-    certificate: Option<ClientCertificate>,
+    witness: Witness,
     activity: Arc<Activity>,
     /// An HTTP/2 call can outlive its connection's task, and the drain must wait for it too.
     _tracked: TaskTrackerToken,
@@ -50,33 +52,38 @@ struct Answering<H> {
 pub(super) async fn serve<H: Handler>(
     listener: &Arc<Listener<H>>,
     stream: std::net::TcpStream,
-    from: SocketAddr,
+    mut from: SocketAddr,
 ) {
+    from.set_ip(from.ip().to_canonical());
     // Nagle's algorithm and delayed ACKs together would add 40 ms to small replies.
     let stream = match stream.set_nodelay(true).and_then(|()| TcpStream::from_std(stream)) {
         Ok(stream) => stream,
         Err(error) => return listener.turn_away("accept_failed", Some(from), &error),
     };
-    let connection = |certificate| {
-        Arc::new(Connection {
-            listener: Arc::clone(listener),
-            from,
-            certificate,
-            activity: Arc::new(Activity::new()),
-            _tracked: listener.edge.tasks.token(),
-        })
-    };
-    let Some(trust) = &listener.trust else {
-        return Box::pin(connection(None).http1(stream)).await;
-    };
-    let handshake = timeout(listener.edge.config.handshake_timeout, trust.accept(stream));
-    match Box::pin(handshake).await {
-        Err(late) => listener.turn_away("handshake_late", Some(from), &late),
-        Ok(Err(error)) => listener.turn_away("handshake_failed", Some(from), &error),
-        Ok(Ok((stream, certificate))) if stream.get_ref().1.alpn_protocol() == Some(b"h2") => {
-            Box::pin(connection(certificate).http2(stream)).await;
+    let admitted =
+        timeout(listener.edge.config.handshake_timeout, listener.admit(stream, &mut from));
+    let admitted = Box::pin(admitted).await;
+    let (stream, witness) = match admitted {
+        Ok(Ok(admitted)) => admitted,
+        Ok(Err(NotAdmitted::Probe)) => return,
+        Ok(Err(NotAdmitted::Refused { reason, cause })) => {
+            return listener.turn_away(reason, Some(from), &cause);
         }
-        Ok(Ok((stream, certificate))) => Box::pin(connection(certificate).http1(stream)).await,
+        Err(late) => return listener.turn_away("handshake_late", Some(from), &late),
+    };
+    let connection = Arc::new(Connection {
+        listener: Arc::clone(listener),
+        from,
+        witness,
+        activity: Arc::new(Activity::new()),
+        _tracked: listener.edge.tasks.token(),
+    });
+    match stream {
+        Stream::Plain(stream) => Box::pin(connection.http1(stream)).await,
+        Stream::Tls(stream) if stream.get_ref().1.alpn_protocol() == Some(b"h2") => {
+            Box::pin(connection.http2(stream)).await;
+        }
+        Stream::Tls(stream) => Box::pin(connection.http1(stream)).await,
     }
 }
 
@@ -151,15 +158,17 @@ impl<H: Handler> Connection<H> {
     async fn call(self: Arc<Self>, request: Request<Incoming>, hang_up: HangUp) -> call::Response {
         let (now, started) = (Timestamp::now(), Instant::now());
         let config = &self.listener.edge.config;
-        let (head, body) = request.into_parts();
-        let body = timeout(config.body_timeout, body::read(body, config.max_body_bytes));
+        let (head, mut incoming) = request.into_parts();
+        // Such a caller has sent no body yet, and reading would invite it.
+        let waits = incoming.size_hint().lower() > config.max_body_bytes as u64
+            && head.headers.contains_key(EXPECT);
+        let body = timeout(config.body_timeout, body::read(&mut incoming, config.max_body_bytes));
         let body = body.await.unwrap_or(Err(BodyFault::Late));
-        let certificate = self.certificate.as_ref();
-        let peer = Peer {
-            ip: self.from.ip().to_canonical(),
-            serial: certificate.and_then(ClientCertificate::serial),
-            lapse: certificate.and_then(|certificate| certificate.lapse(now)),
-        };
+        if body == Err(BodyFault::TooLarge) && !waits {
+            Box::pin(timeout(config.body_timeout, body::discard(&mut incoming))).await.ok();
+        }
+        drop(incoming);
+        let peer = self.listener.peer(&self.witness, self.from.ip(), &head.headers, now);
         self.listener.handler.handle(&Call { head, body, peer, now, started, hang_up }).await
     }
 }

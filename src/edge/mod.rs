@@ -3,7 +3,12 @@
 mod activity;
 mod certificate;
 mod connection;
+mod entrance;
+mod forwarded;
+mod handshakes;
+mod proxy;
 mod trust;
+mod witness;
 mod workers;
 
 use std::net::SocketAddr;
@@ -22,7 +27,7 @@ pub use trust::Trust;
 pub use workers::Workers;
 
 use crate::call::Handler;
-use crate::config::EdgeConfig;
+use crate::config::{DmzConfig, EdgeConfig};
 use crate::metrics::METRICS;
 use crate::{bounds, logging};
 
@@ -43,13 +48,36 @@ pub struct Edge {
     tasks: TaskTracker,
 }
 
+/// Which of the relay's listeners a socket is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Door {
+    Partner,
+    Pages,
+    Admin,
+    /// For the leased lines that have this `listen`.
+    Leased(SocketAddr),
+}
+
 /// What the connections of one listener share.
 struct Listener<H> {
-    name: &'static str,
+    door: Door,
     edge: Edge,
     trust: Option<Arc<Trust>>,
     handler: H,
     connections: IntGauge,
+    handshakes: handshakes::Handshakes,
+    forwarded: forwarded::Certificates,
+}
+
+impl Door {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Partner => "partner",
+            Self::Pages => "pages",
+            Self::Admin => "admin",
+            Self::Leased(_) => "leased",
+        }
+    }
 }
 
 pub fn bind(name: &str, address: SocketAddr) -> Result<TcpListener> {
@@ -62,6 +90,16 @@ pub fn bind(name: &str, address: SocketAddr) -> Result<TcpListener> {
     listen().with_context(|| format!("cannot listen on {address}, which is `{name}.listen`"))
 }
 
+/// Says which institutions are exempt from mutual TLS, and opens their listeners.
+pub fn bind_leased_lines(dmz: &DmzConfig) -> Result<Vec<(Door, TcpListener)>> {
+    for line in &dmz.leased_lines {
+        let (org_code, listen, from) = (line.org_code, line.listen, &line.from);
+        tracing::warn!(%org_code, %listen, %from, tls = line.tls, "exempt from mutual TLS");
+    }
+    let open = |at| Ok((Door::Leased(at), bind("dmz.leased_lines", at)?));
+    dmz.leased_listeners().into_iter().map(open).collect()
+}
+
 impl Edge {
     pub fn new(config: EdgeConfig, workers: Workers) -> Self {
         let (draining, closing) = (CancellationToken::new(), CancellationToken::new());
@@ -71,13 +109,21 @@ impl Edge {
     /// Serves `socket` until the edge drains: over TLS if there is a `trust`, else in the clear.
     pub fn serve(
         &self,
-        name: &'static str,
+        door: Door,
         socket: TcpListener,
         trust: Option<Arc<Trust>>,
         handler: impl Handler,
     ) {
-        let connections = METRICS.connections.with_label_values(&[name]);
-        let listener = Arc::new(Listener { name, edge: self.clone(), trust, handler, connections });
+        let connections = METRICS.connections.with_label_values(&[door.name()]);
+        let listener = Arc::new(Listener {
+            door,
+            edge: self.clone(),
+            trust,
+            handler,
+            connections,
+            handshakes: handshakes::Handshakes::default(),
+            forwarded: forwarded::Certificates::new(),
+        });
         self.tasks.spawn(self.draining.clone().run_until_cancelled_owned(listener.accept(socket)));
     }
 
@@ -128,10 +174,10 @@ impl<H: Handler> Listener<H> {
 
     /// Counts a connection that was ended outside any call. Strangers cause these, so few are logged.
     fn turn_away(&self, reason: &str, from: Option<SocketAddr>, cause: &dyn std::fmt::Display) {
-        METRICS.unidentified.with_label_values(&[self.name, reason]).inc();
+        METRICS.unidentified.with_label_values(&[self.door.name(), reason]).inc();
         if logging::may_log_stranger() {
             let from = from.map(tracing::field::display);
-            tracing::warn!(listener = self.name, from, reason, %cause, "connection refused");
+            tracing::warn!(listener = self.door.name(), from, reason, %cause, "connection refused");
         }
     }
 }

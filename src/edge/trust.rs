@@ -6,8 +6,9 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 use arc_swap::ArcSwap;
-use der::Decode;
+use der::{Decode, Encode};
 use jiff::Timestamp;
+use openssl::x509::X509Name;
 use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, UnixTime};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{ResolvesServerCert, WebPkiClientVerifier};
@@ -18,7 +19,8 @@ use tokio_rustls::server::TlsStream;
 use x509_cert::crl::CertificateList;
 
 use super::certificate::{self, ClientCertificate};
-use crate::config::{PagesConfig, PartnerConfig};
+use crate::config::{ConsoleConfig, PagesConfig, PartnerConfig};
+use crate::expiry::{Expiry, Role};
 use crate::{files, tls};
 
 /// How often the CRL files are looked at for a change.
@@ -29,10 +31,12 @@ pub struct Trust(ArcSwap<Loaded>);
 
 pub(super) struct Loaded {
     acceptor: TlsAcceptor,
+    /// Asks for no certificate. It shares no sessions with the other.
+    open_acceptor: TlsAcceptor,
     identity: Arc<dyn ResolvesServerCert>,
     verifier: Arc<dyn ClientCertVerifier>,
     /// When each CRL goes stale.
-    crl_ends: Vec<Timestamp>,
+    crl_ends: Vec<Expiry>,
     /// Present if callers must show a certificate.
     partner: Option<PartnerConfig>,
     crl_versions: Vec<Option<(SystemTime, u64)>>,
@@ -49,6 +53,29 @@ impl Trust {
     pub fn pages(config: &PagesConfig) -> Result<Arc<Self>> {
         let identity = tls::identity(&config.cert_file, &config.key_file)?;
         Ok(Arc::new(Self(ArcSwap::from_pointee(Loaded::new(identity, None)?))))
+    }
+
+    /// TLS that requires an operator's certificate.
+    pub fn console(config: &ConsoleConfig, partner: &PartnerConfig) -> Result<Arc<Self>> {
+        let ConsoleConfig { cert_file, key_file, client_ca_files, crl_files, .. } = config.clone();
+        let operators = tls::roots(&client_ca_files).context("`client_ca_files`")?.roots;
+        let institutions = tls::roots(&partner.client_ca_files)?.roots;
+        ensure!(
+            !operators.iter().any(|ca| institutions.contains(ca)),
+            "`client_ca_files` has a CA of `partner.client_ca_files`, so institutions could pass for operators"
+        );
+        Self::partner(&PartnerConfig {
+            cert_file,
+            key_file,
+            client_ca_files,
+            crl_files,
+            ..*partner
+        })
+    }
+
+    /// When the CRLs that are in force go stale.
+    pub fn crl_expiries(&self) -> Vec<Expiry> {
+        self.current().crl_ends.clone()
     }
 
     /// Takes up CRL files as they are replaced. One that cannot be read leaves the old ones in force.
@@ -90,6 +117,14 @@ impl Trust {
         Ok((stream, certificate))
     }
 
+    /// For a leased line.
+    pub(super) async fn accept_anyone(
+        &self,
+        stream: TcpStream,
+    ) -> io::Result<TlsStream<TcpStream>> {
+        self.current().open_acceptor.accept(stream).await
+    }
+
     pub(super) fn current(&self) -> Arc<Loaded> {
         self.0.load_full()
     }
@@ -106,15 +141,20 @@ impl Loaded {
             Some(partner) => client_verifier(partner)?,
             None => (WebPkiClientVerifier::no_client_auth(), Vec::new()),
         };
-        let mut server = ServerConfig::builder_with_provider(tls::crypto())
-            .with_protocol_versions(tls::VERSIONS)?
-            .with_client_cert_verifier(Arc::clone(&verifier))
-            .with_cert_resolver(Arc::clone(&identity));
-        server.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        // Early data can be replayed.
-        server.max_early_data_size = 0;
-        let (acceptor, partner) = (Arc::new(server).into(), partner.cloned());
-        Ok(Self { acceptor, identity, verifier, crl_ends, partner, crl_versions })
+        let accepting = |verifier| {
+            let mut server = ServerConfig::builder_with_provider(tls::crypto())
+                .with_protocol_versions(tls::VERSIONS)?
+                .with_client_cert_verifier(verifier)
+                .with_cert_resolver(Arc::clone(&identity));
+            server.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+            // Early data can be replayed.
+            server.max_early_data_size = 0;
+            anyhow::Ok(TlsAcceptor::from(Arc::new(server)))
+        };
+        let acceptor = accepting(Arc::clone(&verifier))?;
+        let open_acceptor = accepting(WebPkiClientVerifier::no_client_auth())?;
+        let partner = partner.cloned();
+        Ok(Self { acceptor, open_acceptor, identity, verifier, crl_ends, partner, crl_versions })
     }
 
     pub(super) fn verify(&self, chain: &[CertificateDer], now: Timestamp) -> Result<(), String> {
@@ -126,16 +166,14 @@ impl Loaded {
             .map_err(|e| e.to_string())
     }
 
-    pub(super) fn crl_ends(&self) -> &[Timestamp] {
-        &self.crl_ends
+    pub(super) fn crl_ends(&self) -> impl Iterator<Item = &Timestamp> {
+        self.crl_ends.iter().map(|crl| &crl.at)
     }
 }
 
 /// With any CRL, every CA of a chain needs a fresh one: an unknown status is refused.
-fn client_verifier(
-    config: &PartnerConfig,
-) -> Result<(Arc<dyn ClientCertVerifier>, Vec<Timestamp>)> {
-    ensure!(!config.client_ca_files.is_empty(), "`partner.client_ca_files` names no file");
+fn client_verifier(config: &PartnerConfig) -> Result<(Arc<dyn ClientCertVerifier>, Vec<Expiry>)> {
+    ensure!(!config.client_ca_files.is_empty(), "`client_ca_files` names no file");
     let mut crls = Vec::new();
     for path in &config.crl_files {
         let file = files::read_pem_or_der(path, "CRL", |der| {
@@ -145,19 +183,22 @@ fn client_verifier(
             let unusable =
                 || format!("{} is not a version 2 CRL with a nextUpdate", path.display());
             let list = CertificateList::from_der(&der).with_context(unusable)?.tbs_cert_list;
-            let end = certificate::instant(list.next_update.with_context(unusable)?);
+            let at = certificate::instant(list.next_update.with_context(unusable)?);
+            let name = tls::common_name(&*X509Name::from_der(&list.issuer.to_der()?)?);
+            let (key, file) = ("crl_files".to_owned(), path.to_path_buf());
+            let end = Expiry { role: Role::Crl, key, file, name, at };
             crls.push((certificate::instant(list.this_update), end, der));
         }
     }
     // The verifier takes the first CRL of an issuer that it finds.
     crls.sort_by_key(|(issued, ..)| std::cmp::Reverse(*issued));
-    let ends = crls.iter().map(|(_, end, _)| *end).collect();
+    let ends = crls.iter().map(|(_, end, _)| end.clone()).collect();
     let roots = Arc::new(tls::roots(&config.client_ca_files).context("`client_ca_files`")?);
     let verifier = WebPkiClientVerifier::builder_with_provider(roots, tls::crypto())
         .with_crls(crls.into_iter().map(|(.., der)| der))
         .enforce_revocation_expiration()
         .build()
-        .context("`partner.crl_files` holds a CRL that cannot be used")?;
+        .context("`crl_files` holds a CRL that cannot be used")?;
     Ok((verifier, ends))
 }
 

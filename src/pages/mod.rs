@@ -11,6 +11,7 @@ use std::sync::Arc;
 use http::{HeaderValue, Method, StatusCode};
 
 use crate::call::{self, Call, Handler, Response};
+use crate::config::DmzConfig;
 use crate::relay::Relay;
 
 pub struct Pages(pub Arc<Relay>);
@@ -31,5 +32,9 @@ impl Handler for Pages {
             _ => Err(crate::refusal::Refusal::NoSuchEndpoint),
         };
         html::guarded(outcome.unwrap_or_else(|refusal| html::notice(&refusal)))
+    }
+
+    fn dmz(&self) -> Arc<DmzConfig> {
+        self.0.dmz()
     }
 }

@@ -1,12 +1,12 @@
 //! Ties a call to a registered institution by its certificate and its address (ch. 3.1).
 
 use super::{Institution, Registry, Role, Service};
-use crate::call::Peer;
+use crate::call::{Peer, Proof};
 use crate::fields::Fields;
 use crate::names::{ClientId, OrgCode};
 use crate::refusal::Refusal;
 
-/// A call whose certificate names a registered institution. From here on it is recorded.
+/// A call whose certificate, or leased line, names a registered institution. From here on it is recorded.
 pub struct Identified<'a> {
     registry: &'a Registry,
     peer: &'a Peer,
@@ -23,7 +23,11 @@ pub struct Caller<'a> {
 
 impl Registry {
     pub fn identify<'a>(&'a self, peer: &'a Peer) -> Result<Identified<'a>, Refusal> {
-        let holders = peer.serial.as_deref().and_then(|serial| self.by_serial.get(serial));
+        let holders = match &peer.proof {
+            Proof::Serial(serial) => self.by_serial.get(&**serial),
+            Proof::LeasedLine(codes) => Some(codes).filter(|codes| !codes.is_empty()),
+            Proof::Nothing | Proof::BadForward(_) | Proof::Operator { .. } => None,
+        };
         Ok(Identified { registry: self, peer, holders: holders.ok_or(Refusal::SerialMismatch)? })
     }
 }
@@ -40,7 +44,9 @@ impl<'a> Identified<'a> {
         }
         let holder = self.registry.institution(self.org_code(claimed.as_ref().ok().copied()));
         let institution = holder.ok_or(Refusal::SerialMismatch)?;
-        if !institution.ips.iter().any(|network| network.contains(&self.peer.ip)) {
+        // A line's addresses are private ones, which the portal does not list.
+        let is_on_line = matches!(self.peer.proof, Proof::LeasedLine(_));
+        if !is_on_line && !institution.ips.iter().any(|network| network.contains(&self.peer.ip)) {
             return Err(Refusal::AddressNotAllowed);
         }
         if claimed? != institution.org_code {

@@ -24,6 +24,7 @@ pub use signed::{Signature, SignedRequest};
 pub use visit::Visit;
 
 use crate::bounds;
+use crate::config::DmzConfig;
 use crate::history::Origin;
 use crate::names::TranId;
 use crate::registry::Registry;
@@ -57,6 +58,10 @@ impl Relay {
 
     pub fn setup(&self) -> Arc<Setup> {
         self.setup.load_full()
+    }
+
+    pub fn dmz(&self) -> Arc<DmzConfig> {
+        Arc::clone(&self.setup.load().config.dmz)
     }
 
     pub fn registry(&self) -> Arc<Registry> {

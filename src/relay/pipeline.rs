@@ -11,8 +11,9 @@ use std::time::Instant;
 use http::header::RETRY_AFTER;
 
 use super::{Endpoint, Regime, Relay, Reply, Visit};
-use crate::call::{Call, Handler, Response};
+use crate::call::{Call, Handler, Proof, Response};
 use crate::catalogue::Answer;
+use crate::config::DmzConfig;
 use crate::limits::{Claim, Permit, Settlement};
 use crate::logging;
 use crate::metrics::METRICS;
@@ -51,6 +52,10 @@ impl<R: Regime> Handler for Partner<R> {
         self.regime.echo(call, &mut response);
         response
     }
+
+    fn dmz(&self) -> Arc<DmzConfig> {
+        self.relay.dmz()
+    }
 }
 
 impl<R: Regime> Partner<R> {
@@ -66,6 +71,7 @@ impl<R: Regime> Partner<R> {
         // Edge: the certificate, its serialNumber and the address.
         let claimed = self.regime.claimed_caller(visit);
         visit.record.caller = Some(identified.org_code(claimed.as_ref().ok().copied()));
+        visit.note_exemption();
         let caller = identified.admit(claimed)?;
 
         // Regime: the route, the headers and the fields.
@@ -164,9 +170,16 @@ async fn transfer(
 
 /// Anyone with a certificate from a trusted CA can call, so these cannot be let fill the disk.
 fn count_stranger(call: &Call) {
-    METRICS.unidentified.with_label_values(&["partner", "unknown_serial"]).inc();
+    let (reason, cause, serial) = match &call.peer.proof {
+        Proof::BadForward(cause) => ("bad_forward", cause.as_str(), None),
+        Proof::LeasedLine(_) => ("no_leased_line", "the line is no longer listed", None),
+        Proof::Serial(serial) => {
+            ("unknown_serial", "no institution has this serialNumber", Some(&**serial))
+        }
+        _ => ("unknown_serial", "the certificate has no single serialNumber", None),
+    };
+    METRICS.unidentified.with_label_values(&["partner", reason]).inc();
     if logging::may_log_stranger() {
-        let serial = call.peer.serial.as_deref();
-        tracing::warn!(from = %call.peer.ip, ?serial, "refused: no institution has this serialNumber");
+        tracing::warn!(from = %call.peer.ip, ?serial, "refused: {cause}");
     }
 }

@@ -8,6 +8,7 @@ use foldhash::HashMap;
 use super::Dialect;
 use crate::catalogue::Catalogue;
 use crate::config::Config;
+use crate::expiry::{self, Expiry};
 use crate::identity::{Agency, Authorities};
 use crate::limits::Limits;
 use crate::names::{OrgCode, TranId};
@@ -28,6 +29,7 @@ pub struct Setup {
     pub portal: Option<Link>,
     pub agency: Option<Agency>,
     pub dialect: Dialect,
+    pub expiries: Vec<Expiry>,
 }
 
 impl Setup {
@@ -58,6 +60,7 @@ impl Setup {
             local_registry: local_registry.context("`registry_file`")?,
             portal,
             agency: agency.transpose().context("`identity_agency`")?,
+            expiries: expiry::of_certificates(&config),
             limits: Limits::new(&config.limits),
             config,
             catalogue,

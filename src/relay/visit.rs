@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Relay, Reply, Setup};
-use crate::call::Call;
+use crate::call::{Call, Proof};
 use crate::catalogue::Codes;
 use crate::consent::Consent;
 use crate::history::{Origin, Record};
@@ -79,6 +79,14 @@ impl<'a> Visit<'a> {
         self.record.subject = Some(consent.parties.subject);
         caller.service_of_token(&consent.parties.client_id)?;
         Ok((consent, claims))
+    }
+
+    /// Marks a call that showed no certificate. A refusal's reason takes the mark's place.
+    pub(super) fn note_exemption(&mut self) {
+        if let (Proof::LeasedLine(_), Some(caller)) = (&self.call.peer.proof, self.record.caller) {
+            self.record.reason = Some("leased_line".into());
+            METRICS.exempt_calls.with_label_values(&[caller.as_str()]).inc();
+        }
     }
 
     /// Writes the record, and returns once it is synced.

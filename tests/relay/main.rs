@@ -25,6 +25,7 @@ mod every_call_leaves_one_synced_record;
 mod no_answer_from_a_joint_ca_means_no_token;
 mod old_records_are_archived_and_then_removed;
 mod only_a_registered_certificate_and_address_get_in;
+mod only_listed_devices_and_lines_speak_for_a_caller;
 mod operators_find_records_and_are_recorded;
 mod operators_suspend_and_revoke_consents;
 mod statistics_equal_a_recount_of_the_history;

@@ -104,6 +104,59 @@ fn sizes_connections_and_descriptors_are_capped() {
 }
 
 #[test]
+fn a_caller_that_is_still_sending_a_large_body_gets_its_refusal() {
+    let sandbox = Sandbox::start();
+    let deposit = Deposit::new(&sandbox, &[]);
+    // More than the sockets' buffers hold.
+    let large = deposit.call().body("application/json", &" ".repeat(12 << 20));
+    let mut connection = deposit.recipient.connect().unwrap();
+    connection.send(&large).unwrap().expect(400, "40001");
+    connection.send(&deposit.call()).unwrap().data();
+
+    let asking = deposit.call().body("application/json", "").header("expect", "100-continue");
+    asking.header("content-length", "1000000").send().expect(400, "40001");
+
+    let endless = deposit.call().header("content-length", "1000000000000");
+    let (mut connection, mebibyte) = (endless.begin(), vec![b' '; 1 << 20]);
+    assert!((0..64).any(|_| connection.write(&mebibyte).is_err()), "it reads without end");
+}
+
+#[test]
+fn one_address_cannot_fill_the_listener_with_unfinished_handshakes() {
+    let mut sandbox = Sandbox::start();
+    sandbox.reconfigure(|config| {
+        config["edge"] = json!({
+            "max_connections": 20, "max_handshakes_per_address": 3, "handshake_timeout": "1h",
+        });
+    });
+    let client = sandbox.recipient(0);
+    let open = || sandbox.metric("connections", "partner");
+    // Finished handshakes do not count.
+    let established = [(); 5].map(|()| {
+        let mut connection = client.bank_apis().begin();
+        connection.reply().data();
+        connection
+    });
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap();
+    let from_elsewhere = async || {
+        let socket = tokio::net::TcpSocket::new_v4().unwrap();
+        socket.bind("127.0.0.2:0".parse().unwrap()).unwrap();
+        socket.connect(client.address.parse().unwrap()).await.unwrap()
+    };
+    let silent: Vec<_> = (0..40).map(|_| runtime.block_on(from_elsewhere())).collect();
+    wait_until("all but three are closed", || {
+        sandbox.metric("unidentified_total", "too_many_") == 37 && open() == 8
+    });
+    client.bank_apis().send().data();
+
+    drop((silent, established));
+    wait_until("all have closed", || open() == 0);
+    let _again = [(); 3].map(|()| runtime.block_on(from_elsewhere()));
+    wait_until("the address has its three places back", || open() == 3);
+    assert_eq!(sandbox.metric("unidentified_total", "too_many_"), 37);
+}
+
+#[test]
 fn cancelling_two_thousand_streams_harms_no_other_and_each_is_recorded_at_most_once() {
     let mut sandbox = Sandbox::start();
     let (deposit, backend) = (Deposit::new(&sandbox, &[]), Backend::start(rows));

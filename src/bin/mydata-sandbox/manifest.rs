@@ -15,6 +15,9 @@ pub const FILE: &str = "sandbox.json";
 pub struct Manifest {
     pub regime: Regime,
     pub tls_ca: Identity,
+    pub operator_ca: Identity,
+    /// Opens the console.
+    pub operator: Identity,
     pub relay: Party,
     pub nodes: Vec<Node>,
     pub recipients: Vec<Recipient>,
@@ -52,6 +55,7 @@ pub struct Node {
     pub partner_url: String,
     pub pages_url: String,
     pub admin_url: String,
+    pub console_url: String,
     pub config: PathBuf,
     pub pid: u32,
 }
@@ -168,6 +172,9 @@ impl Manifest {
             ("RELAY", &node.partner_url),
             ("PAGES", &node.pages_url),
             ("ADMIN", &node.admin_url),
+            ("CONSOLE", &node.console_url),
+            ("OPERATOR_CERT", &path(&self.operator.cert)),
+            ("OPERATOR_KEY", &path(&self.operator.key)),
             ("CONFIG", &path(&node.config)),
             ("CA", &path(&self.tls_ca.cert)),
             ("RECIPIENT", &caller.org_code),

@@ -24,7 +24,9 @@ pub use deposit::{Deposit, TRANSACTIONS, rows};
 pub use http::{Message, Reply};
 pub use http2::Http2;
 pub use pki::{Certified, Shape};
-pub use process::{Process, faketime, relay_command, run, sandbox_command, signal, wait_until};
+pub use process::{
+    Process, faketime, free_address, relay_command, run, sandbox_command, signal, wait_until,
+};
 pub use sandbox::{BANK, Sandbox, Tokens};
 
 /// Today in Korea, moved by `days`, as `YYYYMMDD`.

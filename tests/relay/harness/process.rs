@@ -1,5 +1,6 @@
 //! Child processes, and waiting for a condition.
 
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
@@ -36,6 +37,13 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
         assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
+}
+
+/// For a program that cannot pick its own port. On a loopback address that nothing else uses, the
+/// port stays free until the program takes it.
+pub fn free_address() -> SocketAddr {
+    let own = Ipv4Addr::new(127, fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255));
+    TcpListener::bind((own, 0)).unwrap().local_addr().unwrap()
 }
 
 /// The environment that makes a process read its wall clock's offset, such as `+86400`, from `file`.

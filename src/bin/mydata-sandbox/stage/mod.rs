@@ -56,12 +56,14 @@ impl<'a> Stage<'a> {
         }
         let tls_ca = Authority::open(folder, "tls-ca", "MyData sandbox TLS CA")?;
         let identity = tls_ca.issue_for_tls(&RELAY)?;
+        let operator_ca = Authority::open(folder, "operator-ca", "MyData sandbox operator CA")?;
         let ports = [Port::reserve()?, Port::reserve()?, Port::reserve()?];
         let [partner, pages, admin] = ports.each_ref().map(|port| port.address);
         let node = Node {
             partner_url: format!("https://{partner}"),
             pages_url: format!("https://{pages}"),
             admin_url: format!("http://{admin}"),
+            console_url: format!("https://{admin}/console"),
             config: folder.path("relay.toml"),
             pid: 0,
         };
@@ -83,8 +85,16 @@ impl<'a> Stage<'a> {
                 "cert_file": identity.cert,
                 "key_file": identity.key,
             },
-            "admin": { "listen": admin },
+            "admin": {
+                "listen": admin,
+                "console": {
+                    "cert_file": identity.cert,
+                    "key_file": identity.key,
+                    "client_ca_files": [operator_ca.files.cert],
+                },
+            },
             // The limits are checked on every call, but no load test reaches them.
+            "edge": { "max_handshakes_per_address": 10_000 },
             "limits": {
                 "concurrent_per_asset": 100_000,
                 "rates": [{ "per": ["service"], "per_second": 10_000_000, "burst": 10_000_000 }],
@@ -93,6 +103,8 @@ impl<'a> Stage<'a> {
         let manifest = Manifest {
             regime,
             tls_ca: tls_ca.files.clone(),
+            operator: operator_ca.issue_for_operator("sandbox-operator")?,
+            operator_ca: operator_ca.files,
             relay: Party { org_code: RELAY.org_code.into(), identity },
             ..Manifest::default()
         };

@@ -69,6 +69,13 @@ impl<'a> Authority<'a> {
         })
     }
 
+    pub fn issue_for_operator(&self, name: &str) -> Result<Identity> {
+        self.issue(name, &[(Nid::COMMONNAME, name)], |cert| {
+            cert.append_extension(KeyUsage::new().critical().digital_signature().build()?)?;
+            Ok(cert.append_extension(ExtendedKeyUsage::new().client_auth().build()?)?)
+        })
+    }
+
     pub fn issue_for_signing(&self, file: &str, holder: &Subject) -> Result<Identity> {
         self.issue(file, &[(Nid::COMMONNAME, holder.name)], |cert| {
             let usage = KeyUsage::new().critical().digital_signature().non_repudiation().build()?;

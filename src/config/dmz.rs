@@ -1,0 +1,152 @@
+//! What stands between the callers and the relay (ch. 3.1): balancers, TLS accelerators and leased
+//! lines. Each is believed only from its listed addresses. docs/dmz.md explains them.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, SocketAddr};
+
+use anyhow::{Result, bail, ensure};
+use http::HeaderName;
+use ipnet::IpNet;
+use serde::{Deserialize, Deserializer, de};
+
+use crate::names::{self, OrgCode};
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct DmzConfig {
+    /// These open every connection with a PROXY header.
+    pub partner_balancers: Networks,
+    pub pages_balancers: Networks,
+    pub accelerators: Vec<AcceleratorConfig>,
+    pub leased_lines: Vec<LeasedLineConfig>,
+}
+
+/// A device that ends the callers' TLS, and says in headers who they are.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AcceleratorConfig {
+    pub from: Networks,
+    /// The Subject serialNumber of its own certificate.
+    pub serial_num: Option<String>,
+    #[serde(default = "yes")]
+    pub tls: bool,
+    #[serde(default = "certificate_header", deserialize_with = "names::from_text")]
+    pub certificate_header: HeaderName,
+    #[serde(default = "address_header", deserialize_with = "names::from_text")]
+    pub address_header: HeaderName,
+}
+
+/// An institution that shows no certificate, because its line proves who it is.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LeasedLineConfig {
+    pub org_code: OrgCode,
+    pub listen: SocketAddr,
+    pub from: Networks,
+    #[serde(default = "yes")]
+    pub tls: bool,
+}
+
+/// Addresses and networks, but never all of them.
+#[derive(Debug, Default)]
+pub struct Networks(Vec<IpNet>);
+
+impl DmzConfig {
+    pub fn accelerator(&self, from: IpAddr) -> Option<&AcceleratorConfig> {
+        self.accelerators.iter().find(|accelerator| accelerator.from.contains(from))
+    }
+
+    /// Several, if a company has a code for each of its industries.
+    pub fn lines(&self, at: SocketAddr, from: IpAddr) -> impl Iterator<Item = &LeasedLineConfig> {
+        self.leased_lines.iter().filter(move |line| line.listen == at && line.from.contains(from))
+    }
+
+    pub fn leased_listeners(&self) -> BTreeSet<SocketAddr> {
+        self.leased_lines.iter().map(|line| line.listen).collect()
+    }
+
+    /// No address may have two readings. `taken` are the other listeners.
+    pub(super) fn validate(&self, taken: &[SocketAddr]) -> Result<()> {
+        for (position, accelerator) in self.accelerators.iter().enumerate() {
+            let (key, from) = (format!("dmz.accelerators[{position}]"), &accelerator.from);
+            ensure!(!from.0.is_empty(), "`{key}.from` names no address");
+            match (accelerator.tls, &accelerator.serial_num) {
+                (true, None) => bail!("`{key}` needs its `serial_num`, or else `tls = false`"),
+                (false, Some(_)) => bail!("`{key}.serial_num` cannot be checked without TLS"),
+                _ => {}
+            }
+            ensure!(
+                accelerator.certificate_header != accelerator.address_header,
+                "`{key}` has one header for both the certificate and the address"
+            );
+            ensure!(
+                !from.overlaps(&self.partner_balancers),
+                "`{key}.from` overlaps `dmz.partner_balancers`"
+            );
+            ensure!(
+                !self.accelerators[..position].iter().any(|other| other.from.overlaps(from)),
+                "`{key}.from` overlaps that of an earlier accelerator"
+            );
+        }
+        for (position, line) in self.leased_lines.iter().enumerate() {
+            let key = format!("dmz.leased_lines[{position}]");
+            ensure!(!line.from.0.is_empty(), "`{key}.from` names no address");
+            ensure!(!taken.contains(&line.listen), "`{key}.listen` must be a listener of its own");
+            let differs = |other: &LeasedLineConfig| {
+                other.listen == line.listen
+                    && other.from.overlaps(&line.from)
+                    && (other.from.0 != line.from.0 || other.tls != line.tls)
+            };
+            ensure!(
+                !self.leased_lines[..position].iter().any(differs),
+                "`{key}.from` overlaps an earlier line; codes that share a line need the same `from` and `tls`"
+            );
+        }
+        Ok(())
+    }
+}
+
+impl Networks {
+    pub fn contains(&self, address: IpAddr) -> bool {
+        self.0.iter().any(|network| network.contains(&address))
+    }
+
+    fn overlaps(&self, other: &Self) -> bool {
+        let meets = |a: &IpNet| other.0.iter().any(|b| a.contains(b) || b.contains(a));
+        self.0.iter().any(meets)
+    }
+}
+
+impl std::fmt::Display for Networks {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.write_str(&self.0.iter().map(ToString::to_string).collect::<Vec<_>>().join(","))
+    }
+}
+
+impl<'de> Deserialize<'de> for Networks {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let network = |text: &String| {
+            let single = |address: IpAddr| IpNet::from(address.to_canonical());
+            match text.parse::<IpNet>().or_else(|_| text.parse().map(single)) {
+                Ok(network) if network.prefix_len() > 0 => Ok(network),
+                Ok(_) => Err(de::Error::custom(format!("{text:?} would trust every address"))),
+                Err(_) => {
+                    Err(de::Error::custom(format!("{text:?} is not an IP address or network")))
+                }
+            }
+        };
+        Vec::deserialize(deserializer)?.iter().map(network).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+fn yes() -> bool {
+    true
+}
+
+fn certificate_header() -> HeaderName {
+    HeaderName::from_static("x-client-cert")
+}
+
+fn address_header() -> HeaderName {
+    HeaderName::from_static("x-forwarded-for")
+}

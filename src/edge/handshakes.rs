@@ -1,0 +1,56 @@
+//! Counts each address's unfinished handshakes, so that one stranger cannot fill a listener.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv6Addr};
+
+use parking_lot::Mutex;
+
+/// Strangers choose the keys, so the hasher is the standard library's keyed one.
+#[derive(Default)]
+pub(super) struct Handshakes(Mutex<HashMap<IpAddr, u32>>);
+
+pub(super) struct Handshake<'a> {
+    all: &'a Handshakes,
+    source: IpAddr,
+}
+
+impl Handshakes {
+    pub(super) fn begin(&self, from: IpAddr, most: u32) -> Option<Handshake<'_>> {
+        // One IPv6 host has a whole /64 to call from.
+        let source = match from {
+            IpAddr::V4(_) => from,
+            IpAddr::V6(from) => Ipv6Addr::from_bits(from.to_bits() >> 64 << 64).into(),
+        };
+        let mut counts = self.0.lock();
+        let count = counts.entry(source).or_default();
+        (*count < most).then(|| {
+            *count += 1;
+            Handshake { all: self, source }
+        })
+    }
+}
+
+impl Drop for Handshake<'_> {
+    fn drop(&mut self) {
+        let mut counts = self.all.0.lock();
+        match counts.get_mut(&self.source) {
+            Some(count @ 2..) => *count -= 1,
+            _ => _ = counts.remove(&self.source),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_ipv6_network_counts_as_one_address_and_nothing_is_kept_afterwards() {
+        let handshakes = Handshakes::default();
+        let begin = |from: &str| handshakes.begin(from.parse().unwrap(), 2);
+        let open = ["2001:db8::1", "2001:db8::2", "2001:db8::3", "2001:db8:0:1::1"].map(begin);
+        assert_eq!(open.each_ref().map(Option::is_some), [true, true, false, true]);
+        drop(open);
+        assert!(handshakes.0.lock().is_empty());
+    }
+}
