@@ -76,6 +76,14 @@ pub const OPERATOR_REQUEST_BYTES: u64 = 64 << 10;
 /// Silence on that socket, after which either side gives up.
 pub const OPERATOR_SILENCE: Duration = Duration::from_secs(30);
 
+/// The console's charts: the time between two readings, and the readings kept. That is an hour.
+pub const TREND_STEP: Duration = Duration::from_secs(10);
+pub const TREND_READINGS: usize = 360;
+/// Records that the console shows for one transaction id.
+pub const CONSOLE_RECORDS: usize = 50;
+/// How long a scrape or the console waits for a disk or the store, before it goes on without.
+pub const WATCH_WAIT: Duration = Duration::from_secs(2);
+
 /// A reply from the portal. The whole list of institutions is the largest.
 pub const PORTAL_REPLY_BYTES: usize = 16 << 20;
 /// A token that the portal calls the relay with.

@@ -11,21 +11,20 @@ use prometheus::{
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 
-const SECONDS: &[f64] =
+pub const SECONDS: &[f64] =
     &[0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
 
 pub struct Metrics {
     pub calls: IntCounterVec,
     pub refusals: IntCounterVec,
+    pub failures: IntCounterVec,
     pub unidentified: IntCounterVec,
     pub unrecorded: IntCounter,
     pub exempt_calls: IntCounterVec,
     pub token_reuse: IntCounter,
     pub relay_seconds: Histogram,
     pub provider_seconds: HistogramVec,
-    pub provider_up: IntGaugeVec,
     pub connections: IntGaugeVec,
-    pub ready: IntGauge,
     pub sync_seconds: Histogram,
     pub records: IntCounter,
     pub log_lines_dropped: IntCounter,
@@ -43,6 +42,11 @@ impl Metrics {
                 "refusals_total",
                 "Those calls that were refused.",
                 &["stage", "reason"],
+            ),
+            failures: counters(
+                "failures_total",
+                "Those refusals that are a fault of the relay or of what is behind it.",
+                &["provider"],
             ),
             unidentified: counters(
                 "unidentified_total",
@@ -67,9 +71,7 @@ impl Metrics {
                 seconds("provider_seconds", "A call's wait for its provider."),
                 &["provider"],
             )),
-            provider_up: gauges("provider_up", "1 while a provider can take calls.", &["provider"]),
             connections: gauges("connections", "Open connections.", &["listener"]),
-            ready: gauge("ready", "1 while the relay takes calls."),
             sync_seconds: histogram("store_sync_seconds", "Time to write and sync one batch."),
             records: counter("history_records_total", "Records synced to the history."),
             log_lines_dropped: counter(

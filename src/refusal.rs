@@ -175,6 +175,15 @@ impl Refusal {
             || matches!(self, Self::Signature(failure) if failure.reason.is_outage())
     }
 
+    /// Whether something has broken, unlike announced maintenance or a provider's considered no.
+    pub fn is_failure(&self) -> bool {
+        match self {
+            Self::Maintenance { .. } => false,
+            Self::ProviderRefused(code) => code.starts_with('5'),
+            _ => self.is_internal(),
+        }
+    }
+
     /// The stage, and the reason as the history and the metrics name it.
     pub fn reason(&self) -> (Stage, &'static str) {
         match self {

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Desk, Errand, Operator, portal};
+use super::{Desk, Errand, Operator, Watch, portal};
 use crate::names::OrgCode;
 use crate::portal::sync;
 use crate::registry::Target;
@@ -18,6 +18,7 @@ use crate::store::rocks::Rocks;
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum Request {
     Status,
+    Summary,
     Records(Errand),
     UseKey { file: String },
     SyncRegistry { is_full: bool },
@@ -30,6 +31,7 @@ pub enum Request {
 pub struct Commands {
     pub relay: Arc<Relay>,
     pub store: Arc<Rocks>,
+    pub watch: Arc<Watch>,
 }
 
 impl Commands {
@@ -50,6 +52,7 @@ impl Commands {
                 desk.run(Errand::KeyAdded { file }).await
             }
             Request::Status => Ok(json!({ "not_ready": self.relay.why_not_ready() })),
+            Request::Summary => Ok(json!(self.watch.summary().await)),
             Request::SyncRegistry { is_full } => Ok(json!(sync::run(&self.relay, is_full).await?)),
             Request::Block { target, reason } => {
                 Ok(json!(portal::block(&self.relay, target, reason).await?))
@@ -66,7 +69,7 @@ impl Request {
     /// As the history records it. An errand records itself.
     fn portal_command(&self) -> Option<String> {
         match self {
-            Self::Status | Self::Records(_) | Self::UseKey { .. } => None,
+            Self::Status | Self::Summary | Self::Records(_) | Self::UseKey { .. } => None,
             Self::SyncRegistry { .. } => Some("registry sync".to_owned()),
             Self::Block { target, .. } => Some(format!("registry block {target}")),
             Self::Unblock { target } => Some(format!("registry unblock {target}")),

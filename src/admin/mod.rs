@@ -1,9 +1,11 @@
-//! The admin listener (metrics, liveness and readiness), and the operator's socket.
+//! The admin listener (metrics, liveness, readiness and the console), and the operator's socket.
 
 mod commands;
+mod console;
 mod portal;
 mod records;
 mod socket;
+mod watch;
 
 use std::sync::Arc;
 
@@ -12,44 +14,42 @@ use http::{HeaderValue, Method, StatusCode};
 pub use commands::{Commands, Request};
 pub use records::{Desk, Errand};
 pub use socket::{Client, Listener, Operator};
+pub use watch::{Summary, Watch, wording};
 
-use crate::call::{self, Call, Handler, Response};
+use crate::call::{self, Call, Handler, Proof, Response};
 use crate::config::DmzConfig;
-use crate::metrics::{self, METRICS};
-use crate::relay::Relay;
+use crate::metrics;
 
-pub struct Admin(pub Arc<Relay>);
+pub struct Admin(pub Arc<Watch>);
 
 impl Handler for Admin {
     async fn handle(&self, call: &Call) -> Response {
         if ![Method::GET, Method::HEAD].contains(&call.head.method) {
             return call::text(StatusCode::METHOD_NOT_ALLOWED, "only GET is allowed\n");
         }
+        let has_certificate = matches!(call.peer.proof, Proof::Operator { .. });
         match call.path() {
             "/healthz" => call::text(StatusCode::OK, "alive\n"),
-            "/readyz" => match self.0.why_not_ready() {
+            "/readyz" => match self.0.relay.why_not_ready() {
                 None => call::text(StatusCode::OK, "ready\n"),
                 Some(why) => call::text(StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")),
             },
-            "/metrics" => self.metrics(call).await,
+            "/metrics" => self.metrics().await,
+            path if has_certificate || path.starts_with("/console") => {
+                console::answer(&self.0, call).await
+            }
             _ => call::text(StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n"),
         }
     }
 
     fn dmz(&self) -> Arc<DmzConfig> {
-        self.0.dmz()
+        self.0.relay.dmz()
     }
 }
 
 impl Admin {
-    async fn metrics(&self, call: &Call) -> Response {
-        crate::portal::refresh_metrics(&self.0).await;
-        METRICS.ready.set(self.0.why_not_ready().is_none().into());
-        METRICS.provider_up.reset();
-        for provider in self.0.setup().providers.values() {
-            let up = provider.is_up() && provider.maintenance(call.now).is_none();
-            METRICS.provider_up.with_label_values(&[provider.org_code.as_str()]).set(up.into());
-        }
+    async fn metrics(&self) -> Response {
+        self.0.refresh_metrics().await;
         match metrics::render() {
             Ok(text) => call::respond(
                 StatusCode::OK,

@@ -14,6 +14,7 @@ mod registry;
 mod serve;
 mod signature;
 mod stats;
+mod status;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -32,6 +33,8 @@ enum Command {
     Serve(ConfigFile),
     /// Check the configuration and every file that it names
     Check(ConfigFile),
+    /// Show how a running relay is doing; fails unless it is ready
+    Status(status::Arguments),
     /// Look up, export and verify the history of calls and consents
     #[command(subcommand)]
     History(history::Command),
@@ -73,6 +76,7 @@ pub fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Serve(file) => serve::run(&file),
         Command::Check(file) => check::run(&file),
+        Command::Status(arguments) => status::run(&arguments),
         Command::History(command) => history::run(&command),
         Command::Consent(command) => consent::run(&command),
         Command::Backup(arguments) => backup::take(&arguments),

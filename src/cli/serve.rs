@@ -9,7 +9,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::ConfigFile;
 use super::check::{self, Loaded};
-use crate::admin::{Admin, Commands, Listener};
+use crate::admin::{Admin, Commands, Listener, Watch};
 use crate::config::RegimeName;
 use crate::edge::{self, Door, Edge, Workers};
 use crate::pages::Pages;
@@ -59,7 +59,12 @@ async fn serve(Loaded { setup, registry, vault, partner, pages, console }: Loade
     );
 
     let relay = Arc::new(Relay::new(setup, registry, vault, store.clone()));
-    tokio::spawn(Arc::clone(&partner).follow_crls());
+    let judges: Vec<_> = console.iter().chain([&partner]).cloned().collect();
+    for trust in &judges {
+        tokio::spawn(Arc::clone(trust).follow_crls());
+    }
+    let crls = move || judges.iter().flat_map(|trust| trust.crl_expiries()).collect();
+    let watch = Watch::start(Arc::clone(&relay), crls);
     relay.refresh_registry().await?;
     portal::start(&relay);
     tokio::spawn(sweep(Arc::clone(&relay)));
@@ -75,8 +80,12 @@ async fn serve(Loaded { setup, registry, vault, partner, pages, console }: Loade
         }
     }
     public.serve(Door::Pages, pages_socket, Some(pages), Pages(Arc::clone(&relay)));
-    tokio::spawn(operator_socket.serve(Commands { relay: Arc::clone(&relay), store }));
-    admin.serve(Door::Admin, admin_socket, console, Admin(Arc::clone(&relay)));
+    tokio::spawn(operator_socket.serve(Commands {
+        relay: Arc::clone(&relay),
+        store,
+        watch: Arc::clone(&watch),
+    }));
+    admin.serve(Door::Admin, admin_socket, console, Admin(watch));
 
     tokio::select! {
         _ = terminate.recv() => {}

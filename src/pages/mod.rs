@@ -3,7 +3,7 @@
 mod browser;
 mod choices;
 mod consent;
-mod html;
+pub mod html;
 pub mod number;
 
 use std::sync::Arc;

@@ -124,6 +124,10 @@ impl<'a> Visit<'a> {
         self.record.note_refusal(refusal);
         let (stage, reason) = refusal.reason();
         METRICS.refusals.with_label_values(&[stage.as_str(), reason]).inc();
+        if refusal.is_failure() {
+            let provider = self.record.provider.as_ref().map_or("", OrgCode::as_str);
+            METRICS.failures.with_label_values(&[provider]).inc();
+        }
         let shown = |code: Option<OrgCode>| code.map(tracing::field::display);
         let (caller, provider) = (shown(self.record.caller), shown(self.record.provider));
         let tran_id = self.record.tran_id.map(tracing::field::display);

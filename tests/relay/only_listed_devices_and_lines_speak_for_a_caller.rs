@@ -37,6 +37,12 @@ impl<'a> Route<'a> {
         Self { scheme: "http", ..self }
     }
 
+    fn client(&self) -> Client {
+        let mut client = self.sandbox.recipient(0);
+        client.address.clone_from(&self.to);
+        client
+    }
+
     /// The `rsp_code`, or `refused` if the relay gave none.
     fn call(&self, from: &str, party: &Value, headers: &[&str]) -> String {
         let (recipient, mut curl) = (self.sandbox.recipient(0), Command::new("curl"));
@@ -139,8 +145,8 @@ fn a_listed_balancer_names_the_caller_and_nobody_else_can() {
     sandbox.wait_for_log("a listed balancer sent no PROXY header");
 
     // A header of the caller's own is no TLS, whether it comes directly or after the balancer's.
-    for to in [&direct.to, &balanced.to] {
-        let client = Client { address: to.clone(), ..sandbox.recipient(0) };
+    for route in [&direct, &balanced] {
+        let client = route.client();
         let mut connection = client.connect().unwrap();
         connection.0.get_mut().sock.write_all(&proxy_header()).unwrap();
         assert!(connection.send(&client.bank_apis()).is_err());
@@ -191,8 +197,7 @@ fn haproxy_and_nginx_forward_a_certificate_that_no_caller_can_replace() {
                 "{file}: {from} {party} {headers:?}"
             );
         }
-        let through = Client { address: address.to_string(), ..sandbox.recipient(0) };
-        through.connect().unwrap().send(&deposit.call()).unwrap().data();
+        route.client().connect().unwrap().send(&deposit.call()).unwrap().data();
     }
 
     // Past the device: it takes both its address and its certificate to be believed.

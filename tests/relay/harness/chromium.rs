@@ -1,4 +1,4 @@
-//! Headless Chromium at a phone's size with script off, driven through WebDriver.
+//! Headless Chromium with script off, driven through WebDriver.
 
 use std::fs::{self, File};
 use std::io::{self, BufReader, Write};
@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::process::PATIENCE;
-use super::{Process, Reply, text, wait_until};
+use super::{Process, Reply, run, text, wait_until};
 
 pub struct Chromium {
     address: String,
@@ -23,9 +23,35 @@ pub struct Chromium {
 impl Chromium {
     pub const WIDTH: u32 = 360;
 
+    /// At a phone's size.
     pub fn start() -> Self {
-        let profile = tempfile::tempdir().unwrap();
+        Self::start_with(tempfile::tempdir().unwrap(), |_| {})
+    }
+
+    /// In a wide window, showing the `cert` and `key` of `party` to the site of `url`.
+    pub fn at_a_desk(party: &Value, url: &str) -> Self {
+        let home = tempfile::tempdir().unwrap();
+        let (store, bundle) = (home.path().join(".pki/nssdb"), home.path().join("own.p12"));
+        fs::create_dir_all(&store).unwrap();
+        let store = format!("sql:{}", store.display());
+        run(Command::new("openssl")
+            .args(["pkcs12", "-export", "-passout", "pass:", "-in", text(&party["cert"])])
+            .args(["-inkey", text(&party["key"]), "-out"])
+            .arg(&bundle));
+        run(Command::new("certutil").args(["-N", "--empty-password", "-d", &store]));
+        run(Command::new("pk12util").args(["-W", "", "-d", &store, "-i"]).arg(&bundle));
+        let site = url::Url::parse(url).unwrap().origin().ascii_serialization();
+        Self::start_with(home, |options| {
+            options.as_object_mut().unwrap().remove("mobileEmulation");
+            options["args"].as_array_mut().unwrap().push("--window-size=1280,900".into());
+            options["prefs"]["profile.content_settings.exceptions.auto_select_certificate"] =
+                json!({ format!("{site},*"): { "setting": { "filters": [{}] } } });
+        })
+    }
+
+    fn start_with(profile: TempDir, adjust: impl FnOnce(&mut Value)) -> Self {
         let (log, mut driver) = (profile.path().join("driver.log"), Command::new("chromedriver"));
+        driver.env("HOME", profile.path());
         let driver = Process::start(driver.arg("--port=0").stdout(File::create(&log).unwrap()));
         let port = || {
             let log = fs::read_to_string(&log).ok()?;
@@ -48,13 +74,14 @@ impl Chromium {
         ];
         // Chromium's own sandbox refuses to start as root.
         arguments.extend(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
-        let options = json!({
+        let mut options = json!({
             "args": arguments,
             "prefs": { "profile.managed_default_content_settings.javascript": 2 },
             "mobileEmulation": { "deviceMetrics": {
                 "width": Self::WIDTH, "height": 740, "pixelRatio": 1, "touch": false,
             } },
         });
+        adjust(&mut options);
         let wanted = json!({
             "acceptInsecureCerts": true,
             "timeouts": { "implicit": PATIENCE.as_millis() / 2 },

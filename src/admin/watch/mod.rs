@@ -1,0 +1,62 @@
+//! How the relay is doing, for Prometheus, the console and `mydata-relay status`.
+
+mod disks;
+mod gauges;
+mod reading;
+mod summary;
+mod trend;
+pub mod wording;
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+pub use summary::Summary;
+pub use trend::Point;
+
+use crate::expiry::Expiry;
+use crate::relay::Relay;
+use crate::{bounds, portal};
+use trend::Trend;
+
+pub struct Watch {
+    pub relay: Arc<Relay>,
+    /// The listeners hold the CRLs, and replace them without a reload.
+    crls: Box<dyn Fn() -> Vec<Expiry> + Send + Sync>,
+    started_at: Timestamp,
+    trend: Trend,
+}
+
+impl Watch {
+    /// Takes readings for as long as the runtime lasts.
+    pub fn start(
+        relay: Arc<Relay>,
+        crls: impl Fn() -> Vec<Expiry> + Send + Sync + 'static,
+    ) -> Arc<Self> {
+        let (crls, started_at) = (Box::new(crls), Timestamp::now());
+        let watch = Arc::new(Self { relay, crls, started_at, trend: Trend::new() });
+        let reader = Arc::clone(&watch);
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(bounds::TREND_STEP).await;
+                reader.trend.take_reading();
+            }
+        });
+        watch
+    }
+
+    /// Sets the series that are worked out only when someone looks.
+    pub async fn refresh_metrics(&self) {
+        let setup = self.relay.setup();
+        let ((), disks) =
+            tokio::join!(portal::refresh_metrics(&self.relay), disks::measure(&setup.config));
+        gauges::set(&self.relay, &self.expiries(), &disks);
+    }
+
+    /// The soonest first.
+    fn expiries(&self) -> Vec<Expiry> {
+        let mut all = [self.relay.setup().expiries.clone(), (self.crls)()].concat();
+        all.sort_by_key(|expiry| expiry.at);
+        all
+    }
+}
