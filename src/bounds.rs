@@ -26,6 +26,11 @@ pub const REQUEST_FIELDS: usize = 64;
 /// Rows that a recipient may ask for in one page.
 pub const PAGE_ROWS: u16 = 500;
 
+/// The longest that `tokens.refresh_grace` may be.
+pub const REFRESH_GRACE: Duration = Duration::from_mins(5);
+/// A provider's ID token.
+pub const ID_TOKEN_BYTES: usize = 3000;
+
 /// Time for a subject to log in and decide.
 pub const LOGIN_LIFETIME: Duration = Duration::from_mins(15);
 /// Assets in one consent, and on one consent page.

@@ -31,6 +31,15 @@ impl<'a> Fields<'a> {
 
     /// Reads a JSON object. Numbers and booleans become their text, and null is no value.
     pub fn from_json(text: &'a [u8]) -> Result<Self, Refusal> {
+        Self::read_json(text, true)
+    }
+
+    /// As [`Self::from_json`], where null is forbidden (guideline p. 105).
+    pub fn from_json_without_null(text: &'a [u8]) -> Result<Self, Refusal> {
+        Self::read_json(text, false)
+    }
+
+    fn read_json(text: &'a [u8], takes_null: bool) -> Result<Self, Refusal> {
         let Members(members) = serde_json::from_slice(text).map_err(|_| {
             let most = bounds::REQUEST_FIELDS;
             Refusal::bad_field("the body", format!("is not a JSON object of at most {most} fields"))
@@ -39,7 +48,8 @@ impl<'a> Fields<'a> {
         for (Text(name), raw) in members {
             let not_text = || Refusal::bad_field(safe_name(&name), "is not a string");
             let value = match raw.get().as_bytes() {
-                b"null" => Cow::Borrowed(""),
+                b"null" if takes_null => Cow::Borrowed(""),
+                b"null" => return Err(Refusal::bad_field(safe_name(&name), "is null")),
                 [b'"', ..] => serde_json::from_str::<Text>(raw.get()).map_err(|_| not_text())?.0,
                 [b'[' | b'{', ..] => return Err(not_text()),
                 _ => Cow::Borrowed(raw.get()),

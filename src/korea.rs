@@ -51,6 +51,17 @@ pub fn parse_month(text: &[u8]) -> Option<Date> {
     parse_date(&[c1, c2, y1, y2, m1, m2, b'0', b'1'])
 }
 
+/// `YYYY-MM-DD`, or `YYYY-MM` as its first day.
+pub fn parse_dashed(text: &[u8]) -> Option<Date> {
+    match *text {
+        [y1, y2, y3, y4, b'-', m1, m2] => parse_month(&[y1, y2, y3, y4, m1, m2]),
+        [y1, y2, y3, y4, b'-', m1, m2, b'-', d1, d2] => {
+            parse_date(&[y1, y2, y3, y4, m1, m2, d1, d2])
+        }
+        _ => None,
+    }
+}
+
 /// Writes the standards' DATE.
 pub fn format_date(date: Date) -> String {
     date.strftime("%Y%m%d").to_string()

@@ -138,6 +138,45 @@ impl fmt::Debug for Ci {
     }
 }
 
+/// A provider's own identifier of a subject (개별식별자): an ID token's `sub`. It has no `Debug`.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OwnId(String);
+
+impl OwnId {
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for OwnId {
+    type Err = BadName;
+
+    fn from_str(text: &str) -> Result<Self, BadName> {
+        let fits = (1..=255).contains(&text.len()) && text.bytes().all(|b| b.is_ascii_graphic());
+        fits.then(|| Self(text.to_owned())).ok_or(BadName("up to 255 visible ASCII characters"))
+    }
+}
+
+/// How a provider knows a subject. One that has its own identifier is never told the CI.
+#[derive(Clone, Copy)]
+pub enum KnownAs<'a> {
+    Ci(&'a Ci),
+    Own(&'a OwnId),
+}
+
+impl<'a> KnownAs<'a> {
+    pub fn new(ci: &'a Ci, own: Option<&'a OwnId>) -> Self {
+        own.map_or(Self::Ci(ci), Self::Own)
+    }
+
+    pub fn expose(self) -> &'a str {
+        match self {
+            Self::Ci(ci) => ci.expose(),
+            Self::Own(id) => id.expose(),
+        }
+    }
+}
+
 /// A password or key in text form. It is wiped when dropped, and its `Debug` hides it.
 #[derive(Clone)]
 pub struct Secret(Zeroizing<String>);

@@ -67,6 +67,10 @@ pub enum Refusal {
     UnderAge,
     #[error(transparent)]
     Signature(#[from] Failure),
+    #[error("the ID token {0}")]
+    IdToken(&'static str),
+    #[error("the recipient is not {0}")]
+    Ineligible(&'static str),
 
     #[error("the token is not valid")]
     TokenInvalid,
@@ -74,6 +78,8 @@ pub enum Refusal {
     TokenExpired,
     #[error("the token has been replaced")]
     TokenRetired,
+    #[error("the refresh token has been used before")]
+    TokenReused,
     #[error("the token was issued for another provider or service")]
     TokenMisdirected,
     #[error("the consent is unknown, or another's")]
@@ -84,6 +90,10 @@ pub enum Refusal {
     ConsentEnded,
     #[error("transfer under the consent is suspended: {0}")]
     ConsentSuspended(String),
+    #[error("the provider has refused the consent: {0}")]
+    ConsentRefused(String),
+    #[error("the credential does not cover this API or provider")]
+    OutOfCredential,
     #[error("the consent does not cover this API")]
     OutOfScope,
     #[error("the consent does not cover this asset")]
@@ -119,6 +129,8 @@ pub enum Refusal {
 
     #[error("the caller hung up")]
     Abandoned,
+    #[error("the call's deadline has passed")]
+    Late,
     #[error("the relay has as many calls as it can take")]
     Overloaded,
     #[error("the store is unavailable")]
@@ -212,6 +224,10 @@ impl Refusal {
             Self::WrongSubject => (Stage::Identity, "wrong_subject"),
             Self::UnderAge => (Stage::Identity, "under_age"),
             Self::Signature(failure) => (Stage::Identity, failure.reason.name()),
+            Self::IdToken(_) => (Stage::Identity, "id_token_invalid"),
+            Self::Ineligible(_) => (Stage::Client, "recipient_ineligible"),
+            Self::OutOfCredential => (Stage::Client, "out_of_credential"),
+            Self::TokenReused => (Stage::Token, "token_reused"),
             Self::TokenInvalid => (Stage::Token, "token_invalid"),
             Self::TokenExpired => (Stage::Token, "token_expired"),
             Self::TokenRetired => (Stage::Token, "token_retired"),
@@ -220,6 +236,7 @@ impl Refusal {
             Self::ConsentWithdrawn => (Stage::Consent, "consent_withdrawn"),
             Self::ConsentEnded => (Stage::Consent, "consent_ended"),
             Self::ConsentSuspended(_) => (Stage::Consent, "consent_suspended"),
+            Self::ConsentRefused(_) => (Stage::Consent, "consent_refused"),
             Self::OutOfScope => (Stage::Consent, "out_of_scope"),
             Self::AssetNotConsented => (Stage::Consent, "asset_not_consented"),
             Self::NotScheduled => (Stage::Consent, "not_scheduled"),
@@ -236,6 +253,7 @@ impl Refusal {
             Self::ProviderRefused(_) => (Stage::Provider, "provider_refused"),
             Self::Unconvertible(_) => (Stage::Normalise, "unconvertible"),
             Self::Abandoned => (Stage::Caller, "abandoned"),
+            Self::Late => (Stage::Relay, "late"),
             Self::Overloaded => (Stage::Relay, "overloaded"),
             Self::StoreUnavailable => (Stage::Relay, "store_unavailable"),
         }

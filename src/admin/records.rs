@@ -143,7 +143,8 @@ fn show(consent: &Consent, now: Timestamp) -> Value {
     let (parties, terms) = (&consent.parties, &consent.terms);
     let (state, replaced_by, reason) = match consent.ending.as_ref().map(|it| &it.cause) {
         Some(Cause::ReplacedBy(next)) => ("replaced", Some(next.to_string()), None),
-        Some(Cause::Withdrawn { reason }) => ("withdrawn", None, Some(reason)),
+        Some(Cause::Withdrawn { reason }) => ("withdrawn", None, Some(reason.clone())),
+        Some(Cause::Refused(ground)) => ("refused", None, Some(ground.name())),
         None if consent.in_force(now).is_err() => ("expired", None, None),
         None if consent.suspension().is_some() => ("suspended", None, None),
         None => ("in_force", None, None),

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use http::Method;
+use http::{HeaderValue, Method};
 use serde::Deserialize;
 
 use super::Schema;
@@ -36,7 +36,11 @@ pub struct Api {
     pub seqno: Option<usize>,
     /// Names a part of the asset, such as one insured person. Limits count each part apart.
     pub part: Option<usize>,
+    /// The relay fills it with the subject's identifier, whatever the recipient sent.
+    pub subject: Option<usize>,
     pub period: Option<Period>,
+    /// The media type of a reply in the sector's own format, which leaves as it came.
+    pub pass_through: Option<HeaderValue>,
     pub listing: Option<Listing>,
 }
 

@@ -17,6 +17,9 @@ pub struct Codes {
     /// Nothing has changed since `search_timestamp`, so the reply holds no data.
     pub unchanged: Code,
     pub errors: BTreeMap<RspCode, String>,
+    /// The error code for each kind of refusal, in a regime whose codes are provisional.
+    #[serde(default)]
+    pub refusals: BTreeMap<String, RspCode>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -44,6 +47,10 @@ impl Codes {
     pub(super) fn validated(self) -> Result<Self> {
         for code in self.errors.keys() {
             ensure!(Self::status(code).is_some(), "codes.toml: {code} starts with no error status");
+        }
+        for (name, code) in &self.refusals {
+            let is_known = self.errors.contains_key(code);
+            ensure!(is_known, "codes.toml: `refusals.{name}` is {code}, which is not in `errors`");
         }
         Ok(self)
     }

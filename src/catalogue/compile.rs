@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use http::Method;
+use http::{HeaderValue, Method};
 
 use super::{
     Answer, Api, Field, IS_CONSENT, Industry, Kind, Listing, Opening, Period, RSP_CODE, RSP_MSG,
@@ -48,7 +48,11 @@ fn industry(source: &source::Industry, files: &[(&str, source::File)]) -> Result
         known.find(|o| o.name == *name).cloned().with_context(|| format!("unknown opt-in {name}"))
     };
     let in_full = |s: &Scope| Scope { name: format!("{}.{}", source.name, s.name), ..s.clone() };
+    for name in source.scopes.iter().filter_map(|scope| scope.opt_in.as_ref()) {
+        ensure!(source.opt_ins.contains(name), "a scope needs {name}, which is not in `opt_ins`");
+    }
     Ok(Industry {
+        special_only: source.special_only,
         name: source.name.clone(),
         label: source.label.clone(),
         scopes: source.scopes.iter().map(in_full).collect(),
@@ -106,7 +110,18 @@ impl Compiler<'_> {
             consent_flags(&reply) == usize::from(listing.is_some()),
             "{IS_CONSENT} belongs in the rows of the `listing`, and nowhere else"
         );
+        ensure!(
+            source.pass_through.is_none() || source.reply.is_empty(),
+            "an API with `pass_through` has no `reply`: the relay does not read it"
+        );
+        let subject = optional(source.subject.as_deref())?;
+        ensure!(
+            subject.is_none_or(|at| request.fields[at].optional),
+            "the `subject` field is optional, since the relay fills it"
+        );
         Ok(Api {
+            subject,
+            pass_through: source.pass_through.as_deref().map(media_type).transpose()?,
             id: source.id.clone(),
             code: source.code,
             name: source.name.clone(),
@@ -201,6 +216,15 @@ impl Compiler<'_> {
     }
 }
 
+fn media_type(text: &str) -> Result<HeaderValue> {
+    let is_plain = |byte: u8| byte.is_ascii_lowercase() || b"0123456789/+-.".contains(&byte);
+    ensure!(
+        text.contains('/') && text.bytes().all(is_plain),
+        "`pass_through` is a media type, such as application/fhir+json"
+    );
+    Ok(text.parse()?)
+}
+
 fn field(name: &str, label: &str, kind: Kind) -> Field {
     let opening = Opening::new(name);
     Field { name: name.into(), label: label.into(), kind, optional: false, opt_in: None, opening }
@@ -209,8 +233,16 @@ fn field(name: &str, label: &str, kind: Kind) -> Field {
 fn period(source: &source::Period, request: &Schema) -> Result<Period> {
     let (from, to) = (required(request, &source.from)?, required(request, &source.to)?);
     let in_months = match (&request.fields[from].kind, &request.fields[to].kind) {
-        (Kind::Value(ValueType::Date), Kind::Value(ValueType::Date)) => false,
-        (Kind::Value(ValueType::Month), Kind::Value(ValueType::Month)) => true,
+        (Kind::Value(from), Kind::Value(to))
+            if from == to && from.undashed() == ValueType::Date =>
+        {
+            false
+        }
+        (Kind::Value(from), Kind::Value(to))
+            if from == to && from.undashed() == ValueType::Month =>
+        {
+            true
+        }
         _ => bail!("a period's fields are both DATE or both MONTH"),
     };
     Ok(Period { from, to, in_months, scheduled_months: source.scheduled_months })

@@ -6,6 +6,7 @@ use super::{Field, Kind, LIMIT, Schema, ValueType};
 use crate::bounds;
 
 const MONTH: &str = "[0-9]{4}(0[1-9]|1[0-2])";
+const DASHED_MONTH: &str = "[0-9]{4}-(0[1-9]|1[0-2])";
 const DAY: &str = "(0[1-9]|[12][0-9]|3[01])";
 const TIME: &str = "([01][0-9]|2[0-3])[0-5][0-9][0-5][0-9]";
 
@@ -55,6 +56,8 @@ fn value(kind: ValueType) -> Value {
         ValueType::Time => pattern(format!("{MONTH}{DAY}{TIME}")),
         ValueType::TimeOrDate => pattern(format!("{MONTH}{DAY}({TIME})?")),
         ValueType::Month => pattern(MONTH.to_owned()),
+        ValueType::DashedDate => pattern(format!("{DASHED_MONTH}-{DAY}")),
+        ValueType::DashedMonth => pattern(DASHED_MONTH.to_owned()),
     };
     json!({ "type": "string", "minLength": 1, keyword: rule, "x-mydata-type": kind.to_string() })
 }

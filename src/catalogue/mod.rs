@@ -53,6 +53,8 @@ pub struct Industry {
     pub label: String,
     pub scopes: Vec<Scope>,
     pub opt_ins: Vec<OptIn>,
+    /// Only a 특수전문기관 may receive its data.
+    pub special_only: bool,
     /// In the order of the files, with an API's older versions first.
     pub apis: Vec<Arc<Api>>,
 }
@@ -66,6 +68,8 @@ pub struct Scope {
     /// Part of every consent.
     #[serde(default)]
     pub always: bool,
+    /// The opt-in without which no consent may hold it.
+    pub opt_in: Option<String>,
     /// Whether the subject chooses assets under it, or only says yes or no.
     #[serde(skip)]
     pub has_assets: bool,

@@ -26,6 +26,8 @@ pub struct Industry {
     pub label: String,
     #[serde(default)]
     pub opt_ins: Vec<String>,
+    #[serde(default)]
+    pub special_only: bool,
     pub scopes: Vec<Scope>,
 }
 
@@ -46,8 +48,11 @@ pub struct Api {
     pub asset: Option<String>,
     pub seqno: Option<String>,
     pub part: Option<String>,
+    pub subject: Option<String>,
     pub period: Option<Period>,
+    pub pass_through: Option<String>,
     pub request: Vec<Field>,
+    #[serde(default)]
     pub reply: Vec<Field>,
     pub listing: Option<Listing>,
 }

@@ -34,6 +34,8 @@ pub enum ValueType {
     Time,
     TimeOrDate,
     Month,
+    DashedDate,
+    DashedMonth,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -62,6 +64,18 @@ impl ValueType {
                 korea::parse_time(value).is_some() || korea::parse_date(value).is_some()
             }
             Self::Month => korea::parse_month(value).is_some(),
+            Self::DashedDate => korea::parse_dashed(value).is_some() && value.len() == 10,
+            Self::DashedMonth => korea::parse_dashed(value).is_some() && value.len() == 7,
+        }
+    }
+
+    /// The type that holds the same without dashes.
+    #[must_use]
+    pub fn undashed(self) -> Self {
+        match self {
+            Self::DashedDate => Self::Date,
+            Self::DashedMonth => Self::Month,
+            other => other,
         }
     }
 
@@ -123,6 +137,8 @@ impl FromStr for ValueType {
             "DTIME" => Ok(Self::Time),
             "DTIME|DATE" => Ok(Self::TimeOrDate),
             "MONTH" => Ok(Self::Month),
+            "YYYY-MM-DD" => Ok(Self::DashedDate),
+            "YYYY-MM" => Ok(Self::DashedMonth),
             _ => sized().ok_or_else(|| format!("unknown type {text:?}")),
         }
     }
@@ -148,6 +164,8 @@ impl fmt::Display for ValueType {
             Self::Time => f.write_str("DTIME"),
             Self::TimeOrDate => f.write_str("DTIME|DATE"),
             Self::Month => f.write_str("MONTH"),
+            Self::DashedDate => f.write_str("YYYY-MM-DD"),
+            Self::DashedMonth => f.write_str("YYYY-MM"),
         }
     }
 }
@@ -237,6 +255,10 @@ mod tests {
             ("DTIME", "20230228", None),
             ("DTIME|DATE", "20230228", Some("20230228")),
             ("MONTH", "202313", None),
+            ("YYYY-MM", "2023-12", Some("2023-12")),
+            ("YYYY-MM", "2023-12-01", None),
+            ("YYYY-MM", "202312", None),
+            ("YYYY-MM-DD", "2023-02-29", None),
         ] {
             let found = kind.parse::<ValueType>().unwrap().standardise(given.into());
             assert_eq!(found.ok().as_deref(), expected, "{given} as {kind}");

@@ -7,11 +7,12 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 
 use super::ConfigFile;
-use crate::config::{Config, RegimeName};
+use crate::config::Config;
 use crate::edge::Trust;
-use crate::regime::finance;
+use crate::regime;
+pub(super) use crate::regime::dialect;
 use crate::registry::{Registry, Stored};
-use crate::relay::{Dialect, Setup};
+use crate::relay::Setup;
 use crate::vault::Vault;
 
 /// The configuration, with every file that it names.
@@ -39,9 +40,7 @@ pub(super) fn run(file: &ConfigFile) -> Result<()> {
 pub fn load(path: &Path) -> Result<Loaded> {
     let config = Config::load(path)?;
     let load = || {
-        let policies = match config.regime {
-            RegimeName::Finance => finance::policies(config.policies_dir.as_deref())?,
-        };
+        let policies = regime::policies(config.regime, config.policies_dir.as_deref())?;
         let dialect = dialect(config.regime);
         let vault = Arc::new(Vault::load(&config.keys_dir).context("`keys_dir`")?);
         let partner = Trust::partner(&config.partner).context("`partner`")?;
@@ -56,10 +55,4 @@ pub fn load(path: &Path) -> Result<Loaded> {
         anyhow::Ok(Loaded { setup, registry, vault, partner, pages, console })
     };
     load().with_context(|| path.display().to_string())
-}
-
-pub(super) fn dialect(regime: RegimeName) -> Dialect {
-    match regime {
-        RegimeName::Finance => finance::DIALECT,
-    }
 }

@@ -9,8 +9,8 @@ use anyhow::{Context, Result, ensure};
 use serde::de::DeserializeOwned;
 
 use crate::admin::{Client, Desk, Errand, Operator, Request};
-use crate::config::{Config, RegimeName};
-use crate::regime::finance;
+use crate::config::Config;
+use crate::regime;
 use crate::store::Store;
 use crate::store::rocks::{Reader, Rocks};
 use crate::vault::Vault;
@@ -27,9 +27,7 @@ pub fn run_here<T: DeserializeOwned>(config: &Config, errand: Errand) -> Result<
     expect_owner(&config.data_dir)?;
     let open =
         if matches!(errand, Errand::Reseal { .. }) { Rocks::open_and_reseal } else { Rocks::open };
-    let dialect = match config.regime {
-        RegimeName::Finance => finance::DIALECT,
-    };
+    let dialect = regime::dialect(config.regime);
     let new_tran_id = || (dialect.new_tran_id)(config.org_code);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
     let store = open(&config.data_dir, Arc::new(vault(config)?))?;

@@ -3,15 +3,16 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use anyhow::{Context, Error, Result};
+use anyhow::{Context, Error, Result, ensure};
 use clap::Args;
 
 use crate::catalogue::Catalogue;
+use crate::config::RegimeName;
 use crate::files;
 use crate::names::ApiCode;
 use crate::normalise::{Normalised, View, normalise};
 use crate::provider::Mapping;
-use crate::regime::finance;
+use crate::regime;
 
 #[derive(Args)]
 pub struct Arguments {
@@ -21,6 +22,9 @@ pub struct Arguments {
     /// The provider's industry, such as bank
     #[arg(long, value_name = "NAME")]
     industry: String,
+    /// The regime that has the industry
+    #[arg(long, value_enum, default_value = "finance")]
+    regime: RegimeName,
     /// The API's version [default: its oldest]
     #[arg(long, value_name = "VERSION")]
     api_version: Option<String>,
@@ -38,9 +42,11 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let catalogue = Catalogue::load(&finance::policies(arguments.policies.as_deref())?)?;
+    let policies = regime::policies(arguments.regime, arguments.policies.as_deref())?;
+    let catalogue = Catalogue::load(&policies)?;
     let industry = catalogue.industry(&arguments.industry)?;
     let api = industry.api(arguments.api, arguments.api_version.as_deref())?;
+    ensure!(api.pass_through.is_none(), "{} is passed through, not normalised", api.id);
     let given = industry.opt_ins.iter().filter(|_| !arguments.no_sensitive);
     let opt_ins: Vec<String> = given.map(|opt_in| opt_in.name.clone()).collect();
 
@@ -48,7 +54,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let mut reply = files::read_bytes(&arguments.file)?;
     if let Some(path) = &arguments.mapping {
         let versions = std::slice::from_ref(&api.version);
-        let mapping = Mapping::load(path, industry, versions, &catalogue.codes)?;
+        let tran_id_bytes = regime::dialect(arguments.regime).tran_id_bytes;
+        let mapping = Mapping::load(path, industry, versions, &catalogue.codes, tran_id_bytes)?;
         reply = mapping.read_saved(api, &reply).map_err(Error::msg).with_context(no_reply)?;
     }
     let view = View { opt_ins: &opt_ins, is_consented: &mut |_| true };

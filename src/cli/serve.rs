@@ -14,6 +14,7 @@ use crate::config::RegimeName;
 use crate::edge::{self, Door, Edge, Workers};
 use crate::pages::Pages;
 use crate::provider::Provider;
+use crate::regime::all_sector::AllSector;
 use crate::regime::finance::Finance;
 use crate::relay::{Partner, Relay};
 use crate::store::rocks::{Rocks, Upkeep};
@@ -74,6 +75,9 @@ async fn serve(Loaded { setup, registry, vault, partner, pages, console }: Loade
     for (door, socket) in leased_sockets.into_iter().chain([(Door::Partner, partner_socket)]) {
         let (trust, relay) = (Some(Arc::clone(&partner)), Arc::clone(&relay));
         match regime {
+            RegimeName::AllSector => {
+                public.serve(door, socket, trust, Partner { relay, regime: AllSector });
+            }
             RegimeName::Finance => {
                 public.serve(door, socket, trust, Partner { relay, regime: Finance });
             }

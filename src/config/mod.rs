@@ -5,6 +5,7 @@
 mod agency;
 mod dmz;
 mod history;
+mod id_tokens;
 mod limits;
 mod listeners;
 mod portal;
@@ -27,6 +28,7 @@ use tracing::level_filters::LevelFilter;
 pub use agency::AgencyConfig;
 pub use dmz::DmzConfig;
 pub use history::HistoryConfig;
+pub use id_tokens::{CiHash, IdTokensConfig};
 pub use limits::{Dimension, LimitsConfig, RateConfig};
 pub use listeners::{AdminConfig, ConsoleConfig, EdgeConfig, PagesConfig, PartnerConfig};
 pub use portal::PortalConfig;
@@ -39,8 +41,8 @@ pub use values::{
     BreakerConfig, ClientTlsConfig, FilePath, duration, duration_or_zero, with_paths_from,
 };
 
-use crate::files;
 use crate::names::{self, OrgCode};
+use crate::{bounds, files};
 
 /// `MYDATA_RELAY_LOG__LEVEL` overrides `log.level`.
 const ENVIRONMENT_PREFIX: &str = "MYDATA_RELAY_";
@@ -69,6 +71,8 @@ pub struct Config {
     #[serde(default)]
     pub tokens: TokensConfig,
     #[serde(default)]
+    pub id_tokens: IdTokensConfig,
+    #[serde(default)]
     pub limits: LimitsConfig,
     #[serde(default)]
     pub signatures: SignaturesConfig,
@@ -80,10 +84,11 @@ pub struct Config {
     pub providers: BTreeMap<OrgCode, ProviderConfig>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum RegimeName {
     Finance,
+    AllSector,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -96,6 +101,9 @@ pub struct TokensConfig {
     pub refresh_lifetime: Duration,
     #[serde(deserialize_with = "duration")]
     pub code_lifetime: Duration,
+    /// How long a rotated refresh token still gets its successors, for a reply that was lost.
+    #[serde(deserialize_with = "duration_or_zero")]
+    pub refresh_grace: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -179,6 +187,7 @@ impl TokensConfig {
         ] {
             ensure!(value <= most, "`tokens.{key}` is longer than the standard's {text}");
         }
+        ensure!(self.refresh_grace <= bounds::REFRESH_GRACE, "`tokens.refresh_grace` is over 5m");
         Ok(())
     }
 }
@@ -191,6 +200,7 @@ impl Default for TokensConfig {
             access_lifetime: Duration::from_hours(90 * 24),
             refresh_lifetime: Duration::from_hours(365 * 24),
             code_lifetime: Duration::from_mins(10),
+            refresh_grace: Duration::from_mins(1),
         }
     }
 }

@@ -31,6 +31,9 @@ impl Consent {
         self.not_suspended()?;
         let target = api.scope.as_ref().and_then(|scope| self.terms.target(scope));
         let target = target.ok_or(Refusal::OutOfScope)?;
+        if self.lease.as_ref().is_some_and(|lease| !lease.scopes.contains(&target.scope)) {
+            return Err(Refusal::OutOfCredential);
+        }
         if let Some(position) = api.asset {
             let key = Request::check_field(api, fields, position)?;
             // An API that has no seqno asks about the account as a whole.

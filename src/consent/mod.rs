@@ -4,6 +4,7 @@ mod code;
 mod conversion;
 mod evidence;
 mod grant;
+mod lease;
 mod login;
 mod provision;
 mod suspension;
@@ -18,13 +19,14 @@ pub use code::{Code, PendingCode};
 pub use conversion::{Attempts, Conversion, Outcome};
 pub use evidence::{Attachment, Evidence};
 pub use grant::Grant;
+pub use lease::Lease;
 pub use login::{Login, LoginId, Offer, OfferedAsset, Step};
 pub use provision::Provision;
 pub use suspension::{Ground, Suspension};
 pub use terms::{Asset, Assets, Cycle, Schedule, Target, Terms};
 
 use crate::korea;
-use crate::names::{Ci, ClientId, ConsentId, OrgCode, TokenId};
+use crate::names::{Ci, ClientId, ConsentId, KnownAs, OrgCode, OwnId, TokenId};
 use crate::refusal::Refusal;
 use crate::vault::Fingerprint;
 
@@ -45,6 +47,12 @@ pub struct Consent {
     pub ending: Option<Ending>,
     /// Oldest first. Only the last can be unlifted.
     pub suspensions: Vec<Suspension>,
+    /// Only where both tokens rotate.
+    pub lease: Option<Lease>,
+    /// The service's code, where `client_id` names just one of its credentials.
+    pub service_cd: Option<String>,
+    /// Only if the provider knows the subject by this, and not by the CI.
+    pub own_id: Option<OwnId>,
 }
 
 /// At most one consent is in force between the same parties (ch. 3.2.1.1).
@@ -75,7 +83,11 @@ pub struct Ending {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Cause {
     ReplacedBy(ConsentId),
-    Withdrawn { reason: String },
+    Withdrawn {
+        reason: String,
+    },
+    /// By the provider (전송요구 거절).
+    Refused(Ground),
 }
 
 /// What may happen to a stored consent. The store applies each one atomically.
@@ -90,6 +102,12 @@ pub enum Change {
         tokens: Tokens,
     },
     AddProvision(Provision),
+    /// Rotates both tokens. For a retry within the grace it changes nothing, and succeeds.
+    Renew {
+        refresh: TokenId,
+        tokens: Tokens,
+        lease: Lease,
+    },
     /// With a token, only if it is one of the current two.
     Withdraw {
         token: Option<TokenId>,
@@ -98,6 +116,8 @@ pub enum Change {
     /// Stops transfers. The tokens stay, and can be refreshed, so that transfers can resume.
     Suspend(Ground),
     Resume,
+    /// The provider ends the consent.
+    Refuse(Ground),
 }
 
 impl Consent {
@@ -113,7 +133,14 @@ impl Consent {
             tokens: None,
             ending: None,
             suspensions: Vec::new(),
+            lease: None,
+            service_cd: None,
+            own_id: None,
         }
+    }
+
+    pub fn known_as(&self) -> KnownAs<'_> {
+        KnownAs::new(&self.parties.ci, self.own_id.as_ref())
     }
 
     /// The end date is the last day on which the consent holds.
@@ -151,6 +178,13 @@ impl Consent {
                 self.tokens = Some(*tokens);
             }
             Change::AddProvision(provision) => self.add_provision(provision)?,
+            Change::Renew { refresh, tokens, lease } => {
+                self.renew(*refresh, *tokens, lease, now)?;
+            }
+            Change::Refuse(ground) => {
+                self.in_force(now)?;
+                self.end(Cause::Refused(*ground), now);
+            }
             Change::Withdraw { token, reason } => {
                 self.not_ended()?;
                 let is_current =
@@ -180,7 +214,7 @@ impl Consent {
         self.ending = Some(Ending { at: now, cause });
     }
 
-    fn not_suspended(&self) -> Result<(), Refusal> {
+    pub fn not_suspended(&self) -> Result<(), Refusal> {
         self.suspension().map_or(Ok(()), |ground| Err(Refusal::ConsentSuspended(ground.name())))
     }
 
@@ -189,6 +223,7 @@ impl Consent {
             None => Ok(()),
             Some(Cause::ReplacedBy(_)) => Err(Refusal::TokenRetired),
             Some(Cause::Withdrawn { .. }) => Err(Refusal::ConsentWithdrawn),
+            Some(Cause::Refused(ground)) => Err(Refusal::ConsentRefused(ground.name())),
         }
     }
 }

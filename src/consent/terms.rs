@@ -83,6 +83,9 @@ impl Terms {
             let Some(scope) = industry.scope(&target.scope) else {
                 return refuse("scope", "does not exist in this industry");
             };
+            if let Some(opt_in) = scope.opt_in.as_ref().filter(|it| !self.opt_ins.contains(it)) {
+                return Err(Refusal::bad_field(opt_in, format!("is needed for {}", scope.name)));
+            }
             if self.targets[..position].iter().any(|earlier| earlier.scope == target.scope) {
                 return refuse("scope", "is given twice");
             }

@@ -13,6 +13,7 @@ mod crl;
 mod crl_sources;
 mod envelope;
 mod failure;
+mod id_token;
 mod inspect;
 mod joint;
 mod ldap;
@@ -43,6 +44,7 @@ use subtle::ConstantTimeEq;
 
 pub use agency::Agency;
 pub use failure::{Failure, Reason};
+pub use id_token::IdToken;
 pub use inspect::{Inspection, inspect};
 pub use joint::{JointCa, JointSignatures};
 pub use resident_number::ResidentNumber;

@@ -17,7 +17,7 @@ use crate::catalogue::{Request, SEARCH_TIMESTAMP};
 use crate::config::LimitsConfig;
 use crate::consent::{Consent, Grant, Login};
 use crate::korea::{self, Hours};
-use crate::names::Ci;
+use crate::names::{Ci, KnownAs};
 use crate::refusal::Refusal;
 use concurrency::{Concurrency, Turn};
 use rates::Rates;
@@ -71,7 +71,11 @@ impl Limits {
         if is_scheduled && !hours.is_empty() && !hours.iter().any(|h| h.contains(local.time())) {
             return Err(Refusal::OutsideScheduledHours);
         }
-        let (parties, request) = (&consent.parties, grant.into_request());
+        let (parties, mut request) = (&consent.parties, grant.into_request());
+        if let Some(position) = request.api.subject {
+            let name = &request.api.request.fields[position].name;
+            request = request.with(name, consent.known_as().expose());
+        }
         let turn = self.concurrency.enter(consent.id, &request)?;
         self.spend(
             Traffic {
@@ -112,7 +116,9 @@ impl<'a> Permit<'a> {
     /// provider cannot know, so a list that was last read before the consent has changed.
     pub fn predates_consent(&self) -> bool {
         let last_read = self.request.api.listing.as_ref().and(self.request.get(SEARCH_TIMESTAMP));
-        let last_read = last_read.and_then(|text| korea::parse_time(text.as_bytes()));
+        let last_read = last_read.map(str::as_bytes).and_then(|text| {
+            korea::parse_time(text).or_else(|| korea::parse_dashed(text).map(Into::into))
+        });
         let granted =
             self.consent.and_then(|c| Timestamp::from_second(c.granted_at.as_second()).ok());
         last_read.zip(granted).is_some_and(|(read, granted)| read < korea::time(granted))
@@ -120,7 +126,9 @@ impl<'a> Permit<'a> {
 
     /// Asks for the data whether or not it has changed.
     pub fn ask_whole(&mut self) {
-        self.request = self.request.clone().with(SEARCH_TIMESTAMP, "0");
+        let is_dashed = self.request.get(SEARCH_TIMESTAMP).is_some_and(|text| text.contains('-'));
+        let start = if is_dashed { "1970-01-01" } else { "0" };
+        self.request = self.request.clone().with(SEARCH_TIMESTAMP, start);
     }
 
     pub fn request(&self) -> &Request<'a> {
@@ -129,6 +137,10 @@ impl<'a> Permit<'a> {
 
     pub fn ci(&self) -> &'a Ci {
         self.ci
+    }
+
+    pub fn known_as(&self) -> KnownAs<'a> {
+        self.consent.map_or(KnownAs::Ci(self.ci), Consent::known_as)
     }
 
     /// Absent while the subject is still choosing.

@@ -16,7 +16,10 @@ const SCHEDULED_DAYS: i32 = 31;
 pub fn check(request: &Request, api_type: ApiType, today: Date) -> Result<(), Refusal> {
     let Some(period) = request.api.period else { return Ok(()) };
     let parse = if period.in_months { korea::parse_month } else { korea::parse_date };
-    let read = |position| request.at(position).and_then(|text| parse(text.as_bytes()));
+    let read = |position| {
+        let text = request.at(position)?.as_bytes();
+        parse(text).or_else(|| korea::parse_dashed(text))
+    };
     match (read(period.from), read(period.to)) {
         (Some(from), Some(to)) if from <= to => check_span(period, (from, to), api_type, today),
         _ => Err(Refusal::bad_field(

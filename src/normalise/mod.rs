@@ -11,7 +11,9 @@ mod tests;
 
 use std::fmt;
 
-use crate::catalogue::{Api, Codes, ListedAsset, RSP_CODE, SEARCH_TIMESTAMP, ValueProblem};
+use crate::catalogue::{
+    Api, Codes, Kind, ListedAsset, RSP_CODE, SEARCH_TIMESTAMP, ValueProblem, ValueType,
+};
 use crate::refusal::{Refusal, RspCode};
 use rewrite::Rewriter;
 use scan::Scanner;
@@ -74,7 +76,7 @@ pub fn normalise(api: &Api, codes: &Codes, reply: &[u8], view: View) -> Result<N
         let (body, next_page) = Rewriter::new(text, api, view).reply()?;
         Ok(Normalised::Data { body, next_page })
     } else if *code == *codes.unchanged.code {
-        unchanged(text, codes)
+        unchanged(text, api, codes)
     } else if let Some((code, _)) = codes.errors.get_key_value(&*code) {
         Ok(Normalised::Refused(*code))
     } else {
@@ -83,10 +85,15 @@ pub fn normalise(api: &Api, codes: &Codes, reply: &[u8], view: View) -> Result<N
     }
 }
 
-fn unchanged(text: &str, codes: &Codes) -> Result<Normalised, Flaw> {
+fn unchanged(text: &str, api: &Api, codes: &Codes) -> Result<Normalised, Flaw> {
+    let kind = match api.reply.position(SEARCH_TIMESTAMP).map(|at| &api.reply.fields[at].kind) {
+        Some(Kind::Value(kind @ ValueType::DashedDate)) => Some(kind),
+        _ => None,
+    };
     let mut body = codes.envelope(&codes.unchanged.code);
     let is_timestamp = |text: &str| {
         (1..=14).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit())
+            || kind.is_some_and(|kind| kind.is_standard(text.as_bytes()))
     };
     if let Some(timestamp) = Scanner::new(text).find(SEARCH_TIMESTAMP)?.filter(|t| is_timestamp(t))
     {

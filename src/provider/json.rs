@@ -3,7 +3,7 @@
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use http::header::CONTENT_TYPE;
+use http::header::{ACCEPT, CONTENT_TYPE};
 use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode};
 use serde::{Deserialize, Serializer};
 use tokio::time::Instant;
@@ -12,19 +12,23 @@ use super::Provider;
 use crate::call::JSON;
 use crate::catalogue::{self, Codes};
 use crate::limits::Permit;
-use crate::names::TranId;
+use crate::names::{KnownAs, TranId};
 use crate::outbound::{Fault, Pool};
 use crate::refusal::Refusal;
 
 const API_TYPE: HeaderName = HeaderName::from_static("x-api-type");
 const USER_CI: HeaderName = HeaderName::from_static("x-user-ci");
+const USER_ID: HeaderName = HeaderName::from_static("x-user-id");
+/// Where a provider may refuse or suspend a consent, these tell it which one a call is under.
+const CONSENT_ID: HeaderName = HeaderName::from_static("x-consent-id");
+const RECIPIENT: HeaderName = HeaderName::from_static("x-recipient");
 
 pub async fn fetch(
     provider: &Provider,
     permit: &Permit<'_>,
     tran_id: TranId,
     deadline: Instant,
-) -> Result<Bytes, Refusal> {
+) -> Result<Response<Bytes>, Refusal> {
     let (target, body) = target_and_body(permit.request());
     let exchange = |pool| {
         let request = request(provider, permit, tran_id, target.clone(), body.clone());
@@ -32,9 +36,12 @@ pub async fn fetch(
             .map(|reply| reached(reply?, |reply| has_error_code(reply.body())))
     };
     let reply = provider.data.call(deadline, exchange).await?;
-    provider.check_echo(&reply, tran_id)?;
+    provider.check_echo(&reply, tran_id).map(|()| reply)
+}
+
+pub(super) fn check_status(reply: &Response<Bytes>) -> Result<(), Refusal> {
     if reply.status().is_success() || has_error_code(reply.body()) {
-        Ok(reply.into_body())
+        Ok(())
     } else {
         Err(without_code(reply.status()))
     }
@@ -82,7 +89,17 @@ pub(super) fn request(
     let headers = request.headers_mut();
     headers.insert(&provider.trace_header, header(tran_id.as_str()));
     headers.insert(API_TYPE, HeaderValue::from_static(permit.api_type().as_str()));
-    headers.insert(USER_CI, header(permit.ci().expose()));
+    match permit.known_as() {
+        KnownAs::Ci(ci) => headers.insert(USER_CI, header(ci.expose())),
+        KnownAs::Own(id) => headers.insert(USER_ID, header(id.expose())),
+    };
+    if let Some(consent) = permit.consent().filter(|consent| consent.lease.is_some()) {
+        headers.insert(CONSENT_ID, header(&consent.id.to_string()));
+        headers.insert(RECIPIENT, header(consent.parties.recipient.as_str()));
+    }
+    if let Some(media_type) = &permit.request().api.pass_through {
+        headers.insert(ACCEPT, media_type.clone());
+    }
     if method == Method::POST {
         headers.insert(CONTENT_TYPE, JSON);
     }

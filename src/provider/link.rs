@@ -16,7 +16,7 @@ use super::{Provider, json};
 use crate::call::JSON;
 use crate::consent::{Consent, Login};
 use crate::identity::ResidentNumber;
-use crate::names::{Ci, TranId};
+use crate::names::{Ci, KnownAs, TranId};
 use crate::outbound::Pool;
 use crate::refusal::Refusal;
 use crate::{bounds, korea};
@@ -48,12 +48,12 @@ impl Provider {
         }
     }
 
-    pub async fn is_member(&self, ci: &Ci, tran_id: TranId) -> Result<bool, Refusal> {
+    pub async fn is_member(&self, subject: KnownAs<'_>, tran_id: TranId) -> Result<bool, Refusal> {
         #[derive(Deserialize)]
         struct Membership {
             is_member: bool,
         }
-        let body = json!({ "org_code": self.org_code, "ci": ci.expose() });
+        let body = json!({ "org_code": self.org_code, name_of(subject): subject.expose() });
         let reply = self.post("/link/v1/membership", body.to_string(), tran_id).await?;
         read(&reply).map(|Membership { is_member }| is_member)
     }
@@ -98,7 +98,7 @@ impl Provider {
         let body = json!({
             "org_code": self.org_code,
             "consent_id": consent.id.to_string(),
-            "ci": consent.parties.ci.expose(),
+            name_of(consent.known_as()): consent.known_as().expose(),
             "recipient": consent.parties.recipient,
             "client_id": consent.parties.client_id,
             "withdrawn_at": korea::rfc3339(at),
@@ -177,7 +177,7 @@ impl Provider {
         request
     }
 
-    async fn post(
+    pub(super) async fn post(
         &self,
         path: &'static str,
         body: impl Into<Bytes>,
@@ -192,6 +192,13 @@ impl Provider {
     }
 }
 
+fn name_of(subject: KnownAs) -> &'static str {
+    match subject {
+        KnownAs::Ci(_) => "ci",
+        KnownAs::Own(_) => "user_id",
+    }
+}
+
 fn succeeded(reply: &Response<Bytes>) -> Result<(), Refusal> {
     if !reply.status().is_success() {
         let status = reply.status().as_u16();
@@ -200,7 +207,7 @@ fn succeeded(reply: &Response<Bytes>) -> Result<(), Refusal> {
     Ok(())
 }
 
-fn read<T: DeserializeOwned>(reply: &Response<Bytes>) -> Result<T, Refusal> {
+pub(super) fn read<T: DeserializeOwned>(reply: &Response<Bytes>) -> Result<T, Refusal> {
     succeeded(reply)?;
     // serde's own message could quote a value.
     serde_json::from_slice(reply.body()).map_err(|_| {

@@ -3,6 +3,7 @@
 mod endpoints;
 mod gate;
 mod json;
+mod keys;
 mod link;
 mod mapped;
 
@@ -11,7 +12,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use http::HeaderName;
+use http::{HeaderName, Response};
 use jiff::Timestamp;
 use prometheus::Histogram;
 use tokio::time::Instant;
@@ -26,6 +27,7 @@ use crate::refusal::Refusal;
 use crate::vault::Vault;
 use endpoints::Endpoints;
 use gate::Gate;
+use keys::SigningKeys;
 use mapped::Mapped;
 pub use mapped::Mapping;
 
@@ -41,6 +43,7 @@ pub struct Provider {
     /// Absent if it speaks the standard's JSON.
     mapped: Option<Mapped>,
     gate: Gate,
+    signing_keys: SigningKeys,
 }
 
 impl Provider {
@@ -49,6 +52,7 @@ impl Provider {
         config: &ProviderConfig,
         catalogue: &Catalogue,
         trace_header: HeaderName,
+        tran_id_bytes: usize,
     ) -> Result<Self> {
         let industry = Arc::clone(catalogue.industry(&config.industry)?);
         ensure!(!config.versions.is_empty(), "`versions` is empty");
@@ -87,8 +91,9 @@ impl Provider {
             data,
             mapped: None,
             gate: Gate::new(config.max_concurrent, config.max_queued),
+            signing_keys: SigningKeys::default(),
         };
-        Ok(Self { mapped: Mapped::of(&provider, &catalogue.codes)?, ..provider })
+        Ok(Self { mapped: Mapped::of(&provider, &catalogue.codes, tran_id_bytes)?, ..provider })
     }
 
     pub fn serves(&self, api: &Api) -> Result<(), Refusal> {
@@ -157,12 +162,29 @@ impl Provider {
         let deadline = self.deadline();
         let _place = self.gate.enter(permit.api_type() == ApiType::Scheduled, deadline).await?;
         match &self.mapped {
-            None => json::fetch(self, permit, tran_id, deadline).await,
+            None => {
+                let reply = json::fetch(self, permit, tran_id, deadline).await?;
+                json::check_status(&reply).map(|()| reply.into_body())
+            }
             // Boxed, so that calls in the standard's JSON do not carry its state.
             Some(mapped) => {
                 Box::pin(mapped.fetch(self, permit, tran_id, vault, now, deadline)).await
             }
         }
+    }
+
+    /// Makes a data call whose reply is in the sector's own format.
+    pub async fn fetch_as_it_is(
+        &self,
+        permit: &Permit<'_>,
+        tran_id: TranId,
+        now: Timestamp,
+    ) -> Result<Response<Bytes>, Refusal> {
+        self.is_open(now)?;
+        let deadline = self.deadline();
+        let _place = self.gate.enter(permit.api_type() == ApiType::Scheduled, deadline).await?;
+        let reply = json::fetch(self, permit, tran_id, deadline).await?;
+        json::check_status(&reply).map(|()| reply)
     }
 
     fn deadline(&self) -> Instant {

@@ -1,3 +1,27 @@
 //! Wire formats.
 
+pub mod all_sector;
 pub mod finance;
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use crate::config::RegimeName;
+use crate::policies::Policies;
+use crate::relay::Dialect;
+
+pub fn dialect(regime: RegimeName) -> Dialect {
+    match regime {
+        RegimeName::Finance => finance::DIALECT,
+        RegimeName::AllSector => all_sector::DIALECT,
+    }
+}
+
+/// The built-in files, under any of an operator's in `dir`.
+pub fn policies(regime: RegimeName, dir: Option<&Path>) -> Result<Policies> {
+    match regime {
+        RegimeName::Finance => finance::policies(dir),
+        RegimeName::AllSector => all_sector::policies(dir),
+    }
+}

@@ -62,6 +62,10 @@ impl<'a> Caller<'a> {
         self.institution.org_code
     }
 
+    pub fn institution(self) -> &'a Institution {
+        self.institution
+    }
+
     pub fn acting_as(self, role: Role) -> Result<Self, Refusal> {
         if self.institution.acts_as(role) { Ok(self) } else { Err(Refusal::WrongRole) }
     }

@@ -27,6 +27,33 @@ pub struct Institution {
     pub np_times: Vec<Hours>,
     /// The certificate policies allowed for a CA. None leaves that to the configuration.
     pub cert_oids: Vec<String>,
+    pub class: RecipientClass,
+    pub identifier: Identifier,
+}
+
+/// What a recipient is designated as (guideline p. 9). Each may do all that the one before may.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum RecipientClass {
+    /// 일반수신자.
+    #[default]
+    General,
+    /// 일반전문기관, which may have scheduled transfers.
+    Specialist,
+    /// 특수전문기관, which may have health data too.
+    Special,
+}
+
+/// How a provider tells its subjects apart: 정보주체 식별자 관리 유형 (guideline p. 24).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Identifier {
+    #[default]
+    Ci,
+    /// It has the CI of some, and its own identifier of the others.
+    SomeCi,
+    Own,
+    ResidentNumber,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -49,6 +76,12 @@ pub struct Service {
     pub secret: SecretHash,
     pub redirect_uris: Vec<String>,
     pub app_schemes: Vec<String>,
+    /// 마이데이터 서비스 코드, where a service has several credentials (guideline p. 123).
+    pub service_cd: Option<String>,
+    /// The provider whose data it opens there. A credential without one is for support APIs.
+    pub provider: Option<OrgCode>,
+    /// The scopes that it opens there.
+    pub api_groups: Vec<String>,
 }
 
 /// A client secret's SHA-256. The portal makes secrets at random, so a fast hash is enough.
@@ -67,6 +100,8 @@ impl Institution {
             ips: Vec::new(),
             np_times: Vec::new(),
             cert_oids: Vec::new(),
+            class: RecipientClass::default(),
+            identifier: Identifier::default(),
         }
     }
 

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de};
 
-use super::entries::{self, Institution, Role, SecretHash, Service};
+use super::entries::{self, Identifier, Institution, RecipientClass, Role, SecretHash, Service};
 use super::{Registry, Stored};
 use crate::files;
 use crate::korea::Hours;
@@ -35,6 +35,8 @@ pub struct LocalInstitution {
     ips: Option<Vec<IpNet>>,
     np_times: Option<Vec<Hours>>,
     cert_oids: Option<Vec<String>>,
+    class: Option<RecipientClass>,
+    identifier: Option<Identifier>,
 }
 
 #[derive(Deserialize)]
@@ -47,6 +49,9 @@ pub struct LocalService {
     client_secret_sha256: Option<SecretHash>,
     redirect_uris: Option<Vec<String>>,
     app_schemes: Option<Vec<String>>,
+    service_cd: Option<String>,
+    provider: Option<OrgCode>,
+    api_groups: Option<Vec<String>>,
 }
 
 impl Local {
@@ -108,6 +113,8 @@ impl LocalInstitution {
             ips: self.ips.clone().unwrap_or(base.ips),
             np_times: self.np_times.clone().unwrap_or(base.np_times),
             cert_oids: self.cert_oids.clone().unwrap_or(base.cert_oids),
+            class: self.class.unwrap_or(base.class),
+            identifier: self.identifier.unwrap_or(base.identifier),
         };
         whole.validate()?;
         if is_alone && whole.serial_num.is_some() {
@@ -127,6 +134,10 @@ impl LocalService {
         let secret = self.client_secret_sha256.or(listed.map(|it| it.secret));
         let redirect_uris = self.redirect_uris.as_ref().or(listed.map(|it| &it.redirect_uris));
         let app_schemes = self.app_schemes.as_ref().or(listed.map(|it| &it.app_schemes));
+        let service_cd = self.service_cd.as_ref().or(listed.and_then(|it| it.service_cd.as_ref()));
+        let provider = self.provider.or(listed.and_then(|it| it.provider));
+        ensure!(provider.is_none() || service_cd.is_some(), "`service_cd` is missing");
+        let api_groups = self.api_groups.as_ref().or(listed.map(|it| &it.api_groups));
         Ok(Service {
             org_code: org_code.context("`org_code` is missing")?,
             client_id: self.client_id.clone(),
@@ -134,6 +145,9 @@ impl LocalService {
             secret: secret.context("`client_secret_sha256` is missing")?,
             redirect_uris: redirect_uris.cloned().unwrap_or_default(),
             app_schemes: app_schemes.cloned().unwrap_or_default(),
+            service_cd: service_cd.cloned(),
+            provider,
+            api_groups: api_groups.cloned().unwrap_or_default(),
         })
     }
 }

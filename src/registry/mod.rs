@@ -16,7 +16,7 @@ use std::collections::BTreeSet;
 use foldhash::{HashMap, HashSet};
 
 pub use caller::{Caller, Identified};
-pub use entries::{Institution, Role, SecretHash, Service};
+pub use entries::{Identifier, Institution, RecipientClass, Role, SecretHash, Service};
 pub use local::Local;
 pub use stored::{Block, Change, Changes, Entry, Roll, Stored, Target, Update};
 
@@ -71,6 +71,14 @@ impl Registry {
     pub fn institutions(&self) -> Vec<&Institution> {
         let mut all: Vec<_> = self.institutions.values().collect();
         all.sort_by_key(|institution| institution.org_code);
+        all
+    }
+
+    /// The credentials that are for `provider`'s data, in the order of their ids.
+    pub fn credentials_for(&self, provider: OrgCode) -> Vec<&Service> {
+        let is_for = |service: &&Service| service.provider == Some(provider);
+        let mut all: Vec<_> = self.services.values().filter(is_for).collect();
+        all.sort_by_key(|service| &service.client_id);
         all
     }
 

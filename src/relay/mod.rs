@@ -3,6 +3,7 @@
 mod conversion;
 mod logins;
 mod offer;
+mod pass_through;
 mod pipeline;
 mod regime;
 mod registry;

@@ -10,17 +10,18 @@ use std::time::Instant;
 
 use http::header::RETRY_AFTER;
 
-use super::{Endpoint, Regime, Relay, Reply, Visit};
+use super::{Endpoint, Regime, Relay, Reply, Visit, pass_through};
 use crate::call::{Call, Handler, Proof, Response};
 use crate::catalogue::Answer;
 use crate::config::DmzConfig;
+use crate::consent::Change;
 use crate::limits::{Claim, Permit, Settlement};
 use crate::logging;
 use crate::metrics::METRICS;
 use crate::names::TranId;
 use crate::normalise::{Normalised, View, normalise};
 use crate::provider::Provider;
-use crate::refusal::Refusal;
+use crate::refusal::{Refusal, RspCode};
 use crate::registry::{Identified, Role};
 
 pub struct Partner<R> {
@@ -92,6 +93,7 @@ impl<R: Regime> Partner<R> {
 
         // Consent: in force, and covering the API and the asset.
         let grant = consent.grant(claims.jti, route.api, &asked.fields, now)?;
+        self.regime.admit(&grant, asked.api_type, caller, visit)?;
 
         // Limits: the period, the hours, the rates, and a scheduled transfer's slot.
         let mut permit =
@@ -106,7 +108,19 @@ impl<R: Regime> Partner<R> {
         let (reply, next_page) = if route.api.answer == Answer::Terms {
             (self.regime.terms(&consent, visit), None)
         } else {
-            transfer(provider, &mut permit, asked.tran_id, visit).await.inspect_err(|refusal| {
+            let transferred = if route.api.pass_through.is_some() {
+                Box::pin(pass_through::transfer(
+                    &self.regime,
+                    provider,
+                    &permit,
+                    asked.tran_id,
+                    visit,
+                ))
+                .await
+            } else {
+                transfer(&self.regime, provider, &mut permit, asked.tran_id, visit).await
+            };
+            transferred.inspect_err(|refusal| {
                 visit.slot = slot.map(|(key, slot)| Settlement { key, used: slot.failed(refusal) });
             })?
         };
@@ -136,6 +150,7 @@ impl<R: Regime> Partner<R> {
 
 /// The standard reply, and its `next_page`.
 async fn transfer(
+    regime: &impl Regime,
     provider: &Provider,
     permit: &mut Permit<'_>,
     tran_id: TranId,
@@ -155,7 +170,8 @@ async fn transfer(
             opt_ins: terms.map_or(&[], |terms| &terms.opt_ins),
             is_consented: &mut |asset| terms.is_some_and(|terms| terms.covers_listed(asset)),
         };
-        match normalise(permit.request().api, codes, &fetched?, view)? {
+        let fetched = fetched?;
+        match normalise(permit.request().api, codes, &fetched, view)? {
             Normalised::Data { body, next_page } => {
                 return Ok((Reply::data(codes.success.code, body), next_page));
             }
@@ -163,9 +179,27 @@ async fn transfer(
             Normalised::Unchanged { body } => {
                 return Ok((Reply::data(codes.unchanged.code, body), None));
             }
-            Normalised::Refused(code) => return Err(Refusal::ProviderRefused(code)),
+            Normalised::Refused(code) => {
+                return Err(Box::pin(refused(code, regime.stop_in(&fetched), permit, visit)).await);
+            }
         }
     }
+}
+
+/// A provider's error. If it stops the consent, that is kept before the recipient is told why.
+pub(super) async fn refused(
+    code: RspCode,
+    stop: Option<Change>,
+    permit: &Permit<'_>,
+    visit: &Visit<'_>,
+) -> Refusal {
+    let Some((stop, consent)) = stop.zip(permit.consent()) else {
+        return Refusal::ProviderRefused(code);
+    };
+    let stopped = visit.relay.store.change_consent(consent.id, stop, visit.origin()).await;
+    let why =
+        stopped.and_then(|consent| consent.in_force(visit.call.now).and(consent.not_suspended()));
+    why.err().unwrap_or(Refusal::ProviderRefused(code))
 }
 
 /// Anyone with a certificate from a trusted CA can call, so these cannot be let fill the disk.

@@ -1,15 +1,20 @@
 //! What the pipeline needs from a regime: its wire formats, and nothing else.
 
+use std::any::Any;
+use std::time::Duration;
+
 use bytes::Bytes;
 use http::{HeaderName, StatusCode};
 
 use super::Visit;
 use crate::call::{self, Call, JSON, Response};
 use crate::catalogue::{Codes, Route};
-use crate::consent::Consent;
+use crate::config::Config;
+use crate::consent::{Change, Consent, Grant};
 use crate::fields::Fields;
 use crate::limits::ApiType;
 use crate::names::{OrgCode, TranId};
+use crate::policies::Policies;
 use crate::portal::Protocol;
 use crate::refusal::{Refusal, RspCode};
 use crate::registry::Caller;
@@ -34,6 +39,16 @@ pub trait Regime: Send + Sync + 'static {
     /// Reads a data call's headers and fields, and notes what it can in the record.
     fn read<'a>(&self, route: Route<'a>, visit: &mut Visit<'a>) -> Result<Asked<'a>, Refusal>;
 
+    /// Whatever more the regime asks of a data call that its consent covers.
+    fn admit(&self, _: &Grant, _: ApiType, _: Caller, _: &Visit) -> Result<(), Refusal> {
+        Ok(())
+    }
+
+    /// The refusal or suspension of a consent that a provider's error reply announces.
+    fn stop_in(&self, _reply: &[u8]) -> Option<Change> {
+        None
+    }
+
     /// The reply of the API that gives a consent's terms.
     fn terms(&self, consent: &Consent, visit: &Visit) -> Reply;
 
@@ -52,10 +67,19 @@ pub trait Regime: Send + Sync + 'static {
 pub struct Dialect {
     pub trace_header: HeaderName,
     pub new_tran_id: fn(OrgCode) -> TranId,
+    pub tran_id_bytes: usize,
+    /// How long a call may wait for other parties, if the regime limits that.
+    pub deadline: Option<Duration>,
+    /// Whether an expired token is answered with its consent's end or withdrawal, if there is one.
+    pub tells_ending_first: bool,
+    pub read_wire: fn(&Policies, &Config, &Codes) -> anyhow::Result<RegimeWire>,
     pub portal: &'static dyn Protocol,
     /// The codes of the APIs that are not in the catalogue.
     pub own_apis: &'static [&'static str],
 }
+
+/// What a regime makes of its own policy files. Only it knows the type.
+pub type RegimeWire = Box<dyn Any + Send + Sync>;
 
 #[derive(Clone, Copy)]
 pub enum Endpoint<'a, Own> {

@@ -6,8 +6,9 @@ use anyhow::{Context, Result, ensure};
 use foldhash::HashMap;
 
 use super::Dialect;
+use super::regime::RegimeWire;
 use crate::catalogue::Catalogue;
-use crate::config::Config;
+use crate::config::{Config, ProviderConfig};
 use crate::expiry::{self, Expiry};
 use crate::identity::{Agency, Authorities};
 use crate::limits::Limits;
@@ -30,6 +31,7 @@ pub struct Setup {
     pub agency: Option<Agency>,
     pub dialect: Dialect,
     pub expiries: Vec<Expiry>,
+    pub wire: RegimeWire,
 }
 
 impl Setup {
@@ -37,7 +39,10 @@ impl Setup {
         let catalogue = Catalogue::load(policies)?;
         let mut providers = HashMap::default();
         for (&code, provider) in &config.providers {
-            let provider = Provider::new(code, provider, &catalogue, dialect.trace_header.clone());
+            let timeout = provider.timeout.min(dialect.deadline.unwrap_or(provider.timeout));
+            let provider = ProviderConfig { timeout, ..provider.clone() };
+            let (header, bytes) = (dialect.trace_header.clone(), dialect.tran_id_bytes);
+            let provider = Provider::new(code, &provider, &catalogue, header, bytes);
             providers
                 .insert(code, Arc::new(provider.with_context(|| format!("`providers.{code}`"))?));
         }
@@ -56,6 +61,7 @@ impl Setup {
         let agency = config.identity_agency.as_ref().map(|it| Agency::load(it, policies));
         let local_registry = Local::load(&config.registry_file, portal.is_some());
         Ok(Self {
+            wire: (dialect.read_wire)(policies, &config, &catalogue.codes)?,
             authorities: Authorities::load(&config.signatures, policies)?,
             local_registry: local_registry.context("`registry_file`")?,
             portal,

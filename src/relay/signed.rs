@@ -6,12 +6,11 @@
 //! ```
 
 use std::pin::pin;
-use std::time::Instant;
 
 use super::Visit;
-use crate::consent::{Attachment, Consent, Evidence, Parties, Terms, Tokens};
+use crate::consent::{Attachment, Consent, Evidence, Lease, Parties, Terms, Tokens};
 use crate::identity::{self, JointSignatures, Reason, SimpleSignature};
-use crate::names::OrgCode;
+use crate::names::{KnownAs, OrgCode, OwnId};
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 use crate::registry::Institution;
@@ -21,6 +20,9 @@ use crate::vault::Fingerprint;
 pub struct SignedRequest<'a> {
     pub parties: Parties,
     pub provider: &'a Provider,
+    pub service_cd: Option<String>,
+    /// From an ID token that is tied to `parties.ci`.
+    pub own_id: Option<OwnId>,
     pub ca: OrgCode,
     pub tx_id: String,
     pub signature: Signature,
@@ -31,19 +33,23 @@ pub enum Signature {
     Simple(SimpleSignature),
 }
 
+/// The terms, and the lease of their first tokens where the regime has one.
+pub type Agreed = (Terms, Option<Lease>);
+
 impl Visit<'_> {
     /// Proves who signed, and puts the consent in force. `read_terms` gets the signed document.
     pub async fn grant_signed(
         &mut self,
         request: SignedRequest<'_>,
-        read_terms: impl FnOnce(&str) -> Result<Terms, Refusal>,
+        read_terms: impl FnOnce(&str) -> Result<Agreed, Refusal>,
     ) -> Result<(Consent, Tokens), Refusal> {
         let call = self.call;
         self.record.note_parties(&request.parties);
         // A recipient that has left keeps its earlier tokens, and may send the same request again.
-        let (terms, nonces) = call.hang_up.cancels(pin!(self.prove(&request, read_terms))).await?;
+        let proving = Self::in_time(self.setup, call, self.prove(&request, read_terms));
+        let ((terms, lease), nonces) = call.hang_up.cancels(pin!(proving)).await?;
 
-        let SignedRequest { parties, ca, tx_id, signature, .. } = request;
+        let SignedRequest { parties, service_cd, own_id, ca, tx_id, signature, .. } = request;
         let (signature, attachment) = match signature {
             Signature::Joint(JointSignatures { consent, identity_request, .. }) => {
                 (consent, Attachment::Joint { identity_request })
@@ -53,8 +59,14 @@ impl Visit<'_> {
             }
         };
         let evidence = Evidence { ca, tx_id, signature, attachment, nonces };
-        let tokens = Tokens::random();
-        let consent = Consent { tokens: Some(tokens), ..Consent::new(parties, terms, call.now) };
+        let tokens = if lease.is_some() { Tokens::marked() } else { Tokens::random() };
+        let consent = Consent {
+            tokens: Some(tokens),
+            lease,
+            service_cd,
+            own_id,
+            ..Consent::new(parties, terms, call.now)
+        };
         self.relay.store.replace_signed_consent(consent.clone(), evidence, self.origin()).await?;
         self.record.note_consent(&consent);
         Ok((consent, tokens))
@@ -63,8 +75,8 @@ impl Visit<'_> {
     async fn prove(
         &mut self,
         request: &SignedRequest<'_>,
-        read_terms: impl FnOnce(&str) -> Result<Terms, Refusal>,
-    ) -> Result<(Terms, Vec<Fingerprint>), Refusal> {
+        read_terms: impl FnOnce(&str) -> Result<Agreed, Refusal>,
+    ) -> Result<(Agreed, Vec<Fingerprint>), Refusal> {
         let (setup, now) = (self.setup, self.call.now);
         let SignedRequest { parties, ca, tx_id, .. } = request;
         let is_excluded = self.registry.is_deleted(*ca) || self.registry.not_blocked(*ca).is_err();
@@ -121,9 +133,8 @@ impl Visit<'_> {
 
     async fn check_membership(&mut self, request: &SignedRequest<'_>) -> Result<(), Refusal> {
         let tran_id = self.record.tran_id.unwrap_or_else(|| self.setup.new_tran_id());
-        let asked_at = Instant::now();
-        let is_member = request.provider.is_member(&request.parties.ci, tran_id).await;
-        self.at_provider += asked_at.elapsed();
+        let subject = KnownAs::new(&request.parties.ci, request.own_id.as_ref());
+        let is_member = self.ask_provider(request.provider.is_member(subject, tran_id)).await;
         Ok(Reason::NotMember.unless(is_member?, "the provider has no subject with this CI")?)
     }
 }

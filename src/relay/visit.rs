@@ -1,7 +1,9 @@
 //! One call on its way: what it is judged by, and the record that it will leave.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
 
 use super::{Relay, Reply, Setup};
 use crate::call::{Call, Proof};
@@ -69,7 +71,23 @@ impl<'a> Visit<'a> {
         token: &str,
         caller: Caller<'_>,
     ) -> Result<(Arc<Consent>, Claims), Refusal> {
-        let claims = self.setup.issuer.verify(token, self.call.now)?;
+        let now = self.call.now;
+        let at = if self.setup.dialect.tells_ending_first { Timestamp::MIN } else { now };
+        let (consent, claims) = self.consent_as_at(token, caller, at).await?;
+        if now.as_second() >= claims.exp {
+            return consent.in_force(now).and(Err(Refusal::TokenExpired));
+        }
+        Ok((consent, claims))
+    }
+
+    /// As [`Self::consent_of`], for a token that had not expired `at`.
+    pub async fn consent_as_at(
+        &mut self,
+        token: &str,
+        caller: Caller<'_>,
+        at: Timestamp,
+    ) -> Result<(Arc<Consent>, Claims), Refusal> {
+        let claims = self.setup.issuer.verify(token, at)?;
         (self.record.token_id, self.record.consent_id) = (Some(claims.jti), Some(claims.csi));
         if claims.aud != caller.org_code() {
             return Err(Refusal::SerialMismatch);
@@ -87,6 +105,30 @@ impl<'a> Visit<'a> {
             self.record.reason = Some("leased_line".into());
             METRICS.exempt_calls.with_label_values(&[caller.as_str()]).inc();
         }
+    }
+
+    /// Limits a wait for other parties to what is left of the regime's deadline.
+    pub fn in_time<T, F: Future<Output = Result<T, Refusal>>>(
+        setup: &Setup,
+        call: &Call,
+        work: F,
+    ) -> impl Future<Output = Result<T, Refusal>> + use<T, F> {
+        let deadline = setup.dialect.deadline.map(|most| (call.started + most).into());
+        async move {
+            let Some(deadline) = deadline else { return work.await };
+            tokio::time::timeout_at(deadline, work).await.unwrap_or(Err(Refusal::Late))
+        }
+    }
+
+    /// Runs a call on a provider's link, whose time is not the relay's own.
+    pub async fn ask_provider<T>(
+        &mut self,
+        asking: impl Future<Output = Result<T, Refusal>>,
+    ) -> Result<T, Refusal> {
+        let asked_at = Instant::now();
+        let answer = Self::in_time(self.setup, self.call, asking).await;
+        self.at_provider += asked_at.elapsed();
+        answer
     }
 
     /// Writes the record, and returns once it is synced.

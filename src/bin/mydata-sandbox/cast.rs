@@ -80,6 +80,16 @@ pub struct Provider {
     pub flow: Flow,
     pub mutual_tls: bool,
     pub wire: Wire,
+    pub identifier: Identifier,
+}
+
+/// How a provider tells its subjects apart, named as the relay's registry names it.
+#[derive(Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Identifier {
+    Ci,
+    Own,
+    ResidentNumber,
 }
 
 /// The format of a provider's data calls, named as the relay's `adapter` names it.
@@ -127,7 +137,7 @@ impl Subject {
     }
 }
 
-const fn institution(
+pub const fn institution(
     org_code: &'static str,
     name: &'static str,
     serial_num: &'static str,
@@ -135,6 +145,13 @@ const fn institution(
     Institution { org_code, name, serial_num }
 }
 
-const fn provider(industry: &'static str, institution: Institution) -> Provider {
-    Provider { institution, industry, flow: Flow::Web, mutual_tls: false, wire: Wire::Json }
+pub const fn provider(industry: &'static str, institution: Institution) -> Provider {
+    Provider {
+        institution,
+        industry,
+        flow: Flow::Web,
+        mutual_tls: false,
+        wire: Wire::Json,
+        identifier: Identifier::Ci,
+    }
 }

@@ -3,9 +3,11 @@
 //! It uses nothing from the relay's library or `policies/`, so that a mistake on one side cannot
 //! cancel a mistake on the other.
 
+mod all_sector;
 mod asn1;
 mod cast;
 mod data;
+mod demo;
 mod finance;
 mod joint_ca;
 mod manifest;
@@ -15,6 +17,7 @@ mod random;
 mod signing;
 mod simple_ca;
 mod stage;
+mod token;
 mod up;
 mod web;
 
@@ -32,10 +35,10 @@ enum Command {
     /// Starts a sandbox on free loopback ports, and stays in the foreground
     Up(up::Options),
     /// Gets a consent through the real flow, and prints the token reply
-    Token(finance::token::Options),
+    Token(token::Options),
     /// Makes one of the portal's calls to the relay or a recipient, and prints the reply
     Portal(finance::support::ask::Options),
-    /// Walks one consent from grant to withdrawal in a temporary sandbox
+    /// Walks consents from grant to withdrawal in each regime, in temporary sandboxes
     Demo,
     /// Becomes PROGRAM, which then dies with the sandbox
     #[command(hide = true)]
@@ -50,9 +53,9 @@ enum Command {
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Up(options) => block_on(up::run(&options)),
-        Command::Token(options) => block_on(finance::token::run(&options)),
+        Command::Token(options) => block_on(token::run(&options)),
         Command::Portal(options) => block_on(finance::support::ask::run(&options)),
-        Command::Demo => block_on(finance::demo::run()),
+        Command::Demo => block_on(demo::run()),
         Command::Tether { sandbox, program, arguments } => {
             stage::tether(sandbox, &program, &arguments)
         }

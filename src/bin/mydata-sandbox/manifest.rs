@@ -1,5 +1,6 @@
 //! `sandbox.json` and `env.sh`: all that someone outside needs to use a running sandbox.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -7,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::cast::{Flow, Wire};
+use crate::cast::{Flow, Identifier, Wire};
 
 pub const FILE: &str = "sandbox.json";
 
@@ -34,6 +35,7 @@ pub struct Manifest {
 pub enum Regime {
     #[default]
     Finance,
+    AllSector,
 }
 
 /// A certificate and its key, as PEM files.
@@ -86,6 +88,15 @@ pub struct Recipient {
     pub caller: Caller,
     pub redirect_uri: String,
     pub app_scheme: String,
+    /// All-sector only: by provider, and one under `support`. `caller` has the first provider's.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub credentials: BTreeMap<String, Credential>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Credential {
+    pub client_id: String,
+    pub client_secret: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -95,6 +106,7 @@ pub struct Provider {
     pub industry: String,
     pub adapter: Wire,
     pub flow: Flow,
+    pub identifier: Identifier,
     pub link_url: String,
     /// In the app flow, the page that stands in for the app.
     pub login_url: String,
@@ -164,7 +176,7 @@ impl Manifest {
     /// Shell variables for the first recipient, provider and subject.
     pub fn shell_variables(&self) -> Result<String> {
         let (node, subject) = (self.node()?, self.subject(0)?);
-        let Recipient { caller, redirect_uri, app_scheme } = self.recipient(0)?;
+        let Recipient { caller, redirect_uri, app_scheme, .. } = self.recipient(0)?;
         let other = &self.recipient(1)?.caller.identity;
         let path = |path: &Path| path.display().to_string();
         let mut script = String::from("# Written by mydata-sandbox. Read it with: . ./env.sh\n");
@@ -195,7 +207,14 @@ impl Manifest {
         ] {
             writeln!(script, "{name}='{}'", value.replace('\'', r"'\''"))?;
         }
-        let tran_id = r#"printf '%sM%s' "$RECIPIENT" "$(openssl rand -hex 7 | tr a-f A-F)""#;
+        let tran_id = match self.regime {
+            Regime::Finance => {
+                r#"printf '%sM%s' "$RECIPIENT" "$(openssl rand -hex 7 | tr a-f A-F)""#
+            }
+            Regime::AllSector => {
+                r#"printf '%012x%s' "$(date +%s)000" "$(openssl rand -hex 9)" | sed -E 's/(.{8})(.{4})(.{3})(.{3})/\1-\2-7\3-8\4-/'"#
+            }
+        };
         writeln!(script, "tran_id() {{ {tran_id}; }}")?;
         Ok(script)
     }

@@ -10,7 +10,7 @@ use openssl::stack::Stack;
 use openssl::x509::store::X509StoreBuilder;
 use openssl::x509::{X509, X509PurposeId};
 
-use crate::asn1;
+use crate::asn1::{self, element, integer, octets, sequence, text};
 
 #[derive(Clone)]
 pub struct Signer {
@@ -32,6 +32,21 @@ impl Signer {
         let (cert, key) = (Some(&*self.cert), Some(&*self.key));
         Ok(CmsContentInfo::sign(cert, key, None, Some(content), options)?.to_der()?)
     }
+}
+
+/// UCPIDRequestInfo: the subject agrees that the CA names them.
+pub fn identity_request(nonce: &[u8]) -> Vec<u8> {
+    sequence(&[
+        &integer(2),
+        &octets(nonce),
+        &sequence(&[&text("본인확인서비스 이용에 동의합니다"), &element(0x03, &[3, 0xf8])]),
+        &sequence(&[
+            &text("mydata-sandbox"),
+            &text("sandbox"),
+            &sequence(&[&integer(1), &integer(0)]),
+        ]),
+        &text("recipient.example"),
+    ])
 }
 
 /// The signer's certificate and the content, if the signer is one that `cas` issued.

@@ -10,6 +10,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::cast::{Institution, SUBJECTS};
+use crate::manifest::Regime;
 use crate::signing::{self, Signer};
 use crate::stage::{Authority, Stage};
 use crate::web::{self, Request, Response, Site};
@@ -22,6 +23,8 @@ const PAGE: &str = "<!doctype html><html lang=\"ko\"><title>간편인증</title>
     <form method=\"post\"><p>전송요구내역에 서명합니다.</p><button>서명</button></form>";
 
 struct SimpleCa {
+    /// The name and the length of the trace header, and the code of success.
+    wire: (&'static str, usize, &'static str),
     root: X509,
     /// In the order of `SUBJECTS`.
     signers: Vec<Signer>,
@@ -67,6 +70,10 @@ pub fn join(stage: &mut Stage, ca: &Institution) -> Result<()> {
     let secret_file = format!("secrets/{}", ca.org_code);
     let client_secret = stage.folder.secret(&secret_file, 20)?;
     let site = SimpleCa {
+        wire: match stage.manifest.regime {
+            Regime::Finance => ("x-api-tran-id", 25, "00000"),
+            Regime::AllSector => ("x-api-tx-id", 36, "20001"),
+        },
         root: Signer::read(&authority.files.cert, &authority.files.key)?.cert,
         signers,
         client_secret: client_secret.clone(),
@@ -90,6 +97,7 @@ impl Site for SimpleCa {
         let refuse = |status, code, why: &str| {
             Ok(web::json(status, &json!({ "rsp_code": code, "rsp_msg": why })))
         };
+        let (trace, trace_bytes, success) = self.wire;
         let path = request.path.strip_prefix("/v1").unwrap_or(&request.path);
         match path {
             "/state" => return Ok(web::replace(&self.state, &request.body)),
@@ -98,8 +106,8 @@ impl Site for SimpleCa {
             _ if self.has(&Fault::Down) => {
                 return refuse(StatusCode::INTERNAL_SERVER_ERROR, "50001", "down");
             }
-            _ if request.header("x-api-tran-id").is_none_or(|id| id.len() != 25) => {
-                return refuse(StatusCode::BAD_REQUEST, "40002", "x-api-tran-id");
+            _ if request.header(trace).is_none_or(|id| id.len() != trace_bytes) => {
+                return refuse(StatusCode::BAD_REQUEST, "40002", trace);
             }
             "/oauth/2.0/token" => return self.token(&request),
             _ => {}
@@ -122,7 +130,7 @@ impl Site for SimpleCa {
         };
         match reply {
             Ok(mut reply) => {
-                (reply["rsp_code"], reply["rsp_msg"]) = ("00000".into(), "성공".into());
+                (reply["rsp_code"], reply["rsp_msg"]) = (success.into(), "성공".into());
                 Ok(web::json(StatusCode::OK, &reply))
             }
             Err(error) => refuse(StatusCode::BAD_REQUEST, "40001", &error.to_string()),

@@ -7,9 +7,9 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use url::Url;
 
-use crate::finance;
 use crate::manifest::{self, Manifest, Regime};
 use crate::stage::{Folder, PortTaken, Relay, Stage};
+use crate::{all_sector, finance};
 
 /// How often a start is tried if another program takes one of the relay's ports first.
 const ATTEMPTS: usize = 5;
@@ -79,6 +79,7 @@ impl Sandbox {
             let mut stage = Stage::new(&folder, options.regime, options.backend.clone())?;
             match options.regime {
                 Regime::Finance => finance::join(&mut stage)?,
+                Regime::AllSector => all_sector::join(&mut stage)?,
             }
             match stage.start_relay().await {
                 Err(error) if error.is::<PortTaken>() && attempt < ATTEMPTS => attempt += 1,

@@ -19,6 +19,7 @@ const TEXT: ValueType = ValueType::Code { class: "aNS", bytes: usize::MAX };
 pub struct Compiler<'a> {
     pub file: &'a source::File,
     pub encoding: &'static Encoding,
+    pub tran_id_bytes: usize,
 }
 
 /// What the items of one layout may name. A link test has no schemas.
@@ -185,10 +186,12 @@ impl Compiler<'_> {
             (Role::Constant(text), _) => return item.spelling.fit(text, self.encoding).map(drop),
             (Role::Given(Given::Limit { most }), _) => most.to_string(),
             (Role::Given(Given::Ci), _) => "C".repeat(88),
-            (Role::Given(Given::TranId), _) => "T".repeat(25),
+            (Role::Given(Given::TranId), _) => "T".repeat(self.tran_id_bytes),
             (Role::Given(_) | Role::Field, ValueType::Time) => "20211231235959".to_owned(),
             (Role::Given(_) | Role::Field, ValueType::Date) => "20211231".to_owned(),
             (Role::Given(_) | Role::Field, ValueType::Month) => "202112".to_owned(),
+            (Role::Given(_) | Role::Field, ValueType::DashedDate) => "2021-12-31".to_owned(),
+            (Role::Given(_) | Role::Field, ValueType::DashedMonth) => "2021-12".to_owned(),
             _ => return Ok(()),
         };
         item.spelling.fit(&item.spelling.write(&sample)?, self.encoding).map(drop)

@@ -120,8 +120,9 @@ impl Mapping {
         industry: &Industry,
         versions: &[String],
         codes: &Codes,
+        tran_id_bytes: usize,
     ) -> Result<Self> {
-        Self::compile(&files::read_toml(path)?, industry, versions, codes)
+        Self::compile(&files::read_toml(path)?, industry, versions, codes, tran_id_bytes)
             .with_context(|| path.display().to_string())
     }
 
@@ -135,6 +136,7 @@ impl Mapping {
         industry: &Industry,
         versions: &[String],
         codes: &Codes,
+        tran_id_bytes: usize,
     ) -> Result<Self> {
         let is_telegram = file.adapter == AdapterKind::Telegram;
         ensure!(
@@ -148,7 +150,7 @@ impl Mapping {
         };
         let framing = file.framing.unwrap_or_default();
         framing.check().context("`framing`")?;
-        let compiler = Compiler { file, encoding };
+        let compiler = Compiler { file, encoding, tran_id_bytes };
 
         let mut apis = HashMap::default();
         for (key, source) in &file.apis {

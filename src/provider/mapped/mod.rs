@@ -57,16 +57,22 @@ pub struct Mapped {
 
 impl Mapped {
     /// Absent if the provider speaks the standard's JSON.
-    pub fn of(provider: &Provider, codes: &Codes) -> Result<Option<Self>> {
+    pub fn of(provider: &Provider, codes: &Codes, tran_id_bytes: usize) -> Result<Option<Self>> {
         let config = &provider.config;
         let Some(path) = &config.mapping_file else {
             ensure!(config.adapter == AdapterKind::Json, "this `adapter` needs a `mapping_file`");
             return Ok(None);
         };
-        let mapping = Mapping::load(path, &provider.industry, &config.versions, codes)?;
+        let mapping =
+            Mapping::load(path, &provider.industry, &config.versions, codes, tran_id_bytes)?;
         ensure!(mapping.adapter == config.adapter, "{} is for another `adapter`", path.display());
         for api in &provider.industry.apis {
             if api.answer == Answer::Provider && provider.serves(api).is_ok() {
+                ensure!(
+                    api.pass_through.is_none(),
+                    "{} is passed through, so it has no mapping",
+                    api.id
+                );
                 let advice = "map it, or list what the provider serves in its `apis`";
                 mapping
                     .exchange(api)

@@ -52,7 +52,7 @@ impl Question<'_> {
         Some(match given {
             Given::Field => self.permit?.request().get(&item.name)?.to_owned(),
             Given::Limit { most } => cursor.size.unwrap_or(self.limit()).min(most).to_string(),
-            Given::Ci => self.permit?.ci().expose().to_owned(),
+            Given::Ci => self.permit?.known_as().expose().to_owned(),
             Given::TranId => self.tran_id?.to_string(),
             Given::ApiType => self.permit?.api_type().as_str().to_owned(),
             Given::Sequence => {
@@ -70,7 +70,10 @@ impl Question<'_> {
 
     /// Leaving out a field such as `seqno` would ask about something else.
     pub fn check_all_is_sent(&self, exchange: &Exchange) -> Result<(), Refusal> {
-        let mut given = self.permit.into_iter().flat_map(|permit| permit.request().given());
+        let Some(request) = self.permit.map(Permit::request) else { return Ok(()) };
+        // The subject goes as `$ci`, or in a header.
+        let subject = request.api.subject.map(|at| &*request.api.request.fields[at].name);
+        let mut given = request.given().filter(|(name, _)| Some(*name) != subject);
         match given.find(|(name, _)| !DISPENSABLE.contains(name) && !exchange.sends_field(name)) {
             Some((name, _)) => Err(Refusal::bad_field(name, "is not taken by this provider")),
             None => Ok(()),

@@ -81,9 +81,13 @@ impl Spelling {
             (None, Some(format), _) => {
                 Form::Moment { kind: moment_kind(kind)?, formats: vec![format.clone()] }
             }
-            (.., ValueType::Date) => Form::Moment { kind, formats: listed(&[&formats.date]) },
+            (.., ValueType::Date | ValueType::DashedDate) => {
+                Form::Moment { kind, formats: listed(&[&formats.date]) }
+            }
             (.., ValueType::Time) => Form::Moment { kind, formats: listed(&[&formats.time]) },
-            (.., ValueType::Month) => Form::Moment { kind, formats: listed(&[&formats.month]) },
+            (.., ValueType::Month | ValueType::DashedMonth) => {
+                Form::Moment { kind, formats: listed(&[&formats.month]) }
+            }
             (.., ValueType::TimeOrDate) => {
                 Form::Moment { kind, formats: listed(&[&formats.time, &formats.date]) }
             }
@@ -185,6 +189,7 @@ impl Spelling {
                 }
                 let bytes = value.as_bytes();
                 let day = korea::parse_date(bytes).or_else(|| korea::parse_month(bytes));
+                let day = day.or_else(|| korea::parse_dashed(bytes));
                 let format = if day.is_some() { formats.last() } else { formats.first() };
                 let Some(format) = format else { return Ok(value.to_owned()) };
                 let moment = korea::parse_time(bytes).or(day.map(DateTime::from));
@@ -225,6 +230,7 @@ fn moment_kind(kind: ValueType) -> Result<ValueType> {
         ValueType::Number { digits: 6, scale: 0 } => Ok(ValueType::Month),
         ValueType::Number { digits: 14.., scale: 0 } => Ok(ValueType::Time),
         ValueType::Date | ValueType::Time | ValueType::TimeOrDate | ValueType::Month => Ok(kind),
+        ValueType::DashedDate | ValueType::DashedMonth => Ok(kind),
         _ => anyhow::bail!("a {kind} has no `format`"),
     }
 }
@@ -316,6 +322,9 @@ fn read_moment(text: &str, format: &str, kind: ValueType) -> Option<String> {
     if kind == ValueType::Month {
         return Some(format!("{:04}{:02}", parts.year()?, parts.month()?));
     }
+    if kind == ValueType::DashedMonth {
+        return Some(format!("{:04}-{:02}", parts.year()?, parts.month()?));
+    }
     let has_time = parts.hour().is_some();
     let time = if has_time { parts.to_time().ok()? } else { Time::midnight() };
     let mut moment = parts.to_date().ok()?.to_datetime(time);
@@ -327,6 +336,7 @@ fn read_moment(text: &str, format: &str, kind: ValueType) -> Option<String> {
             Some(moment.strftime("%Y%m%d%H%M%S").to_string())
         }
         ValueType::Time => None,
+        ValueType::DashedDate => Some(moment.date().to_string()),
         _ => Some(korea::format_date(moment.date())),
     }
 }

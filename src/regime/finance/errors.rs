@@ -64,13 +64,13 @@ fn wire(refusal: &Refusal) -> (&str, &'static str) {
         R::CertificateInvalid(_) | R::SerialMismatch => ("40103", "unauthorized_client"),
         R::AddressNotAllowed => ("40102", "unauthorized_client"),
         R::Blocked => ("40302", "unauthorized_client"),
-        R::WrongRole => ("40104", "unauthorized_client"),
+        R::WrongRole | R::Ineligible(_) => ("40104", "unauthorized_client"),
         R::NoSuchEndpoint | R::ApiNotServed => ("40401", "invalid_request"),
         R::WrongMethod => ("40501", "method_not_allowed"),
         R::VersionNotServed => ("40003", "invalid_request"),
         R::BadHeader(_) => ("40002", "invalid_request"),
         R::Signature(failure) if failure.reason.is_outage() => ("50002", "temporarily_unavailable"),
-        R::BadField { .. } | R::Signature(_) | R::UnregisteredRedirect => {
+        R::BadField { .. } | R::Signature(_) | R::IdToken(_) | R::UnregisteredRedirect => {
             ("40001", "invalid_request")
         }
         R::UnknownProvider => ("40303", "invalid_request"),
@@ -84,12 +84,15 @@ fn wire(refusal: &Refusal) -> (&str, &'static str) {
         | R::TokenInvalid
         | R::TokenExpired
         | R::TokenRetired
+        | R::TokenReused
         | R::TokenMisdirected
         | R::ConsentWithdrawn => ("40101", "invalid_grant"),
         R::ConsentEnded => ("40106", "invalid_grant"),
-        R::OutOfScope | R::UnsupportedScope => ("40104", "invalid_scope"),
+        R::OutOfScope | R::OutOfCredential | R::UnsupportedScope => ("40104", "invalid_scope"),
         R::AssetNotConsented => ("40105", "invalid_scope"),
-        R::NotScheduled | R::ConsentSuspended(_) => ("40301", "invalid_request"),
+        R::NotScheduled | R::ConsentSuspended(_) | R::ConsentRefused(_) => {
+            ("40301", "invalid_request")
+        }
         R::PeriodTooWide => ("40004", "invalid_request"),
         R::PeriodTooOld => ("40304", "invalid_request"),
         R::OutsideScheduledHours => ("50009", "temporarily_unavailable"),
@@ -98,7 +101,7 @@ fn wire(refusal: &Refusal) -> (&str, &'static str) {
         }
         R::Maintenance { .. } => ("50008", "temporarily_unavailable"),
         R::ProviderDown(_) => ("50005", "temporarily_unavailable"),
-        R::ProviderLate => ("50003", "temporarily_unavailable"),
+        R::ProviderLate | R::Late => ("50003", "temporarily_unavailable"),
         R::ProviderRefused(code) => (code, "server_error"),
         R::Unconvertible(_) => ("50007", "server_error"),
         R::Abandoned => ("50002", "server_error"),

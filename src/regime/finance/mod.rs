@@ -36,6 +36,10 @@ use tokens::GrantType;
 pub const DIALECT: Dialect = Dialect {
     trace_header: tran_id::HEADER,
     new_tran_id: tran_id::new,
+    tran_id_bytes: tran_id::LENGTH,
+    deadline: None,
+    tells_ending_first: false,
+    read_wire: |_, _, _| Ok(Box::new(())),
     own_apis: &["AU01", "AU02", "AU03", "AU04", "AU11"],
     portal: &support::Support,
 };

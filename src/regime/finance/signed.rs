@@ -49,6 +49,8 @@ pub async fn issue(
     let request = SignedRequest {
         parties: Parties { ci, subject, provider: from, recipient: to, client_id },
         provider,
+        service_cd: None,
+        own_id: None,
         ca,
         tx_id: tx_id.clone(),
         signature: signature(fields)?,
@@ -65,7 +67,7 @@ pub async fn issue(
         if is_list_only {
             check_list_only(&terms, &provider.industry, today)?;
         }
-        Ok(terms)
+        Ok((terms, None))
     };
     let (consent, tokens) = visit.grant_signed(request, read_terms).await?;
     let mut body = Map::from_iter([(TX_ID.into(), tx_id.into())]);

@@ -7,7 +7,7 @@ use crate::names::{OrgCode, TranId};
 pub const NAME: &str = "x-api-tran-id";
 pub const HEADER: HeaderName = HeaderName::from_static(NAME);
 
-const LENGTH: usize = 25;
+pub const LENGTH: usize = 25;
 const CODE_LENGTH: usize = 10;
 const KINDS: &[u8] = b"MSRCPA";
 

@@ -80,7 +80,14 @@ pub fn change(
         }
         Change::Suspend(ground) => batch.record(suspend_event(&consent, *ground, origin)),
         Change::Resume => batch.record(event(Kind::ConsentResumed, &consent, origin)),
-        Change::AddProvision(_) | Change::RedeemCode { .. } | Change::RotateTokens { .. } => {}
+        Change::Refuse(ground) => {
+            let reason = Some(ground.name().into());
+            batch.record(Record { reason, ..event(Kind::ConsentRefused, &consent, origin) });
+        }
+        Change::AddProvision(_)
+        | Change::RedeemCode { .. }
+        | Change::RotateTokens { .. }
+        | Change::Renew { .. } => {}
     }
     Ok(consent)
 }

@@ -1,6 +1,4 @@
-//! `demo`: one consent from grant to withdrawal. Each step's outcome is checked as it is told.
-
-use std::fs;
+//! The finance part of `demo`: one consent from grant to withdrawal. Each step's outcome is checked as it is told.
 
 use anyhow::{Context, Result, bail, ensure};
 use jiff::ToSpan;
@@ -11,35 +9,16 @@ use super::consent::{self, Choices};
 use super::recipient::Recipient;
 use super::signed;
 use crate::cast::{PROVIDERS, RECIPIENTS};
-use crate::manifest::{Manifest, Regime};
+use crate::data;
+use crate::manifest::Manifest;
 use crate::stage::relay_program;
-use crate::up::{self, Sandbox};
 use crate::web::Reply;
-use crate::{data, random};
 
 const ACCOUNTS: &str = "/v1/bank/accounts";
 const TRANSACTIONS: &str = "/v1/bank/accounts/deposit/transactions";
 const ROWS_SHOWN: usize = 3;
 
-pub async fn run() -> Result<()> {
-    let stop = up::stop_signal()?;
-    let dir = std::env::temp_dir().join(format!("mydata-demo-{}", random::hex(6)?));
-    let options = up::Options { dir: dir.clone(), regime: Regime::Finance, backend: None };
-    let demo = async {
-        let sandbox = Sandbox::start(&options).await?;
-        let told = tell(&sandbox.manifest).await;
-        told.and(sandbox.stop().await)
-    };
-    let outcome = tokio::select! {
-        outcome = demo => outcome,
-        () = stop => Err(anyhow::anyhow!("interrupted")),
-    };
-    outcome
-        .with_context(|| format!("the demo stopped, and left its files in {}", dir.display()))?;
-    fs::remove_dir_all(&dir).with_context(|| format!("cannot remove {}", dir.display()))
-}
-
-async fn tell(manifest: &Manifest) -> Result<()> {
+pub async fn tell(manifest: &Manifest) -> Result<()> {
     let bank = PROVIDERS[0].institution.org_code;
     let mut recipient = Recipient::new(manifest, 0, bank)?;
     let mut other = Recipient::new(manifest, 1, bank)?;

@@ -1,11 +1,10 @@
 //! The finance regime: who takes part, and what its recipients do.
 
-mod consent;
+pub mod consent;
 pub mod demo;
-mod recipient;
+pub mod recipient;
 mod signed;
 pub mod support;
-pub mod token;
 
 use anyhow::Result;
 

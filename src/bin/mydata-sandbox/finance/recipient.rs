@@ -32,7 +32,12 @@ pub fn join(stage: &mut Stage, recipient: &cast::Recipient) -> Result<()> {
         json!({ "name": service, "redirect_uris": [redirect_uri], "app_schemes": [app_scheme] });
     let client_id = format!("{brand}client");
     let caller = stage.register_service(institution, identity, &client_id, service)?;
-    stage.manifest.recipients.push(manifest::Recipient { caller, redirect_uri, app_scheme });
+    stage.manifest.recipients.push(manifest::Recipient {
+        caller,
+        redirect_uri,
+        app_scheme,
+        credentials: [].into(),
+    });
     Ok(())
 }
 

@@ -6,9 +6,8 @@ use jiff::ToSpan;
 use serde_json::json;
 
 use super::recipient::Recipient;
-use crate::asn1::{element, integer, octets, sequence, text};
 use crate::manifest::{Manifest, Subject};
-use crate::signing::Signer;
+use crate::signing::{self, Signer};
 use crate::{data, random};
 
 /// The fields of 통합인증-002 for a 7-day consent to the list of assets (1차), but for the credential.
@@ -34,17 +33,7 @@ pub fn list_request(
         (hex::decode(random::hex(16)?)?, hex::decode(random::hex(16)?)?);
     let consent_nonce = BASE64_URL_SAFE_NO_PAD.encode(consent_nonce);
     let consent = json!({ "consent": consent, "consentNonce": consent_nonce }).to_string();
-    let identity_request = sequence(&[
-        &integer(2),
-        &octets(&ucpid_nonce),
-        &sequence(&[&text("본인확인서비스 이용에 동의합니다"), &element(0x03, &[3, 0xf8])]),
-        &sequence(&[
-            &text("mydata-sandbox"),
-            &text("sandbox"),
-            &sequence(&[&integer(1), &integer(0)]),
-        ]),
-        &text("recipient.example"),
-    ]);
+    let identity_request = signing::identity_request(&ucpid_nonce);
 
     let signer = Signer::read(&subject.sign_cert, &subject.sign_key)?;
     let password = BASE64_URL_SAFE_NO_PAD.encode(signer.sign(consent.as_bytes())?);

@@ -5,7 +5,7 @@ mod card_terms;
 mod json;
 mod link;
 mod login;
-mod page;
+pub mod page;
 mod telegram;
 mod tickets;
 mod xml;
@@ -83,6 +83,7 @@ pub fn join(stage: &mut Stage, provider: &'static Provider) -> Result<()> {
         industry: provider.industry.into(),
         adapter: provider.wire,
         flow: provider.flow,
+        identifier: provider.identifier,
         link_url,
         login_url,
         identity,

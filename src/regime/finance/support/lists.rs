@@ -86,6 +86,7 @@ fn institution(fields: &Value, org_code: OrgCode) -> Result<Institution> {
         ips: values::<IpAddr>(fields, "ip")?.into_iter().map(Into::into).collect(),
         np_times: values(fields, "np_time")?,
         cert_oids: oids.split_terminator('_').map(|oid| oid.trim().to_owned()).collect(),
+        ..Institution::new(org_code, role, String::new())
     };
     institution.validate()?;
     Ok(institution)
@@ -101,6 +102,9 @@ fn service(fields: &Value, org_code: OrgCode, client_id: ClientId) -> Result<Ser
         secret: SecretHash::of(&required(fields, "client_secret")?),
         redirect_uris,
         app_schemes: values(fields, "app_scheme")?,
+        service_cd: None,
+        provider: None,
+        api_groups: Vec::new(),
     })
 }
 

@@ -1,0 +1,114 @@
+//! The `comms` APIs as fixed-length 전문 in CP949, behind four digits of length.
+//!
+//! The header is the same both ways: job 4, transaction id 36, result 4, CI 88.
+
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use encoding_rs::EUC_KR;
+use serde_json::{Value, json};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+
+use super::Office;
+use super::records::{self, NO_SUCH_API, NO_SUCH_CONTRACT, NO_SUCH_SUBJECT};
+
+pub const MAPPING: &str = include_str!("../../../../../config/mappings/comms-telegram.toml");
+
+const HEADER_BYTES: usize = 132;
+
+/// Names and widths. A name that ends in `_amt` or `_usqty` is a number, with zeros in front.
+type Layout = &'static [(&'static str, usize)];
+
+/// Each job's resource, the name of its list if it has one, and the layout of a row.
+const JOBS: [(&str, &str, &str, Layout); 5] = [
+    (
+        "J010",
+        "member",
+        "ctrt",
+        &[("ctrt_mng_no", 12), ("join_no", 13), ("comms_se", 2), ("join_se", 2)],
+    ),
+    ("J020", "mobile-join", "", &[("plan_nm", 40)]),
+    (
+        "J030",
+        "mobile-usage",
+        "usage",
+        &[("use_ym", 6), ("voice_usqty", 9), ("sms_usqty", 9), ("data_usqty", 9)],
+    ),
+    ("J040", "mobile-bills", "bill", &[("bill_ym", 6), ("bill_amt", 11), ("pay_due_ymd", 8)]),
+    ("J050", "mobile-payments", "pay", &[("pay_ym", 6), ("pay_amt", 11), ("pay_mthd", 2)]),
+];
+
+/// Gives the server's address, and the future that runs it.
+pub fn listen(office: Arc<Office>) -> Result<(String, impl Future<Output = ()> + Send)> {
+    let listener = std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
+    listener.set_nonblocking(true)?;
+    let listener = TcpListener::from_std(listener)?;
+    let url = format!("tcp://{}", listener.local_addr()?);
+    let server = async move {
+        let mut lines = JoinSet::new();
+        loop {
+            match listener.accept().await {
+                Ok((stream, _)) => _ = lines.spawn(converse(office.clone(), stream)),
+                Err(_) => tokio::time::sleep(crate::web::PAUSE_AFTER_FAILED_ACCEPT).await,
+            }
+            while lines.try_join_next().is_some() {}
+        }
+    };
+    Ok((url, server))
+}
+
+async fn converse(office: Arc<Office>, mut stream: TcpStream) -> Result<()> {
+    stream.set_nodelay(true)?;
+    loop {
+        let mut length = [0; 4];
+        stream.read_exact(&mut length).await?;
+        let mut request = vec![0; str::from_utf8(&length)?.parse()?];
+        stream.read_exact(&mut request).await?;
+        ensure!(request.is_ascii() && request.len() >= HEADER_BYTES, "no such 전문");
+        let request = str::from_utf8(&request)?;
+        let (result, body) = match inquire(&office, request) {
+            Ok(body) => ("0000", body),
+            Err(NO_SUCH_CONTRACT) => ("E201", String::new()),
+            Err(NO_SUCH_SUBJECT) => ("E202", String::new()),
+            Err(_) => ("E999", String::new()),
+        };
+        let reply = [&request[..40], result, &request[44..HEADER_BYTES], &body].concat();
+        let reply = EUC_KR.encode(&reply).0;
+        stream.write_all(&[format!("{:04}", reply.len()).as_bytes(), &reply].concat()).await?;
+    }
+}
+
+/// After the header come the contract 12, and the first and last month 6 each, as the job needs.
+fn inquire(office: &Office, request: &str) -> Result<String, &'static str> {
+    let job = JOBS.iter().find(|(job, ..)| request.starts_with(job));
+    let (_, resource, list, layout) = job.ok_or(NO_SUCH_API)?;
+    let subject = office.member(&request[44..HEADER_BYTES]).ok_or(NO_SUCH_SUBJECT)?;
+    let cell = |at: usize, width| request[HEADER_BYTES..].get(at..at + width).unwrap_or_default();
+    let month = |at| format!("{}-{}", cell(at, 4), cell(at + 4, 2));
+    let fields = json!({
+        "limit": "500", "ctrt_mng_no": cell(0, 12), "bgng_ym": month(12), "end_ym": month(18),
+    });
+    let reply = records::answer(office, subject, resource, &fields)?;
+    Ok(match reply[format!("{list}_list")].as_array() {
+        Some(rows) => {
+            let records: String = rows.iter().map(|row| record(layout, row)).collect();
+            format!("{:03}{records}", rows.len())
+        }
+        None => record(layout, &reply),
+    })
+}
+
+fn record(layout: Layout, values: &Value) -> String {
+    let cell = |&(name, width): &(&str, usize)| {
+        let text = values[name].as_str().unwrap_or_default();
+        match name.rsplit('_').next() {
+            Some("amt" | "usqty") => format!("{text:0>width$}"),
+            Some("ym" | "ymd") => text.replace('-', ""),
+            _ => text.to_owned() + &" ".repeat(width.saturating_sub(EUC_KR.encode(text).0.len())),
+        }
+    };
+    layout.iter().map(cell).collect()
+}

@@ -1,0 +1,129 @@
+//! The one map from refusals to this regime's response codes and OAuth errors (p. 108).
+//!
+//! It names each code by its meaning. `codes.toml` has the numbers.
+
+use anyhow::Result;
+use clap::ValueEnum;
+use http::StatusCode;
+use serde_json::{Map, Value};
+
+use super::wire::{self, Wire};
+use crate::call;
+use crate::catalogue::{Codes, RSP_CODE, RSP_MSG};
+use crate::consent::Ground;
+use crate::refusal::{Refusal, RspCode};
+use crate::relay::{Reply, Visit};
+
+const MESSAGE_BYTES: usize = 450;
+
+/// A refusal as every API but the token APIs gives it.
+pub fn reply(refusal: &Refusal, visit: &Visit) -> Reply {
+    let code = code(refusal, visit.codes());
+    let mut body = visit.codes().envelope(&code);
+    if let Some(message) = body[RSP_MSG].as_str().filter(|_| !refusal.is_internal()) {
+        let message = format!("{message} ({refusal})");
+        body[RSP_MSG] = message[..message.floor_char_boundary(MESSAGE_BYTES)].into();
+    }
+    add_ground(&mut body, refusal, visit);
+    let status = Codes::status(&code).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+    Reply { response: call::json(status, body), code }
+}
+
+/// As RFC 6749 has it, with `rsp_code` added: `invalid_grant` alone does not say why.
+pub fn oauth_reply(refusal: &Refusal, visit: &Visit) -> Reply {
+    let (_, error) = meaning(refusal);
+    let description = match refusal {
+        Refusal::Signature(failure) => {
+            let code = visit.setup.authorities.codes.of(failure);
+            code.unwrap_or_else(|| failure.reason.name().to_owned())
+        }
+        _ if refusal.is_internal() => refusal.reason().1.to_owned(),
+        _ => refusal.to_string(),
+    };
+    let is_allowed = |c: &char| matches!(c, ' '..='~') && !matches!(c, '"' | '\\');
+    let description: String = description.chars().filter(is_allowed).take(MESSAGE_BYTES).collect();
+    let mut body = Map::from_iter([
+        ("error".into(), error.into()),
+        ("error_description".into(), description.into()),
+        (RSP_CODE.into(), code(refusal, visit.codes()).as_str().into()),
+    ]);
+    add_ground(&mut body, refusal, visit);
+    let status = match error {
+        "server_error" => StatusCode::INTERNAL_SERVER_ERROR,
+        "temporarily_unavailable" => StatusCode::SERVICE_UNAVAILABLE,
+        _ if *refusal == Refusal::WrongMethod => StatusCode::METHOD_NOT_ALLOWED,
+        _ => StatusCode::BAD_REQUEST,
+    };
+    Reply { response: call::json(status, body), code: RspCode::from(error).unwrap_or_default() }
+}
+
+pub fn validate(codes: &Codes, built_in: &Codes) -> Result<()> {
+    wire::same_keys("refusals", &codes.refusals, &built_in.refusals)
+}
+
+/// The recipient passes a provider's ground on to the subject (p. 90).
+fn add_ground(body: &mut Map<String, Value>, refusal: &Refusal, visit: &Visit) {
+    if let Refusal::ConsentRefused(name) | Refusal::ConsentSuspended(name) = refusal
+        && let Ok(ground) = Ground::from_str(name, false)
+    {
+        body.insert(Wire::of(visit.setup).name("ground").into(), ground.item().to_string().into());
+    }
+}
+
+fn code(refusal: &Refusal, codes: &Codes) -> RspCode {
+    if let Refusal::ProviderRefused(code) = refusal {
+        return *code;
+    }
+    let code = codes.refusals.get(meaning(refusal).0);
+    debug_assert!(code.is_some(), "codes.toml has no code for {refusal:?}");
+    code.copied().unwrap_or_default()
+}
+
+fn meaning(refusal: &Refusal) -> (&'static str, &'static str) {
+    use Refusal as R;
+    match refusal {
+        R::CertificateInvalid(_) | R::SerialMismatch => ("certificate", "unauthorized_client"),
+        R::AddressNotAllowed => ("address", "unauthorized_client"),
+        R::Blocked => ("blocked", "unauthorized_client"),
+        R::WrongRole | R::Ineligible(_) => ("api_not_allowed", "unauthorized_client"),
+        R::NoSuchEndpoint | R::ApiNotServed | R::VersionNotServed => {
+            ("no_such_endpoint", "invalid_request")
+        }
+        R::WrongMethod => ("method", "invalid_request"),
+        R::BadHeader(_) => ("header", "invalid_request"),
+        R::BadField { .. } => ("field", "invalid_request"),
+        R::Signature(failure) if failure.reason.is_outage() => {
+            ("unavailable", "temporarily_unavailable")
+        }
+        R::Signature(_) | R::IdToken(_) | R::BadCode => ("request", "invalid_grant"),
+        R::UnregisteredRedirect | R::NoSuchLogin => ("request", "invalid_request"),
+        R::NoSuchConsent => ("identifier", "invalid_request"),
+        R::UnknownProvider => ("unknown_institution", "invalid_request"),
+        R::UnknownClient | R::WrongSecret => ("request", "invalid_client"),
+        R::UnsupportedResponseType => ("request", "unsupported_response_type"),
+        R::UnsupportedGrantType => ("request", "unsupported_grant_type"),
+        R::Cancelled | R::LoginFailed => ("improper_call", "access_denied"),
+        R::WrongSubject | R::UnderAge => ("no_such_subject", "invalid_grant"),
+        R::TokenInvalid | R::TokenRetired | R::TokenReused | R::TokenMisdirected => {
+            ("token_invalid", "invalid_grant")
+        }
+        R::TokenExpired => ("token_expired", "invalid_grant"),
+        R::ConsentEnded => ("consent_ended", "invalid_grant"),
+        R::ConsentWithdrawn => ("consent_withdrawn", "invalid_grant"),
+        R::ConsentRefused(_) => ("consent_refused", "invalid_grant"),
+        R::ConsentSuspended(_) => ("consent_suspended", "invalid_grant"),
+        R::OutOfCredential | R::UnsupportedScope => ("api_not_allowed", "invalid_scope"),
+        R::OutOfScope | R::AssetNotConsented => ("data_not_allowed", "invalid_scope"),
+        R::NotScheduled | R::OutsideScheduledHours => ("not_scheduled", "invalid_request"),
+        R::PeriodTooWide | R::PeriodTooOld => ("period", "invalid_request"),
+        R::RateLimited { .. } | R::TooManyAtOnce | R::QuotaUsed { .. } | R::ProviderBusy => {
+            ("quota", "temporarily_unavailable")
+        }
+        R::Maintenance { .. } => ("maintenance", "temporarily_unavailable"),
+        R::ProviderDown(_) => ("provider_down", "temporarily_unavailable"),
+        R::ProviderLate | R::Late => ("late", "temporarily_unavailable"),
+        R::Unconvertible(_) => ("unconvertible", "server_error"),
+        R::ProviderRefused(_) | R::Abandoned => ("server_error", "server_error"),
+        R::Overloaded | R::StoreUnavailable => ("unavailable", "temporarily_unavailable"),
+    }
+}

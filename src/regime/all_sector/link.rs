@@ -1,0 +1,92 @@
+//! What a provider asks of the relay over the provider link: its recipients' credentials (p. 120),
+//! and the refusal or suspension of a consent (p. 90). docs/all-sector.md is the contract.
+
+use clap::ValueEnum;
+use http::Method;
+use serde_json::{Value, json};
+
+use super::headers;
+use crate::consent::{Change, Ground};
+use crate::fields::Fields;
+use crate::names::ConsentId;
+use crate::refusal::Refusal;
+use crate::registry::{Caller, Service};
+use crate::relay::{Reply, Visit};
+
+#[derive(Clone, Copy)]
+pub enum Api {
+    Credentials,
+    Stop,
+}
+
+impl Api {
+    pub fn at(path: &str) -> Option<Self> {
+        match path {
+            "/link/v1/credentials" => Some(Self::Credentials),
+            "/link/v1/stop" => Some(Self::Stop),
+            _ => None,
+        }
+    }
+
+    pub async fn answer(self, caller: Caller<'_>, visit: &mut Visit<'_>) -> Result<Reply, Refusal> {
+        headers::to_relay(visit)?;
+        visit.provider(caller.org_code())?;
+        match self {
+            Self::Credentials => credentials(caller, visit),
+            Self::Stop => stop(caller, visit).await,
+        }
+    }
+}
+
+/// The stop that a data call's error reply announces.
+pub fn stop_in(reply: &[u8]) -> Option<Change> {
+    let reply = reply.strip_prefix("\u{feff}".as_bytes()).unwrap_or(reply);
+    let change = change(&Fields::from_json(reply).ok()?).ok()?;
+    (!matches!(change, Change::Resume)).then_some(change)
+}
+
+/// The relay keeps only a secret's hash, and that is all that a provider needs to check one.
+fn credentials(caller: Caller, visit: &Visit) -> Result<Reply, Refusal> {
+    visit.call.expect(&Method::GET)?;
+    let registry = visit.registry;
+    let mut all = registry.credentials_for(caller.org_code());
+    all.retain(|credential| registry.service_not_blocked(credential).is_ok());
+    let entry = |credential: &Service| {
+        json!({
+            "recipient": credential.org_code,
+            "service_cd": credential.service_cd.as_deref().unwrap_or_default(),
+            "service_name": credential.name,
+            "client_id": credential.client_id,
+            "client_secret_sha256": hex::encode(credential.secret.0),
+            "redirect_uris": credential.redirect_uris,
+            "app_schemes": credential.app_schemes,
+        })
+    };
+    let list: Value = all.into_iter().map(entry).collect();
+    Ok(Reply::success(visit.codes(), [("credentials".to_owned(), list)]))
+}
+
+async fn stop(caller: Caller<'_>, visit: &mut Visit<'_>) -> Result<Reply, Refusal> {
+    visit.call.expect(&Method::POST)?;
+    let fields = super::fields(visit.call)?;
+    let (id, change): (ConsentId, _) = (fields.parse("consent_id")?, change(&fields)?);
+    let store = &visit.relay.store;
+    let consent = store.consent(id).await?.filter(|it| it.parties.provider == caller.org_code());
+    let consent = consent.ok_or(Refusal::NoSuchConsent)?;
+    visit.record.note_consent(&consent);
+    store.change_consent(id, change, visit.origin()).await?;
+    Ok(Reply::success(visit.codes(), []))
+}
+
+fn change(fields: &Fields) -> Result<Change, Refusal> {
+    let ground = || {
+        Ground::from_str(fields.require("ground")?, false)
+            .map_err(|_| Refusal::bad_field("ground", "is not an item from 1 to 11, or its name"))
+    };
+    match fields.require("action")? {
+        "refuse" => ground().map(Change::Refuse),
+        "suspend" => ground().map(Change::Suspend),
+        "resume" => Ok(Change::Resume),
+        _ => Err(Refusal::bad_field("action", "is not refuse, suspend or resume")),
+    }
+}

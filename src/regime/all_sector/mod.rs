@@ -1,0 +1,169 @@
+//! The all-sector regime: the wire formats of 전 분야 마이데이터 전송 절차 및 기술 가이드라인.
+//!
+//! Page numbers are the guideline's. What it leaves open is data in `policies/all-sector/`.
+
+mod client;
+mod errors;
+mod headers;
+mod link;
+mod membership;
+mod policies;
+mod signed;
+mod terms;
+mod tokens;
+mod wire;
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use http::Method;
+
+pub use policies::policies;
+
+use crate::call::{Call, Response};
+use crate::catalogue::Route;
+use crate::consent::{Change, Consent, Grant};
+use crate::fields::Fields;
+use crate::limits::ApiType;
+use crate::names::OrgCode;
+use crate::refusal::Refusal;
+use crate::registry::{Caller, Role};
+use crate::relay::{Asked, Dialect, Endpoint, Regime, Reply, Visit};
+use wire::{Api, Wire};
+
+/// A reply is due within 10 seconds (p. 89). The rest of them is for its record.
+const DEADLINE: Duration = Duration::from_millis(9500);
+
+pub const DIALECT: Dialect = Dialect {
+    trace_header: headers::TRACE,
+    new_tran_id: |_| headers::new_tx_id(),
+    tran_id_bytes: uuid::fmt::Hyphenated::LENGTH,
+    deadline: Some(DEADLINE),
+    tells_ending_first: true,
+    read_wire: |policies, config, codes| Ok(Box::new(Wire::load(policies, config, codes)?)),
+    own_apis: &["TR001", "TR002", "TR003", "TR006", "TR007"],
+    portal: super::finance::DIALECT.portal,
+};
+
+pub struct AllSector;
+
+#[derive(Clone, Copy)]
+pub enum Own {
+    Listed(Api),
+    /// A call to the path of a token API whose form chooses none of them.
+    UnknownGrant,
+    Link(link::Api),
+}
+
+impl Regime for AllSector {
+    type Own<'a> = Own;
+
+    fn route<'a>(&self, visit: &mut Visit<'a>) -> Result<Endpoint<'a, Own>, Refusal> {
+        let call = visit.call;
+        visit.record.tran_id = headers::tx_id(call).ok();
+        let own = Wire::of(visit.setup).find(call).or(link::Api::at(call.path()).map(Own::Link));
+        let endpoint = match own {
+            Some(own) => Endpoint::Own(own),
+            None => Endpoint::Data(visit.setup.catalogue.route(call.path())?),
+        };
+        visit.record.api_code = match endpoint {
+            Endpoint::Data(route) => Some(route.api.code),
+            Endpoint::Own(Own::Listed(api)) => api.code().parse().ok(),
+            Endpoint::Own(Own::UnknownGrant | Own::Link(_)) => None,
+        };
+        Ok(endpoint)
+    }
+
+    fn claimed_caller(&self, visit: &Visit) -> Result<OrgCode, Refusal> {
+        visit.record.tran_id.ok_or(Refusal::BadHeader(headers::TX_ID))?;
+        visit.call.header(headers::SOURCE)
+    }
+
+    async fn answer<'a>(
+        &self,
+        endpoint: Own,
+        caller: Caller<'a>,
+        visit: &mut Visit<'a>,
+    ) -> Result<Reply, Refusal> {
+        let api = match endpoint {
+            Own::Listed(api) => api,
+            Own::UnknownGrant => return tokens::unknown_grant(visit.call),
+            Own::Link(api) => return api.answer(caller.acting_as(Role::Provider)?, visit).await,
+        };
+        visit.call.expect(&Wire::of(visit.setup).operation(api).method)?;
+        let recipient = || caller.acting_as(Role::Recipient);
+        match api {
+            Api::Membership => membership::answer(recipient()?, visit).await,
+            Api::JointToken | Api::SimpleToken => signed::issue(api, recipient()?, visit).await,
+            Api::Refresh => tokens::refresh(recipient()?, visit).await,
+            Api::Revoke => tokens::revoke(recipient()?, visit).await,
+        }
+    }
+
+    fn read<'a>(&self, route: Route<'a>, visit: &mut Visit<'a>) -> Result<Asked<'a>, Refusal> {
+        let (call, api) = (visit.call, route.api);
+        call.expect(&api.method)?;
+        let tran_id = visit.record.tran_id.ok_or(Refusal::BadHeader(headers::TX_ID))?;
+        let provider = call.header(headers::DESTINATION)?;
+        // So that a call without a token still counts in its provider's statistics.
+        visit.provider(provider).ok();
+        let api_type = *visit.record.api_type.insert(call.header(headers::API_TYPE)?);
+        let mut fields = fields(call)?;
+        if let Some((position, value)) = api.in_path.zip(route.in_path) {
+            fields.add(Cow::Borrowed(&api.request.fields[position].name), value.into())?;
+        }
+        Ok(Asked { tran_id, token: call.bearer()?, api_type, provider, fields })
+    }
+
+    /// A credential or a designation may have been narrowed since the token was issued.
+    fn admit(
+        &self,
+        grant: &Grant,
+        api_type: ApiType,
+        caller: Caller,
+        visit: &Visit,
+    ) -> Result<(), Refusal> {
+        let (parties, api) = (&grant.consent().parties, grant.request().api);
+        let credential = caller.service_of_token(&parties.client_id)?;
+        let is_opened = api.scope.as_ref().is_some_and(|it| credential.api_groups.contains(it));
+        if !is_opened || credential.provider != Some(parties.provider) {
+            return Err(Refusal::OutOfCredential);
+        }
+        let provider = visit.setup.providers.get(&parties.provider);
+        let industry = &provider.ok_or(Refusal::UnknownProvider)?.industry;
+        let is_scheduled = api_type == ApiType::Scheduled;
+        if is_scheduled && grant.consent().terms.schedule.is_none() {
+            return Err(Refusal::NotScheduled);
+        }
+        terms::check_recipient(caller.institution().class, industry, is_scheduled)
+    }
+
+    fn stop_in(&self, reply: &[u8]) -> Option<Change> {
+        link::stop_in(reply)
+    }
+
+    fn terms(&self, consent: &Consent, visit: &Visit) -> Reply {
+        Reply::success(visit.codes(), terms::items(&consent.terms, Wire::of(visit.setup)))
+    }
+
+    fn refuse<'a>(&self, refusal: &Refusal, endpoint: Option<Own>, visit: &Visit<'a>) -> Reply {
+        match endpoint {
+            Some(Own::Listed(api)) if api.is_oauth() => errors::oauth_reply(refusal, visit),
+            Some(Own::UnknownGrant) => errors::oauth_reply(refusal, visit),
+            _ => errors::reply(refusal, visit),
+        }
+    }
+
+    fn echo(&self, call: &Call, response: &mut Response) {
+        headers::echo(call, response);
+    }
+}
+
+/// The parameters of a GET, or the members of a JSON body.
+fn fields(call: &Call) -> Result<Fields<'_>, Refusal> {
+    if call.head.method == Method::GET {
+        call.parameters()
+    } else {
+        Fields::from_json_without_null(call.json()?)
+    }
+}

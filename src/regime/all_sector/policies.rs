@@ -1,0 +1,27 @@
+//! The all-sector policy files that are built into the binary.
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use crate::policies::Policies;
+
+macro_rules! built_in {
+    ($($name:literal),* $(,)?) => {
+        &[$(($name, include_str!(concat!("../../../policies/all-sector/", $name)))),*]
+    };
+}
+
+const BUILT_IN: &[(&str, &str)] = built_in![
+    "agency.toml",
+    "apis/comms.toml",
+    "apis/health.toml",
+    "codes.toml",
+    "signatures.toml",
+    "wire.toml"
+];
+
+/// The built-in files, under any of an operator's in `dir`.
+pub fn policies(dir: Option<&Path>) -> Result<Policies> {
+    Policies::load("all-sector", BUILT_IN, dir)
+}

@@ -1,0 +1,118 @@
+//! 전송요구-002 and 003: tokens for a consent signed with a joint or a simple certificate.
+
+use serde_json::{Map, Value};
+
+use super::client::Client;
+use super::wire::Api;
+use super::{terms, tokens};
+use crate::consent::Parties;
+use crate::identity::{IdToken, JointSignatures, Reason, SimpleSignature};
+use crate::names::{Ci, OrgCode, OwnId};
+use crate::refusal::Refusal;
+use crate::registry::{Caller, Identifier};
+use crate::relay::{Reply, Signature, SignedRequest, Visit};
+use crate::{bounds, korea};
+
+const TX_ID_BYTES: usize = 74;
+/// Finance's 7,000 and 10,000, with room for an ID token.
+const CONSENT_BYTES: usize = 10_000;
+const SIGNATURE_BYTES: usize = 20_000;
+const NONCE_BYTES: usize = 100;
+const CERT_TX_ID_BYTES: usize = 40;
+
+pub async fn issue<'a>(
+    api: Api,
+    caller: Caller<'a>,
+    visit: &mut Visit<'a>,
+) -> Result<Reply, Refusal> {
+    let client = Client::authenticate(caller, visit)?;
+    let Client { credential, provider, wire, ref fields, .. } = client;
+    let (setup, now) = (visit.setup, visit.call.now);
+    let (from, to) = (provider.org_code, caller.org_code());
+    let (ca, ci): (OrgCode, Ci) =
+        (fields.parse(wire.name("ca_code"))?, fields.parse(wire.name("ci"))?);
+    let (tx_id, signature) = (tx_id(&client)?, signature(api, &client)?);
+    let (subject, client_id) = (visit.relay.vault.subject(&ci), credential.client_id.clone());
+    let parties = Parties { ci, subject, provider: from, recipient: to, client_id };
+    visit.record.note_parties(&parties);
+
+    let id_token = id_token(&client)?;
+    let own_id = match id_token {
+        Some(text) => Some(own_id(text, &client, &parties, visit).await?),
+        None => None,
+    };
+    let read_terms = |document: &str| {
+        let document: Value = serde_json::from_str(document)
+            .map_err(|_| Reason::ContentMalformed.because("the consent is not JSON"))?;
+        let member = |ours| document[wire.name(ours)].as_str();
+        Reason::OtherProvider.unless(member("provider") == Some(from.as_str()), "the provider")?;
+        Reason::OtherRecipient.unless(member("recipient") == Some(to.as_str()), "the recipient")?;
+        // The subject signs which of their accounts at the provider is meant (p. 32).
+        if member("id_token") != id_token {
+            return Err(Refusal::IdToken("of the request is not that of the signed consent"));
+        }
+        let terms = terms::parse(&document, wire, &provider.industry, korea::date(now))?;
+        let class = caller.institution().class;
+        terms::check_recipient(class, &provider.industry, terms.schedule.is_some())?;
+        let lease = client.lease(&terms, setup, now)?;
+        Ok((terms, Some(lease)))
+    };
+    let body = Map::from_iter([(wire.name("tx_id").into(), tx_id.as_str().into())]);
+    let service_cd = credential.service_cd.clone();
+    let request = SignedRequest { parties, provider, service_cd, own_id, ca, tx_id, signature };
+    let (consent, _) = visit.grant_signed(request, read_terms).await?;
+    tokens::reply(&consent, body, visit)
+}
+
+/// It goes on to the CA, as UCPID's `cpRequestNumber` (p. 114).
+fn tx_id(client: &Client) -> Result<String, Refusal> {
+    let tx_id = client.field("tx_id", TX_ID_BYTES)?;
+    if tx_id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte)) {
+        Ok(tx_id.to_owned())
+    } else {
+        Err(Refusal::bad_field(client.wire.name("tx_id"), "is not letters, digits, - and _"))
+    }
+}
+
+fn signature(api: Api, client: &Client) -> Result<Signature, Refusal> {
+    let field = |ours, most_bytes| client.field(ours, most_bytes).map(str::to_owned);
+    let signature = field("signed_consent", SIGNATURE_BYTES)?;
+    Ok(if api == Api::JointToken {
+        Signature::Joint(JointSignatures {
+            consent: signature,
+            consent_nonce: field("consent_nonce", NONCE_BYTES)?,
+            identity_request: field("signed_person_info_req", SIGNATURE_BYTES)?,
+            identity_nonce: field("ucpid_nonce", NONCE_BYTES)?,
+        })
+    } else {
+        Signature::Simple(SimpleSignature {
+            ca_tx_id: field("cert_tx_id", CERT_TX_ID_BYTES)?,
+            signature,
+            document: field("consent", CONSENT_BYTES)?,
+        })
+    })
+}
+
+/// Whether there must be one, or may be, depends on how the provider knows its subjects (p. 24).
+fn id_token<'a>(client: &'a Client) -> Result<Option<&'a str>, Refusal> {
+    let name = client.wire.name("id_token");
+    match (client.registered.identifier, client.fields.get(name)) {
+        (Identifier::Own, _) | (Identifier::SomeCi, Some(_)) => {
+            client.field("id_token", bounds::ID_TOKEN_BYTES).map(Some)
+        }
+        (_, None) => Ok(None),
+        (_, Some(_)) => Err(Refusal::bad_field(name, "is not issued by this provider")),
+    }
+}
+
+async fn own_id(
+    text: &str,
+    client: &Client<'_>,
+    parties: &Parties,
+    visit: &mut Visit<'_>,
+) -> Result<OwnId, Refusal> {
+    let (token, config) = (IdToken::read(text)?, visit.setup.config.id_tokens);
+    let tran_id = visit.record.tran_id.unwrap_or_else(|| visit.setup.new_tran_id());
+    let key = visit.ask_provider(client.provider.signing_key(&token.kid, config, tran_id)).await?;
+    token.verify(&key, parties, config.ci_hash, visit.call.now)
+}

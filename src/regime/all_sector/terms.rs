@@ -1,0 +1,139 @@
+//! The 전송요구서: the seven items of 개인정보 보호법 시행령 제42조의5 제2항 (p. 31), and who may ask.
+
+use jiff::civil::Date;
+use serde_json::{Map, Value};
+
+use super::wire::Wire;
+use crate::catalogue::{Industry, OptIn};
+use crate::consent::{Asset, Assets, Schedule, Target, Terms};
+use crate::korea;
+use crate::refusal::Refusal;
+use crate::registry::RecipientClass;
+
+const PURPOSE_BYTES: usize = 150;
+const NAME_BYTES: usize = 100;
+
+/// Reads five of the items. The other two, the provider and the recipient, are the caller's to match.
+pub fn parse(
+    document: &Value,
+    wire: &Wire,
+    industry: &Industry,
+    today: Date,
+) -> Result<Terms, Refusal> {
+    if holds_null(document) {
+        return Err(Refusal::bad_field("the consent", "holds a null"));
+    }
+    let refusal = |ours, problem| Refusal::bad_field(wire.name(ours), problem);
+    let date = |ours| {
+        let text = text(document, wire.name(ours), NAME_BYTES)?.as_bytes();
+        let dashed = || korea::parse_dashed(text).filter(|_| text.len() == "YYYY-MM-DD".len());
+        korea::parse_date(text).or_else(dashed).ok_or_else(|| refusal(ours, "is not a date"))
+    };
+    let schedule = match flag(document, wire.name("is_scheduled"))? {
+        None => return Err(refusal("is_scheduled", "is missing")),
+        Some(false) => None,
+        Some(true) => {
+            let cycle = text(document, wire.name("cycle"), NAME_BYTES)?.parse();
+            let cycle = cycle.map_err(|()| refusal("cycle", "is not 1/w to 1/4w"))?;
+            Some(Schedule { basic: cycle, additional: cycle })
+        }
+    };
+    let mut opt_ins = Vec::new();
+    for OptIn { name, .. } in &industry.opt_ins {
+        opt_ins.extend(flag(document, name)?.filter(|given| *given).map(|_| name.clone()));
+    }
+    let targets = document[wire.name("targets")].as_array().filter(|list| !list.is_empty());
+    let targets = targets.ok_or_else(|| refusal("targets", "is missing, empty or not a list"))?;
+    let terms = Terms {
+        schedule,
+        end_date: date("end_date")?,
+        purpose: text(document, wire.name("purpose"), PURPOSE_BYTES)?.to_owned(),
+        keep_until: date("keep_until")?,
+        targets: targets.iter().map(|it| target(it, wire, industry)).collect::<Result<_, _>>()?,
+        opt_ins,
+    };
+    terms.checked(industry, today).map_err(|refused| match refused {
+        Refusal::BadField { field, problem } => {
+            let name = match &*field {
+                "end_date" => wire.name("end_date"),
+                "period" => wire.name("keep_until"),
+                "target_info" => wire.name("targets"),
+                "scope" => wire.name("target_scope"),
+                "asset_list" => wire.name("target_assets"),
+                other => other,
+            };
+            Refusal::bad_field(name, problem)
+        }
+        other => other,
+    })
+}
+
+/// Health data is for a 특수전문기관 (p. 9), and scheduled transfer for any 전문기관 (p. 31).
+pub fn check_recipient(
+    class: RecipientClass,
+    industry: &Industry,
+    is_scheduled: bool,
+) -> Result<(), Refusal> {
+    if industry.special_only && class < RecipientClass::Special {
+        Err(Refusal::Ineligible("designated as special, which this sector's data needs"))
+    } else if is_scheduled && class < RecipientClass::Specialist {
+        Err(Refusal::Ineligible("designated as a specialist, which scheduled transfer needs"))
+    } else {
+        Ok(())
+    }
+}
+
+/// The terms as the consent document names them, without any assets.
+pub fn items(terms: &Terms, wire: &Wire) -> Map<String, Value> {
+    let scope = |target: &Target| serde_json::json!({ wire.name("target_scope"): target.scope });
+    let items = [
+        Some(("purpose", terms.purpose.as_str().into())),
+        Some(("targets", terms.targets.iter().map(scope).collect())),
+        Some(("is_scheduled", terms.schedule.is_some().to_string().into())),
+        terms.schedule.map(|schedule| ("cycle", schedule.basic.to_string().into())),
+        Some(("end_date", korea::format_date(terms.end_date).into())),
+        Some(("keep_until", korea::format_date(terms.keep_until).into())),
+    ];
+    let items = items.into_iter().flatten().map(|(ours, value)| (wire.name(ours).into(), value));
+    items.chain(terms.opt_ins.iter().map(|name| (name.clone(), "true".into()))).collect()
+}
+
+fn target(entry: &Value, wire: &Wire, industry: &Industry) -> Result<Target, Refusal> {
+    let scope = text(entry, wire.name("target_scope"), NAME_BYTES)?.to_owned();
+    let has_assets = industry.scope(&scope).is_some_and(|scope| scope.has_assets);
+    let asset = |entry| {
+        let key = text(entry, wire.name("target_asset"), NAME_BYTES)?.to_owned();
+        Ok(Asset { key, seqno: None })
+    };
+    let assets = match &entry[wire.name("target_assets")] {
+        Value::Null if !has_assets => Assets::All,
+        Value::Array(listed) => {
+            Assets::Chosen(listed.iter().map(asset).collect::<Result<_, Refusal>>()?)
+        }
+        _ => return Err(Refusal::bad_field(wire.name("target_assets"), "is not a list")),
+    };
+    Ok(Target { scope, assets })
+}
+
+fn holds_null(value: &Value) -> bool {
+    match value {
+        Value::Array(values) => values.iter().any(holds_null),
+        Value::Object(members) => members.values().any(holds_null),
+        other => other.is_null(),
+    }
+}
+
+fn text<'a>(object: &'a Value, name: &str, most_bytes: usize) -> Result<&'a str, Refusal> {
+    let fits = |text: &&str| {
+        !text.trim().is_empty() && text.len() <= most_bytes && !text.contains(char::is_control)
+    };
+    let problem = || format!("is missing, or is not text of up to {most_bytes} bytes");
+    object[name].as_str().filter(fits).ok_or_else(|| Refusal::bad_field(name, problem()))
+}
+
+/// Quoted or not.
+fn flag(object: &Value, name: &str) -> Result<Option<bool>, Refusal> {
+    let read = |value: &Value| value.as_bool().or_else(|| value.as_str()?.parse().ok());
+    let not_one = || Refusal::bad_field(name, "is not true or false");
+    object.get(name).map(|value| read(value).ok_or_else(not_one)).transpose()
+}

@@ -1,0 +1,104 @@
+//! The tokens of a consent (pp. 124-125): their claims, their refresh, and 전송요구-007.
+
+use http::{Method, StatusCode};
+use serde_json::{Map, Value, json};
+
+use super::client::Client;
+use super::wire::Wire;
+use crate::call::{self, Call};
+use crate::consent::{Change, Consent, Lease, REVOKED_BY_RECIPIENT, Tokens};
+use crate::metrics::METRICS;
+use crate::names::ConsentId;
+use crate::refusal::{Refusal, Stage};
+use crate::registry::Caller;
+use crate::relay::{Reply, Visit};
+
+/// Rotates both tokens. A retry within the grace gets the same successors.
+pub async fn refresh<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Reply, Refusal> {
+    let client = Client::authenticate(caller, visit)?;
+    let (consent, claims) = client.own_token("refresh_token", visit).await?;
+    let now = visit.call.now;
+    consent.in_force(now)?;
+    if now.as_second() >= claims.exp {
+        return Err(Refusal::TokenExpired);
+    }
+    let retry = Some((claims.jti, now + visit.setup.config.tokens.refresh_grace));
+    let lease = Lease { retry, ..client.lease(&consent.terms, visit.setup, now)? };
+    let change = Change::Renew { refresh: claims.jti, tokens: Tokens::marked(), lease };
+    let renewed = visit.relay.store.change_consent(consent.id, change, visit.origin()).await;
+    if matches!(renewed, Err(Refusal::TokenReused)) {
+        METRICS.token_reuse.inc();
+        tracing::warn!(
+            consent_id = %consent.id,
+            client_id = %consent.parties.client_id,
+            "a refresh token was used again after its grace: it may have been stolen"
+        );
+    }
+    reply(&renewed?, Map::new(), visit)
+}
+
+/// Any token that the consent ever had will do: a withdrawal must not fail for want of a refresh.
+pub async fn revoke<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Reply, Refusal> {
+    let client = Client::authenticate(caller, visit)?;
+    let named: ConsentId = client.fields.parse(client.wire.name("csi"))?;
+    let withdrawn = async {
+        let (consent, _) = client.own_token("token", visit).await?;
+        if consent.id != named {
+            return Err(Refusal::bad_field(client.wire.name("csi"), "is not the token's"));
+        }
+        let change = Change::Withdraw { token: None, reason: REVOKED_BY_RECIPIENT.to_owned() };
+        visit.relay.store.change_consent(consent.id, change, visit.origin()).await
+    };
+    let is_withdrawn = match withdrawn.await {
+        Ok(_) => true,
+        // RFC 7009 §2.2: the token is no use either way, so this is no error.
+        Err(refusal) if matches!(refusal.reason().0, Stage::Token | Stage::Consent) => {
+            visit.note_refusal(&refusal);
+            refusal == Refusal::ConsentWithdrawn
+        }
+        Err(refusal) => return Err(refusal),
+    };
+    let member = (client.wire.name("is_withdrawn").to_owned(), is_withdrawn.to_string().into());
+    Ok(Reply::success(visit.codes(), [member]))
+}
+
+pub fn unknown_grant(call: &Call) -> Result<Reply, Refusal> {
+    call.expect(&Method::POST)?;
+    call.form()?;
+    Err(Refusal::UnsupportedGrantType)
+}
+
+/// Hands over a consent's current tokens, after the members of `body`.
+pub fn reply(
+    consent: &Consent,
+    mut body: Map<String, Value>,
+    visit: &mut Visit,
+) -> Result<Reply, Refusal> {
+    let (tokens, lease) =
+        consent.tokens.zip(consent.lease.as_ref()).ok_or(Refusal::TokenInvalid)?;
+    let (setup, parties, scope) = (visit.setup, &consent.parties, lease.scopes.join(" "));
+    let wire = Wire::of(setup);
+    visit.record.token_id = Some(tokens.access);
+    body.insert("token_type".into(), "Bearer".into());
+    for (name, expiry, id, until) in [
+        ("access_token", "expires_in", tokens.access, lease.access_until),
+        ("refresh_token", wire.name("refresh_expires_in"), tokens.refresh, lease.refresh_until),
+    ] {
+        let claims = json!({
+            "iss": setup.config.org_code,
+            "aud": parties.recipient,
+            "jti": id.to_string(),
+            "service_cd": consent.service_cd.as_deref().unwrap_or_default(),
+            "client_id": parties.client_id,
+            "provider": parties.provider,
+            "csi": consent.id.to_string(),
+            "exp": until.as_second(),
+            "scope": scope,
+        });
+        body.insert(name.into(), setup.issuer.sign(&claims).into());
+        body.insert(expiry.into(), (until.as_second() - visit.call.now.as_second()).into());
+    }
+    body.insert("scope".into(), scope.into());
+    body.insert(wire.name("csi").into(), consent.id.to_string().into());
+    Ok(Reply { response: call::json(StatusCode::OK, body), code: visit.codes().success.code })
+}

@@ -1,0 +1,147 @@
+//! `wire.toml`: where each of the regime's own APIs is, and what its fields are called.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, bail, ensure};
+use http::Method;
+use http::uri::PathAndQuery;
+use serde::Deserialize;
+
+use super::{Own, errors};
+use crate::call::Call;
+use crate::catalogue::Codes;
+use crate::config::{Config, TokensConfig};
+use crate::names;
+use crate::policies::Policies;
+use crate::relay::Setup;
+
+const FILE: &str = "wire.toml";
+
+/// The APIs that the relay answers itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Api {
+    Membership,
+    JointToken,
+    SimpleToken,
+    Refresh,
+    Revoke,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Wire {
+    apis: BTreeMap<Api, Operation>,
+    /// The word on the wire, by our word for it.
+    names: BTreeMap<String, String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Operation {
+    #[serde(deserialize_with = "names::from_text")]
+    pub method: Method,
+    pub path: String,
+    /// The form fields, and their values, that tell it from other APIs at the same path.
+    #[serde(default)]
+    when: BTreeMap<String, String>,
+}
+
+impl Api {
+    /// Its code in the history. TR is 전송요구, and TS is 전송지원.
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::Membership => "TR001",
+            Self::JointToken => "TR002",
+            Self::SimpleToken => "TR003",
+            Self::Refresh => "TR006",
+            Self::Revoke => "TR007",
+        }
+    }
+
+    /// Whether its errors are those of RFC 6749 and 7009 (p. 108).
+    pub fn is_oauth(self) -> bool {
+        matches!(self, Self::JointToken | Self::SimpleToken | Self::Refresh | Self::Revoke)
+    }
+}
+
+impl Wire {
+    pub fn load(policies: &Policies, config: &Config, codes: &Codes) -> Result<Self> {
+        ensure!(
+            config.tokens.access_lifetime == TokensConfig::default().access_lifetime,
+            "`tokens.access_lifetime` cannot be set in this regime: it is 23 to 24 hours"
+        );
+        let built_in = super::policies(None)?;
+        errors::validate(codes, &built_in.file("codes.toml")?).context("codes.toml")?;
+        let wire: Self = policies.file(FILE)?;
+        wire.validate(&built_in.file(FILE)?).context(FILE)?;
+        Ok(wire)
+    }
+
+    pub fn of(setup: &Setup) -> &Self {
+        setup.wire.downcast_ref().expect("this regime's dialect read it")
+    }
+
+    pub fn operation(&self, api: Api) -> &Operation {
+        &self.apis[&api]
+    }
+
+    /// What the wire has for one of our words.
+    pub fn name(&self, ours: &'static str) -> &str {
+        debug_assert!(self.names.contains_key(ours), "{FILE} has no `names.{ours}`");
+        self.names.get(ours).map_or(ours, String::as_str)
+    }
+
+    /// Read before any check, since it decides which API a refused call counts under.
+    pub fn find(&self, call: &Call) -> Option<Own> {
+        let here = || self.apis.iter().filter(|(_, operation)| operation.path == call.path());
+        here().next()?;
+        let form = form_urlencoded::parse(call.body.as_deref().unwrap_or_default());
+        let is_given = |(name, value): (&String, &String)| {
+            let mut form = form;
+            form.any(|given| given.0 == *name && given.1 == *value)
+        };
+        let chosen = || here().filter(|(_, operation)| operation.when.iter().all(is_given));
+        let exact = chosen().find(|(_, operation)| operation.method == call.head.method);
+        Some(exact.or(chosen().next()).map_or(Own::UnknownGrant, |(api, _)| Own::Listed(*api)))
+    }
+
+    fn validate(&self, built_in: &Self) -> Result<()> {
+        same_keys("names", &self.names, &built_in.names)?;
+        for api in built_in.apis.keys() {
+            ensure!(self.apis.contains_key(api), "`apis` lacks the API with code {}", api.code());
+        }
+        for (ours, name) in &self.names {
+            let is_plain = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_graphic());
+            ensure!(is_plain, "`names.{ours}` is empty, or is not visible ASCII");
+        }
+        for (api, Operation { method, path, when }) in &self.apis {
+            let is_path = path.parse::<PathAndQuery>().is_ok_and(|parsed| parsed.path() == path);
+            ensure!(is_path && path.starts_with('/'), "{path:?} is not a path");
+            ensure!([Method::GET, Method::POST].contains(method), "{method} is not GET or POST");
+            for (_, other) in self.apis.range(..api) {
+                let differs = |(name, value)| other.when.get(name).is_some_and(|it| it != value);
+                ensure!(
+                    other.path != *path || other.method != method || when.iter().any(differs),
+                    "two APIs are at {path}, and `when` does not tell them apart"
+                );
+            }
+        }
+        Ok(())
+    }
+}
+
+/// An operator's table changes values. It cannot add or drop a key that the relay looks up.
+pub fn same_keys<V>(
+    table: &str,
+    given: &BTreeMap<String, V>,
+    built_in: &BTreeMap<String, V>,
+) -> Result<()> {
+    if let Some(key) = given.keys().find(|key| !built_in.contains_key(*key)) {
+        bail!("`{table}.{key}` is not a key that the relay knows");
+    }
+    if let Some(key) = built_in.keys().find(|key| !given.contains_key(*key)) {
+        bail!("`{table}.{key}` is missing");
+    }
+    Ok(())
+}
