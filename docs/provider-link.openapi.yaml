@@ -7,7 +7,7 @@ info:
     have the standard's own paths and shapes, which `mydata-relay openapi` prints.
 tags:
   - { name: provider, description: Served by the provider and called by the relay }
-  - { name: relay, description: "Served by the relay's partner listener, for the app flow" }
+  - { name: relay, description: "Served by the relay's partner listener" }
 security: [{ mutualTLS: [] }, {}]
 paths:
   /link/v1/health:
@@ -58,10 +58,12 @@ paths:
           application/json:
             schema:
               type: object
-              required: [org_code, ci]
+              required: [org_code]
+              oneOf: [{ required: [ci] }, { required: [user_id] }]
               properties:
                 org_code: { $ref: "#/components/schemas/OrgCode" }
                 ci: { $ref: "#/components/schemas/Ci" }
+                user_id: { $ref: "#/components/schemas/UserId" }
       responses:
         "200":
           description: The answer
@@ -72,6 +74,77 @@ paths:
                 required: [is_member]
                 properties:
                   is_member: { type: boolean }
+  /link/v1/signing-keys:
+    post:
+      tags: [provider]
+      operationId: signingKeys
+      summary: All-sector. Ask for the keys with which the provider signs ID tokens
+      parameters: [{ $ref: "#/components/parameters/TxId" }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [org_code]
+              properties:
+                org_code: { $ref: "#/components/schemas/OrgCode" }
+      responses:
+        "200":
+          description: A JWK Set (RFC 7517). Keys other than RSA are passed over
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [keys]
+                properties:
+                  keys: { type: array, items: { type: object, required: [kid, kty] } }
+  /link/v1/credentials:
+    get:
+      tags: [relay]
+      operationId: credentials
+      summary: All-sector. Fetch the credentials that recipients hold for this provider
+      parameters:
+        - $ref: "#/components/parameters/TxId"
+        - $ref: "#/components/parameters/Source"
+        - $ref: "#/components/parameters/Destination"
+      responses:
+        "200":
+          description: Those that are not blocked
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [rsp_code, credentials]
+                properties:
+                  credentials:
+                    type: array
+                    items:
+                      type: object
+                      required: [recipient, service_cd, service_name, client_id, client_secret_sha256, redirect_uris, app_schemes]
+  /link/v1/stop:
+    post:
+      tags: [relay]
+      operationId: stop
+      summary: All-sector. Refuse or suspend a consent, or resume it
+      parameters:
+        - $ref: "#/components/parameters/TxId"
+        - $ref: "#/components/parameters/Source"
+        - $ref: "#/components/parameters/Destination"
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [consent_id, action]
+              properties:
+                consent_id: { type: string, pattern: "^[0-9a-f]{32}$" }
+                action: { enum: [refuse, suspend, resume] }
+                ground: { type: integer, minimum: 1, maximum: 11, description: Needed unless it resumes }
+      responses:
+        "200": { description: It is kept with the consent }
+        default: { description: "`rsp_code` says why not" }
   /link/v1/withdrawal:
     post:
       tags: [provider]
@@ -84,8 +157,10 @@ paths:
           application/json:
             schema:
               type: object
-              required: [org_code, consent_id, ci, recipient, client_id, withdrawn_at, reason]
+              required: [org_code, consent_id, recipient, client_id, withdrawn_at, reason]
+              oneOf: [{ required: [ci] }, { required: [user_id] }]
               properties:
+                user_id: { $ref: "#/components/schemas/UserId" }
                 org_code: { $ref: "#/components/schemas/OrgCode" }
                 consent_id: { type: string, pattern: "^[0-9a-f]{32}$" }
                 ci: { $ref: "#/components/schemas/Ci" }
@@ -179,6 +254,14 @@ components:
       in: header
       required: true
       schema: { type: string, pattern: "^[A-Za-z0-9]{10}[MSRCPA][A-Z0-9]{14}$" }
+    TxId:
+      name: x-api-tx-id
+      in: header
+      required: true
+      description: A UUID of version 7. In the all-sector regime it replaces x-api-tran-id in every call
+      schema: { type: string, format: uuid }
+    Source: { name: x-src-inst-cd, in: header, required: true, schema: { $ref: "#/components/schemas/OrgCode" } }
+    Destination: { name: x-dst-inst-cd, in: header, required: true, schema: { $ref: "#/components/schemas/OrgCode" } }
     Session:
       name: session
       in: path
@@ -204,6 +287,7 @@ components:
     OrgCode: { type: string, pattern: "^[A-Za-z0-9]{1,12}$" }
     Ci: { type: string, pattern: "^[A-Za-z0-9+/=]{1,100}$" }
     Session: { type: string, pattern: "^[0-9a-f]{64}$" }
+    UserId: { type: string, maxLength: 255, description: "All-sector: an ID token's sub, in place of the CI" }
     Date: { type: string, pattern: "^[0-9]{8}$" }
     Flag: { enum: ["true", "false"] }
     Cycle: { type: string, pattern: "^1/[1-4]?w$" }

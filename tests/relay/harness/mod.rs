@@ -13,6 +13,7 @@ mod pki;
 pub mod portal;
 mod process;
 mod sandbox;
+pub mod sector;
 pub mod signing;
 
 pub use backend::{Answer, Backend};

@@ -1,0 +1,100 @@
+//! An operator corrects `policies/all-sector`, or adds a sector, without recompiling.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::harness::sector::{BY_CI, TOKEN_PATH};
+use crate::harness::{Answer, Backend, Sandbox};
+
+/// Puts a copy of a built-in file, with `changes`, in the sandbox's `policies_dir`.
+fn correct(sandbox: &Sandbox, name: &str, changes: &[(&str, &str)]) {
+    let built_in = format!("{}/policies/all-sector/{name}", env!("CARGO_MANIFEST_DIR"));
+    let mut text = fs::read_to_string(built_in).unwrap();
+    for (old, new) in changes {
+        assert!(text.contains(old), "{name} has no {old}");
+        text = text.replace(old, new);
+    }
+    add(sandbox, name, &text);
+}
+
+fn add(sandbox: &Sandbox, name: &str, text: &str) {
+    fs::create_dir_all(sandbox.path("policies/all-sector/apis")).unwrap();
+    fs::write(sandbox.path(&format!("policies/all-sector/{name}")), text).unwrap();
+    sandbox.edit("relay.toml", |config| config["policies_dir"] = json!(sandbox.path("policies")));
+}
+
+#[test]
+fn the_relay_follows_a_changed_uri_field_name_and_code() {
+    let mut sandbox = Sandbox::all_sector();
+    let wire = [
+        ("/oauth/2.0/revoke", "/v1/requests/withdraw"),
+        ("\ncsi = \"csi\"", "\ncsi = \"trsm_req_id\""),
+        ("keep_until = \"period\"", "keep_until = \"holding_period\""),
+    ];
+    correct(&sandbox, "wire.toml", &wire);
+    correct(&sandbox, "codes.toml", &[("40107", "40377")]);
+    correct(&sandbox, "apis/comms.toml", &[("\"/mobile-join\"", "\"/plan\"")]);
+    sandbox.reconfigure(|_| {});
+
+    let calls = sandbox.calls(0, BY_CI);
+    let mut draft = calls.draft(&sandbox, &["comms.mobile-join"]);
+    calls.submit(&sandbox, &draft).oauth_error("invalid_request", "holding_period");
+    draft.content["consent"]["holding_period"] = draft.content["consent"]["period"].clone();
+    let tokens = calls.submit(&sandbox, &draft).tokens();
+    let id = tokens.reply["trsm_req_id"].as_str().unwrap();
+
+    assert_eq!(calls.revoke(&tokens.access, id).send().outcome(), "404 40401");
+    let fields = [("token", &*tokens.access), ("trsm_req_id", id)];
+    calls.oauth("/v1/requests/withdraw", &fields).send().success();
+    let ask = |resource| calls.ask(&tokens.access, resource, &json!({ "ctrt_mng_no": "C1" }));
+    assert_eq!(ask("mobile-join").send().outcome(), "404 40401");
+    assert_eq!(ask("plan").send().outcome(), "403 40377");
+}
+
+#[test]
+fn a_faulty_correction_is_named() {
+    let sandbox = Sandbox::all_sector();
+    for (name, old, new, words) in [
+        ("wire.toml", "\nca_code =", "\nca_cd =", "`names.ca_cd` is not a key"),
+        ("wire.toml", "\nca_code =", "\n# ca_code =", "`names.ca_code` is missing"),
+        ("wire.toml", "\nrevoke =", "\n# revoke =", "TR007"),
+        ("wire.toml", "\"/oauth/2.0/revoke\"", "\"oauth/revoke\"", "is not a path"),
+        ("wire.toml", "/oauth/2.0/revoke", TOKEN_PATH, "does not tell them apart"),
+        ("codes.toml", "late = \"40801\"", "late = \"40802\"", "not in `errors`"),
+        ("codes.toml", "\nlate =", "\n# late =", "`refusals.late` is missing"),
+        ("apis/health.toml", "application/fhir+json", "FHIR", "is a media type"),
+    ] {
+        correct(&sandbox, name, &[(old, new)]);
+        let error = sandbox.refused(&["check"]);
+        assert!(error.contains(name) && error.contains(words), "{words}: {error}");
+        correct(&sandbox, name, &[]);
+    }
+}
+
+#[test]
+fn the_sector_in_the_docs_is_served_and_its_sensitive_field_needs_its_opt_in() {
+    let page = include_str!("../../docs/add-a-sector.md");
+    let catalogue = page.split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
+    let order = json!({ "order_ymd": "2025-03-01", "order_amt": "9900", "goods_nm": "책" });
+    let reply = json!({ "rsp_code": "20001", "rsp_msg": "성공", "order_list": [order] });
+    let backend = Backend::start(move |_| Answer::json(&reply));
+    let mut sandbox = Sandbox::all_sector();
+    let calls = sandbox.calls(0, BY_CI);
+    add(&sandbox, "apis/ecommerce.toml", catalogue);
+    sandbox.register(calls.credential("client_id"), "api_groups", json!(["ecommerce.orders"]));
+    sandbox.divert(BY_CI, &backend);
+    sandbox.reconfigure(|config| config["providers"][BY_CI]["industry"] = "ecommerce".into());
+
+    for agrees in [false, true] {
+        let mut draft = calls.draft(&sandbox, &["ecommerce.orders"]);
+        draft.content["consent"]["is_consent_goods_nm"] = agrees.into();
+        let token = calls.submit(&sandbox, &draft).tokens().access;
+        let orders = calls.post("/v1/ecommerce/orders", &json!({ "limit": 1 })).token(&token);
+        let order = &orders.send().success()["order_list"][0];
+        assert_eq!(
+            (&order["order_amt"], order.get("goods_nm").is_some()),
+            (&json!("9900"), agrees)
+        );
+    }
+}
