@@ -42,7 +42,7 @@ pub const DIALECT: Dialect = Dialect {
     tells_ending_first: true,
     read_wire: |policies, config, codes| Ok(Box::new(Wire::load(policies, config, codes)?)),
     own_apis: &["TR001", "TR002", "TR003", "TR006", "TR007"],
-    portal: super::finance::DIALECT.portal,
+    portal: &super::finance::Support,
 };
 
 pub struct AllSector;
