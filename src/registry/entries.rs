@@ -69,6 +69,7 @@ pub enum Role {
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[expect(clippy::struct_field_names, reason = "`service_cd` is the guideline's name")]
 pub struct Service {
     pub org_code: OrgCode,
     pub client_id: ClientId,

@@ -75,7 +75,7 @@ fn with_issuer_in_order(cms: &[u8], cert: &X509) -> Result<Vec<u8>> {
     let mut parts = asn1::members(&issuer)?;
     parts.reverse();
     let mut cms = cms.to_vec();
-    if let Some(start) = memchr::memmem::rfind(&cms, &asn1::sequence(&parts)) {
+    if let Some(start) = memchr::memmem::rfind(&cms, &sequence(&parts)) {
         cms[start..start + issuer.len()].copy_from_slice(&issuer);
     }
     Ok(cms)

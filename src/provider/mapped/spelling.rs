@@ -229,8 +229,12 @@ fn moment_kind(kind: ValueType) -> Result<ValueType> {
     match kind {
         ValueType::Number { digits: 6, scale: 0 } => Ok(ValueType::Month),
         ValueType::Number { digits: 14.., scale: 0 } => Ok(ValueType::Time),
-        ValueType::Date | ValueType::Time | ValueType::TimeOrDate | ValueType::Month => Ok(kind),
-        ValueType::DashedDate | ValueType::DashedMonth => Ok(kind),
+        ValueType::Date
+        | ValueType::Time
+        | ValueType::TimeOrDate
+        | ValueType::Month
+        | ValueType::DashedDate
+        | ValueType::DashedMonth => Ok(kind),
         _ => anyhow::bail!("a {kind} has no `format`"),
     }
 }

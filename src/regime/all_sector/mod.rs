@@ -146,7 +146,7 @@ impl Regime for AllSector {
         Reply::success(visit.codes(), terms::items(&consent.terms, Wire::of(visit.setup)))
     }
 
-    fn refuse<'a>(&self, refusal: &Refusal, endpoint: Option<Own>, visit: &Visit<'a>) -> Reply {
+    fn refuse(&self, refusal: &Refusal, endpoint: Option<Own>, visit: &Visit<'_>) -> Reply {
         match endpoint {
             Some(Own::Listed(api)) if api.is_oauth() => errors::oauth_reply(refusal, visit),
             Some(Own::UnknownGrant) => errors::oauth_reply(refusal, visit),

@@ -156,8 +156,8 @@ impl SigningKey {
         let header = json!({ "alg": "RS256", "typ": "JWT", "kid": self.jwk["kid"] });
         let signed = [&header, claims].map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string()));
         let signed = signed.join(".");
-        let mut signer = Signer::new(MessageDigest::sha256(), &self.key)?;
-        let signature = signer.sign_oneshot_to_vec(signed.as_bytes())?;
+        let mut rs256 = Signer::new(MessageDigest::sha256(), &self.key)?;
+        let signature = rs256.sign_oneshot_to_vec(signed.as_bytes())?;
         Ok(format!("{signed}.{}", BASE64_URL_SAFE_NO_PAD.encode(signature)))
     }
 }
