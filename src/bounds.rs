@@ -116,6 +116,25 @@ pub const HISTORY_FAULTS: usize = 100;
 /// Entries that the sweep looks at in one step, and so the most that it gives the writer at once.
 pub const SWEEP_STEP: usize = 256;
 
+/// In a cluster: the pause between a node's heartbeats, its shipments and its reports of rates.
+pub const HEARTBEAT: Duration = Duration::from_millis(250);
+/// How long a heartbeat lets a node take calls, and run the jobs.
+pub const NODE_LEASE: Duration = Duration::from_secs(5);
+/// A node that has failed to ship its history for this long takes no more calls.
+pub const UNSHIPPED_TIME: Duration = Duration::from_secs(10);
+/// Records that a node reads for shipping at once.
+pub const SHIPPING_STEP: usize = 32_768;
+/// The wait for running nodes to ship, before the history is read without them.
+pub const LAG_WAIT: Duration = Duration::from_secs(10);
+/// A period's history is whole once every node has shipped up to this long after its end.
+pub const LONGEST_CALL: Duration = Duration::from_mins(10);
+/// How long a call keeps other nodes off a scheduled transfer's slot.
+pub const SLOT_HOLD: Duration = Duration::from_mins(1);
+/// Keys in one statement to PostgreSQL.
+pub const POSTGRES_KEYS_AT_ONCE: usize = 1024;
+/// The wait for a statement of a look-up, a migration or the upkeep. All others get `SYNC_TIMEOUT`.
+pub const POSTGRES_LONG_WAIT: Duration = Duration::from_hours(1);
+
 /// Operations waiting for the store's writer, and so the most that one sync covers.
 pub const WRITE_QUEUE: usize = 2 * CALLS_IN_FLIGHT;
 /// The wait for a sync. After it the call is refused, and the relay is not ready until one succeeds.

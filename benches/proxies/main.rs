@@ -1,6 +1,10 @@
 //! The relay beside HAProxy and nginx. docs/benchmarks.md has the method and the figures.
 
 mod backend;
+mod cluster;
+#[expect(dead_code, clippy::unwrap_used, reason = "it is the tests', and fails as they do")]
+#[path = "../../tests/relay/harness/database.rs"]
+mod database;
 mod load;
 mod normaliser;
 mod peers;
@@ -57,6 +61,7 @@ enum Scene {
     Soak,
     Refresh,
     Rs256,
+    Cluster,
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -84,6 +89,9 @@ async fn main() -> Result<()> {
     for scene in Scene::value_variants().iter().filter(is_wanted) {
         match scene {
             Scene::Normaliser => normaliser::measure(options.rounds)?,
+            Scene::Cluster => {
+                cluster::measure(&backend, options.consents, load, options.rounds).await?;
+            }
             Scene::Rs256 => set("RS256", options.consents).await?.cpu(5).await?,
             _ => {
                 let bench = match &mut hs256 {

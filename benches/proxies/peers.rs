@@ -13,7 +13,7 @@ use crate::stage::Stage;
 /// The proxies' core. The load and the backend have the others.
 const CORE: &str = "0";
 /// `USER_HZ`, in which Linux counts CPU time on every architecture that the relay runs on.
-const TICK: Duration = Duration::from_millis(10);
+pub const TICK: Duration = Duration::from_millis(10);
 
 pub struct Peer {
     pub name: &'static str,

@@ -14,6 +14,8 @@ need() {
 
 program() { PATH=$PATH:/usr/sbin:/sbin command -v "$1"; }
 
+postgres() { program initdb || compgen -G '/usr/lib/postgresql/*/bin/initdb' || compgen -G '/usr/pgsql-*/bin/initdb'; }
+
 library() {
     [ -n "$(find /usr/lib /usr/lib64 /usr/local/lib -maxdepth 3 -name "$1" -print -quit 2>/dev/null)" ]
 }
@@ -38,6 +40,7 @@ for purpose in "$@"; do
         need nginx-light program nginx
         need prometheus program promtool
         need libnss3-tools program pk12util
+        need postgresql postgres
         need slapd program slapd
         need faketime library 'libfaketimeMT.so.1'
         need chromium program chromium
@@ -46,6 +49,7 @@ for purpose in "$@"; do
         ;;
     bench)
         need haproxy program haproxy
+        need postgresql postgres
         need nginx-light program nginx
         need util-linux program taskset
         ;;

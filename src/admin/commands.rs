@@ -12,7 +12,7 @@ use crate::portal::sync;
 use crate::registry::Target;
 use crate::relay::Relay;
 use crate::stats::{Transfers, Week};
-use crate::store::rocks::Rocks;
+use crate::store::Storage;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
@@ -30,7 +30,7 @@ pub enum Request {
 /// The parts of the running relay that commands act on.
 pub struct Commands {
     pub relay: Arc<Relay>,
-    pub store: Arc<Rocks>,
+    pub store: Storage,
     pub watch: Arc<Watch>,
 }
 
@@ -42,7 +42,11 @@ impl Commands {
         if let Some(command) = request.portal_command() {
             desk.record(command).await?;
         }
-        match request {
+        let changes_registry = matches!(
+            request,
+            Request::SyncRegistry { .. } | Request::Block { .. } | Request::Unblock { .. }
+        );
+        let answer = match request {
             Request::Records(errand) => desk.run(errand).await,
             Request::UseKey { file } => {
                 let keys_dir = &setup.config.keys_dir;
@@ -61,7 +65,11 @@ impl Commands {
             Request::PushStatistics { provider, week, transfers } => {
                 Ok(json!(portal::push_statistics(&self.relay, provider, week, &transfers).await?))
             }
+        };
+        if let Some(cluster) = self.store.cluster.as_ref().filter(|_| changes_registry) {
+            cluster.spread_registry().await;
         }
+        answer
     }
 }
 

@@ -14,8 +14,7 @@ use super::Operator;
 use crate::consent::{Assets, Cause, Change, Consent, Ground, Suspension, Target};
 use crate::history::{Filter, Kind, Origin, Query, Record};
 use crate::names::{ConsentId, TranId};
-use crate::store::Store;
-use crate::store::rocks::Rocks;
+use crate::store::Storage;
 use crate::vault::Fingerprint;
 use crate::{bounds, korea};
 
@@ -42,6 +41,10 @@ pub enum Errand {
     },
     Resume(ConsentId),
     Backup,
+    Migrated,
+    Retire {
+        node: String,
+    },
     Restored {
         taken_at: Timestamp,
     },
@@ -52,7 +55,7 @@ pub enum Errand {
 }
 
 pub struct Desk<'a> {
-    pub store: &'a Rocks,
+    pub store: &'a Storage,
     pub operator: Operator,
     pub new_tran_id: &'a (dyn Fn() -> TranId + Sync),
 }
@@ -68,7 +71,9 @@ impl Desk<'_> {
         };
         match errand {
             Errand::Find(query) => Ok(json!(store.find(query).await?)),
-            Errand::Seal | Errand::Reseal { .. } => Ok(json!(store.seal().await?.to_string())),
+            Errand::Seal | Errand::Reseal { .. } => {
+                Ok(json!(store.local.seal().await?.to_string()))
+            }
             Errand::ShowConsent(id) => Ok(json!([show(&*self.consent(id).await?, now)])),
             Errand::ShowConsentsOf(subject) => {
                 let consents = store.consents_of(subject).await?;
@@ -80,11 +85,16 @@ impl Desk<'_> {
             }
             Errand::Suspend { id, ground } => change(id, Change::Suspend(ground)).await,
             Errand::Resume(id) => change(id, Change::Resume).await,
-            Errand::Backup => Ok(json!(store.snapshot().await?)),
-            Errand::KeyAdded { .. } => store.note_keys().await.map(|()| Value::Null),
-            Errand::Export(_) | Errand::ExportSignatures(_) | Errand::Restored { .. } => {
-                Ok(Value::Null)
+            Errand::Backup => Ok(json!(store.local.snapshot().await?)),
+            Errand::KeyAdded { .. } => store.local.note_keys().await.map(|()| Value::Null),
+            Errand::Retire { node } => {
+                let cluster = store.cluster.as_ref().context("the relay is in no cluster")?;
+                cluster.retire(node).await.map(|()| Value::Null)
             }
+            Errand::Migrated
+            | Errand::Export(_)
+            | Errand::ExportSignatures(_)
+            | Errand::Restored { .. } => Ok(Value::Null),
         }
     }
 
@@ -131,6 +141,12 @@ impl Errand {
             Self::Revoke { id, .. } => format!("consent revoke {id}"),
             Self::Suspend { id, ground } => format!("consent suspend {id} {}", ground.name()),
             Self::Resume(id) => format!("consent resume {id}"),
+            Self::Migrated => "store migrate".to_owned(),
+            Self::Retire { node } => {
+                let is_id = node.len() == 12 && node.bytes().all(|byte| byte.is_ascii_hexdigit());
+                ensure!(is_id, "a node's id is 12 hexadecimal digits");
+                format!("store retire {node}")
+            }
             Self::Backup => "backup".to_owned(),
             Self::Restored { taken_at } => format!("restore of the backup of {}", shown(*taken_at)),
             Self::KeyAdded { file } => format!("keys rotate {file}"),

@@ -12,7 +12,7 @@ use crate::history::{Filter, Query, Record};
 use crate::limits::ApiType;
 use crate::names::{ApiCode, ClientId, ConsentId, OrgCode, TokenId};
 use crate::refusal::{Refusal, RspCode};
-use crate::store::Store;
+use crate::store::Native;
 use crate::store::rocks::{Reader, Rocks};
 use crate::vault::{Fingerprint, Vault};
 

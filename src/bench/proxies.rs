@@ -16,8 +16,8 @@ use crate::korea;
 use crate::names::{Ci, OrgCode};
 use crate::normalise::{Normalised, View, normalise};
 use crate::regime::finance;
-use crate::store::Store;
 use crate::store::rocks::Rocks;
+use crate::store::{Native, Store};
 
 const MEMO: &str = "is_consent_trans_memo";
 const AT_ONCE: usize = 4096;

@@ -3,12 +3,13 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 
 use super::meter::Meter;
 use super::{ConfigFile, errand, history};
 use crate::admin::Errand;
+use crate::config::Config;
 use crate::korea;
 use crate::store::backup::{self, Manifest};
 use crate::store::rocks::Reader;
@@ -33,6 +34,7 @@ pub struct Restore {
 
 pub fn take(Backup { file, to }: &Backup) -> Result<()> {
     let config = file.load()?;
+    expect_embedded(&config)?;
     Reader::expect_store(&config.data_dir)?;
     let mut meter = Meter::new("copying", "bytes");
     let snapshot = || errand::run(&config, Errand::Backup);
@@ -51,6 +53,7 @@ pub fn take(Backup { file, to }: &Backup) -> Result<()> {
 
 pub fn restore(Restore { file, from }: &Restore) -> Result<()> {
     let config = file.load()?;
+    expect_embedded(&config)?;
     let vault = errand::vault(&config)?;
     errand::expect_owner(&config.data_dir)?;
     let accept = || {
@@ -70,4 +73,12 @@ pub fn restore(Restore { file, from }: &Restore) -> Result<()> {
         config.data_dir.display(),
         taken_at.display_with_offset(korea::OFFSET),
     )?)
+}
+
+fn expect_embedded(config: &Config) -> Result<()> {
+    ensure!(
+        config.postgres.is_none(),
+        "a cluster's consents and history are in PostgreSQL, so use its own backups"
+    );
+    Ok(())
 }

@@ -13,6 +13,7 @@ use crate::regime;
 pub(super) use crate::regime::dialect;
 use crate::registry::{Registry, Stored};
 use crate::relay::Setup;
+use crate::store::postgres::Cluster;
 use crate::vault::Vault;
 
 /// The configuration, with every file that it names.
@@ -47,6 +48,7 @@ pub fn load(path: &Path) -> Result<Loaded> {
         let pages = Trust::pages(&config.pages).context("`pages`")?;
         let console = config.admin.console.as_ref().map(|it| Trust::console(it, &config.partner));
         let console = console.transpose().context("`admin.console`")?;
+        config.postgres.as_ref().map(|it| Cluster::new(it, Arc::clone(&vault))).transpose()?;
         let setup = Setup::load(config, &policies, dialect)?;
         let registry = Registry::compose(&setup.local_registry, &Stored::default());
         if setup.portal.is_none() {

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use crate::admin::{Client, Desk, Errand, Operator, Request};
 use crate::config::Config;
 use crate::regime;
-use crate::store::Store;
+use crate::store::Storage;
 use crate::store::rocks::{Reader, Rocks};
 use crate::vault::Vault;
 
@@ -29,8 +29,10 @@ pub fn run_here<T: DeserializeOwned>(config: &Config, errand: Errand) -> Result<
         if matches!(errand, Errand::Reseal { .. }) { Rocks::open_and_reseal } else { Rocks::open };
     let dialect = regime::dialect(config.regime);
     let new_tran_id = || (dialect.new_tran_id)(config.org_code);
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
-    let store = open(&config.data_dir, Arc::new(vault(config)?))?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let vault = Arc::new(vault(config)?);
+    let local = open(&config.data_dir, Arc::clone(&vault))?;
+    let store = runtime.block_on(Storage::open(local, config, &vault))?;
     let desk =
         Desk { store: &store, operator: Operator::of_this_process(), new_tran_id: &new_tran_id };
     let answer = runtime.block_on(desk.run(errand));

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::{Subcommand, ValueEnum};
 use zeroize::Zeroizing;
 
@@ -10,6 +10,7 @@ use super::{ConfigFile, errand};
 use crate::admin::{Client, Errand, Request};
 use crate::config::Config;
 use crate::seal_keys::SealKeys;
+use crate::store::postgres::Session;
 use crate::store::rocks::Reader;
 use crate::{keys, token};
 
@@ -52,6 +53,10 @@ fn rotate(config: &Config, kind: Kind) -> Result<()> {
         Kind::Storage => ("storage", keys::new_symmetric()),
         Kind::Seal => ("seal", keys::new_symmetric()),
     };
+    if let Some(postgres) = &config.postgres {
+        let is_idle = Session::visit(postgres)?.nodes()?.iter().all(|it| it["state"] != "running");
+        ensure!(is_idle, "stop every node first: the others could not read what a new key makes");
+    }
     // What would keep the rotation from being recorded shows before a key is made.
     let has_store = Reader::finds_store(&config.data_dir)?;
     let is_running = Client::connect(&config.data_dir)?.is_some();
@@ -75,5 +80,6 @@ fn rotate(config: &Config, kind: Kind) -> Result<()> {
         )
     })?;
     let when = if is_running { "is in use" } else { "will be used from the relay's next start" };
-    Ok(writeln!(io::stdout(), "{} {when}; add it to your copy of the keys", path.display())?)
+    let nodes = if config.postgres.is_some() { "every node's `keys_dir`, and " } else { "" };
+    Ok(writeln!(io::stdout(), "{} {when}; add it to {nodes}your copy of the keys", path.display())?)
 }

@@ -15,6 +15,7 @@ mod serve;
 mod signature;
 mod stats;
 mod status;
+mod store;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -45,6 +46,9 @@ enum Command {
     Backup(backup::Backup),
     /// Fill an empty `data_dir` from a backup
     Restore(backup::Restore),
+    /// Set up PostgreSQL for a cluster, move the store there, and look after the nodes
+    #[command(subcommand)]
+    Store(store::Command),
     /// Rotate a key, or print the public seal keys
     #[command(subcommand)]
     Keys(keys::Command),
@@ -81,6 +85,7 @@ pub fn main() -> ExitCode {
         Command::Consent(command) => consent::run(&command),
         Command::Backup(arguments) => backup::take(&arguments),
         Command::Restore(arguments) => backup::restore(&arguments),
+        Command::Store(command) => store::run(&command),
         Command::Keys(command) => keys::run(&command),
         Command::Signature(command) => signature::run(&command),
         Command::Openapi(arguments) => openapi::run(&arguments),

@@ -7,13 +7,12 @@ use anyhow::Result;
 use super::ConfigFile;
 use crate::korea;
 use crate::portal::Backlog;
-use crate::store::rocks::Reader;
-use crate::vault::Vault;
+use crate::store::View;
 
 pub fn run(file: &ConfigFile) -> Result<()> {
     let config = file.load()?;
-    let (reader, vault) = (Reader::open(&config.data_dir)?, Vault::load(&config.keys_dir)?);
-    let (backlogs, mut out) = (reader.backlogs(&vault)?, io::stdout().lock());
+    let view = View::open(&config)?;
+    let (backlogs, mut out) = (view.backlogs()?, io::stdout().lock());
     if backlogs.is_empty() {
         writeln!(out, "the outbox is empty")?;
     }
@@ -22,7 +21,7 @@ pub fn run(file: &ConfigFile) -> Result<()> {
         let since = korea::rfc3339(oldest);
         writeln!(out, "{destination:<12} {letters} waiting since {since}{cause}")?;
     }
-    if let Some(week) = reader.last_week_queued(&vault)?.filter(|_| config.portal.is_some()) {
+    if let Some(week) = view.last_week_queued()?.filter(|_| config.portal.is_some()) {
         writeln!(out, "the next statistics to be queued are those for {}", week.plus(1))?;
     }
     Ok(())

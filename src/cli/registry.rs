@@ -13,8 +13,8 @@ use crate::korea;
 use crate::names::{ClientId, OrgCode};
 use crate::portal::sync::{Counts, Synced};
 use crate::registry::{Institution, Local, Registry, Stored, Target, firewall};
+use crate::store::View;
 use crate::store::rocks::Reader;
-use crate::vault::Vault;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -151,8 +151,8 @@ fn export(config: &Config, format: Format) -> Result<String> {
 /// The file as it is now, over the store. Before the relay's first start there is only the file.
 fn read(config: &Config) -> Result<(Registry, Stored)> {
     let local = Local::load(&config.registry_file, config.portal.is_some())?;
-    let stored = if Reader::finds_store(&config.data_dir)? {
-        Reader::open(&config.data_dir)?.registry(&Vault::load(&config.keys_dir)?)?
+    let stored = if config.postgres.is_some() || Reader::finds_store(&config.data_dir)? {
+        View::open(config)?.registry()?
     } else {
         Stored::default()
     };

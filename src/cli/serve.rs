@@ -17,6 +17,7 @@ use crate::provider::Provider;
 use crate::regime::all_sector::AllSector;
 use crate::regime::finance::Finance;
 use crate::relay::{Partner, Relay};
+use crate::store::Storage;
 use crate::store::rocks::{Rocks, Upkeep};
 use crate::{logging, portal};
 
@@ -48,9 +49,10 @@ async fn serve(Loaded { setup, registry, vault, partner, pages, console }: Loade
     let public = Edge::new(config.edge, Workers::start(config.workers)?);
     // On this thread, so that it answers however busy the workers are, and while they drain.
     let admin = Edge::new(config.edge, Workers::here());
-    let store = Arc::new(Rocks::open(&config.data_dir, Arc::clone(&vault))?);
+    let local = Rocks::open(&config.data_dir, Arc::clone(&vault))?;
+    let store = Storage::open(local, config, &vault).await?;
     let operator_socket = Listener::bind(&config.data_dir)?;
-    let upkeep = Upkeep::start(Arc::clone(&store), config.history.clone());
+    let upkeep = Upkeep::start(store.clone(), config.history.clone());
     let regime = config.regime;
     tracing::info!(
         partner = %partner_socket.local_addr()?,
@@ -59,7 +61,7 @@ async fn serve(Loaded { setup, registry, vault, partner, pages, console }: Loade
         "serving",
     );
 
-    let relay = Arc::new(Relay::new(setup, registry, vault, store.clone()));
+    let relay = Arc::new(Relay::new(setup, registry, vault, store.store()));
     let judges: Vec<_> = console.iter().chain([&partner]).cloned().collect();
     for trust in &judges {
         tokio::spawn(Arc::clone(trust).follow_crls());
@@ -67,6 +69,9 @@ async fn serve(Loaded { setup, registry, vault, partner, pages, console }: Loade
     let crls = move || judges.iter().flat_map(|trust| trust.crl_expiries()).collect();
     let watch = Watch::start(Arc::clone(&relay), crls);
     relay.refresh_registry().await?;
+    if let Some(cluster) = &store.cluster {
+        relay.follow(cluster);
+    }
     portal::start(&relay);
     tokio::spawn(sweep(Arc::clone(&relay)));
     for provider in relay.setup().providers.values() {

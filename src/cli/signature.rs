@@ -14,8 +14,7 @@ use crate::admin::Errand;
 use crate::consent::Evidence;
 use crate::identity::{Inspection, inspect};
 use crate::names::ConsentId;
-use crate::store::rocks::Reader;
-use crate::vault::Vault;
+use crate::store::View;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -52,9 +51,8 @@ pub fn run(command: &Command) -> Result<()> {
         }
         Command::Export { config, consent } => {
             let config = config.load()?;
-            let vault = Vault::load(&config.keys_dir)?;
             errand::run::<()>(&config, Errand::ExportSignatures(*consent))?;
-            let evidence = Reader::open(&config.data_dir)?.evidence(*consent, &vault)?;
+            let evidence = View::open(&config)?.evidence(*consent)?;
             let Evidence { ca, tx_id, signature, attachment, .. } = evidence
                 .with_context(|| format!("{consent} is not a signed consent in this store"))?;
             let report =

@@ -11,8 +11,7 @@ use crate::admin::{Client, Request};
 use crate::korea;
 use crate::names::OrgCode;
 use crate::stats::{Report, Transfers, Week};
-use crate::store::rocks::Reader;
-use crate::vault::Vault;
+use crate::store::View;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -68,8 +67,7 @@ pub fn run(command: &Command) -> Result<()> {
 
 fn show(file: &ConfigFile, report: Report) -> Result<()> {
     let (config, today) = (file.load()?, korea::date(Timestamp::now()));
-    let (reader, vault) = (Reader::open(&config.data_dir)?, Vault::load(&config.keys_dir)?);
-    let figures = reader.week(&vault, report.provider, report.week, today)?;
+    let (figures, lagging) = View::open(&config)?.week(report.provider, report.week, today)?;
     // A provider that has left still has its past.
     ensure!(
         config.providers.contains_key(&report.provider)
@@ -78,7 +76,9 @@ fn show(file: &ConfigFile, report: Report) -> Result<()> {
         report.provider
     );
     let body = super::check::dialect(config.regime).portal.statistics(report, &figures);
-    Ok(writeln!(io::stdout(), "{body:#}")?)
+    writeln!(io::stdout(), "{body:#}")?;
+    ensure!(lagging.is_empty(), "these figures are incomplete: {}", lagging.join("; "));
+    Ok(())
 }
 
 fn push(

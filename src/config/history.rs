@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use jiff::{Timestamp, ToSpan};
 use serde::Deserialize;
 
 use super::{FilePath, duration};
+use crate::korea;
 
 /// 개인정보 보호법 시행령 제42조의6 제9항.
 const STATUTORY_YEARS: u8 = 3;
@@ -23,6 +25,11 @@ pub struct HistoryConfig {
 }
 
 impl HistoryConfig {
+    /// What ended before this has been kept long enough.
+    pub fn cutoff(&self, now: Timestamp) -> Timestamp {
+        korea::start_of(korea::date(now).saturating_sub(i16::from(self.retention_years).years()))
+    }
+
     pub(super) fn validate(&self) -> Result<()> {
         ensure!(
             self.retention_years >= STATUTORY_YEARS,

@@ -9,6 +9,7 @@ mod id_tokens;
 mod limits;
 mod listeners;
 mod portal;
+mod postgres;
 mod providers;
 mod signatures;
 #[cfg(test)]
@@ -32,6 +33,7 @@ pub use id_tokens::{CiHash, IdTokensConfig};
 pub use limits::{Dimension, LimitsConfig, RateConfig};
 pub use listeners::{AdminConfig, ConsoleConfig, EdgeConfig, PagesConfig, PartnerConfig};
 pub use portal::PortalConfig;
+pub use postgres::PostgresConfig;
 pub use providers::{AdapterKind, LoginConfig, ProviderConfig};
 pub use signatures::{
     CallsConfig, CrlConfig, CrlSource, DigestEncoding, JointCaConfig, OcspConfig, OwnKeyConfig,
@@ -61,6 +63,7 @@ pub struct Config {
     pub partner: PartnerConfig,
     pub pages: PagesConfig,
     pub portal: Option<PortalConfig>,
+    pub postgres: Option<PostgresConfig>,
     pub identity_agency: Option<AgencyConfig>,
     #[serde(default)]
     pub admin: AdminConfig,

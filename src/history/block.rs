@@ -47,6 +47,10 @@ impl Pending {
         self.count += 1;
     }
 
+    pub fn decoded(&self) -> Result<Vec<Record>> {
+        unframe(&self.bytes).map(Record::decode).collect()
+    }
+
     pub fn count(&self) -> u32 {
         self.count
     }
@@ -97,6 +101,10 @@ impl Block {
     pub fn day(&self) -> Option<jiff::civil::Date> {
         let record = Record::decode(self.records().last()?).ok()?;
         Some(crate::korea::date(record.time))
+    }
+
+    pub fn decoded(&self) -> Result<Vec<Record>> {
+        self.records().map(Record::decode).collect()
     }
 
     pub(super) fn checks(&self) -> &[Check] {

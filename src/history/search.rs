@@ -46,16 +46,29 @@ pub fn find(
     tail: impl Iterator<Item = Result<Block>>,
     query: &Query,
 ) -> Result<Found> {
-    let (mut found, limit) = (Found::default(), query.limit.clamp(1, bounds::HISTORY_PAGE_RECORDS));
-    found.faults = search(shelf, tail, query.start, &query.filter, |sequence, record| {
-        if found.records.len() == limit {
-            found.next = Some(sequence);
-            return Ok(ControlFlow::Break(()));
-        }
-        found.records.push((sequence, record));
-        Ok(ControlFlow::Continue(()))
-    })?;
-    Ok(found)
+    Found::gather(query, |visit| search(shelf, tail, query.start, &query.filter, visit))
+}
+
+impl Found {
+    /// Fills a page from a `search` that starts at `query.start`.
+    pub fn gather(
+        query: &Query,
+        search: impl FnOnce(
+            &mut dyn FnMut(u64, Record) -> Result<ControlFlow<()>>,
+        ) -> Result<Vec<String>>,
+    ) -> Result<Self> {
+        let (mut found, limit) =
+            (Self::default(), query.limit.clamp(1, bounds::HISTORY_PAGE_RECORDS));
+        found.faults = search(&mut |sequence, record| {
+            if found.records.len() == limit {
+                found.next = Some(sequence);
+                return Ok(ControlFlow::Break(()));
+            }
+            found.records.push((sequence, record));
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(found)
+    }
 }
 
 /// Visits the records from `start` on that `filter` admits, and returns what could not be read:

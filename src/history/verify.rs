@@ -57,6 +57,15 @@ pub fn verify(
     Ok(verifier.finish(tail))
 }
 
+/// As [`verify`], for a history that is all in blocks.
+pub fn verify_blocks(
+    start: Chain,
+    blocks: impl Iterator<Item = Result<Block>>,
+    seals: Vec<Seal>,
+) -> Report {
+    Verifier::new(start, seals).finish(blocks)
+}
+
 /// Whether the tail, which follows `packed`, still has all that `seal` signed.
 pub fn verify_tail(
     packed: Chain,

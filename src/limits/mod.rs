@@ -4,6 +4,7 @@ mod concurrency;
 mod period;
 mod quota;
 mod rates;
+mod shares;
 
 use std::str::FromStr;
 
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 pub use quota::{Claim, Settlement, Slot};
 pub use rates::Traffic;
+pub use shares::Spent;
 
 use crate::catalogue::{Request, SEARCH_TIMESTAMP};
 use crate::config::LimitsConfig;
@@ -52,6 +54,15 @@ impl Limits {
             rates: Rates::new(&config.rates),
             concurrency: Concurrency::new(config.concurrent_per_asset),
         }
+    }
+
+    /// Makes the rates those of a whole cluster.
+    pub fn shared(self, is_shared: bool) -> Self {
+        if is_shared { Self { rates: self.rates.shared(), ..self } } else { self }
+    }
+
+    pub fn rates(&self) -> &Rates {
+        &self.rates
     }
 
     /// `hours` are the provider's for scheduled transfer. Such a call must also claim its slot.

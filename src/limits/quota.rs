@@ -59,6 +59,11 @@ impl Claim {
         })
     }
 
+    #[cfg(test)]
+    pub fn weekly(key: Fingerprint, now: Timestamp) -> Self {
+        Self { key, page: None, cycle: Cycle { weeks: 1 }, now }
+    }
+
     /// The slot as it will stand if the call succeeds, given how it stands now.
     pub fn against(&self, stored: Option<Slot>) -> Result<Slot, Refusal> {
         let today = korea::date(self.now);

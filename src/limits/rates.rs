@@ -1,11 +1,15 @@
 //! The operator's rate limits: token buckets for services, APIs and providers.
 
+use std::time::Duration;
+
+use foldhash::HashMap;
 use governor::clock::{Clock, DefaultClock};
 use governor::middleware::NoOpMiddleware;
 use governor::state::keyed::HashMapStateStore;
 use governor::{Quota, RateLimiter};
 use jiff::civil::Time;
 
+use super::shares::{Shares, Spent};
 use crate::config::{Dimension, RateConfig};
 use crate::names::{ApiCode, ClientId, OrgCode};
 use crate::refusal::Refusal;
@@ -23,13 +27,53 @@ pub struct Traffic<'a> {
 struct Rule<C: Clock> {
     config: RateConfig,
     buckets: RateLimiter<Key, HashMapStateStore<Key>, C, NoOpMiddleware<C::Instant>>,
+    /// Only in a cluster.
+    shares: Option<Shares<Key>>,
 }
+
+/// The buckets of a report, by their names in the database.
+pub struct Receipt<'a>(HashMap<String, (&'a Shares<Key>, Key)>);
 
 type Key = (Option<ClientId>, Option<ApiCode>, Option<OrgCode>);
 
 impl Rates {
     pub fn new(configs: &[RateConfig]) -> Self {
         Self::with_clock(configs, &DefaultClock::default())
+    }
+
+    pub(super) fn shared(mut self) -> Self {
+        for rule in &mut self.0 {
+            rule.shares = Some(Shares::new(&rule.config));
+        }
+        self
+    }
+
+    /// What this node has admitted since its last report.
+    pub fn report(&self) -> (Vec<Spent>, Receipt<'_>) {
+        let (mut spent, mut receipt) = (Vec::new(), HashMap::default());
+        for (position, rule) in self.0.iter().enumerate() {
+            let Some(shares) = &rule.shares else { continue };
+            for (key, cost) in shares.take() {
+                let service = key.0.as_ref().map_or("", ClientId::as_str);
+                let api = key.1.as_ref().map_or("", ApiCode::as_str);
+                let provider = key.2.as_ref().map_or("", OrgCode::as_str);
+                let bucket = format!("{position}/{service}/{api}/{provider}");
+                receipt.insert(bucket.clone(), (shares, key));
+                spent.push(Spent { bucket, cost });
+            }
+        }
+        (spent, Receipt(receipt))
+    }
+}
+
+impl Receipt<'_> {
+    /// Takes the time until each of the cluster's buckets is full again.
+    pub fn settle(mut self, waits: Vec<(String, Duration)>) {
+        for (bucket, wait) in waits {
+            if let Some((shares, key)) = self.0.remove(&bucket) {
+                shares.note(key, wait);
+            }
+        }
     }
 }
 
@@ -41,6 +85,7 @@ impl<C: Clock + Clone> Rates<C> {
             Rule {
                 config: config.clone(),
                 buckets: RateLimiter::hashmap_with_clock(quota, clock.clone()),
+                shares: None,
             }
         };
         let mut rules: Vec<_> = configs.iter().map(rule).collect();
@@ -52,7 +97,7 @@ impl<C: Clock + Clone> Rates<C> {
     }
 
     pub fn spend(&self, traffic: Traffic, time: Time) -> Result<(), Refusal> {
-        for Rule { config, buckets } in &self.0 {
+        for Rule { config, buckets, shares } in &self.0 {
             let applies = config.service.as_ref().is_none_or(|only| only == traffic.service)
                 && config.api.is_none_or(|only| only == traffic.api)
                 && config.provider.is_none_or(|only| only == traffic.provider)
@@ -66,9 +111,15 @@ impl<C: Clock + Clone> Rates<C> {
                 per(Dimension::Api).then_some(traffic.api),
                 per(Dimension::Provider).then_some(traffic.provider),
             );
-            buckets.check_key(&key).map_err(|until| Refusal::RateLimited {
-                retry_after: until.wait_time_from(buckets.clock().now()),
-            })?;
+            let own = || {
+                buckets.check_key(&key).map_err(|until| Refusal::RateLimited {
+                    retry_after: until.wait_time_from(buckets.clock().now()),
+                })
+            };
+            match shares {
+                Some(shares) => shares.spend(&key, own)?,
+                None => own()?,
+            }
         }
         Ok(())
     }
@@ -83,8 +134,6 @@ impl<C: Clock + Clone> Rates<C> {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use governor::clock::FakeRelativeClock;
     use jiff::civil::time;
 

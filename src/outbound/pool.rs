@@ -36,7 +36,7 @@ pub struct Pool {
 
 /// Whom the relay trusts as a server, and the certificate that it shows.
 #[derive(Clone)]
-pub struct ClientTls(TlsConnector);
+pub struct ClientTls(pub TlsConnector);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Fault {

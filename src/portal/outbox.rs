@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail, ensure};
 use foldhash::HashMap;
 use futures_util::future::join_all;
 use jiff::Timestamp;
@@ -14,7 +14,7 @@ use tokio::time::sleep;
 
 use super::metrics::PORTAL;
 use super::schedule::TICK;
-use super::{Destination, Envelope, Letter, Session, backoff};
+use super::{Backlog, Destination, Envelope, Letter, Session, backoff};
 use crate::consent::{Cause, Ending};
 use crate::refusal::Refusal;
 use crate::relay::{Relay, Setup};
@@ -28,8 +28,25 @@ pub async fn push_now(relay: &Relay, reports: &[Report]) -> Result<()> {
     let _turn = Session::new(&setup)?.link.sending.lock().await;
     queue(relay, reports, Timestamp::now()).await?;
     let context = "the reports stay in the outbox, and will be tried again";
+    if !relay.store.leads() {
+        return await_leader(relay).await.context(context);
+    }
     while round(relay, &setup, Destination::Portal).await.context(context)? > 0 {}
     Ok(())
+}
+
+/// Sending them from here too would deliver some twice.
+async fn await_leader(relay: &Relay) -> Result<()> {
+    let started = std::time::Instant::now();
+    loop {
+        let backlogs = relay.store.backlogs(bounds::LETTERS_COUNTED).await?;
+        match backlogs.into_iter().find(|backlog| backlog.destination == Destination::Portal) {
+            None => return Ok(()),
+            Some(Backlog { last_error: Some(error), .. }) => bail!(error),
+            Some(_) if started.elapsed() < bounds::SYNC_RETRY_WAIT => sleep(TICK).await,
+            Some(_) => bail!("the node that runs the jobs has not sent them yet"),
+        }
+    }
 }
 
 /// A report that is already waiting is not queued twice, but is due at once.
@@ -43,7 +60,8 @@ pub(super) async fn dispatch(relay: Arc<Relay>) {
     loop {
         couriers.retain(|_, courier| !courier.is_finished());
         // A store that cannot be read says so itself.
-        for backlog in relay.store.backlogs(1).await.unwrap_or_default() {
+        let waiting = if relay.store.leads() { relay.store.backlogs(1).await.ok() } else { None };
+        for backlog in waiting.unwrap_or_default() {
             let to = backlog.destination;
             couriers.entry(to).or_insert_with(|| tokio::spawn(courier(Arc::clone(&relay), to)));
         }
@@ -54,7 +72,7 @@ pub(super) async fn dispatch(relay: Arc<Relay>) {
 /// Works until nothing is due.
 async fn courier(relay: Arc<Relay>, to: Destination) {
     let mut failures = 0;
-    loop {
+    while relay.store.leads() {
         let setup = relay.setup();
         let turn = match &setup.portal {
             Some(link) if to == Destination::Portal => Some(link.sending.lock().await),
@@ -101,6 +119,8 @@ async fn send(relay: &Relay, setup: &Setup, letter: Letter) -> Result<()> {
         Letter::Statistics(report) => {
             let (session, protocol) = (Session::new(setup)?, setup.dialect.portal);
             let today = korea::date(Timestamp::now());
+            let lagging = relay.store.lagging(korea::start_of(report.week.sunday_after())).await?;
+            ensure!(lagging.is_empty(), "the figures are incomplete: {}", lagging.join("; "));
             let figures = relay.store.week(report.provider, report.week, today).await?;
             protocol.send_statistics(&session, &protocol.statistics(report, &figures)).await
         }

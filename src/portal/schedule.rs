@@ -1,5 +1,6 @@
 //! When each job runs. Each compares the clock with a mark in the store, so a job that was missed
-//! while the relay was down, or the clock jumped, runs as soon as it can.
+//! while the relay was down, or the clock jumped, runs as soon as it can. In a cluster only the
+//! node that leads runs them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,7 +26,7 @@ pub async fn sync_registry(relay: Arc<Relay>) {
         let interval = relay.setup().config.portal.as_ref().map(|portal| portal.sync_interval);
         let has_passed =
             |interval| last.is_none_or(|last| now.duration_since(last).unsigned_abs() >= interval);
-        if interval.is_some_and(has_passed) {
+        if relay.store.leads() && interval.is_some_and(has_passed) {
             match sync::run(&relay, false).await {
                 Ok(_) => (last, failures) = (Some(now), 0),
                 Err(error) => {
@@ -43,7 +44,7 @@ pub async fn sync_registry(relay: Arc<Relay>) {
 pub async fn queue_statistics(relay: Arc<Relay>) {
     loop {
         let at = relay.setup().config.portal.as_ref().map(|portal| portal.statistics_at);
-        if let Some(at) = at
+        if let Some(at) = at.filter(|_| relay.store.leads())
             && let Err(error) = queue_weeks_due(&relay, at).await
         {
             tracing::warn!("the week's statistics are not queued yet: {error:#}");
@@ -56,7 +57,9 @@ pub async fn queue_statistics(relay: Arc<Relay>) {
 /// Keeps the figures close behind the history, so that `stats show` has little to add.
 pub async fn keep_tally(relay: Arc<Relay>) {
     loop {
-        if let Err(refusal) = relay.store.tally().await {
+        if relay.store.leads()
+            && let Err(refusal) = relay.store.tally().await
+        {
             tracing::warn!("the statistics are behind the history: {refusal}");
         }
         sleep(bounds::TALLY_INTERVAL).await;

@@ -1,5 +1,6 @@
 //! The relay itself: its state, and the way that every call takes through it (`pipeline`).
 
+mod cluster;
 mod conversion;
 mod logins;
 mod offer;

@@ -67,7 +67,7 @@ impl Setup {
             portal,
             agency: agency.transpose().context("`identity_agency`")?,
             expiries: expiry::of_certificates(&config),
-            limits: Limits::new(&config.limits),
+            limits: Limits::new(&config.limits).shared(config.postgres.is_some()),
             config,
             catalogue,
             providers,

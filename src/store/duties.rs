@@ -6,6 +6,7 @@ use async_trait::async_trait;
 use jiff::Timestamp;
 use jiff::civil::Date;
 
+use super::Native;
 use crate::names::OrgCode;
 use crate::portal::{Backlog, Destination, Envelope};
 use crate::refusal::Refusal;
@@ -13,7 +14,7 @@ use crate::registry::{Change, Stored};
 use crate::stats::{Week, WeekFigures};
 
 #[async_trait]
-pub trait Duties: Send + Sync {
+pub trait Duties: Native {
     async fn registry(&self) -> Result<Stored, Refusal>;
 
     /// The registry after `change`, if that applied.
@@ -45,12 +46,6 @@ pub trait Duties: Send + Sync {
 
     /// Removes `tried`, or puts `again` in its place, unless its letter was posted anew meanwhile.
     async fn settle_letter(&self, tried: Envelope, again: Option<Envelope>) -> Result<(), Refusal>;
-
-    /// Counts all that is in the history into the figures.
-    async fn tally(&self) -> Result<(), Refusal>;
-
-    /// The number of records that [`Self::tally`] would count.
-    async fn untallied(&self) -> Result<u64, Refusal>;
 
     /// The figures of all that is in the history.
     async fn week(

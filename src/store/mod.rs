@@ -5,7 +5,14 @@
 
 pub mod backup;
 mod duties;
+mod native;
+pub mod postgres;
 pub mod rocks;
+mod state;
+mod storage;
+#[cfg(test)]
+mod tests;
+mod view;
 
 use std::sync::Arc;
 
@@ -13,21 +20,18 @@ use async_trait::async_trait;
 use jiff::civil::Date;
 
 pub use duties::Duties;
+pub use native::Native;
+pub use storage::Storage;
+pub use view::View;
 
 use crate::consent::{Change, Consent, Evidence, Login, LoginId, Parties, Step};
-use crate::history::{Found, Origin, Query, Record};
-use crate::limits::{Claim, Settlement, Slot};
+use crate::history::{Origin, Record};
 use crate::names::ConsentId;
 use crate::refusal::Refusal;
 use crate::vault::Fingerprint;
 
 #[async_trait]
 pub trait Store: Duties {
-    /// Why the store cannot write now, if it cannot.
-    fn trouble(&self) -> Option<String>;
-
-    async fn consent(&self, id: ConsentId) -> Result<Option<Arc<Consent>>, Refusal>;
-
     /// The last consent between `parties`. It may have ended.
     async fn latest_consent(&self, parties: &Parties) -> Result<Option<Arc<Consent>>, Refusal>;
 
@@ -80,16 +84,4 @@ pub trait Store: Duties {
         today: Date,
         most: u32,
     ) -> Result<bool, Refusal>;
-
-    /// Holds a scheduled transfer's slot until [`Self::record`] settles it.
-    async fn claim_slot(&self, claim: Claim) -> Result<Slot, Refusal>;
-
-    /// Appends to the history. A slot counts as used only together with its call's record.
-    async fn record(&self, record: &Record, slot: Option<Settlement>) -> Result<(), Refusal>;
-
-    /// One page of the history, with every record that has been synced.
-    async fn find(&self, query: Query) -> Result<Found, Refusal>;
-
-    /// Finishes what is queued, and seals it. Nothing works afterwards.
-    async fn close(&self);
 }

@@ -18,7 +18,8 @@ pub async fn run() -> Result<()> {
 async fn walk(regime: Regime) -> Result<()> {
     let stop = up::stop_signal()?;
     let dir = std::env::temp_dir().join(format!("mydata-demo-{}", random::hex(6)?));
-    let options = up::Options { dir: dir.clone(), regime, backend: None };
+    let options =
+        up::Options { dir: dir.clone(), regime, backend: None, postgres: None, nodes: None };
     let demo = async {
         let sandbox = Sandbox::start(&options).await?;
         let told = match regime {

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use futures_util::future::{join_all, try_join_all};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use url::Url;
@@ -25,12 +26,18 @@ pub struct Options {
     /// Your own server, which then gets the data calls of all JSON providers
     #[arg(long, value_name = "URL", value_parser = backend)]
     pub backend: Option<Url>,
+    /// An empty PostgreSQL database, in which the relay then keeps its store
+    #[arg(long, value_name = "URL")]
+    pub postgres: Option<String>,
+    /// How many relays serve as one [default: 1]
+    #[arg(long, value_name = "N", requires = "postgres", value_parser = clap::value_parser!(u8).range(1..=16))]
+    pub nodes: Option<u8>,
 }
 
 /// A running sandbox. Dropping it kills the relay; `stop` lets the relay drain.
 pub struct Sandbox {
     pub manifest: Manifest,
-    relay: Relay,
+    relays: Vec<Relay>,
     _servers: JoinSet<()>,
     folder: Folder,
 }
@@ -41,17 +48,21 @@ pub async fn run(options: &Options) -> Result<()> {
         sandbox = Sandbox::start(options) => sandbox?,
         () = &mut stop => return Ok(()),
     };
-    let node = sandbox.manifest.node()?;
-    println!("The relay is ready at {}. Ctrl-C stops the sandbox.", node.partner_url);
+    for node in &sandbox.manifest.nodes {
+        println!("The relay is ready at {}. Ctrl-C stops the sandbox.", node.partner_url);
+    }
     println!("See sandbox.json, env.sh and relay.log in {}", sandbox.folder.path("").display());
+    let watch = async |(relay, node): (&mut Relay, &manifest::Node)| {
+        let (status, config) = (relay.exit().await?, node.config.display());
+        eprintln!(
+            "The relay has stopped ({status}). To bring it back: mydata-relay serve --config {config}"
+        );
+        anyhow::Ok(())
+    };
     tokio::select! {
         () = &mut stop => {}
-        status = sandbox.relay.exit() => {
-            eprintln!(
-                "The relay has stopped ({}). To bring it back: mydata-relay serve --config {}",
-                status?,
-                node.config.display()
-            );
+        ended = try_join_all(sandbox.relays.iter_mut().zip(&sandbox.manifest.nodes).map(watch)) => {
+            ended?;
             stop.await;
         }
     }
@@ -75,8 +86,11 @@ impl Sandbox {
         let folder = Folder::claim(&options.dir)?;
         folder.remove(manifest::FILE)?;
         let mut attempt = 1;
-        let (manifest, relay, servers) = loop {
+        let (manifest, relays, servers) = loop {
             let mut stage = Stage::new(&folder, options.regime, options.backend.clone())?;
+            if let Some(url) = &options.postgres {
+                stage.use_postgres(url, options.nodes.unwrap_or(1))?;
+            }
             match options.regime {
                 Regime::Finance => finance::join(&mut stage)?,
                 Regime::AllSector => all_sector::join(&mut stage)?,
@@ -88,13 +102,14 @@ impl Sandbox {
         };
         folder.write("env.sh", manifest.shell_variables()?)?;
         folder.write(manifest::FILE, serde_json::to_string_pretty(&manifest)? + "\n")?;
-        Ok(Self { manifest, relay, _servers: servers, folder })
+        Ok(Self { manifest, relays, _servers: servers, folder })
     }
 
     /// The providers serve on until the relay has finished its calls.
     pub async fn stop(self) -> Result<()> {
         let removed = self.folder.remove(manifest::FILE);
-        self.relay.stop().await.and(removed)
+        let stopped = join_all(self.relays.into_iter().map(Relay::stop)).await;
+        stopped.into_iter().collect::<Result<()>>().and(removed)
     }
 }
 

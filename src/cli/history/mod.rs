@@ -20,6 +20,7 @@ use crate::bounds;
 use crate::config::Config;
 use crate::history::{Filter, Found, Query, Report, Seal};
 use crate::seal_keys::{PublicKeys, SealKeys};
+use crate::store::postgres::Session;
 use crate::store::rocks::Reader;
 use format::{Format, Printer};
 use selection::Selection;
@@ -34,6 +35,9 @@ pub enum Command {
         selection: Selection,
         #[arg(long, value_enum, default_value = "jsonl")]
         format: Format,
+        /// In a cluster, read only this node's own copy of its own records, without PostgreSQL
+        #[arg(long)]
+        this_node: bool,
     },
     /// Print one page of the records that match, oldest first
     Find {
@@ -61,6 +65,9 @@ pub enum Command {
         /// Trust only these keys, as `keys public` prints them, and read no secret; may be repeated
         #[arg(long, value_name = "FILE")]
         public_keys: Vec<PathBuf>,
+        /// In a cluster, read only this node's own copy of its own records, without PostgreSQL
+        #[arg(long)]
+        this_node: bool,
     },
     /// Seal the history now, and print the seal for keeping elsewhere
     Seal(ConfigFile),
@@ -76,9 +83,9 @@ pub enum Command {
 
 pub fn run(command: &Command) -> Result<()> {
     match command {
-        Command::Export { file, selection, format } => {
+        Command::Export { file, selection, format, this_node } => {
             let config = file.load()?;
-            export(&config, &selection.filter(&config)?, *format)
+            export(&config, &selection.filter(&config)?, *format, *this_node)
         }
         Command::Find { file, selection, format, limit, start } => {
             let config = file.load()?;
@@ -88,8 +95,8 @@ pub fn run(command: &Command) -> Result<()> {
                 *format,
             )
         }
-        Command::Verify { file, checkpoints, public_keys } => {
-            verify(&file.load()?, checkpoints, public_keys)
+        Command::Verify { file, checkpoints, public_keys, this_node } => {
+            verify(&file.load()?, checkpoints, public_keys, *this_node)
         }
         Command::Seal(file) => {
             let seal: String = errand::run(&file.load()?, Errand::Seal)?;
@@ -111,11 +118,19 @@ pub fn expect_intact(data_dir: &Path, keys: &PublicKeys, kept: Vec<Seal>) -> Res
     Ok(report)
 }
 
-fn export(config: &Config, filter: &Filter, format: Format) -> Result<()> {
+fn export(config: &Config, filter: &Filter, format: Format, this_node: bool) -> Result<()> {
     Reader::expect_store(&config.data_dir)?;
     // It is what rescues the records from a full disk or a damaged store, so it goes on unrecorded.
     if let Err(error) = errand::run::<()>(config, Errand::Export(filter.clone())) {
         writeln!(io::stderr(), "warning: this export is not recorded in the history: {error:#}")?;
+    }
+    if let Some(postgres) = config.postgres.as_ref().filter(|_| !this_node) {
+        let session = Session::visit(postgres)?;
+        let mut printer = Printer::new(format, BufWriter::new(io::stdout().lock()))?;
+        let print = |place, record| printer.print(place, &record).map(ControlFlow::Continue);
+        let faults = session.search(0, filter, print)?;
+        printer.finish()?;
+        return expect_complete(&faults);
     }
     let reader = Reader::open(&config.data_dir)?;
     let end = reader.end().unwrap_or(u64::MAX);
@@ -144,7 +159,12 @@ fn find(config: &Config, query: Query, format: Format) -> Result<()> {
     expect_complete(&found.faults)
 }
 
-fn verify(config: &Config, checkpoints: &[PathBuf], public_keys: &[PathBuf]) -> Result<()> {
+fn verify(
+    config: &Config,
+    checkpoints: &[PathBuf],
+    public_keys: &[PathBuf],
+    this_node: bool,
+) -> Result<()> {
     let keys = match public_keys {
         [] => SealKeys::load(&config.keys_dir)?.public(),
         paths => PublicKeys::read(paths)?,
@@ -154,10 +174,30 @@ fn verify(config: &Config, checkpoints: &[PathBuf], public_keys: &[PathBuf]) -> 
     for path in checkpoints.iter().map(PathBuf::as_path).chain(configured) {
         kept.extend(Seal::read_all(path, &keys)?);
     }
-    let Report { records, sealed, volumes, seals, .. } =
-        expect_intact(&config.data_dir, &keys, kept)?;
+    let own = expect_intact(&config.data_dir, &keys, kept)?;
+    let Some(postgres) = &config.postgres else { return show("the history", &own) };
+    show("this node's own copy", &own)?;
+    if this_node {
+        return Ok(());
+    }
+    let (session, mut faults) = (Session::visit(postgres)?, Vec::new());
+    for line in session.lagging(None)? {
+        writeln!(io::stderr(), "warning: {line}")?;
+    }
+    for (node, report) in session.verify(&keys)? {
+        if report.faults.is_empty() {
+            show(&format!("in PostgreSQL, the history of node {node}"), &report)?;
+        }
+        faults.extend(report.faults.iter().map(|fault| format!("node {node}: {fault}")));
+    }
+    ensure!(faults.is_empty(), "the history in PostgreSQL does not hold:{}", listed(&faults));
+    Ok(())
+}
+
+fn show(what: &str, report: &Report) -> Result<()> {
+    let Report { ref records, sealed, volumes, seals, .. } = *report;
     let (mut out, count) = (io::stdout().lock(), records.end - records.start);
-    writeln!(out, "the history holds: {count} records, {volumes} volumes, {seals} seals")?;
+    writeln!(out, "{what} holds: {count} records, {volumes} volumes, {seals} seals")?;
     if records.start > 0 {
         writeln!(
             out,

@@ -1,11 +1,11 @@
 //! Opens RocksDB: for the relay, or beside a running relay for reading.
 
 use std::fs::{self, DirBuilder};
-use std::ops::ControlFlow;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use jiff::Timestamp;
 use rocksdb::checkpoint::Checkpoint;
 use rocksdb::{
     BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompactionStyle,
@@ -13,13 +13,12 @@ use rocksdb::{
     WriteBatch, WriteOptions,
 };
 
-use super::tables::{EVIDENCE, FAMILIES, HISTORY, KEY_CHECKS, Table, Value};
-use crate::consent::Evidence;
 use crate::history::Shelf;
-use crate::names::ConsentId;
-use crate::random;
 use crate::store::backup::MANIFEST;
+use crate::store::state::tables::{FAMILIES, HISTORY, KEY_CHECKS, SWEPT, Table, Value};
+use crate::store::state::{Changes, Entry, Source, key_checks, sweep};
 use crate::vault::Vault;
+use crate::{korea, random};
 
 pub const STORE_FOLDER: &str = "store";
 const OPEN_ATTEMPTS: u32 = 20;
@@ -74,30 +73,23 @@ impl Database {
         stored.map(|stored| table.decode(key, &stored, vault)).transpose()
     }
 
-    /// Visits the values of `table` in order, from the key `from`.
-    pub fn scan<V: Value>(
-        &self,
-        table: &Table<V>,
-        from: &[u8],
-        vault: &Vault,
-        mut visit: impl FnMut(V) -> ControlFlow<()>,
-    ) -> Result<()> {
-        let start = IteratorMode::From(from, Direction::Forward);
-        for stored in self.entries(table.name, start) {
-            let (key, value) = stored?;
-            if visit(table.decode(&key, &value, vault)?).is_break() {
-                break;
-            }
-        }
-        Ok(())
-    }
-
     pub fn entries(&self, family: &str, mode: IteratorMode) -> DBIterator<'_> {
         self.db.iterator_cf(self.family(family), mode)
     }
 
     pub fn family(&self, name: &str) -> &ColumnFamily {
         self.db.cf_handle(name).expect("every table's family is opened")
+    }
+
+    pub fn batch_of(&self, changes: &Changes) -> WriteBatch {
+        let mut batch = WriteBatch::default();
+        for ((family, key), value) in changes {
+            match value {
+                Some(value) => batch.put_cf(self.family(family), key, value),
+                None => batch.delete_cf(self.family(family), key),
+            }
+        }
+        batch
     }
 
     /// Returns once the log that holds `batch` has been synced.
@@ -116,21 +108,21 @@ impl Database {
         Ok(Checkpoint::new(&self.db)?.create_checkpoint(folder)?)
     }
 
-    /// Without a storage key that it has used, the relay could not read its consents. With another
-    /// index key it would find none, and let each be granted a second time.
     pub fn check_keys(&self, vault: &Vault) -> Result<()> {
-        for entry in self.entries(KEY_CHECKS.name, IteratorMode::Start) {
-            let (key, stored) = entry?;
-            let stored = KEY_CHECKS
-                .decode(&key, &stored, vault)
-                .context("the storage key is not this store's")?;
-            ensure!(stored == index_check(vault), "index.key is not this store's");
-        }
-        Ok(())
+        key_checks::check(self, vault)
     }
 
     pub fn note_keys(&self, vault: &Vault) -> Result<()> {
-        self.put(&KEY_CHECKS, &vault.key_in_use().to_be_bytes(), &index_check(vault), vault)
+        let (key, value) = key_checks::entry(vault);
+        self.put(&KEY_CHECKS, &key, &value, vault)
+    }
+
+    /// A new store has nothing to sweep before its first midnight.
+    pub fn skip_first_sweep(&self, vault: &Vault) -> Result<()> {
+        match self.get(&SWEPT, sweep::SWEPT_KEY, vault)? {
+            Some(_) => Ok(()),
+            None => self.put(&SWEPT, sweep::SWEPT_KEY, &korea::date(Timestamp::now()), vault),
+        }
     }
 
     /// For a value that no operation of the writer's depends on.
@@ -144,6 +136,26 @@ impl Database {
         let mut batch = WriteBatch::default();
         batch.put_cf(self.family(table.name), key, table.encode(key, value, vault)?);
         self.write(batch)
+    }
+}
+
+impl Source for Database {
+    fn fetch(&self, family: &str, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(self.db.get_cf(self.family(family), key)?)
+    }
+
+    fn entries_from(
+        &self,
+        family: &str,
+        from: &[u8],
+    ) -> Box<dyn Iterator<Item = Result<Entry>> + '_> {
+        let entries = self.entries(family, IteratorMode::From(from, Direction::Forward));
+        Box::new(entries.map(|entry| Ok(entry?)))
+    }
+
+    /// The one writer runs one operation at a time.
+    fn hold(&self, _: &str, _: &[u8]) -> Result<()> {
+        Ok(())
     }
 }
 
@@ -187,10 +199,6 @@ impl Reader {
         let db = db.with_context(|| format!("cannot read the store in {}", path.display()))?;
         Ok(Self { database: Database { db, shelf: Shelf::of(data_dir) }, _scratch: scratch })
     }
-
-    pub fn evidence(&self, consent: ConsentId, vault: &Vault) -> Result<Option<Evidence>> {
-        self.database.get(&EVIDENCE, &consent.0, vault)
-    }
 }
 
 impl Drop for Scratch {
@@ -204,10 +212,6 @@ fn manifest(store: &Path) -> Result<(String, u64)> {
     let name = fs::read_to_string(store.join("CURRENT"))?;
     let length = store.join(name.trim_end()).metadata()?.len();
     Ok((name, length))
-}
-
-fn index_check(vault: &Vault) -> Vec<u8> {
-    vault.fingerprint("key check", []).0.to_vec()
 }
 
 fn options() -> Options {

@@ -1,20 +1,16 @@
 //! The embedded store: RocksDB, with one writer thread that syncs whole batches.
 
 mod cache;
-mod consents;
 mod database;
-mod duties;
-mod figures;
-mod outbox;
+mod member;
 mod queue;
+mod reader;
 mod sealer;
 mod snapshot;
-mod sweep;
-mod tables;
 mod tail;
+mod tally;
 #[cfg(test)]
 mod tests;
-mod transaction;
 mod upkeep;
 mod writer;
 
@@ -24,18 +20,20 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use async_trait::async_trait;
 use foldhash::HashSet;
-use jiff::civil::Date;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::oneshot;
 
 pub use database::{Reader, STORE_FOLDER};
+pub use member::Membership;
 pub use snapshot::Snapshot;
-pub use upkeep::Upkeep;
+pub use upkeep::{FAILURES as UPKEEP_FAILURES, Upkeep};
 
-use super::Store;
+use super::Native;
+use super::state::tables::{CONSENTS, SLOTS, TALLIED, Table, Value};
+use super::state::{Engine, Failure, Operation, Source, Transaction};
 use crate::bounds;
-use crate::consent::{Attempts, Change, Consent, Evidence, Login, LoginId, Parties, Step};
-use crate::history::{self, Found, Origin, Query, Record, Seal, Shelf};
+use crate::consent::Consent;
+use crate::history::{self, Found, Query, Record, Seal, Shelf};
 use crate::limits::{Claim, Settlement, Slot};
 use crate::names::ConsentId;
 use crate::refusal::Refusal;
@@ -44,8 +42,6 @@ use cache::ConsentCache;
 use database::Database;
 use queue::Queue;
 use sealer::Sealer;
-use tables::{ATTEMPTS, LATEST, LOGINS, SLOTS, Table};
-use transaction::{Failure, Transaction};
 
 pub struct Rocks {
     shared: Arc<Shared>,
@@ -87,7 +83,7 @@ impl Rocks {
     }
 
     fn start(data_dir: &Path, database: Database, vault: Arc<Vault>, seal: Seal) -> Result<Self> {
-        sweep::skip_first_day(&database, &vault)?;
+        database.skip_first_sweep(&vault)?;
         let (chain, shelf) = (database.chain()?, database.shelf.clone());
         let shared = Arc::new(Shared {
             database: RwLock::new(Some(database)),
@@ -133,7 +129,7 @@ impl Rocks {
     }
 
     /// Reads what has been synced, however long that takes.
-    async fn survey<T: Send + 'static>(
+    async fn inspect<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Database, &Vault) -> Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
@@ -143,16 +139,34 @@ impl Rocks {
     }
 
     /// Reads what has been synced.
-    fn get<V: tables::Value>(&self, table: &Table<V>, key: &[u8]) -> Result<Option<V>, Refusal> {
+    fn read<V: Value>(&self, table: &Table<V>, key: &[u8]) -> Result<Option<V>, Refusal> {
         let database = self.shared.database.read();
         let database = database.as_ref().ok_or(Refusal::StoreUnavailable)?;
         database.get(table, key, &self.shared.vault).map_err(|error| Failure::from(error).into())
+    }
+}
+
+#[async_trait]
+impl Engine for Rocks {
+    async fn get<V: Value + Send + 'static>(
+        &self,
+        table: &'static Table<V>,
+        key: &[u8],
+    ) -> Result<Option<V>, Refusal> {
+        self.read(table, key)
+    }
+
+    async fn survey<T: Send + 'static>(
+        &self,
+        read: impl for<'a> FnOnce(&'a dyn Source, &'a Vault) -> Result<T> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.inspect(|database, vault| read(database, vault)).await
     }
 
     /// Runs `operation` on the writer's thread, and waits for the sync that covers it.
     async fn transact<T: Send + 'static>(
         &self,
-        operation: impl FnOnce(&mut Transaction) -> Result<T, Failure> + Send + 'static,
+        operation: impl Operation<T>,
     ) -> Result<T, Refusal> {
         let (sender, mut outcome) = oneshot::channel();
         let job = Box::new(move |batch: &mut Transaction| {
@@ -164,104 +178,24 @@ impl Rocks {
 }
 
 #[async_trait]
-impl Store for Rocks {
+impl Native for Rocks {
     fn trouble(&self) -> Option<String> {
         self.shared.queue.trouble()
     }
 
+    fn leads(&self) -> bool {
+        true
+    }
+
     async fn consent(&self, id: ConsentId) -> Result<Option<Arc<Consent>>, Refusal> {
-        self.shared.consents.get(id, || self.get(&tables::CONSENTS, &id.0))
-    }
-
-    async fn latest_consent(&self, parties: &Parties) -> Result<Option<Arc<Consent>>, Refusal> {
-        match self.get(&LATEST, &consents::parties_key(parties))? {
-            Some(id) => self.consent(id).await,
-            None => Ok(None),
-        }
-    }
-
-    async fn consents_of(&self, subject: Fingerprint) -> Result<Vec<Consent>, Refusal> {
-        self.survey(move |database, vault| consents::of_subject(database, vault, subject)).await
-    }
-
-    async fn replace_consent(
-        &self,
-        consent: Consent,
-        from: Option<LoginId>,
-        origin: Origin,
-    ) -> Result<(), Refusal> {
-        self.transact(move |batch| {
-            from.map(|login| close(batch, login)).transpose()?;
-            consents::replace(batch, &consent, origin)
-        })
-        .await
-    }
-
-    async fn replace_signed_consent(
-        &self,
-        consent: Consent,
-        evidence: Evidence,
-        origin: Origin,
-    ) -> Result<(), Refusal> {
-        self.transact(move |batch| consents::replace_signed(batch, &consent, &evidence, origin))
-            .await
-    }
-
-    async fn is_spent(&self, nonce: Fingerprint) -> Result<bool, Refusal> {
-        Ok(self.get(&tables::NONCES, &nonce.0)?.is_some())
-    }
-
-    async fn change_consent(
-        &self,
-        id: ConsentId,
-        change: Change,
-        origin: Origin,
-    ) -> Result<Consent, Refusal> {
-        self.transact(move |batch| consents::change(batch, id, &change, origin)).await
-    }
-
-    async fn open_login(&self, login: Login) -> Result<(), Refusal> {
-        self.transact(move |batch| batch.put(&LOGINS, &login.id.0, &login)).await
-    }
-
-    async fn login(&self, id: LoginId) -> Result<Option<Login>, Refusal> {
-        self.get(&LOGINS, &id.0)
-    }
-
-    async fn advance_login(&self, login: Login, step: Step) -> Result<(), Refusal> {
-        self.transact(move |batch| {
-            let key = login.id.0;
-            batch
-                .get(&LOGINS, &key)?
-                .filter(|stored| stored.step == login.step)
-                .ok_or(Refusal::NoSuchLogin)?;
-            batch.put(&LOGINS, &key, &Login { step, ..login })
-        })
-        .await
-    }
-
-    async fn close_login(&self, id: LoginId, event: Record) -> Result<(), Refusal> {
-        self.transact(move |batch| close(batch, id).map(|()| batch.record(event))).await
-    }
-
-    async fn spend_attempt(
-        &self,
-        key: Fingerprint,
-        today: Date,
-        most: u32,
-    ) -> Result<bool, Refusal> {
-        self.transact(move |batch| {
-            let made = Attempts::and_one(batch.get(&ATTEMPTS, &key.0)?, today, most);
-            made.map_or(Ok(false), |made| batch.put(&ATTEMPTS, &key.0, &made).map(|()| true))
-        })
-        .await
+        self.shared.consents.get(id, || self.read(&CONSENTS, &id.0))
     }
 
     async fn claim_slot(&self, claim: Claim) -> Result<Slot, Refusal> {
         if !self.leases.lock().insert(claim.key) {
             return Err(Refusal::QuotaUsed { retry_after: std::time::Duration::ZERO });
         }
-        let slot = self.get(&SLOTS, &claim.key.0).and_then(|stored| claim.against(stored));
+        let slot = self.read(&SLOTS, &claim.key.0).and_then(|stored| claim.against(stored));
         slot.inspect_err(|_| _ = self.leases.lock().remove(&claim.key))
     }
 
@@ -283,7 +217,36 @@ impl Store for Rocks {
     }
 
     async fn find(&self, query: Query) -> Result<Found, Refusal> {
-        self.survey(move |it, _| history::find(&it.shelf, it.tail(query.start), &query)).await
+        self.inspect(move |it, _| history::find(&it.shelf, it.tail(query.start), &query)).await
+    }
+
+    async fn lagging(&self, _: jiff::Timestamp) -> Result<Vec<String>, Refusal> {
+        Ok(Vec::new())
+    }
+
+    async fn handed_on(&self) -> Result<u64, Refusal> {
+        self.tally().await?;
+        self.inspect(Database::tallied).await
+    }
+
+    async fn tally(&self) -> Result<(), Refusal> {
+        loop {
+            let most = bounds::TALLY_RECORDS;
+            let advance = self.inspect(move |it, vault| it.advance_figures(vault, most)).await?;
+            let counted = advance.records.end - advance.records.start;
+            let save = |batch: &mut Transaction| advance.save(batch, &TALLIED);
+            if counted == 0 || (self.transact(save).await? && counted < most) {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn untallied(&self) -> Result<u64, Refusal> {
+        self.inspect(|database, vault| {
+            let tallied = database.tallied(vault)?;
+            Ok(database.chain()?.next_sequence.saturating_sub(tallied))
+        })
+        .await
     }
 
     async fn close(&self) {
@@ -295,10 +258,4 @@ impl Store for Rocks {
             tracing::error!("the store did not close in time; it will recover from its log");
         }
     }
-}
-
-fn close(batch: &mut Transaction, id: LoginId) -> Result<(), Failure> {
-    batch.get(&LOGINS, &id.0)?.ok_or(Refusal::NoSuchLogin)?;
-    batch.delete(&LOGINS, &id.0);
-    Ok(())
 }

@@ -12,10 +12,10 @@ use parking_lot::{Condvar, Mutex};
 use thread_local::ThreadLocal;
 use tokio::sync::watch;
 
-use super::transaction::Transaction;
 use crate::bounds;
 use crate::history::Pending;
 use crate::refusal::Refusal;
+use crate::store::state::Transaction;
 
 pub type Job = Box<dyn FnOnce(&mut Transaction) + Send>;
 

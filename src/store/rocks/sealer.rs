@@ -5,9 +5,9 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use super::database::Database;
-use super::tables::FAMILIES;
 use crate::history::{SEGMENT_RECORDS, Seal};
 use crate::seal_keys::SealKeys;
+use crate::store::state::tables::FAMILIES;
 
 /// It holds the newest seal.
 pub struct Sealer(Mutex<Seal>);

@@ -11,10 +11,10 @@ use jiff::Timestamp;
 use rocksdb::{Direction, IteratorMode, WriteBatch};
 
 use super::database::Database;
-use super::tables::HISTORY;
 use crate::history::{self, Block, Chain, Filter, Pending, Purpose, Record, SEGMENT_RECORDS, Seal};
 use crate::korea;
 use crate::seal_keys::SealKeys;
+use crate::store::state::tables::HISTORY;
 
 impl Database {
     /// A snapshot of the blocks that end at `sequence` or later.

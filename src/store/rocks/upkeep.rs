@@ -8,7 +8,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use jiff::{Timestamp, ToSpan};
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use prometheus::{IntCounterVec, IntGauge};
 use tokio::task::spawn_blocking;
@@ -16,14 +16,15 @@ use tokio::task::spawn_blocking;
 use super::Rocks;
 use crate::config::HistoryConfig;
 use crate::history::{self, Purpose, Seal};
-use crate::store::Duties;
+use crate::store::Storage;
+use crate::store::state::sweep::sweep;
 use crate::{korea, metrics};
 
 const PACK_INTERVAL: Duration = Duration::from_secs(1);
 const TIDY_INTERVAL: Duration = Duration::from_mins(1);
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
 
-static FAILURES: LazyLock<IntCounterVec> = LazyLock::new(|| {
+pub static FAILURES: LazyLock<IntCounterVec> = LazyLock::new(|| {
     metrics::counters("upkeep_failures_total", "Failures of the records' upkeep.", &["task"])
 });
 static SEALED: LazyLock<IntGauge> = LazyLock::new(|| {
@@ -32,6 +33,7 @@ static SEALED: LazyLock<IntGauge> = LazyLock::new(|| {
 
 pub struct Upkeep {
     store: Arc<Rocks>,
+    whole: Storage,
     config: HistoryConfig,
     last_copied: Mutex<Option<Seal>>,
 }
@@ -47,8 +49,9 @@ enum Task {
 }
 
 impl Upkeep {
-    pub fn start(store: Arc<Rocks>, config: HistoryConfig) -> Arc<Self> {
-        let upkeep = Arc::new(Self { store, config, last_copied: Mutex::default() });
+    pub fn start(whole: Storage, config: HistoryConfig) -> Arc<Self> {
+        let store = Arc::clone(&whole.local);
+        let upkeep = Arc::new(Self { store, whole, config, last_copied: Mutex::default() });
         for (tasks, interval) in [
             (&[Task::Seal][..], upkeep.config.seal_interval),
             (&[Task::Pack], PACK_INTERVAL),
@@ -91,20 +94,15 @@ impl Upkeep {
     async fn run(self: &Arc<Self>, task: Task) -> Result<()> {
         let (store, now, upkeep) = (&self.store, Timestamp::now(), Arc::clone(self));
         let (files, keys) = (store.shelf.clone(), store.shared.vault.seal_keys());
-        let years = i16::from(self.config.retention_years).years();
-        let cutoff = korea::start_of(korea::date(now).saturating_sub(years));
+        let cutoff = self.config.cutoff(now);
         match task {
             Task::Seal => store.seal().await.map(|_| SEALED.set(now.as_second())),
             Task::Pack => store.pack(now).await,
             Task::Checkpoint => spawn_blocking(move || upkeep.copy_seal()).await?,
-            Task::Sweep => store.sweep(now, cutoff).await,
+            Task::Sweep => sweep(&**store, now, cutoff).await,
             Task::Retention => {
-                // No record goes before the statistics have counted it.
-                store.tally().await?;
-                let until = store.with_database(|database, shared| {
-                    Ok(database.packed()?.next_sequence.min(database.tallied(&shared.vault)?))
-                });
-                let until = until.await?;
+                let packed = store.with_database(|database, _| database.packed()).await?;
+                let until = packed.next_sequence.min(self.whole.handed_on().await?);
                 spawn_blocking(move || history::remove_expired(&files, cutoff, until, now, &keys))
                     .await?
             }

@@ -9,10 +9,10 @@ use anyhow::{Context, Result};
 use super::Shared;
 use super::database::Database;
 use super::queue::Job;
-use super::tables::HISTORY;
-use super::transaction::Transaction;
 use crate::history::{Chain, Pending};
 use crate::metrics::METRICS;
+use crate::store::state::Transaction;
+use crate::store::state::tables::HISTORY;
 
 const REOPEN_PAUSE: Duration = Duration::from_secs(1);
 
@@ -52,7 +52,7 @@ impl Writer {
         for job in jobs {
             job(&mut transaction);
         }
-        let (mut batch, mut chain) = (transaction.write_batch(), self.chain);
+        let (mut batch, mut chain) = (database.batch_of(&transaction.changes), self.chain);
         if transaction.records.count() > 0 {
             let block;
             (block, chain) = self.chain.append(&transaction.records);

@@ -169,6 +169,12 @@ impl Request {
             .header("x-api-type", "user-refresh")
     }
 
+    /// Sends it to another host and port.
+    pub fn at(mut self, address: &str) -> Self {
+        address.clone_into(&mut self.client.address);
+        self
+    }
+
     pub fn scheduled(self) -> Self {
         self.header("x-api-type", "scheduled")
     }

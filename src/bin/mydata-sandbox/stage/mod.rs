@@ -39,6 +39,8 @@ pub struct Stage<'a> {
     /// Becomes `registry.toml`.
     pub registry: Registry,
     ports: [Port; 3],
+    /// The nodes after the first.
+    others: Vec<(Node, [Port; 3])>,
 }
 
 #[derive(Default, Serialize)]
@@ -57,16 +59,8 @@ impl<'a> Stage<'a> {
         let tls_ca = Authority::open(folder, "tls-ca", "MyData sandbox TLS CA")?;
         let identity = tls_ca.issue_for_tls(&RELAY)?;
         let operator_ca = Authority::open(folder, "operator-ca", "MyData sandbox operator CA")?;
-        let ports = [Port::reserve()?, Port::reserve()?, Port::reserve()?];
+        let (node, ports) = reserve_node(folder, "relay")?;
         let [partner, pages, admin] = ports.each_ref().map(|port| port.address);
-        let node = Node {
-            partner_url: format!("https://{partner}"),
-            pages_url: format!("https://{pages}"),
-            admin_url: format!("http://{admin}"),
-            console_url: format!("https://{admin}/console"),
-            config: folder.path("relay.toml"),
-            pid: 0,
-        };
         let config = json!({
             "regime": regime,
             "org_code": RELAY.org_code,
@@ -109,7 +103,27 @@ impl<'a> Stage<'a> {
             ..Manifest::default()
         };
         let (servers, registry) = (JoinSet::new(), Registry::default());
-        Ok(Self { folder, tls_ca, backend, node, config, manifest, servers, registry, ports })
+        Ok(Self {
+            folder,
+            tls_ca,
+            backend,
+            node,
+            config,
+            manifest,
+            servers,
+            registry,
+            ports,
+            others: Vec::new(),
+        })
+    }
+
+    /// Makes the relay a cluster. The other parties send subjects and calls to its first node.
+    pub fn use_postgres(&mut self, url: &str, nodes: u8) -> Result<()> {
+        self.config["postgres"] = json!({ "url": url });
+        for number in 1..nodes {
+            self.others.push(reserve_node(self.folder, &format!("relay-{number}"))?);
+        }
+        Ok(())
     }
 
     /// Gives an institution its TLS certificate and its place in the registry.
@@ -148,15 +162,42 @@ impl<'a> Stage<'a> {
         Ok(url)
     }
 
-    pub async fn start_relay(mut self) -> Result<(Manifest, Relay, JoinSet<()>)> {
+    pub async fn start_relay(mut self) -> Result<(Manifest, Vec<Relay>, JoinSet<()>)> {
         let registry = toml::to_string(&self.registry)?;
         self.folder.write("registry.toml", format!("{HEADING}{registry}"))?;
         self.folder.write("relay.toml", format!("{HEADING}{}", toml::to_string(&self.config)?))?;
 
+        let mut relays = vec![Relay::spawn(&self.node, self.folder.path("relay.log"), self.ports)?];
+        self.manifest.nodes.push(self.node);
+        for ((node, ports), number) in self.others.into_iter().zip(1..) {
+            self.config["data_dir"] = json!(self.folder.path(&format!("data-{number}")));
+            for (listener, port) in ["partner", "pages", "admin"].into_iter().zip(&ports) {
+                self.config[listener]["listen"] = json!(port.address);
+            }
+            let config = format!("{HEADING}{}", toml::to_string(&self.config)?);
+            self.folder.write(&format!("relay-{number}.toml"), config)?;
+            relays.push(Relay::spawn(&node, node.config.with_extension("log"), ports)?);
+            self.manifest.nodes.push(node);
+        }
         let client = Client::new(&self.tls_ca.files.cert, None)?;
-        let mut relay = Relay::spawn(&self.node, self.folder.path("relay.log"), self.ports)?;
-        relay.wait_until_ready(&client, &self.node).await?;
-        self.manifest.nodes.push(Node { pid: relay.pid, ..self.node });
-        Ok((self.manifest, relay, self.servers))
+        for (relay, node) in relays.iter_mut().zip(&mut self.manifest.nodes) {
+            relay.wait_until_ready(&client, node).await?;
+            node.pid = relay.pid;
+        }
+        Ok((self.manifest, relays, self.servers))
     }
+}
+
+fn reserve_node(folder: &Folder, name: &str) -> Result<(Node, [Port; 3])> {
+    let ports = [Port::reserve()?, Port::reserve()?, Port::reserve()?];
+    let [partner, pages, admin] = ports.each_ref().map(|port| port.address);
+    let node = Node {
+        partner_url: format!("https://{partner}"),
+        pages_url: format!("https://{pages}"),
+        admin_url: format!("http://{admin}"),
+        console_url: format!("https://{admin}/console"),
+        config: folder.path(&format!("{name}.toml")),
+        pid: 0,
+    };
+    Ok((node, ports))
 }

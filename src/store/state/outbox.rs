@@ -5,7 +5,7 @@ use std::ops::ControlFlow::{Break, Continue};
 use anyhow::Result;
 use jiff::Timestamp;
 
-use super::database::Database;
+use super::Source;
 use super::tables::{LAST_WEEK_QUEUED, OUTBOX};
 use super::transaction::{Failure, Transaction};
 use crate::bounds;
@@ -48,14 +48,14 @@ pub fn settle(
 }
 
 pub fn due(
-    database: &Database,
+    source: &dyn Source,
     vault: &Vault,
     to: Destination,
     now: Timestamp,
     most: usize,
 ) -> Result<Vec<Envelope>> {
     let (mut due, mut seen) = (Vec::new(), 0);
-    database.scan(&OUTBOX, prefix(to).as_bytes(), vault, |envelope| {
+    source.scan(&OUTBOX, prefix(to).as_bytes(), vault, |envelope| {
         seen += 1;
         if envelope.letter.destination() != to || seen > bounds::LETTERS_COUNTED {
             return Break(());
@@ -66,11 +66,11 @@ pub fn due(
     Ok(due)
 }
 
-pub fn backlogs(database: &Database, vault: &Vault, most: usize) -> Result<Vec<Backlog>> {
+pub fn backlogs(source: &dyn Source, vault: &Vault, most: usize) -> Result<Vec<Backlog>> {
     let (mut all, mut from) = (Vec::new(), String::new());
     loop {
         let mut found = None::<Backlog>;
-        database.scan(&OUTBOX, from.as_bytes(), vault, |envelope| {
+        source.scan(&OUTBOX, from.as_bytes(), vault, |envelope| {
             let (destination, oldest) = (envelope.letter.destination(), envelope.posted_at);
             let backlog =
                 found.get_or_insert(Backlog { destination, letters: 0, oldest, last_error: None });

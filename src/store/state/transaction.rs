@@ -1,9 +1,8 @@
 //! The changes of one batch. Each operation sees those of the operations before it.
 
 use foldhash::HashMap;
-use rocksdb::WriteBatch;
 
-use super::database::Database;
+use super::Source;
 use super::tables::{CONSENTS, Table, Value};
 use crate::history::{Pending, Record};
 use crate::names::ConsentId;
@@ -11,12 +10,12 @@ use crate::refusal::Refusal;
 use crate::vault::Vault;
 
 /// By family and key. `None` deletes.
-type Changes = HashMap<(&'static str, Vec<u8>), Option<Vec<u8>>>;
+pub type Changes = HashMap<(&'static str, Vec<u8>), Option<Vec<u8>>>;
 
 pub struct Transaction<'a> {
-    database: &'a Database,
+    source: &'a dyn Source,
     vault: &'a Vault,
-    changes: Changes,
+    pub changes: Changes,
     pub records: Pending,
     /// Of the operation that is running.
     staged: (Changes, Vec<Record>),
@@ -29,8 +28,8 @@ pub enum Failure {
 }
 
 impl<'a> Transaction<'a> {
-    pub fn new(database: &'a Database, vault: &'a Vault, records: Pending) -> Self {
-        Self { database, vault, changes: Changes::default(), records, staged: Default::default() }
+    pub fn new(source: &'a dyn Source, vault: &'a Vault, records: Pending) -> Self {
+        Self { source, vault, changes: Changes::default(), records, staged: Default::default() }
     }
 
     /// Keeps what `operation` changes only if it succeeds.
@@ -55,7 +54,7 @@ impl<'a> Transaction<'a> {
             Some(changed) => {
                 changed.as_ref().map(|value| table.decode(key, value, self.vault)).transpose()
             }
-            None => self.database.get(table, key, self.vault),
+            None => self.source.get(table, key, self.vault),
         }?)
     }
 
@@ -79,20 +78,24 @@ impl<'a> Transaction<'a> {
         self.staged.1.push(record);
     }
 
-    pub fn write_batch(&self) -> WriteBatch {
-        let mut batch = WriteBatch::default();
-        for ((family, key), value) in &self.changes {
-            match value {
-                Some(value) => batch.put_cf(self.database.family(family), key, value),
-                None => batch.delete_cf(self.database.family(family), key),
-            }
-        }
-        batch
+    /// Makes other operations that hold or read `key` wait for this one, as reading it would. Keys
+    /// that operations reach in no fixed order must be behind one such, or they could deadlock.
+    pub fn hold<V>(&self, table: &Table<V>, key: &[u8]) -> Result<(), Failure> {
+        Ok(self.source.hold(table.name, key)?)
     }
 
     pub fn changed_consents(&self) -> impl Iterator<Item = ConsentId> {
         let keys = self.changes.keys().filter(|(family, _)| *family == CONSENTS.name);
         keys.filter_map(|(_, key)| key[..].try_into().ok().map(ConsentId))
+    }
+}
+
+impl Failure {
+    pub fn into_error(self) -> anyhow::Error {
+        match self {
+            Self::Refused(refusal) => refusal.into(),
+            Self::Broken(error) => error,
+        }
     }
 }
 
@@ -113,7 +116,7 @@ impl From<Failure> for Refusal {
         match failure {
             Failure::Refused(refusal) => refusal,
             Failure::Broken(error) => {
-                tracing::error!("the store cannot read: {error:#}");
+                tracing::error!("the store has failed: {error:#}");
                 Self::StoreUnavailable
             }
         }

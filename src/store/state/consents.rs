@@ -1,11 +1,8 @@
 //! The operations on consents, with their indexes and their events.
 
-use rocksdb::{Direction, IteratorMode};
-
-use super::database::Database;
 use super::tables::{BY_SUBJECT, CONSENTS, EVIDENCE, LATEST, NONCES};
 use super::transaction::{Failure, Transaction};
-use super::{figures, outbox};
+use super::{Source, figures, outbox};
 use crate::consent::{Cause, Change, Consent, Evidence, Ground, Parties};
 use crate::history::{Kind, Origin, Record};
 use crate::names::ConsentId;
@@ -106,17 +103,15 @@ pub fn remove(batch: &mut Transaction, consent: &Consent) -> Result<(), Failure>
 
 /// Oldest first.
 pub fn of_subject(
-    database: &Database,
+    source: &dyn Source,
     vault: &Vault,
     subject: Fingerprint,
 ) -> anyhow::Result<Vec<Consent>> {
     let mut consents = Vec::new();
-    for entry in
-        database.entries(BY_SUBJECT.name, IteratorMode::From(&subject.0, Direction::Forward))
-    {
+    for entry in source.entries_from(BY_SUBJECT.name, &subject.0) {
         let (key, _) = entry?;
         let Some(id) = key.strip_prefix(&subject.0) else { break };
-        consents.extend(database.get(&CONSENTS, id, vault)?);
+        consents.extend(source.get(&CONSENTS, id, vault)?);
     }
     consents.sort_by_key(|consent| consent.granted_at);
     Ok(consents)

@@ -1,4 +1,4 @@
-//! The column families, and how values are encoded in them. docs/storage.md has the format.
+//! The tables, and how values are encoded in them. docs/storage.md has the format.
 
 use std::marker::PhantomData;
 
@@ -39,6 +39,7 @@ pub const ATTEMPTS: Table<Attempts> = Table::plain("attempts");
 pub const SLOTS: Table<Slot> = Table::plain("slots");
 /// One value: the portal's lists and the blocks.
 pub const REGISTRY: Table<Stored> = Table::encrypted("portal");
+pub const REGISTRY_KEY: &[u8] = b"registry";
 /// One value, beside that.
 pub const LAST_WEEK_QUEUED: Table<Week> = Table::plain(REGISTRY.name);
 /// By destination and letter.
@@ -83,7 +84,7 @@ pub trait Value: Serialize + DeserializeOwned {}
 impl<V: Serialize + DeserializeOwned> Value for V {}
 
 impl<V: Value> Table<V> {
-    const fn plain(name: &'static str) -> Self {
+    pub const fn plain(name: &'static str) -> Self {
         Self { name, is_encrypted: false, value: PhantomData }
     }
 

@@ -1,0 +1,141 @@
+//! A relay as a cluster's node beside itself with the embedded store, and what PostgreSQL spends.
+
+use std::fs;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::backend::Backend;
+use crate::database::Database;
+use crate::load::{Load, Outcome, Recipient};
+use crate::peers::{Peer, TICK};
+use crate::rounds::Figure;
+use crate::stage::Stage;
+
+const HISTORY_BYTES: &str = "
+    SELECT sum(pg_total_relation_size(relid)) / (SELECT sum(next) FROM relay.chains)
+    FROM pg_partition_tree('relay.history')";
+const CONSENT_BYTES: &str = "
+    SELECT sum(pg_total_relation_size('relay.' || name)) / (SELECT count(*) FROM relay.consents)
+    FROM unnest('{consents, latest, by_subject}'::text[]) AS name";
+
+/// The relay comes before the stage, so that it stops before its files go.
+struct Side {
+    relay: Peer,
+    stage: Stage,
+    recipient: Recipient,
+}
+
+/// PostgreSQL shares the cores of the load, and is reached over TLS.
+pub async fn measure(backend: &Backend, consents: u64, load: Load, rounds: usize) -> Result<()> {
+    backend.answer_with(5);
+    let mut database = Database::start();
+    let (stage, recipient) = Stage::set("HS256", consents, backend.address).await?;
+    let embedded = Side { relay: Peer::relay(&stage)?, stage, recipient };
+    let (stage, recipient) = Stage::set("HS256", consents, backend.address).await?;
+    migrate(&stage, &mut database)?;
+    let mut node = Side { relay: Peer::relay(&stage)?, stage, recipient };
+    node.recipient.expect_token_check(&node.relay).await?;
+
+    compare("A node beside the embedded store", &embedded, &node, &database, load, rounds).await?;
+    let [history, consent] =
+        [HISTORY_BYTES, CONSENT_BYTES].map(|sql| database.sql(sql).parse::<f64>());
+    println!(
+        "  in PostgreSQL, with indexes: {:.0} bytes a record, {:.0} a consent",
+        history?, consent?
+    );
+
+    node.relay.stop();
+    let config = node.stage.path("relay.toml");
+    fs::write(&config, fs::read_to_string(&config)? + "wait_for_history = true\n")?;
+    node.relay = Peer::relay(&node.stage)?;
+    compare("The same, with `wait_for_history`", &embedded, &node, &database, load, rounds).await
+}
+
+async fn compare(
+    title: &str,
+    embedded: &Side,
+    node: &Side,
+    database: &Database,
+    load: Load,
+    rounds: usize,
+) -> Result<()> {
+    let mut found = Vec::new();
+    for _ in 0..=rounds {
+        let alone = embedded.recipient.run(&embedded.relay, load).await?;
+        let before = cpu(database)?;
+        let shared = node.recipient.run(&node.relay, load).await?;
+        let calls = f64::from(u32::try_from(shared.served.len())?);
+        found.push((
+            alone,
+            shared,
+            cpu(database)?.saturating_sub(before).as_secs_f64() * 1e6 / calls,
+        ));
+    }
+    // The first round warms them up.
+    let figure = |measure: fn(&(Outcome, Outcome, f64)) -> f64| {
+        found[1..].iter().map(measure).collect::<Figure>()
+    };
+    println!("\n{title}\n  {:12}{:>24}{:>26}", "", "CPU µs a call", "calls a second");
+    println!(
+        "  {:12}{:>24.1}{:>26.0}",
+        "embedded",
+        figure(|it| it.0.cpu_micros),
+        figure(|it| it.0.per_second)
+    );
+    println!(
+        "  {:12}{:>24.1}{:>26.0}",
+        "node",
+        figure(|it| it.1.cpu_micros),
+        figure(|it| it.1.per_second)
+    );
+    println!("  {:12}{:>24.1}", "PostgreSQL", figure(|it| it.2));
+    println!(
+        "  the node's CPU: {} times the embedded store's",
+        figure(|it| it.1.cpu_micros / it.0.cpu_micros)
+    );
+    Ok(())
+}
+
+fn migrate(stage: &Stage, database: &mut Database) -> Result<()> {
+    for name in ["server.crt", "server.key"] {
+        database.write(name, &fs::read(stage.path("identity.pem"))?);
+    }
+    for setting in ["ssl = on", "shared_buffers = '512MB'"] {
+        database.sql(&format!("ALTER SYSTEM SET {setting}"));
+    }
+    database.stop(rustix::process::Signal::INT);
+    database.launch();
+
+    let (_, ca) = stage.blanks.iter().find(|(name, _)| *name == "ca").context("no CA")?;
+    let table = format!("\n[postgres]\nurl = '{}'\ntls.ca_file = '{ca}'\n", database.url());
+    let config = stage.path("relay.toml");
+    fs::write(&config, fs::read_to_string(&config)? + &table)?;
+    let mut command = Command::new(env!("CARGO_BIN_EXE_mydata-relay"));
+    let output = command.args(["store", "migrate", "--config"]).arg(config).output()?;
+    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    // So that the rounds do not pay for the migration.
+    database.sql("VACUUM ANALYZE");
+    database.sql("CHECKPOINT");
+    Ok(())
+}
+
+/// Of the server and all its children, living or not.
+fn cpu(database: &Database) -> Result<Duration> {
+    let (server, mut ticks) = (database.pid().to_string(), 0);
+    for process in fs::read_dir("/proc")?.flatten() {
+        let Ok(stat) = fs::read_to_string(process.path().join("stat")) else { continue };
+        let fields: Vec<_> =
+            stat.rsplit(')').next().unwrap_or_default().split_whitespace().collect();
+        if process.file_name() == *server || fields.get(1) == Some(&&*server) {
+            ticks += fields
+                .iter()
+                .skip(11)
+                .take(4)
+                .map(|it| it.parse::<u32>())
+                .sum::<Result<u32, _>>()?;
+        }
+    }
+    Ok(TICK * ticks)
+}

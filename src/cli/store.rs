@@ -1,0 +1,82 @@
+//! `store`: sets up a cluster's database, moves an embedded store there, and looks after the nodes.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use clap::Subcommand;
+use serde_json::Value;
+
+use super::{ConfigFile, errand};
+use crate::admin::Errand;
+use crate::config::{Config, PostgresConfig};
+use crate::store::Native;
+use crate::store::postgres::{self, Cluster, Joiner, Session};
+use crate::store::rocks::{Reader, Rocks};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make or upgrade the schema in PostgreSQL, as its owner
+    Prepare {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// Give this role what a node needs, and no more
+        #[arg(long, value_name = "ROLE")]
+        grant: Option<String>,
+    },
+    /// Move a stopped relay's embedded store to an empty PostgreSQL database
+    Migrate(ConfigFile),
+    /// Print the cluster's nodes as JSON
+    Status(ConfigFile),
+    /// Stop waiting for the history of a node that is lost for good
+    Retire {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// Its id, as `store status` prints it
+        node: String,
+    },
+}
+
+pub fn run(command: &Command) -> Result<()> {
+    let text = match command {
+        Command::Prepare { file, grant } => prepare(&file.load()?, grant.as_deref())?,
+        Command::Migrate(file) => migrate(&file.load()?)?,
+        Command::Status(file) => {
+            format!("{:#}", Value::from(Session::visit(database(&file.load()?)?)?.nodes()?))
+        }
+        Command::Retire { file, node } => {
+            errand::run::<()>(&file.load()?, Errand::Retire { node: node.clone() })?;
+            format!("node {node} is retired; whatever it had not shipped is given up")
+        }
+    };
+    Ok(writeln!(io::stdout(), "{text}")?)
+}
+
+fn prepare(config: &Config, role: Option<&str>) -> Result<String> {
+    let session = Session::open(database(config)?)?;
+    let version = session.upgrade()?;
+    role.map(|role| session.grant(role)).transpose()?;
+    let granted = role.map(|role| format!(", and {role} may run nodes")).unwrap_or_default();
+    Ok(format!("the schema is at version {version}{granted}"))
+}
+
+fn migrate(config: &Config) -> Result<String> {
+    let (database, vault) = (database(config)?, Arc::new(errand::vault(config)?));
+    Reader::expect_store(&config.data_dir)?;
+    errand::expect_owner(&config.data_dir)?;
+    let joiner = Joiner::new(config, database, &vault)?;
+    let cluster = Cluster::new(database, Arc::clone(&vault))?;
+    let local = Rocks::open(&config.data_dir, vault)?;
+    let (copied, end) = (postgres::migrate(&cluster, &local, &joiner), local.chain());
+    tokio::runtime::Builder::new_current_thread().enable_time().build()?.block_on(local.close());
+    let mut lines: Vec<_> =
+        copied?.iter().map(|(table, rows)| format!("{table:<16} {rows} rows")).collect();
+    errand::run_here::<()>(config, Errand::Migrated)
+        .context("the tables have moved, but not all of the history; `serve` ships the rest")?;
+    lines.push(format!("moved to PostgreSQL, with the history to record {}", end?.next_sequence));
+    Ok(lines.join("\n"))
+}
+
+fn database(config: &Config) -> Result<&PostgresConfig> {
+    config.postgres.as_ref().context("the configuration has no `[postgres]`")
+}

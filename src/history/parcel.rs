@@ -1,0 +1,69 @@
+//! A parcel: some of a node's records as PostgreSQL keeps them, one compressed block to a row.
+
+use std::io::Read;
+
+use anyhow::{Context, Result, ensure};
+use jiff::Timestamp;
+
+use super::{Block, Chain, Filter, Pending, Record};
+
+pub const PARCEL_RECORDS: usize = 512;
+/// Far above what that many records take.
+const UNPACKED_BYTES: u64 = 16 << 20;
+const COMPRESSION_LEVEL: i32 = 1;
+
+pub struct Parcel {
+    pub end: Chain,
+    pub listing: Listing,
+    pub bytes: Vec<u8>,
+}
+
+/// What a look-up finds a parcel by. The keys are those of a volume's index.
+#[derive(PartialEq, Eq)]
+pub struct Listing {
+    pub earliest: Timestamp,
+    pub latest: Timestamp,
+    pub keys: Vec<i32>,
+}
+
+impl Parcel {
+    pub fn pack(start: Chain, records: &[Record]) -> Result<Self> {
+        let mut pending = Pending::default();
+        for record in records {
+            pending.push(record);
+        }
+        let (block, end) = start.append(&pending);
+        let bytes = zstd::bulk::compress(&block, COMPRESSION_LEVEL)?;
+        Ok(Self { end, listing: Listing::of(records), bytes })
+    }
+
+    pub fn unpack(next_sequence: u64, bytes: &[u8]) -> Result<Block> {
+        let mut block = Vec::new();
+        zstd::Decoder::with_buffer(bytes)
+            .and_then(|decoder| decoder.take(UNPACKED_BYTES).read_to_end(&mut block))
+            .with_context(|| format!("the parcel before record {next_sequence} is damaged"))?;
+        let block = Block::read(next_sequence, block.into())?;
+        ensure!(!block.is_empty(), "the parcel before record {next_sequence} is empty");
+        Ok(block)
+    }
+}
+
+impl Listing {
+    pub fn of(records: &[Record]) -> Self {
+        let times = records.iter().map(|record| record.time);
+        let mut keys: Vec<_> =
+            records.iter().flat_map(Record::keys).map(u32::cast_signed).collect();
+        keys.sort_unstable();
+        keys.dedup();
+        Self {
+            earliest: times.clone().min().unwrap_or_default(),
+            latest: times.max().unwrap_or_default(),
+            keys,
+        }
+    }
+
+    /// A parcel with a record that `filter` admits is listed under all of these.
+    pub fn keys_of(filter: &Filter) -> Vec<i32> {
+        filter.keys().map(u32::cast_signed).collect()
+    }
+}

@@ -1,0 +1,35 @@
+//! Keeps what a node holds in memory, its registry and its rate limits, in step with the cluster.
+
+use std::sync::Arc;
+
+use super::Relay;
+use crate::bounds::HEARTBEAT;
+use crate::store::postgres::Postgres;
+
+impl Relay {
+    /// Starts the background work, which lasts as long as the runtime. The node is not ready without it.
+    pub fn follow(self: &Arc<Self>, cluster: &Arc<Postgres>) {
+        let relay = Arc::clone(self);
+        cluster.keep_beating(move || {
+            let relay = Arc::clone(&relay);
+            async move { relay.refresh_registry().await }
+        });
+        cluster.keep_tidy(self.setup().config.history.clone());
+        tokio::spawn(Arc::clone(self).share_rates(Arc::clone(cluster)));
+    }
+
+    async fn share_rates(self: Arc<Self>, cluster: Arc<Postgres>) {
+        loop {
+            tokio::time::sleep(HEARTBEAT).await;
+            let setup = self.setup();
+            let (spent, receipt) = setup.limits.rates().report();
+            if spent.is_empty() || self.store.trouble().is_some() {
+                continue;
+            }
+            match cluster.spend(&spent).await {
+                Ok(waits) => receipt.settle(waits),
+                Err(error) => tracing::warn!("the rate limits were not shared: {error:#}"),
+            }
+        }
+    }
+}

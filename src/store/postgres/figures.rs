@@ -1,0 +1,71 @@
+//! Counts the history of all nodes into the figures. Any node or command may, at any time.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, bail};
+
+use super::history::block;
+use super::session::Session;
+use crate::bounds;
+use crate::stats::Tally;
+use crate::store::state::figures::{Advance, TALLIED_KEY};
+use crate::store::state::tables::{FIGURES, Table};
+use crate::store::state::{Failure, Source};
+use crate::vault::Vault;
+
+/// By node: the first of its records that the figures leave out.
+pub type Counted = BTreeMap<String, u64>;
+
+/// In the place of the embedded store's one number.
+pub const COUNTED: Table<Counted> = Table::plain(FIGURES.name);
+
+impl Session {
+    /// Counts all that has been shipped.
+    pub fn tally(&self, vault: &Vault) -> Result<()> {
+        let ends = self.ends()?;
+        loop {
+            let before = self.counted(vault)?;
+            let (mut after, mut sums, mut room) =
+                (before.clone(), Tally::default(), bounds::TALLY_RECORDS);
+            for (node, end) in &ends {
+                let next = after.entry(node.clone()).or_default();
+                let mut parcels = self.parcels(node, *next);
+                while *next < *end && room > 0 {
+                    let block = parcels.next().map(|row| block(&row?)).transpose()?;
+                    let Some(block) = block.filter(|block| block.first_sequence <= *next) else {
+                        bail!("record {next} of node {node} is missing");
+                    };
+                    let skipped = usize::try_from(*next - block.first_sequence)?;
+                    for record in block.decoded()?.into_iter().skip(skipped) {
+                        sums.count(record);
+                    }
+                    room = room.saturating_sub(block.end.next_sequence - *next);
+                    *next = block.end.next_sequence;
+                }
+            }
+            if room == bounds::TALLY_RECORDS {
+                return Ok(());
+            }
+            let advance = Advance::new(self, vault, before..after, sums)?;
+            // It records no event, so it needs no node.
+            self.transact(vault, "", |batch| advance.save(batch, &COUNTED))
+                .map_err(Failure::into_error)?;
+        }
+    }
+
+    pub(super) fn untallied(&self, vault: &Vault) -> Result<u64> {
+        let (counted, ends) = (self.counted(vault)?, self.ends()?);
+        Ok(ends.values().sum::<u64>().saturating_sub(counted.values().sum()))
+    }
+
+    pub(super) fn counted(&self, vault: &Vault) -> Result<Counted> {
+        Ok((self as &dyn Source).get(&COUNTED, TALLIED_KEY, vault)?.unwrap_or_default())
+    }
+
+    fn ends(&self) -> Result<Counted> {
+        let rows = self.query("SELECT node, next FROM relay.chains", &[])?;
+        rows.iter()
+            .map(|row| Ok((row.try_get(0)?, row.try_get::<_, i64>(1)?.try_into()?)))
+            .collect()
+    }
+}

@@ -1,0 +1,109 @@
+//! What the leading node removes: whatever has expired in the tables, and the history's oldest weeks.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Result, ensure};
+use jiff::Timestamp;
+
+use super::Postgres;
+use super::history::block;
+use super::session::{RUNTIME, Session};
+use crate::bounds::POSTGRES_LONG_WAIT;
+use crate::config::HistoryConfig;
+use crate::history::{Listing, Purpose, Seal};
+use crate::korea;
+use crate::store::rocks::UPKEEP_FAILURES;
+use crate::store::state::Engine;
+use crate::store::state::sweep::{SWEPT_KEY, sweep};
+use crate::store::state::tables::SWEPT;
+use crate::vault::Vault;
+
+const INTERVAL: Duration = Duration::from_mins(1);
+
+impl Postgres {
+    /// Tidies once a minute while this node leads, until the store closes.
+    pub fn keep_tidy(self: &Arc<Self>, config: HistoryConfig) {
+        let store = Arc::clone(self);
+        RUNTIME.spawn(self.closing.clone().run_until_cancelled_owned(async move {
+            let failures = UPKEEP_FAILURES.with_label_values(&["cluster"]);
+            loop {
+                if !store.pulse.leads() {
+                    tokio::time::sleep(crate::bounds::HEARTBEAT).await;
+                    continue;
+                }
+                let now = Timestamp::now();
+                if let Err(error) = store.tidy(now, config.cutoff(now)).await {
+                    failures.inc();
+                    tracing::error!(task = "cluster", "upkeep failed: {error:#}");
+                }
+                tokio::time::sleep(INTERVAL).await;
+            }
+        }));
+    }
+
+    pub(super) async fn tidy(&self, now: Timestamp, cutoff: Timestamp) -> Result<()> {
+        let is_new_day = self.get(&SWEPT, SWEPT_KEY).await? != Some(korea::date(now));
+        let swept = sweep(self, now, cutoff).await;
+        let expire = self.cluster.run(POSTGRES_LONG_WAIT, move |session, vault| {
+            if is_new_day {
+                session.script(
+                    "DELETE FROM relay.slots WHERE value IS NULL AND held_until < now();
+                     DELETE FROM relay.rates WHERE full_at < now()",
+                )?;
+            }
+            session.drop_weeks(vault, now, cutoff)
+        });
+        expire.await.and(swept)
+    }
+}
+
+impl Session {
+    /// Drops the weeks that ended by `cutoff`, oldest first.
+    fn drop_weeks(&self, vault: &Vault, now: Timestamp, cutoff: Timestamp) -> Result<()> {
+        let weeks = self.query(
+            "SELECT starts FROM relay.weeks WHERE starts + interval '168 hours' <= $1 ORDER BY starts",
+            &[&SystemTime::try_from(cutoff)?],
+        )?;
+        for week in weeks {
+            let sunday: SystemTime = week.try_get(0)?;
+            // No record goes before the statistics have counted it.
+            self.tally(vault)?;
+            self.transaction(|| self.drop_week(vault, sunday, now, cutoff))?;
+            let week = korea::date(sunday.try_into()?);
+            tracing::info!(%week, "removed history whose retention is over");
+        }
+        Ok(())
+    }
+
+    /// First it signs where each node's history then starts.
+    fn drop_week(
+        &self,
+        vault: &Vault,
+        sunday: SystemTime,
+        now: Timestamp,
+        cutoff: Timestamp,
+    ) -> Result<()> {
+        // No node ships meanwhile.
+        self.script("SELECT FROM relay.chains ORDER BY node FOR UPDATE")?;
+        let counted = self.counted(vault)?;
+        let last_parcels = self.query(
+            "SELECT node, last.* FROM relay.chains, LATERAL (
+                 SELECT next, block FROM relay.history
+                 WHERE history.node = chains.node AND filed < $1::timestamptz + interval '168 hours'
+                 ORDER BY next DESC LIMIT 1) AS last",
+            &[&sunday],
+        )?;
+        for row in &last_parcels {
+            let (node, block): (&str, _) = (row.try_get("node")?, block(row)?);
+            ensure!(
+                Listing::of(&block.decoded()?).latest < cutoff
+                    && counted.get(node) >= Some(&block.end.next_sequence),
+                "an expired week has records of node {node} that are newer, or not yet counted"
+            );
+            let seal = Seal::sign(Purpose::Start, block.end, now, &vault.seal_keys()).to_string();
+            self.query("UPDATE relay.chains SET start_seal = $2 WHERE node = $1", &[&node, &seal])?;
+        }
+        self.query("SELECT FROM relay.drop_week($1)", &[&sunday]).map(drop)
+    }
+}

@@ -1,0 +1,150 @@
+//! The servers that the URL names, and finding the one that is the primary now.
+
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+
+use anyhow::{Context, Result, bail, ensure};
+use tokio::time::timeout;
+use tokio_postgres::Config;
+use tokio_postgres::config::{ChannelBinding, Host, SslMode, TargetSessionAttrs};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::session::Session;
+use super::tls::Tls;
+use crate::config::PostgresConfig;
+use crate::outbound::ClientTls;
+use crate::{bounds, files};
+
+const DEFAULT_PORT: u16 = 5432;
+
+/// The timeouts free the locks of a node that is cut off. A commit must be on disk, and on the
+/// synchronous standby, whatever the server's default. The locking counts on READ COMMITTED.
+const SETTINGS: &str = "
+    SET lock_timeout = '4s';
+    SET idle_in_transaction_session_timeout = '5s';
+    SET default_transaction_isolation = 'read committed';
+    SET jit = off;
+    SELECT set_config('synchronous_commit', 'on', false)
+    WHERE current_setting('synchronous_commit') <> 'remote_apply'";
+
+pub struct Servers {
+    /// One each, since tokio-postgres would wait for ever on a host that accepts and stays silent.
+    hosts: Vec<(String, Config)>,
+    tls: Tls,
+    /// The host that was last found to be the primary.
+    primary: AtomicUsize,
+    /// Sessions from an earlier epoch may lead to a server that is gone or deposed.
+    epoch: AtomicU64,
+}
+
+impl Servers {
+    /// Reads the files that `config` names, and opens no socket.
+    pub fn new(config: &PostgresConfig) -> Result<Self> {
+        // Whenever there is TLS, it is libpq's `verify-full`.
+        let url = config.url.expose().replace("sslmode=verify-full", "sslmode=require");
+        let mut given: Config = url.parse().context("`url`")?;
+        ensure!(!given.get_hosts().is_empty(), "`url` names no host");
+        ensure!(given.get_hostaddrs().is_empty(), "`url` has `hostaddr`; name the hosts instead");
+        ensure!(
+            given.get_channel_binding() != ChannelBinding::Require,
+            "`url` requires channel binding, which the relay lacks; it verifies the certificate"
+        );
+        if let Some(path) = &config.password_file {
+            given.password(files::read_secret(path).context("`password_file`")?.expose());
+        }
+        let mode = match (&config.tls, given.get_ssl_mode()) {
+            (Some(_), SslMode::Disable) => bail!("`url` has `sslmode=disable`, but `tls` is set"),
+            (Some(_), _) => SslMode::Require,
+            (None, SslMode::Disable) => SslMode::Disable,
+            (None, SslMode::Prefer) if given.get_hosts().iter().all(is_local) => SslMode::Disable,
+            (None, _) => bail!("`url` needs `tls.ca_file`, the CA to trust, or `sslmode=disable`"),
+        };
+        let tls = config.tls.as_ref().map(ClientTls::load).transpose().context("`tls`")?;
+        let ports = given.get_ports();
+        let hosts = given.get_hosts().iter().enumerate().map(|(number, host)| {
+            let port = ports.get(number).or(ports.first()).copied().unwrap_or(DEFAULT_PORT);
+            one_host(&given, host, port, mode)
+        });
+        Ok(Self {
+            hosts: hosts.collect(),
+            tls: Tls(tls.map(|tls| tls.0)),
+            primary: AtomicUsize::new(0),
+            epoch: AtomicU64::new(0),
+        })
+    }
+
+    /// A session with the primary. The runtime that this runs on carries its traffic.
+    pub async fn connect(&self) -> Result<Session> {
+        let (last, mut failures) = (self.primary.load(Ordering::SeqCst), Vec::new());
+        for number in (0..self.hosts.len()).map(|step| (last + step) % self.hosts.len()) {
+            let (name, config) = &self.hosts[number];
+            let attempt = timeout(bounds::CONNECT_TIMEOUT, async {
+                let (client, connection) = config.connect(self.tls.clone()).await?;
+                let driver = AbortOnDropHandle::new(tokio::spawn(async { _ = connection.await }));
+                client.batch_execute(SETTINGS).await?;
+                anyhow::Ok((client, driver))
+            });
+            match attempt.await.context("no answer in time").flatten() {
+                Ok((client, driver)) => {
+                    if self.primary.swap(number, Ordering::SeqCst) != number {
+                        tracing::info!("PostgreSQL's primary is now {name}");
+                        self.distrust_sessions();
+                    }
+                    return Ok(Session::new(client, driver, self.epoch.load(Ordering::SeqCst)));
+                }
+                Err(error) => failures.push(format!("{name}: {error:#}")),
+            }
+        }
+        bail!("cannot reach PostgreSQL's primary: {}", failures.join("; "))
+    }
+
+    /// The session in `kept`, or a new one in its place if it is no longer any good.
+    pub async fn keep<'a>(&self, kept: &'a mut Option<Session>) -> Result<&'a mut Session> {
+        let session = match kept.take().filter(|session| self.trusts(session)) {
+            Some(session) => session,
+            None => self.connect().await?,
+        };
+        Ok(kept.insert(session))
+    }
+
+    pub fn trusts(&self, session: &Session) -> bool {
+        session.is_sound() && session.epoch == self.epoch.load(Ordering::SeqCst)
+    }
+
+    pub fn distrust_sessions(&self) {
+        self.epoch.fetch_add(1, Ordering::SeqCst);
+    }
+}
+
+fn is_local(host: &Host) -> bool {
+    match host {
+        Host::Tcp(name) => {
+            name == "localhost" || name.parse().is_ok_and(|it: IpAddr| it.is_loopback())
+        }
+        Host::Unix(_) => true,
+    }
+}
+
+fn one_host(given: &Config, host: &Host, port: u16, mode: SslMode) -> (String, Config) {
+    let mut config = Config::new();
+    config
+        .port(port)
+        .ssl_mode(mode)
+        .target_session_attrs(TargetSessionAttrs::ReadWrite)
+        .application_name(given.get_application_name().unwrap_or("mydata-relay"));
+    given.get_user().map(|user| config.user(user));
+    given.get_password().map(|password| config.password(password));
+    given.get_dbname().map(|name| config.dbname(name));
+    given.get_options().map(|options| config.options(options));
+    let name = match host {
+        Host::Tcp(name) => {
+            config.host(name);
+            name.clone()
+        }
+        Host::Unix(path) => {
+            config.host_path(path);
+            path.display().to_string()
+        }
+    };
+    (format!("{name}:{port}"), config)
+}

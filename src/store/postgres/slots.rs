@@ -1,0 +1,94 @@
+//! Scheduled transfers' slots across nodes: a call holds its slot's row until it has settled it.
+//!
+//! A hold lapses, so that a dead node keeps no slot. A call whose slot another node has taken
+//! meanwhile cannot settle it, and its data does not leave.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashSet;
+use parking_lot::Mutex;
+
+use super::Cluster;
+use super::lane::{Found, Lane, Statement};
+use super::session::RUNTIME;
+use crate::bounds;
+use crate::limits::{Claim, Settlement, Slot};
+use crate::refusal::Refusal;
+use crate::store::state::Failure;
+use crate::store::state::tables::SLOTS;
+use crate::vault::{Fingerprint, Vault};
+
+const BUSY: Refusal = Refusal::QuotaUsed { retry_after: Duration::ZERO };
+
+pub struct Slots {
+    /// Those of this node's calls. The rows only keep nodes apart.
+    under_way: Mutex<HashSet<Fingerprint>>,
+    claims: Lane<Slot>,
+    settlements: Lane<Slot>,
+    vault: Arc<Vault>,
+}
+
+impl Slots {
+    /// `node` is hexadecimal, so it can stand in a statement.
+    pub fn start(cluster: &Arc<Cluster>, node: &str) -> Self {
+        let _context = RUNTIME.enter();
+        let lane = |sql, writes| {
+            Lane::start(Arc::clone(cluster), Statement { table: &SLOTS, sql, writes })
+        };
+        let claim = format!(
+            "INSERT INTO relay.slots AS slot (key, holder, held_until)
+             SELECT unnest($1::bytea[]), '{node}', now() + interval '{} s'
+             ON CONFLICT (key) DO UPDATE SET holder = excluded.holder, held_until = excluded.held_until
+             WHERE slot.holder IS NULL OR slot.holder = excluded.holder OR slot.held_until < now()
+             RETURNING key, value",
+            bounds::SLOT_HOLD.as_secs()
+        );
+        let settle = format!(
+            "UPDATE relay.slots AS slot SET value = coalesce(given.value, slot.value), holder = NULL
+             FROM unnest($1::bytea[], $2::bytea[]) AS given (key, value)
+             WHERE slot.key = given.key AND slot.holder = '{node}'
+             RETURNING slot.key, slot.value"
+        );
+        Self {
+            under_way: Mutex::default(),
+            claims: lane(claim, false),
+            settlements: lane(settle, true),
+            vault: Arc::clone(&cluster.vault),
+        }
+    }
+
+    pub async fn claim(&self, claim: Claim) -> Result<Slot, Refusal> {
+        let key = claim.key;
+        if !self.under_way.lock().insert(key) {
+            return Err(BUSY);
+        }
+        let stored = match self.claims.ask(key.0, None).await {
+            Ok(Found::Value(slot)) => Some(*slot),
+            Ok(Found::NoValue) => None,
+            not_held => {
+                self.under_way.lock().remove(&key);
+                return not_held.and(Err(BUSY));
+            }
+        };
+        let slot = claim.against(stored);
+        if slot.is_err() {
+            self.settle(Settlement { key, used: None }).await?;
+        }
+        slot
+    }
+
+    /// Fails only if the slot was used, and that may not have been stored.
+    pub async fn settle(&self, Settlement { key, used }: Settlement) -> Result<(), Refusal> {
+        let store = async {
+            let value = used.map(|slot| SLOTS.encode(&key.0, &slot, &self.vault)).transpose();
+            match self.settlements.ask(key.0, value.map_err(Failure::from)?).await? {
+                Found::NoRow => Err(Refusal::StoreUnavailable),
+                _ => Ok(()),
+            }
+        };
+        let stored = store.await;
+        self.under_way.lock().remove(&key);
+        if used.is_some() { stored } else { Ok(()) }
+    }
+}

@@ -1,0 +1,154 @@
+//! The tables in PostgreSQL: reading them, and running an operation as one transaction.
+//!
+//! An operation locks each key before it reads it, and keeps the lock until it commits. So two
+//! operations on one code, nonce or token run one after the other, on whichever nodes.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use foldhash::HashSet;
+
+use super::schema::table;
+use super::session::Session;
+use crate::bounds;
+use crate::history::{Pending, Record};
+use crate::store::state::tables::{SLOTS, Table};
+use crate::store::state::{Changes, Entry, Failure, Source, Transaction};
+use crate::vault::Vault;
+
+/// The records that wait in `relay.events`.
+pub const EVENTS: Table<Record> = Table::plain("events");
+
+/// The tables as one transaction sees them.
+struct Locking<'a> {
+    session: &'a Session,
+    held: RefCell<HashSet<(String, Vec<u8>)>>,
+}
+
+impl Session {
+    /// Runs `operation` and commits it. Its records are committed with it, for `node` to chain.
+    pub fn transact<T>(
+        &self,
+        vault: &Vault,
+        node: &str,
+        operation: impl FnOnce(&mut Transaction) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        self.transaction(|| {
+            let source = Locking { session: self, held: RefCell::default() };
+            let mut batch = Transaction::new(&source, vault, Pending::default());
+            let outcome = batch.all_or_nothing(operation)?;
+            self.apply(&batch.changes)?;
+            for record in batch.records.decoded()? {
+                let stored = EVENTS.encode(b"", &record, vault)?;
+                self.query(
+                    "INSERT INTO relay.events (node, digest, record) VALUES ($1, $2, $3)",
+                    &[&node, &digest(&stored), &stored],
+                )?;
+            }
+            Ok(outcome)
+        })
+    }
+
+    pub fn put_all(&self, family: &str, entries: &[(&[u8], &[u8])]) -> Result<()> {
+        let (keys, values): (Vec<_>, Vec<_>) = entries.iter().copied().unzip();
+        let sql = format!(
+            "INSERT INTO {} (key, value) SELECT * FROM unnest($1::bytea[], $2::bytea[])
+             ON CONFLICT (key) DO UPDATE SET value = excluded.value",
+            table(family)
+        );
+        self.query(&sql, &[&keys, &values]).map(drop)
+    }
+
+    /// In the order of tables and keys, so that two commits cannot deadlock.
+    fn apply(&self, changes: &Changes) -> Result<()> {
+        let (mut puts, mut deletions) =
+            (BTreeMap::<_, Vec<_>>::new(), BTreeMap::<_, Vec<_>>::new());
+        for ((family, key), value) in changes.iter().collect::<BTreeMap<_, _>>() {
+            match value {
+                Some(value) => puts.entry(*family).or_default().push((&key[..], &value[..])),
+                None => deletions.entry(*family).or_default().push(&key[..]),
+            }
+        }
+        for (family, keys) in deletions {
+            // A call that is under way still needs its slot.
+            let unless = if family == SLOTS.name {
+                "AND (holder IS NULL OR held_until < now())"
+            } else {
+                ""
+            };
+            let sql = format!("DELETE FROM {} WHERE key = ANY($1) {unless}", table(family));
+            self.query(&sql, &[&keys])?;
+        }
+        puts.iter().try_for_each(|(family, entries)| self.put_all(family, entries))
+    }
+
+    fn value(&self, family: &str, key: &[u8], clause: &str) -> Result<Option<Vec<u8>>> {
+        let sql = format!("SELECT value FROM {} WHERE key = $1 {clause}", table(family));
+        Ok(self.query(&sql, &[&key])?.first().map(|row| row.try_get(0)).transpose()?.flatten())
+    }
+
+    fn page(&self, family: &str, from: &[u8], rows: usize) -> Result<Vec<Entry>> {
+        let sql = format!(
+            "SELECT key, value FROM {} WHERE key >= $1 AND value IS NOT NULL ORDER BY key LIMIT {rows}",
+            table(family)
+        );
+        let rows = self.query(&sql, &[&from])?.into_iter();
+        rows.map(|row| Ok((row.try_get::<_, &[u8]>(0)?.into(), row.try_get::<_, &[u8]>(1)?.into())))
+            .collect()
+    }
+}
+
+/// What an event is found by once it has been shipped.
+pub fn digest(stored: &[u8]) -> Vec<u8> {
+    openssl::sha::sha256(stored).to_vec()
+}
+
+impl Source for Session {
+    fn fetch(&self, family: &str, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.value(family, key, "")
+    }
+
+    fn entries_from(
+        &self,
+        family: &str,
+        from: &[u8],
+    ) -> Box<dyn Iterator<Item = Result<Entry>> + '_> {
+        // Most readers want only the first few.
+        let (family, mut from, mut rows) = (family.to_owned(), Some(from.to_vec()), 16);
+        let pages = std::iter::from_fn(move || match self.page(&family, &from.take()?, rows) {
+            Ok(page) => {
+                from = page.get(rows - 1).map(|(last, _)| [last, &[0][..]].concat());
+                rows = bounds::SWEEP_STEP;
+                Some(page.into_iter().map(Ok).collect())
+            }
+            Err(error) => Some(vec![Err(error)]),
+        });
+        Box::new(pages.flatten())
+    }
+
+    fn hold(&self, family: &str, key: &[u8]) -> Result<()> {
+        self.lock(family, key)
+    }
+}
+
+impl Source for Locking<'_> {
+    /// The row's own lock holds off those who write it without reading it.
+    fn fetch(&self, family: &str, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.hold(family, key)?;
+        self.session.value(family, key, "FOR UPDATE")
+    }
+
+    fn entries_from(
+        &self,
+        family: &str,
+        from: &[u8],
+    ) -> Box<dyn Iterator<Item = Result<Entry>> + '_> {
+        self.session.entries_from(family, from)
+    }
+
+    fn hold(&self, family: &str, key: &[u8]) -> Result<()> {
+        let is_new = self.held.borrow_mut().insert((family.to_owned(), key.to_vec()));
+        if is_new { self.session.lock(family, key) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,87 @@
+//! What a cluster needs of a node's own store. Everything here blocks.
+
+use std::ops::ControlFlow::{Break, Continue};
+use std::ops::Range;
+
+use anyhow::{Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::Rocks;
+use super::database::Database;
+use crate::history::{Chain, Record, Shelf};
+use crate::random;
+use crate::refusal::Refusal;
+use crate::store::state::Source;
+use crate::store::state::tables::{SWEPT, Table};
+use crate::vault::Vault;
+
+const MEMBERSHIP: Table<Membership> = Table::plain(SWEPT.name);
+const MEMBERSHIP_KEY: &[u8] = b"node";
+
+/// Marks a `data_dir` as a node's. Its tables are then stale, and must not serve.
+#[derive(Serialize, Deserialize)]
+pub struct Membership {
+    pub node: String,
+    /// Whether `store migrate` has begun and not ended.
+    pub is_moving: bool,
+}
+
+impl Membership {
+    pub fn new_id() -> String {
+        hex::encode(random::bytes::<6>())
+    }
+}
+
+impl Database {
+    pub fn membership(&self, vault: &Vault) -> Result<Option<Membership>> {
+        self.get(&MEMBERSHIP, MEMBERSHIP_KEY, vault)
+    }
+}
+
+impl Rocks {
+    pub fn membership(&self) -> Result<Option<Membership>> {
+        self.now(|database| database.membership(&self.shared.vault))
+    }
+
+    pub fn set_membership(&self, membership: &Membership) -> Result<()> {
+        self.now(|database| {
+            database.put(&MEMBERSHIP, MEMBERSHIP_KEY, membership, &self.shared.vault)
+        })
+    }
+
+    /// Whether it has never served: every consent and block leaves a record.
+    pub fn is_blank(&self) -> Result<bool> {
+        Ok(self.chain()?.next_sequence == 0)
+    }
+
+    pub fn shelf(&self) -> &Shelf {
+        &self.shelf
+    }
+
+    /// Where the synced history ends.
+    pub fn chain(&self) -> Result<Chain> {
+        self.now(Database::chain)
+    }
+
+    pub fn records(&self, wanted: Range<u64>) -> Result<Vec<Record>> {
+        let mut records = Vec::new();
+        self.now(|database| {
+            database.records_from(wanted.start, |sequence, record| {
+                let expected = wanted.start + records.len() as u64;
+                ensure!(sequence == expected, "the node no longer has record {expected}");
+                records.push(record);
+                Ok(if sequence + 1 < wanted.end { Continue(()) } else { Break(()) })
+            })
+        })?;
+        ensure!(!records.is_empty(), "the node lacks record {}", wanted.start);
+        Ok(records)
+    }
+
+    pub fn with_tables<T>(&self, read: impl FnOnce(&dyn Source) -> Result<T>) -> Result<T> {
+        self.now(|database| read(database))
+    }
+
+    fn now<T>(&self, work: impl FnOnce(&Database) -> Result<T>) -> Result<T> {
+        work(self.shared.database.read().as_ref().ok_or(Refusal::StoreUnavailable)?)
+    }
+}

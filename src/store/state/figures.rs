@@ -1,0 +1,121 @@
+//! The statistics: figures counted from the history, and the number of consents in force.
+
+use std::ops::ControlFlow::{Break, Continue};
+use std::ops::Range;
+
+use anyhow::Result;
+use jiff::civil::Date;
+
+use super::Source;
+use super::tables::{FIGURES, IN_FORCE, Table, Value};
+use super::transaction::{Failure, Transaction};
+use crate::consent::Consent;
+use crate::korea;
+use crate::names::OrgCode;
+use crate::stats::{self, Place, ServiceId, Tally, Week, WeekFigures};
+use crate::vault::Vault;
+
+/// Sorts before every provider's code.
+pub const TALLIED_KEY: &[u8] = b"#tallied";
+
+/// Stored figures with some more of the history added, still to be saved. `P` is a place in the history.
+pub struct Advance<P> {
+    pub records: Range<P>,
+    pub sums: Tally,
+}
+
+/// The stored figures, with `unsaved` in place of those that it has advanced.
+pub fn week(
+    source: &dyn Source,
+    vault: &Vault,
+    (provider, week): (OrgCode, Week),
+    today: Date,
+    unsaved: Tally,
+) -> Result<WeekFigures> {
+    let is_wanted = |place: &Place| place.provider == provider && place.date < week.sunday_after();
+    let mut sums = unsaved.0;
+    let first_day = format!("{provider}/{}", korea::format_date(week.first_day()));
+    source.scan(&FIGURES, first_day.as_bytes(), vault, |(place, stored)| {
+        if !is_wanted(&place) {
+            return Break(());
+        }
+        sums.entry(place).or_insert(stored);
+        Continue(())
+    })?;
+    let mut figures = WeekFigures::new(week);
+    for (place, sum) in sums.into_iter().filter(|(place, _)| is_wanted(place)) {
+        figures.add(place, &sum);
+    }
+    source.scan(&IN_FORCE, format!("{provider}/").as_bytes(), vault, |(place, change)| {
+        if !is_wanted(&place) {
+            return Break(());
+        }
+        figures.add_in_force(&place, change, today);
+        Continue(())
+    })?;
+    Ok(figures)
+}
+
+impl<P: Value + Default + PartialEq> Advance<P> {
+    /// `sums` are those of `records` alone.
+    pub fn new(
+        source: &dyn Source,
+        vault: &Vault,
+        records: Range<P>,
+        mut sums: Tally,
+    ) -> Result<Self> {
+        for (place, sum) in &mut sums.0 {
+            if let Some((_, stored)) = source.get(&FIGURES, &key(place), vault)? {
+                sum.add(&stored);
+            }
+        }
+        Ok(Self { records, sums })
+    }
+
+    /// Void if another advance was saved since this one was counted.
+    pub fn save(self, batch: &mut Transaction, tallied: &Table<P>) -> Result<bool, Failure> {
+        if batch.get(tallied, TALLIED_KEY)?.unwrap_or_default() != self.records.start {
+            return Ok(false);
+        }
+        for (place, sum) in self.sums.0 {
+            batch.put(&FIGURES, &key(&place), &(place, sum))?;
+        }
+        batch.put(tallied, TALLIED_KEY, &self.records.end).map(|()| true)
+    }
+}
+
+pub fn recount_in_force(
+    batch: &mut Transaction,
+    before: Option<&Consent>,
+    after: &Consent,
+) -> Result<(), Failure> {
+    match before {
+        Some(before) if stats::days_in_force(before) == stats::days_in_force(after) => {
+            return Ok(());
+        }
+        Some(before) => count_in_force(batch, before, -1)?,
+        None => {}
+    }
+    count_in_force(batch, after, 1)
+}
+
+/// Adds `consent` to those in force on its days, or with a `sign` of -1 takes it out.
+fn count_in_force(batch: &mut Transaction, consent: &Consent, sign: i64) -> Result<(), Failure> {
+    let (days, parties) = (stats::days_in_force(consent), &consent.parties);
+    let service = ServiceId { recipient: parties.recipient, client_id: parties.client_id.clone() };
+    batch.hold(&IN_FORCE, format!("{}/{}", parties.provider, parties.client_id).as_bytes())?;
+    for (date, change) in [(days.start, sign), (days.end, -sign)] {
+        let place = Place { provider: parties.provider, date, service: service.clone() };
+        let key = key(&place);
+        match batch.get(&IN_FORCE, &key)?.map_or(0, |(_, sum)| sum) + change {
+            0 => batch.delete(&IN_FORCE, &key),
+            sum => batch.put(&IN_FORCE, &key, &(place, sum))?,
+        }
+    }
+    Ok(())
+}
+
+fn key(Place { provider, date, service }: &Place) -> Vec<u8> {
+    let date = korea::format_date(*date);
+    format!("{provider}/{date}/{}/{}", service.recipient, service.client_id).into_bytes()
+}

@@ -1,0 +1,25 @@
+//! Proof that the keys at hand are the store's.
+//!
+//! Without a storage key that it has used, the relay could not read its consents. With another
+//! index key it would find none, and let each be granted a second time.
+
+use anyhow::{Context, Result, ensure};
+
+use super::Source;
+use super::tables::KEY_CHECKS;
+use crate::vault::Vault;
+
+pub fn check(source: &dyn Source, vault: &Vault) -> Result<()> {
+    for stored in source.entries_from(KEY_CHECKS.name, b"") {
+        let (key, stored) = stored?;
+        let stored = KEY_CHECKS.decode(&key, &stored, vault);
+        let stored = stored.context("the storage key is not this store's")?;
+        ensure!(stored == entry(vault).1, "index.key is not this store's");
+    }
+    Ok(())
+}
+
+/// The key and the value that note the storage key in use.
+pub fn entry(vault: &Vault) -> ([u8; 2], Vec<u8>) {
+    (vault.key_in_use().to_be_bytes(), vault.fingerprint("key check", []).0.to_vec())
+}

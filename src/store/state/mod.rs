@@ -1,0 +1,90 @@
+//! The tables, and every operation on them. Each is written once, against an [`Engine`].
+
+pub mod consents;
+mod duties;
+pub mod figures;
+pub mod key_checks;
+mod operations;
+pub mod outbox;
+pub mod sweep;
+pub mod tables;
+mod transaction;
+
+use std::ops::ControlFlow;
+
+use anyhow::Result;
+use async_trait::async_trait;
+
+pub use transaction::{Changes, Failure, Transaction};
+
+use super::Native;
+use crate::refusal::Refusal;
+use crate::vault::Vault;
+use tables::{Table, Value};
+
+/// A database that keeps the tables. Whatever is one is a [`super::Store`].
+#[async_trait]
+pub trait Engine: Native {
+    /// Reads one durable value.
+    async fn get<V: Value + Send + 'static>(
+        &self,
+        table: &'static Table<V>,
+        key: &[u8],
+    ) -> Result<Option<V>, Refusal>;
+
+    /// Reads what is durable, on a thread of its own and however long that takes.
+    async fn survey<T: Send + 'static>(
+        &self,
+        read: impl for<'a> FnOnce(&'a dyn Source, &'a Vault) -> Result<T> + Send + 'static,
+    ) -> Result<T, Refusal>;
+
+    /// Runs `operation`, and waits until its changes and its records are durable. No other
+    /// operation changes what it has read meanwhile.
+    async fn transact<T: Send + 'static>(&self, operation: impl Operation<T>)
+    -> Result<T, Refusal>;
+}
+
+pub trait Operation<T>: FnOnce(&mut Transaction) -> Result<T, Failure> + Send + 'static {}
+
+impl<T, F: FnOnce(&mut Transaction) -> Result<T, Failure> + Send + 'static> Operation<T> for F {}
+
+/// A key and its value, as they are stored.
+pub type Entry = (Box<[u8]>, Box<[u8]>);
+
+/// The tables' bytes. Reading them blocks.
+pub trait Source {
+    fn fetch(&self, family: &str, key: &[u8]) -> Result<Option<Vec<u8>>>;
+
+    /// In the order of their keys, from the key `from`.
+    fn entries_from(
+        &self,
+        family: &str,
+        from: &[u8],
+    ) -> Box<dyn Iterator<Item = Result<Entry>> + '_>;
+
+    /// See [`Transaction::hold`].
+    fn hold(&self, family: &str, key: &[u8]) -> Result<()>;
+}
+
+impl dyn Source + '_ {
+    pub fn get<V: Value>(&self, table: &Table<V>, key: &[u8], vault: &Vault) -> Result<Option<V>> {
+        self.fetch(table.name, key)?.map(|stored| table.decode(key, &stored, vault)).transpose()
+    }
+
+    /// Visits the values of `table` in order, from the key `from`.
+    pub fn scan<V: Value>(
+        &self,
+        table: &Table<V>,
+        from: &[u8],
+        vault: &Vault,
+        mut visit: impl FnMut(V) -> ControlFlow<()>,
+    ) -> Result<()> {
+        for stored in self.entries_from(table.name, from) {
+            let (key, value) = stored?;
+            if visit(table.decode(&key, &value, vault)?).is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,108 @@
+//! [`Store`] on any engine: consents, their nonces, and logins.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use jiff::civil::Date;
+
+use super::tables::{ATTEMPTS, LATEST, LOGINS, NONCES};
+use super::{Engine, Failure, Transaction, consents};
+use crate::consent::{Attempts, Change, Consent, Evidence, Login, LoginId, Parties, Step};
+use crate::history::{Origin, Record};
+use crate::names::ConsentId;
+use crate::refusal::Refusal;
+use crate::store::Store;
+use crate::vault::Fingerprint;
+
+#[async_trait]
+impl<E: Engine> Store for E {
+    async fn latest_consent(&self, parties: &Parties) -> Result<Option<Arc<Consent>>, Refusal> {
+        match self.get(&LATEST, &consents::parties_key(parties)).await? {
+            Some(id) => self.consent(id).await,
+            None => Ok(None),
+        }
+    }
+
+    async fn consents_of(&self, subject: Fingerprint) -> Result<Vec<Consent>, Refusal> {
+        self.survey(move |source, vault| consents::of_subject(source, vault, subject)).await
+    }
+
+    async fn replace_consent(
+        &self,
+        consent: Consent,
+        from: Option<LoginId>,
+        origin: Origin,
+    ) -> Result<(), Refusal> {
+        self.transact(move |batch| {
+            from.map(|login| close(batch, login)).transpose()?;
+            consents::replace(batch, &consent, origin)
+        })
+        .await
+    }
+
+    async fn replace_signed_consent(
+        &self,
+        consent: Consent,
+        evidence: Evidence,
+        origin: Origin,
+    ) -> Result<(), Refusal> {
+        self.transact(move |batch| consents::replace_signed(batch, &consent, &evidence, origin))
+            .await
+    }
+
+    async fn is_spent(&self, nonce: Fingerprint) -> Result<bool, Refusal> {
+        Ok(self.get(&NONCES, &nonce.0).await?.is_some())
+    }
+
+    async fn change_consent(
+        &self,
+        id: ConsentId,
+        change: Change,
+        origin: Origin,
+    ) -> Result<Consent, Refusal> {
+        self.transact(move |batch| consents::change(batch, id, &change, origin)).await
+    }
+
+    async fn open_login(&self, login: Login) -> Result<(), Refusal> {
+        self.transact(move |batch| batch.put(&LOGINS, &login.id.0, &login)).await
+    }
+
+    async fn login(&self, id: LoginId) -> Result<Option<Login>, Refusal> {
+        self.get(&LOGINS, &id.0).await
+    }
+
+    async fn advance_login(&self, login: Login, step: Step) -> Result<(), Refusal> {
+        self.transact(move |batch| {
+            let key = login.id.0;
+            batch
+                .get(&LOGINS, &key)?
+                .filter(|stored| stored.step == login.step)
+                .ok_or(Refusal::NoSuchLogin)?;
+            batch.put(&LOGINS, &key, &Login { step, ..login })
+        })
+        .await
+    }
+
+    async fn spend_attempt(
+        &self,
+        key: Fingerprint,
+        today: Date,
+        most: u32,
+    ) -> Result<bool, Refusal> {
+        self.transact(move |batch| {
+            let made = Attempts::and_one(batch.get(&ATTEMPTS, &key.0)?, today, most);
+            made.map_or(Ok(false), |made| batch.put(&ATTEMPTS, &key.0, &made).map(|()| true))
+        })
+        .await
+    }
+
+    async fn close_login(&self, id: LoginId, event: Record) -> Result<(), Refusal> {
+        self.transact(move |batch| close(batch, id).map(|()| batch.record(event))).await
+    }
+}
+
+fn close(batch: &mut Transaction, id: LoginId) -> Result<(), Failure> {
+    batch.get(&LOGINS, &id.0)?.ok_or(Refusal::NoSuchLogin)?;
+    batch.delete(&LOGINS, &id.0);
+    Ok(())
+}
