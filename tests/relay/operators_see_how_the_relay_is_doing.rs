@@ -6,7 +6,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::harness::{BANK, Backend, Certified, Chromium, Client, Deposit, Reply, Sandbox, Shape};
-use crate::harness::{Request, rows, text, wait_until};
+use crate::harness::{Request, free_address, rows, text, wait_until};
 
 fn console(sandbox: &Sandbox, party: &Value) -> Client {
     let mut party = party.clone();
@@ -62,7 +62,7 @@ fn an_operator_reads_the_overview_and_traces_calls_in_chromium() {
     );
     assert_eq!(read("#CARD000001 .state"), "maintenance");
     assert_eq!(read(&format!("#{BANK} .bad")), "1");
-    assert_eq!(read("#refusals tr:nth-child(2)"), "token_invalid token 3");
+    assert_eq!(read("#refusals tr:nth-child(2)"), "token_invalid token\n3");
     assert_eq!(read("#concerns"), "A certificate of partner.client_ca_files runs out in 4 days.");
     assert!(read("#expiries tr:nth-child(2)").contains("<b>Old CA</b>"));
     assert!(read("#portal").contains("synced"));
@@ -159,7 +159,7 @@ fn only_a_listed_operator_with_a_valid_certificate_gets_in() {
 fn status_gives_the_same_summary_and_fails_without_a_relay() {
     let mut sandbox = Sandbox::start();
     let deposit = Deposit::new(&sandbox, &[]);
-    let nothing_listens = format!("http://{}", crate::harness::free_address());
+    let nothing_listens = format!("http://{}", free_address());
     sandbox.reconfigure(|config| config["providers"][BANK]["endpoints"] = json!([nothing_listens]));
     without_a_token(&deposit).send().expect(401, "40101");
     for _ in 0..5 {

@@ -123,7 +123,8 @@ fn every_query_finds_its_series_and_real_trouble_raises_its_alerts() {
     fs::write(&crl, ca.crl(2, &[])).unwrap();
     let ending = Certified::new(&Shape { hours: (-24, 48), ..Shape::client("1") }, Some(&ca));
     let ending = ending.as_party(&sandbox);
-    let card = sandbox.tokens("CARD000001", &[]);
+    let [card, withdrawn] =
+        ["0", "1"].map(|subject| sandbox.tokens("CARD000001", &["--subject", subject]));
     sandbox.reconfigure(|config| {
         config["partner"]["crl_files"] = json!([crl]);
         config["pages"]["cert_file"] = ending["cert"].clone();
@@ -131,6 +132,12 @@ fn every_query_finds_its_series_and_real_trouble_raises_its_alerts() {
         config["providers"]["CARD000001"]["endpoints"] =
             json!([format!("http://{}", free_address())]);
     });
+    // Its notice waits in the outbox.
+    deposit
+        .recipient
+        .oauth("/oauth/2.0/revoke", "CARD000001", &[("token", &withdrawn.access)])
+        .send()
+        .data();
     let prometheus = Prometheus::start(&sandbox);
     let cards = "/v1/card/cards?org_code=CARD000001&limit=5";
     let stranger = Certified::new(&Shape::client("0"), Some(&ca)).as_recipient(&sandbox);

@@ -100,12 +100,18 @@ impl Chart {
         levels: Vec<(f64, String)>,
         series: Vec<Series>,
     ) -> Self {
-        let time = |fifth: u8| {
-            let ago = seconds(summary) * f64::from(fifth) / 5.0;
-            let at = korea::time(summary.now - SignedDuration::from_secs_f64(ago));
-            (x(summary, ago), at.strftime("%H:%M").to_string())
+        // At round minutes, and no more than seven of them.
+        let minutes =
+            [1, 2, 5].into_iter().find(|step: &i32| seconds(summary) < f64::from(step * 60 * 7));
+        let step = minutes.unwrap_or(10) * 60;
+        let latest: i32 = summary.now.as_second().rem_euclid(step.into()).try_into().unwrap_or(0);
+        let time = |ago: i32| {
+            let at = korea::time(summary.now - SignedDuration::from_secs(ago.into()));
+            (x(summary, ago.into()), at.strftime("%H:%M").to_string())
         };
-        Self { title, levels, times: (0..=5).map(time).collect(), series }
+        let ticks = (0..7).map(|tick| latest + tick * step);
+        let times = ticks.filter(|ago| f64::from(*ago) <= seconds(summary)).map(time).collect();
+        Self { title, levels, times, series }
     }
 }
 

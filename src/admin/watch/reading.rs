@@ -50,7 +50,10 @@ impl Reading {
             providers,
             refusals: series(&METRICS.refusals).map(refusal).collect(),
             unrecorded: series(&METRICS.unrecorded).fold(0.0, |sum, it| sum + count(&it)),
-            strangers: series(&METRICS.unidentified).fold(0.0, |sum, it| sum + count(&it)),
+            strangers: series(&METRICS.unidentified)
+                // A browser drops a handshake while it asks its operator for a certificate.
+                .filter(|it| label(it, "listener") != "admin")
+                .fold(0.0, |sum, it| sum + count(&it)),
             relay: series(&METRICS.relay_seconds)
                 .next()
                 .map(|it| Times::of(&it))
