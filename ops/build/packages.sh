@@ -74,6 +74,25 @@ fi
 echo "Installing ${missing[*]}"
 as_root=()
 [ "$(id -u)" -eq 0 ] || as_root=(sudo)
+
+# Debian starts a server as it installs it, on every address. The tests start their own, on loopback.
+policy=/usr/sbin/policy-rc.d
+if [ ! -e $policy ]; then
+    trap '"${as_root[@]}" rm -f $policy' EXIT
+    printf '#!/bin/sh\nexit 101\n' | "${as_root[@]}" install -m 755 /dev/stdin $policy
+fi
+
 "${as_root[@]}" apt-get update -qq
 "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
     apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+
+# Nor should they start at the next boot. Only what was missing a moment ago is touched.
+program systemctl >/dev/null || exit 0
+for package in "${missing[@]}"; do
+    case $package in
+    haproxy | nginx-light | postgresql | prometheus | slapd)
+        "${as_root[@]}" systemctl disable --quiet "${package%-light}.service"
+        [ ! -d /run/systemd/system ] || "${as_root[@]}" systemctl stop "${package%-light}.service"
+        ;;
+    esac
+done
