@@ -22,9 +22,9 @@ pub struct Arguments {
     /// The provider's industry, such as bank
     #[arg(long, value_name = "NAME")]
     industry: String,
-    /// The regime that has the industry
-    #[arg(long, value_enum, default_value = "finance")]
-    regime: RegimeName,
+    /// The regime [default: the one that has the industry built in, or else finance]
+    #[arg(long, value_enum)]
+    regime: Option<RegimeName>,
     /// The API's version [default: its oldest]
     #[arg(long, value_name = "VERSION")]
     api_version: Option<String>,
@@ -42,7 +42,11 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let policies = regime::policies(arguments.regime, arguments.policies.as_deref())?;
+    let sectors = Catalogue::load(&regime::policies(RegimeName::AllSector, None)?)?;
+    let is_sector = sectors.industry(&arguments.industry).is_ok();
+    let usual = if is_sector { RegimeName::AllSector } else { RegimeName::Finance };
+    let regime = arguments.regime.unwrap_or(usual);
+    let policies = regime::policies(regime, arguments.policies.as_deref())?;
     let catalogue = Catalogue::load(&policies)?;
     let industry = catalogue.industry(&arguments.industry)?;
     let api = industry.api(arguments.api, arguments.api_version.as_deref())?;
@@ -54,7 +58,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let mut reply = files::read_bytes(&arguments.file)?;
     if let Some(path) = &arguments.mapping {
         let versions = std::slice::from_ref(&api.version);
-        let tran_id_bytes = regime::dialect(arguments.regime).tran_id_bytes;
+        let tran_id_bytes = regime::dialect(regime).tran_id_bytes;
         let mapping = Mapping::load(path, industry, versions, &catalogue.codes, tran_id_bytes)?;
         reply = mapping.read_saved(api, &reply).map_err(Error::msg).with_context(no_reply)?;
     }

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::harness::sector::{BY_CI, BY_TELEGRAM, Calls, HOSPITAL, RELAY};
-use crate::harness::{Answer, Backend, Sandbox, day};
+use crate::harness::{Answer, Backend, Sandbox, Tokens, day};
 
 #[test]
 fn each_statutory_item_is_required_and_bounded() {
@@ -115,12 +115,12 @@ fn a_providers_suspension_and_refusal_reach_the_recipient_and_stay_with_the_cons
         let provider = Calls { client: sandbox.provider(provider), to: RELAY };
         provider.post("/link/v1/stop", &body).send()
     };
-    let expect = |code, ground| {
+    let expect = |tokens: &Tokens, code, ground| {
         let reply = calls.contracts(&tokens.access).send().expect(403, code);
         assert_eq!(reply["stop_ground"], ground, "{reply}");
     };
-    expect("40392", "7");
-    expect("40392", "7");
+    expect(&tokens, "40392", "7");
+    expect(&tokens, "40392", "7");
     assert_eq!(backend.received().len(), 1);
 
     assert_eq!(tell(&sandbox, BY_TELEGRAM, "resume").outcome(), "403 40305");
@@ -128,16 +128,18 @@ fn a_providers_suspension_and_refusal_reach_the_recipient_and_stay_with_the_cons
     assert_eq!(by_recipient.send().outcome(), "401 40104");
     tell(&sandbox, BY_CI, "resume").success();
     tell(&sandbox, BY_CI, "suspend").success();
-    expect("40392", "9");
+    // Asking again does not shake it off, and the provider need not learn the new consent's id.
+    let changed = sandbox.tokens(BY_CI, &[]);
+    expect(&changed, "40392", "9");
     tell(&sandbox, BY_CI, "resume").success();
 
     backend.script(stop("refuse", 3));
-    expect("40391", "3");
+    expect(&changed, "40391", "3");
     sandbox.reconfigure(|_| {});
-    expect("40391", "3");
-    assert_eq!(calls.refresh(&tokens.refresh).send().expect(400, "40391")["stop_ground"], "3");
+    expect(&changed, "40391", "3");
+    assert_eq!(calls.refresh(&changed.refresh).send().expect(400, "40391")["stop_ground"], "3");
     let events = sandbox.history().into_iter().filter(|record| record["kind"] != "call");
     let events: Vec<_> = events.map(|it| json!([it["kind"], it["reason"]])).collect();
     assert_eq!(events[1], json!(["consent_suspended", "improper_means"]));
-    assert_eq!(events[5], json!(["consent_refused", "third_party_rights"]));
+    assert_eq!(events[7], json!(["consent_refused", "third_party_rights"]));
 }

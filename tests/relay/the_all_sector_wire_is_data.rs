@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::json;
 
 use crate::harness::sector::{BY_CI, TOKEN_PATH};
-use crate::harness::{Answer, Backend, Sandbox};
+use crate::harness::{Answer, Backend, Sandbox, relay_command, run};
 
 /// Puts a copy of a built-in file, with `changes`, in the sandbox's `policies_dir`.
 fn correct(sandbox: &Sandbox, name: &str, changes: &[(&str, &str)]) {
@@ -97,4 +97,23 @@ fn the_sector_in_the_docs_is_served_and_its_sensitive_field_needs_its_opt_in() {
             (&json!("9900"), agrees)
         );
     }
+}
+
+#[test]
+fn a_saved_reply_is_normalised_and_a_mapping_must_have_room_for_a_uuid() {
+    let sandbox = Sandbox::all_sector();
+    fs::write(
+        sandbox.path("reply.json"),
+        r#"{"rsp_code":20001,"rsp_msg":"ok","plan_nm":"가","x":1}"#,
+    )
+    .unwrap();
+    let mut normalise = relay_command();
+    normalise.args(["normalise", "--api", "CM02", "--industry", "comms"]);
+    let reply = run(normalise.arg(sandbox.path("reply.json")));
+    assert_eq!(reply.trim(), r#"{"rsp_code":"20001","rsp_msg":"ok","plan_nm":"가"}"#);
+
+    let mapping = sandbox.path("mappings/COMMS00004.toml");
+    let narrow = fs::read_to_string(&mapping).unwrap().replace("width = 36", "width = 25");
+    fs::write(mapping, narrow).unwrap();
+    assert!(sandbox.refused(&["check"]).contains("$tran_id is too long"));
 }
