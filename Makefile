@@ -2,9 +2,10 @@
 export ROCKSDB_LIB_DIR := $(shell ops/build/rocksdb.sh dir)
 export ROCKSDB_STATIC := 1
 
-BIN := $(or $(CARGO_TARGET_DIR),target)/release
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+BIN := $(TARGET)/release
 
-.PHONY: build demo test check bench rocksdb
+.PHONY: build demo test check bench package prove rocksdb
 
 build: rocksdb
 	@cargo build --locked --release
@@ -20,11 +21,22 @@ check: rocksdb
 	@ops/build/packages.sh check
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
-	shellcheck .ci/run ops/build/*.sh
+	ops/build/shellcheck.sh
 
 bench: rocksdb
 	@ops/build/packages.sh bench
 	cargo bench --locked $(BENCH)
+
+package: build
+	@ops/build/packages.sh package
+	@ops/package/build.sh $(BIN)/mydata-relay $(TARGET)/package
+
+# Slow, and needs root: the package under real systemd, and the container image.
+prove: build
+	@ops/build/packages.sh package prove
+	ops/proofs/package.sh $(BIN)
+	ops/proofs/image.sh build
+	ops/proofs/image.sh run $(BIN)
 
 rocksdb:
 	@ops/build/packages.sh build

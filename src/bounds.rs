@@ -88,6 +88,8 @@ pub const TREND_READINGS: usize = 360;
 pub const CONSOLE_RECORDS: usize = 50;
 /// How long a scrape or the console waits for a disk or the store, before it goes on without.
 pub const WATCH_WAIT: Duration = Duration::from_secs(2);
+/// One of the calls that `doctor` makes.
+pub const DOCTOR_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A reply from the portal. The whole list of institutions is the largest.
 pub const PORTAL_REPLY_BYTES: usize = 16 << 20;

@@ -2,17 +2,20 @@
 
 use std::io::{self, IsTerminal, Write};
 use std::num::NonZeroU32;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+use tracing::level_filters::LevelFilter;
 use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
-use tracing_subscriber::Layer;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
+use tracing_subscriber::{Layer, Registry, reload};
 
 use crate::bounds;
 use crate::config::{LogConfig, LogFormat};
 use crate::metrics::METRICS;
+
+static LEVEL: OnceLock<reload::Handle<LevelFilter, Registry>> = OnceLock::new();
 
 /// Hands lines to the log's own thread, and counts those that its queue had no room for.
 #[derive(Clone)]
@@ -32,8 +35,17 @@ pub fn start(config: LogConfig) -> WorkerGuard {
         LogFormat::Text => lines.with_ansi(io::stderr().is_terminal()).boxed(),
         LogFormat::Json => lines.json().flatten_event(true).boxed(),
     };
-    tracing_subscriber::registry().with(lines).with(config.level).init();
+    let (level, handle) = reload::Layer::new(config.level);
+    tracing_subscriber::registry().with(level).with(lines).init();
+    LEVEL.set(handle).ok();
     guard
+}
+
+pub fn set_level(level: LevelFilter) {
+    if let Some(handle) = LEVEL.get() {
+        // It fails only if the log is gone, and that lasts as long as the process.
+        handle.reload(level).ok();
+    }
 }
 
 /// Whether there is room for one more line about traffic that proved no identity.

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs the system packages that a make target needs: packages.sh build|check|test|bench ...
+# Installs the system packages that a make target needs: packages.sh PURPOSE...
 # Debian and Ubuntu get them through apt. Elsewhere the script names what is missing.
 set -euo pipefail
 
@@ -41,11 +41,25 @@ for purpose in "$@"; do
         need prometheus program promtool
         need libnss3-tools program pk12util
         need postgresql postgres
+        need systemd program systemd-analyze
         need slapd program slapd
         need faketime library 'libfaketimeMT.so.1'
         need chromium program chromium
         need chromium-driver program chromedriver
         need fonts-nanum test -d /usr/share/fonts/truetype/nanum
+        ;;
+    package)
+        need dpkg-dev program dpkg-shlibdeps
+        need binutils program strip
+        ;;
+    prove)
+        need mmdebstrap program mmdebstrap
+        need systemd-container program systemd-nspawn
+        need buildah program buildah
+        need curl program curl
+        need jq program jq
+        need openssl program openssl
+        need iproute2 program ss
         ;;
     bench)
         need haproxy program haproxy

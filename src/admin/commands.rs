@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use tokio::sync::Mutex;
 
-use super::{Desk, Errand, Operator, Watch, portal};
+use super::{Desk, Errand, Operator, Reload, Watch, portal};
 use crate::names::OrgCode;
 use crate::portal::sync;
 use crate::registry::Target;
@@ -19,6 +20,8 @@ use crate::store::Storage;
 pub enum Request {
     Status,
     Summary,
+    Ready,
+    Reload,
     Records(Errand),
     UseKey { file: String },
     SyncRegistry { is_full: bool },
@@ -32,11 +35,18 @@ pub struct Commands {
     pub relay: Arc<Relay>,
     pub store: Storage,
     pub watch: Arc<Watch>,
+    pub reloader: Box<dyn Reload>,
+    /// Held while files are taken up, so that an older reading cannot overtake a newer.
+    pub loading: Mutex<()>,
 }
 
 impl Commands {
     /// Runs on the thread that answers health checks, so long work belongs in `spawn_blocking`.
-    pub(super) async fn run(&self, request: Request, operator: Operator) -> Result<Value> {
+    pub async fn run(&self, request: Request, operator: Operator) -> Result<Value> {
+        let _turn = match request {
+            Request::Reload | Request::UseKey { .. } => Some(self.loading.lock().await),
+            _ => None,
+        };
         let setup = self.relay.setup();
         let desk = Desk { store: &self.store, operator, new_tran_id: &|| setup.new_tran_id() };
         if let Some(command) = request.portal_command() {
@@ -54,6 +64,17 @@ impl Commands {
                 setup.issuer.reload(keys_dir, setup.config.tokens.algorithm)?;
                 self.relay.vault.reload(keys_dir)?;
                 desk.run(Errand::KeyAdded { file }).await
+            }
+            Request::Reload => {
+                let reload = async {
+                    desk.record("reload".to_owned()).await?;
+                    self.reloader.reload().await
+                };
+                let reloaded = reload.await.context("nothing was reloaded");
+                Ok(json!(reloaded.inspect_err(|error| tracing::error!("{error:#}"))?))
+            }
+            Request::Ready => {
+                self.relay.why_not_ready().map_or(Ok(Value::Null), |why| Err(anyhow!(why)))
             }
             Request::Status => Ok(json!({ "not_ready": self.relay.why_not_ready() })),
             Request::Summary => Ok(json!(self.watch.summary().await)),
@@ -74,10 +95,15 @@ impl Commands {
 }
 
 impl Request {
-    /// As the history records it. An errand records itself.
+    /// As the history records it. An errand and a reload record themselves.
     fn portal_command(&self) -> Option<String> {
         match self {
-            Self::Status | Self::Summary | Self::Records(_) | Self::UseKey { .. } => None,
+            Self::Ready
+            | Self::Reload
+            | Self::Status
+            | Self::Summary
+            | Self::Records(_)
+            | Self::UseKey { .. } => None,
             Self::SyncRegistry { .. } => Some("registry sync".to_owned()),
             Self::Block { target, .. } => Some(format!("registry block {target}")),
             Self::Unblock { target } => Some(format!("registry unblock {target}")),

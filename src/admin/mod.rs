@@ -4,6 +4,7 @@ mod commands;
 mod console;
 mod portal;
 mod records;
+mod reload;
 mod socket;
 mod watch;
 
@@ -13,6 +14,7 @@ use http::{HeaderValue, Method, StatusCode};
 
 pub use commands::{Commands, Request};
 pub use records::{Desk, Errand};
+pub use reload::{Reload, Reloaded};
 pub use socket::{Client, Listener, Operator};
 pub use watch::{Summary, Watch, wording};
 

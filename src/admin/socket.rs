@@ -80,8 +80,7 @@ impl Listener {
         listener.map(Self).with_context(|| format!("cannot make {}", data_dir.join(FILE).display()))
     }
 
-    pub async fn serve(self, commands: Commands) {
-        let commands = Arc::new(commands);
+    pub async fn serve(self, commands: Arc<Commands>) {
         let places = Arc::new(Semaphore::new(bounds::OPERATOR_COMMANDS));
         while let Ok(place) = Arc::clone(&places).acquire_owned().await {
             match self.0.accept().await {

@@ -3,9 +3,13 @@
 mod backup;
 pub(crate) mod check;
 mod consent;
+mod doctor;
 mod errand;
 mod history;
+mod init;
 mod keys;
+mod live;
+mod manual;
 mod meter;
 mod normalise;
 mod openapi;
@@ -30,12 +34,20 @@ use crate::config::Config;
 #[derive(Parser)]
 #[command(name = "mydata-relay", version)]
 enum Command {
-    /// Run the relay until SIGTERM or SIGINT
+    /// Write a configuration and keys, and say what is left to fill in
+    Init(init::Arguments),
+    /// Run the relay until SIGTERM or SIGINT; SIGHUP reloads
     Serve(ConfigFile),
     /// Check the configuration and every file that it names
     Check(ConfigFile),
     /// Show how a running relay is doing; fails unless it is ready
     Status(status::Arguments),
+    /// Check certificates, permissions, disk, clock, and each provider, CA and portal
+    Doctor(ConfigFile),
+    /// Make the running relay read its configuration and files again
+    Reload(ConfigFile),
+    /// Succeed only if the running relay takes calls
+    Ready(ConfigFile),
     /// Look up, export and verify the history of calls and consents
     #[command(subcommand)]
     History(history::Command),
@@ -67,6 +79,10 @@ enum Command {
     Signature(signature::Command),
     /// Print the recipients' APIs as OpenAPI 3.1, in JSON
     Openapi(openapi::Arguments),
+    /// Print the completion script for a shell
+    Completions(manual::Completions),
+    /// Write the man pages
+    Manual(manual::Manual),
 }
 
 #[derive(Args)]
@@ -78,9 +94,15 @@ struct ConfigFile {
 
 pub fn main() -> ExitCode {
     let outcome = match Command::parse() {
+        Command::Init(arguments) => init::run(&arguments),
         Command::Serve(file) => serve::run(&file),
         Command::Check(file) => check::run(&file),
         Command::Status(arguments) => status::run(&arguments),
+        Command::Doctor(file) => doctor::run(&file),
+        Command::Reload(file) => live::reload(&file),
+        Command::Ready(file) => live::ready(&file),
+        Command::Completions(arguments) => manual::completions(&arguments),
+        Command::Manual(arguments) => manual::manual(&arguments),
         Command::History(command) => history::run(&command),
         Command::Consent(command) => consent::run(&command),
         Command::Backup(arguments) => backup::take(&arguments),

@@ -1,29 +1,37 @@
 //! `serve`: starts the listeners and the background work, and drains them on a signal.
 
+mod reloader;
+mod systemd;
+
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::ConfigFile;
 use super::check::{self, Loaded};
-use crate::admin::{Admin, Commands, Listener, Watch};
+use crate::admin::{Admin, Commands, Listener, Operator, Request, Watch};
 use crate::config::RegimeName;
-use crate::edge::{self, Door, Edge, Workers};
+use crate::edge::{Door, Edge, Sockets, Workers};
 use crate::pages::Pages;
-use crate::provider::Provider;
 use crate::regime::all_sector::AllSector;
 use crate::regime::finance::Finance;
 use crate::relay::{Partner, Relay};
 use crate::store::Storage;
 use crate::store::rocks::{Rocks, Upkeep};
 use crate::{logging, portal};
+use reloader::Reloader;
 
 const SWEEP_INTERVAL: Duration = Duration::from_mins(1);
 
 pub fn run(file: &ConfigFile) -> Result<()> {
+    let sockets = Sockets::inherit()?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    // Before the loading, or a reload that came during the start would end the process.
+    let hang_ups = runtime.block_on(async { signal(SignalKind::hangup()) })?;
     let loaded = check::load(&file.config)?;
     let _log = logging::start(loaded.setup.config.log);
     // A panic half-way through a call must not leave a relay that serves on without its history.
@@ -35,18 +43,22 @@ pub fn run(file: &ConfigFile) -> Result<()> {
     // The usual soft limit of 1,024 descriptors is far below `edge.max_connections`.
     let most = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).ok();
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(loaded))
+    runtime.block_on(serve(&file.config, loaded, sockets, hang_ups))
 }
 
-async fn serve(Loaded { setup, registry, vault, partner, pages, console }: Loaded) -> Result<()> {
+async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Signal) -> Result<()> {
+    let Loaded { setup, registry, vault, partner, pages, console } = loaded;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let config = &setup.config;
-    let partner_socket = edge::bind("partner", config.partner.listen)?;
-    let pages_socket = edge::bind("pages", config.pages.listen)?;
-    let admin_socket = edge::bind("admin", config.admin.listen)?;
-    let leased_sockets = edge::bind_leased_lines(&config.dmz)?;
-    let public = Edge::new(config.edge, Workers::start(config.workers)?);
+    let partner_socket = sockets.take("partner", config.partner.listen)?;
+    let pages_socket = sockets.take("pages", config.pages.listen)?;
+    let admin_socket = sockets.take("admin", config.admin.listen)?;
+    let leased_sockets = sockets.take_leased_lines(&config.dmz)?;
+    config.dmz.log_exemptions();
+    sockets.expect_all_taken()?;
+    let workers = Workers::start(config.workers)?;
+    let public = Edge::new(config.edge, workers.clone());
     // On this thread, so that it answers however busy the workers are, and while they drain.
     let admin = Edge::new(config.edge, Workers::here());
     let local = Rocks::open(&config.data_dir, Arc::clone(&vault))?;
@@ -74,9 +86,8 @@ async fn serve(Loaded { setup, registry, vault, partner, pages, console }: Loade
     }
     portal::start(&relay);
     tokio::spawn(sweep(Arc::clone(&relay)));
-    for provider in relay.setup().providers.values() {
-        tokio::spawn(Provider::watch_health(Arc::downgrade(provider)));
-    }
+    relay.setup().watch_providers();
+    let reloader = Box::new(Reloader::new(path, &relay, &partner, &pages, console.clone())?);
     for (door, socket) in leased_sockets.into_iter().chain([(Door::Partner, partner_socket)]) {
         let (trust, relay) = (Some(Arc::clone(&partner)), Arc::clone(&relay));
         match regime {
@@ -89,18 +100,25 @@ async fn serve(Loaded { setup, registry, vault, partner, pages, console }: Loade
         }
     }
     public.serve(Door::Pages, pages_socket, Some(pages), Pages(Arc::clone(&relay)));
-    tokio::spawn(operator_socket.serve(Commands {
+    let commands = Arc::new(Commands {
         relay: Arc::clone(&relay),
         store,
         watch: Arc::clone(&watch),
-    }));
+        reloader,
+        loading: ().into(),
+    });
+    tokio::spawn(operator_socket.serve(Arc::clone(&commands)));
+    tokio::spawn(reload_on(hang_ups, commands));
     admin.serve(Door::Admin, admin_socket, console, Admin(watch));
+    tokio::spawn(systemd::report(Arc::clone(&relay), workers));
 
     tokio::select! {
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
     relay.begin_draining();
+    systemd::stopping();
+    tokio::time::sleep(relay.setup().config.edge.drain_delay).await;
     tracing::info!("draining");
     if !public.drain().await {
         tracing::warn!("some calls outlasted `edge.drain_timeout`, and are recorded as abandoned");
@@ -109,6 +127,13 @@ async fn serve(Loaded { setup, registry, vault, partner, pages, console }: Loade
     upkeep.finish().await;
     tracing::info!("stopped");
     Ok(())
+}
+
+async fn reload_on(mut signals: Signal, commands: Arc<Commands>) {
+    while signals.recv().await.is_some() {
+        // It logs its outcome.
+        commands.run(Request::Reload, Operator::of_this_process()).await.ok();
+    }
 }
 
 async fn sweep(relay: Arc<Relay>) {

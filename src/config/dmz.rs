@@ -65,6 +65,14 @@ impl DmzConfig {
         self.leased_lines.iter().map(|line| line.listen).collect()
     }
 
+    /// Says which institutions are exempt from mutual TLS.
+    pub fn log_exemptions(&self) {
+        for line in &self.leased_lines {
+            let (org_code, listen, from) = (line.org_code, line.listen, &line.from);
+            tracing::warn!(%org_code, %listen, %from, tls = line.tls, "exempt from mutual TLS");
+        }
+    }
+
     /// No address may have two readings. `taken` are the other listeners.
     pub(super) fn validate(&self, taken: &[SocketAddr]) -> Result<()> {
         for (position, accelerator) in self.accelerators.iter().enumerate() {

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use serde::Deserialize;
 use url::Url;
 
-use super::{FilePath, duration};
+use super::{FilePath, duration, duration_or_zero};
 use crate::outbound::{Address, Scheme};
 
 #[derive(Clone, Debug, Deserialize)]
@@ -65,6 +65,12 @@ pub struct EdgeConfig {
     pub idle_timeout: Duration,
     #[serde(deserialize_with = "duration")]
     pub drain_timeout: Duration,
+    /// From the drop of readiness to the drain, for a balancer to notice.
+    #[serde(deserialize_with = "duration_or_zero")]
+    pub drain_delay: Duration,
+    /// How long a draining HTTP/1.1 connection waits for one last request.
+    #[serde(deserialize_with = "duration_or_zero")]
+    pub drain_linger: Duration,
     pub max_connections: u32,
     pub max_handshakes_per_address: u32,
     pub max_header_bytes: u32,
@@ -117,6 +123,8 @@ impl Default for EdgeConfig {
             body_timeout: Duration::from_secs(10),
             idle_timeout: Duration::from_mins(1),
             drain_timeout: Duration::from_secs(15),
+            drain_delay: Duration::ZERO,
+            drain_linger: Duration::from_secs(1),
             max_connections: 10_000,
             max_handshakes_per_address: 256,
             max_header_bytes: 16 << 10,

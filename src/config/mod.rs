@@ -11,6 +11,7 @@ mod listeners;
 mod portal;
 mod postgres;
 mod providers;
+mod settings;
 mod signatures;
 #[cfg(test)]
 mod tests;
@@ -35,12 +36,14 @@ pub use listeners::{AdminConfig, ConsoleConfig, EdgeConfig, PagesConfig, Partner
 pub use portal::PortalConfig;
 pub use postgres::PostgresConfig;
 pub use providers::{AdapterKind, LoginConfig, ProviderConfig};
+pub use settings::Settings;
 pub use signatures::{
     CallsConfig, CrlConfig, CrlSource, DigestEncoding, JointCaConfig, OcspConfig, OwnKeyConfig,
     SignaturesConfig, SimpleCaConfig, UcpidConfig,
 };
 pub use values::{
-    BreakerConfig, ClientTlsConfig, FilePath, duration, duration_or_zero, with_paths_from,
+    BreakerConfig, CREDENTIALS, ClientTlsConfig, FilePath, credentials_directory, duration,
+    duration_or_zero, with_paths_from,
 };
 
 use crate::names::{self, OrgCode};
@@ -85,6 +88,8 @@ pub struct Config {
     pub log: LogConfig,
     #[serde(default)]
     pub providers: BTreeMap<OrgCode, ProviderConfig>,
+    #[serde(skip)]
+    pub settings: Settings,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
@@ -156,7 +161,9 @@ impl Config {
             // As text, so that a code such as 00123 does not become a number.
             sources = sources.set_override(key_of(name, &file), value.as_str())?;
         }
-        let config: Self = sources.build()?.try_deserialize()?;
+        let merged = sources.build()?;
+        let settings = Settings::of(merged.clone().try_deserialize()?);
+        let config = Self { settings, ..merged.try_deserialize()? };
         ensure!(!config.data_dir.is_file(), "`data_dir` is a file, not a folder");
         config.tokens.validate()?;
         config.edge.validate()?;

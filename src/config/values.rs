@@ -9,6 +9,9 @@ use std::time::Duration;
 use jiff::{Span, SpanRelativeTo};
 use serde::{Deserialize, Deserializer, de};
 
+/// The folder beside the configuration file whose files systemd hands over with `LoadCredential`.
+pub const CREDENTIALS: &str = "credentials";
+
 /// A path in the configuration. A relative one starts at the configuration file's folder.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FilePath(PathBuf);
@@ -23,7 +26,7 @@ pub struct ClientTlsConfig {
     pub key_file: Option<FilePath>,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct BreakerConfig {
     /// Failures in a row that open the breaker.
@@ -67,10 +70,26 @@ pub fn with_paths_from<T>(folder: &Path, read: impl FnOnce() -> T) -> T {
     result
 }
 
+/// Where systemd has put its copies of the credentials, if it has.
+pub fn credentials_directory() -> Option<PathBuf> {
+    std::env::var_os("CREDENTIALS_DIRECTORY").map(PathBuf::from)
+}
+
+/// `credentials/NAME` is systemd's copy, if there is one: of a single credential by that name, or
+/// of the whole folder, whose files it calls `credentials_NAME`.
+pub(super) fn locate(path: &str) -> PathBuf {
+    let copy = || {
+        let (name, copies) =
+            (Path::new(path).strip_prefix(CREDENTIALS).ok()?, credentials_directory()?);
+        let flat = format!("{CREDENTIALS}_{}", name.to_str()?.replace('/', "_"));
+        [copies.join(name), copies.join(flat)].into_iter().find(|copy| copy.is_file())
+    };
+    copy().unwrap_or_else(|| FOLDER.with_borrow(|folder| folder.join(path)))
+}
+
 impl<'de> Deserialize<'de> for FilePath {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let path = String::deserialize(deserializer)?;
-        Ok(Self(FOLDER.with_borrow(|folder| folder.join(path))))
+        Ok(Self(locate(&String::deserialize(deserializer)?)))
     }
 }
 

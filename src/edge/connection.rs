@@ -4,13 +4,14 @@ use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::header::EXPECT;
-use http::{Request, Response};
+use http::header::{CONNECTION, EXPECT};
+use http::{HeaderValue, Request, Response, Version};
 use http_body_util::Full;
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::{http1, http2};
@@ -95,7 +96,9 @@ impl<H: Handler> Connection<H> {
             .half_close(false)
             .max_header_size(self.listener.edge.config.max_header_bytes as usize)
             .serve_connection(TokioIo::new(stream), service_fn(|request| self.answer(request)));
-        self.run(pin!(http), http1::Connection::graceful_shutdown).await;
+        // HTTP/1.1 can announce the end only in a reply, and closing could cross a request.
+        let linger = self.listener.edge.config.drain_linger;
+        self.run(pin!(http), linger, http1::Connection::graceful_shutdown).await;
     }
 
     async fn http2(self: Arc<Self>, stream: impl AsyncRead + AsyncWrite + Unpin) {
@@ -105,17 +108,25 @@ impl<H: Handler> Connection<H> {
             .max_pending_accept_reset_streams(bounds::HTTP2_CANCELLED_STREAMS)
             .max_header_list_size(self.listener.edge.config.max_header_bytes)
             .serve_connection(TokioIo::new(stream), service_fn(|request| self.answer(request)));
-        self.run(pin!(http), http2::Connection::graceful_shutdown).await;
+        self.run(pin!(http), Duration::ZERO, http2::Connection::graceful_shutdown).await;
     }
 
     /// Drives `http` until it ends, a deadline passes, or the listener has drained.
-    async fn run<C>(&self, mut http: Pin<&mut C>, take_leave: impl FnOnce(Pin<&mut C>))
-    where
+    async fn run<C>(
+        &self,
+        mut http: Pin<&mut C>,
+        linger: Duration,
+        take_leave: impl FnOnce(Pin<&mut C>),
+    ) where
         C: Future<Output = hyper::Result<()>>,
     {
         let edge = &self.listener.edge;
         // A token of its own, so that connections share no lock when they are polled.
         let draining = edge.draining.child_token();
+        let drained = async {
+            draining.cancelled().await;
+            sleep(linger).await;
+        };
         let patience = tokio::select! {
             biased;
             ended = &mut http => {
@@ -132,7 +143,7 @@ impl<H: Handler> Connection<H> {
                 }
                 FAREWELL
             }
-            () = draining.cancelled() => {
+            () = drained => {
                 if self.activity.any_call_yet() { edge.config.header_timeout } else { FAREWELL }
             }
         };
@@ -169,7 +180,13 @@ impl<H: Handler> Connection<H> {
         }
         drop(incoming);
         let peer = self.listener.peer(&self.witness, self.from.ip(), &head.headers, now);
-        self.listener.handler.handle(&Call { head, body, peer, now, started, hang_up }).await
+        let call = Call { head, body, peer, now, started, hang_up };
+        let mut response = self.listener.handler.handle(&call).await;
+        let is_draining = self.listener.edge.is_draining.load(Ordering::Relaxed);
+        if is_draining && call.head.version < Version::HTTP_2 {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        response
     }
 }
 

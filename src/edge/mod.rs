@@ -7,32 +7,32 @@ mod entrance;
 mod forwarded;
 mod handshakes;
 mod proxy;
+mod sockets;
 mod trust;
 mod witness;
 mod workers;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
 use prometheus::IntGauge;
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+pub use sockets::Sockets;
 pub use trust::Trust;
 pub use workers::Workers;
 
 use crate::call::Handler;
-use crate::config::{DmzConfig, EdgeConfig};
+use crate::config::EdgeConfig;
 use crate::metrics::METRICS;
 use crate::{bounds, logging};
 
-/// Connections that the kernel holds until they are accepted.
-const BACKLOG: u32 = 4096;
 /// The pause after a failed `accept`, so that a lack of descriptors does not make the loop spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
@@ -42,6 +42,8 @@ pub struct Edge {
     config: EdgeConfig,
     workers: Workers,
     draining: CancellationToken,
+    /// The same for each reply, which must not take the token's lock.
+    is_draining: Arc<AtomicBool>,
     /// Closes the connections that outlast the drain.
     closing: CancellationToken,
     /// Every connection, and every call whose connection has gone.
@@ -80,30 +82,17 @@ impl Door {
     }
 }
 
-pub fn bind(name: &str, address: SocketAddr) -> Result<TcpListener> {
-    let listen = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        socket.listen(BACKLOG)
-    };
-    listen().with_context(|| format!("cannot listen on {address}, which is `{name}.listen`"))
-}
-
-/// Says which institutions are exempt from mutual TLS, and opens their listeners.
-pub fn bind_leased_lines(dmz: &DmzConfig) -> Result<Vec<(Door, TcpListener)>> {
-    for line in &dmz.leased_lines {
-        let (org_code, listen, from) = (line.org_code, line.listen, &line.from);
-        tracing::warn!(%org_code, %listen, %from, tls = line.tls, "exempt from mutual TLS");
-    }
-    let open = |at| Ok((Door::Leased(at), bind("dmz.leased_lines", at)?));
-    dmz.leased_listeners().into_iter().map(open).collect()
-}
-
 impl Edge {
     pub fn new(config: EdgeConfig, workers: Workers) -> Self {
         let (draining, closing) = (CancellationToken::new(), CancellationToken::new());
-        Self { config, workers, draining, closing, tasks: TaskTracker::new() }
+        Self {
+            config,
+            workers,
+            draining,
+            is_draining: Arc::default(),
+            closing,
+            tasks: TaskTracker::new(),
+        }
     }
 
     /// Serves `socket` until the edge drains: over TLS if there is a `trust`, else in the clear.
@@ -129,6 +118,7 @@ impl Edge {
 
     /// Stops accepting, and waits for the calls under way. False if some outlast `drain_timeout`.
     pub async fn drain(&self) -> bool {
+        self.is_draining.store(true, Ordering::Relaxed);
         self.draining.cancel();
         self.tasks.close();
         let in_time = timeout(self.config.drain_timeout, self.tasks.wait()).await.is_ok();

@@ -78,6 +78,11 @@ impl Trust {
         self.current().crl_ends.clone()
     }
 
+    /// From the next handshake, and for the next request of each open connection.
+    pub fn replace(&self, with: &Self) {
+        self.0.store(with.current());
+    }
+
     /// Takes up CRL files as they are replaced. One that cannot be read leaves the old ones in force.
     pub async fn follow_crls(self: Arc<Self>) {
         let mut refused = Vec::new();

@@ -33,6 +33,13 @@ impl Workers {
         Self([Handle::current()].into())
     }
 
+    /// Returns once each worker has run a task, and so never if one is stuck.
+    pub async fn roll_call(&self) {
+        for worker in self.0.iter() {
+            worker.spawn(async {}).await.ok();
+        }
+    }
+
     /// The workers, round and round.
     pub(super) fn in_turn(&self) -> impl Iterator<Item = &Handle> {
         self.0.iter().cycle()

@@ -50,7 +50,7 @@ pub use joint::{JointCa, JointSignatures};
 pub use resident_number::ResidentNumber;
 pub use simple::{SimpleCa, SimpleSignature};
 
-use crate::config::SignaturesConfig;
+use crate::config::{OwnKeyConfig, SignaturesConfig};
 use crate::names::{Ci, OrgCode};
 use crate::policies::Policies;
 use codes::Codes;
@@ -112,6 +112,11 @@ impl Authorities {
     pub fn simple(&self, code: OrgCode) -> Result<&SimpleCa, Failure> {
         self.simple.get(&code).ok_or_else(|| Reason::UnknownCa.because("no such simple CA"))
     }
+}
+
+/// The DER of the certificate that goes with one of the relay's own keys.
+pub fn own_certificate(config: &OwnKeyConfig) -> anyhow::Result<Vec<u8>> {
+    Ok(own_key::OwnKey::load(config)?.certificate.der.clone())
 }
 
 /// The last check of either kind: the signer is the subject whom the recipient named (pp. 38-39).

@@ -127,6 +127,11 @@ impl SimpleCa {
         self.api.signer(&self.line.call(exchange).await?, tx_id)
     }
 
+    /// Shows that the CA takes the relay's credential.
+    pub async fn log_in(&self, trace: &(dyn Fn() -> TranId + Sync)) -> Result<(), Failure> {
+        self.token(None, trace).await.map(drop)
+    }
+
     async fn token(
         &self,
         refused: Option<&Secret>,

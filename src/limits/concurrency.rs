@@ -4,6 +4,7 @@
 use std::collections::hash_map::Entry;
 use std::hash::BuildHasher;
 use std::num::NonZeroU32;
+use std::sync::Arc;
 
 use foldhash::HashMap;
 use foldhash::quality::RandomState;
@@ -19,7 +20,7 @@ pub struct Concurrency {
     most: NonZeroU32,
     hasher: RandomState,
     /// Calls under way, by a seeded 64-bit hash of what they ask about.
-    shards: Box<[Mutex<HashMap<u64, u32>>]>,
+    shards: Arc<[Mutex<HashMap<u64, u32>>]>,
 }
 
 /// One call's place. Dropping it makes room.
@@ -37,12 +38,17 @@ impl Concurrency {
         }
     }
 
+    /// Counts the calls that are under way in `old` too.
+    pub fn inherit(&mut self, old: &Self) {
+        (self.hasher, self.shards) = (old.hasher.clone(), Arc::clone(&old.shards));
+    }
+
     pub fn enter(&self, consent: ConsentId, request: &Request) -> Result<Turn<'_>, Refusal> {
         let key = self.hasher.hash_one((consent, request.api.code, request.about()));
         let shard = &self.shards[usize::from(key.to_be_bytes()[0]) % SHARDS];
         let mut calls = shard.lock();
         let calls = calls.entry(key).or_default();
-        if *calls == self.most.get() {
+        if *calls >= self.most.get() {
             return Err(Refusal::TooManyAtOnce);
         }
         *calls += 1;

@@ -65,6 +65,12 @@ impl Limits {
         &self.rates
     }
 
+    /// Takes over the counts of the limits that these replace.
+    pub fn inherit(&mut self, old: &Self) {
+        self.rates.inherit(&old.rates);
+        self.concurrency.inherit(&old.concurrency);
+    }
+
     /// `hours` are the provider's for scheduled transfer. Such a call must also claim its slot.
     pub fn permit<'a>(
         &'a self,

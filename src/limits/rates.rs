@@ -1,5 +1,6 @@
 //! The operator's rate limits: token buckets for services, APIs and providers.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -26,14 +27,16 @@ pub struct Traffic<'a> {
 
 struct Rule<C: Clock> {
     config: RateConfig,
-    buckets: RateLimiter<Key, HashMapStateStore<Key>, C, NoOpMiddleware<C::Instant>>,
+    buckets: Arc<Buckets<C>>,
     /// Only in a cluster.
-    shares: Option<Shares<Key>>,
+    shares: Option<Arc<Shares<Key>>>,
 }
 
 /// The buckets of a report, by their names in the database.
 pub struct Receipt<'a>(HashMap<String, (&'a Shares<Key>, Key)>);
 
+type Buckets<C> =
+    RateLimiter<Key, HashMapStateStore<Key>, C, NoOpMiddleware<<C as Clock>::Instant>>;
 type Key = (Option<ClientId>, Option<ApiCode>, Option<OrgCode>);
 
 impl Rates {
@@ -43,7 +46,7 @@ impl Rates {
 
     pub(super) fn shared(mut self) -> Self {
         for rule in &mut self.0 {
-            rule.shares = Some(Shares::new(&rule.config));
+            rule.shares = Some(Shares::new(&rule.config).into());
         }
         self
     }
@@ -52,7 +55,7 @@ impl Rates {
     pub fn report(&self) -> (Vec<Spent>, Receipt<'_>) {
         let (mut spent, mut receipt) = (Vec::new(), HashMap::default());
         for (position, rule) in self.0.iter().enumerate() {
-            let Some(shares) = &rule.shares else { continue };
+            let Some(shares) = rule.shares.as_deref() else { continue };
             for (key, cost) in shares.take() {
                 let service = key.0.as_ref().map_or("", ClientId::as_str);
                 let api = key.1.as_ref().map_or("", ApiCode::as_str);
@@ -84,7 +87,7 @@ impl<C: Clock + Clone> Rates<C> {
                 .allow_burst(config.burst.unwrap_or(config.per_second));
             Rule {
                 config: config.clone(),
-                buckets: RateLimiter::hashmap_with_clock(quota, clock.clone()),
+                buckets: RateLimiter::hashmap_with_clock(quota, clock.clone()).into(),
                 shares: None,
             }
         };
@@ -94,6 +97,18 @@ impl<C: Clock + Clone> Rates<C> {
             config.service.is_none() && !config.per.contains(&Dimension::Service)
         });
         Self(rules)
+    }
+
+    /// A rule that has not changed keeps its buckets.
+    pub fn inherit(&mut self, old: &Self) {
+        let mut old: Vec<_> = old.0.iter().collect();
+        for rule in &mut self.0 {
+            // Each is taken once, or a rule that is written twice would count a call twice.
+            if let Some(same) = old.iter().position(|old| old.config == rule.config) {
+                let same = old.remove(same);
+                (rule.buckets, rule.shares) = (Arc::clone(&same.buckets), same.shares.clone());
+            }
+        }
     }
 
     pub fn spend(&self, traffic: Traffic, time: Time) -> Result<(), Refusal> {

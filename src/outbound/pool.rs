@@ -15,7 +15,7 @@ use bytes::Bytes;
 use http::{Method, Request, Response};
 use parking_lot::Mutex;
 use rustls::ClientConfig;
-use rustls::pki_types::ServerName;
+use rustls::pki_types::{CertificateDer, ServerName};
 use thread_local::ThreadLocal;
 use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
@@ -36,7 +36,11 @@ pub struct Pool {
 
 /// Whom the relay trusts as a server, and the certificate that it shows.
 #[derive(Clone)]
-pub struct ClientTls(pub TlsConnector);
+pub struct ClientTls {
+    pub connector: TlsConnector,
+    /// Those of `ca_file` and of `cert_file`, by which two are the same.
+    certificates: Arc<[Vec<CertificateDer<'static>>]>,
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum Fault {
@@ -56,6 +60,9 @@ type Idle = Mutex<VecDeque<(Stream, Instant)>>;
 
 impl ClientTls {
     pub fn load(config: &ClientTlsConfig) -> Result<Self> {
+        let files = std::iter::once(&config.ca_file).chain(&config.cert_file);
+        // What is wrong with a file is said below, with its key.
+        let certificates = files.map(|path| tls::certificates(path).unwrap_or_default()).collect();
         let builder = ClientConfig::builder_with_provider(tls::crypto())
             .with_protocol_versions(tls::VERSIONS)?
             .with_root_certificates(tls::roots(&[&config.ca_file]).context("`ca_file`")?);
@@ -64,7 +71,13 @@ impl ClientTls {
             (None, None) => builder.with_no_client_auth(),
             _ => bail!("tls.cert_file and tls.key_file go together"),
         };
-        Ok(Self(Arc::new(client).into()))
+        Ok(Self { connector: Arc::new(client).into(), certificates })
+    }
+}
+
+impl PartialEq for ClientTls {
+    fn eq(&self, other: &Self) -> bool {
+        self.certificates == other.certificates
     }
 }
 
@@ -72,7 +85,9 @@ impl Pool {
     pub fn new(address: Address, tls: Option<&ClientTls>) -> Result<Self> {
         ensure!(address.scheme != Scheme::Tcp, "{address} must be http:// or https://");
         let tls = match (address.scheme, tls) {
-            (Scheme::Https, Some(tls)) => Some((tls.0.clone(), address.host.clone().try_into()?)),
+            (Scheme::Https, Some(tls)) => {
+                Some((tls.connector.clone(), address.host.clone().try_into()?))
+            }
             (Scheme::Https, None) => bail!("{address} needs `tls.ca_file`, the CA to trust"),
             _ => None,
         };
@@ -115,6 +130,11 @@ impl Pool {
                 None => return Err(Fault::Broken("it closed before the reply".to_owned())),
             }
         }
+    }
+
+    /// Opens a connection, TLS included, and closes it again.
+    pub async fn reach(&self) -> Result<(), Fault> {
+        self.connect().await.map(drop).map_err(Fault::Unreachable)
     }
 
     /// The connection that was used last, unless the other side has closed it or spoken unasked.

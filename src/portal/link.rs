@@ -1,5 +1,6 @@
 //! The connection to the portal, and the token that the relay shows it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -27,10 +28,10 @@ pub struct Link {
     pub config: PortalConfig,
     pub client_secret: Secret,
     pool: Pool,
-    token: Mutex<Option<Token>>,
+    token: Arc<Mutex<Option<Token>>>,
     /// Held through a sync, and through a round of the outbox, since a command may start either too.
-    pub(super) syncing: Mutex<()>,
-    pub(super) sending: Mutex<()>,
+    pub(super) syncing: Arc<Mutex<()>>,
+    pub(super) sending: Arc<Mutex<()>>,
 }
 
 /// Calls to the portal under one setup.
@@ -55,10 +56,20 @@ impl Link {
             config: config.clone(),
             client_secret: files::read_secret(&config.client_secret_file)?,
             pool: Pool::new(config.url.clone(), tls.as_ref())?,
-            token: Mutex::default(),
-            syncing: Mutex::default(),
-            sending: Mutex::default(),
+            token: Arc::default(),
+            syncing: Arc::default(),
+            sending: Arc::default(),
         })
+    }
+
+    /// Takes turns with the link that this replaces, and keeps its token if the credential is the same.
+    pub fn inherit(&mut self, old: &Self) {
+        (self.syncing, self.sending) = (Arc::clone(&old.syncing), Arc::clone(&old.sending));
+        if (&self.config.url, &self.config.client_id, self.client_secret.expose())
+            == (&old.config.url, &old.config.client_id, old.client_secret.expose())
+        {
+            self.token = Arc::clone(&old.token);
+        }
     }
 }
 
@@ -81,6 +92,11 @@ impl<'a> Session<'a> {
             reply = self.exchange(with(&self.token(Some(&token)).await?)).await?;
         }
         self.read(&reply)
+    }
+
+    /// Shows that the portal takes the relay's credential.
+    pub async fn log_in(&self) -> Result<()> {
+        self.token(None).await.map(drop)
     }
 
     /// The portal's own words on a reply, fit for a log.

@@ -42,7 +42,8 @@ pub struct Provider {
     data: Arc<Endpoints<Pool>>,
     /// Absent if it speaks the standard's JSON.
     mapped: Option<Mapped>,
-    gate: Gate,
+    gate: Arc<Gate>,
+    tls: Option<ClientTls>,
     signing_keys: SigningKeys,
 }
 
@@ -90,10 +91,30 @@ impl Provider {
             link,
             data,
             mapped: None,
-            gate: Gate::new(config.max_concurrent, config.max_queued),
+            gate: Gate::new(config.max_concurrent, config.max_queued).into(),
+            tls,
             signing_keys: SigningKeys::default(),
         };
         Ok(Self { mapped: Mapped::of(&provider, &catalogue.codes, tran_id_bytes)?, ..provider })
+    }
+
+    /// Takes over from the provider that this replaces: its places if their numbers are the same,
+    /// and its connections, breakers and health if the way to it is.
+    pub fn inherit(&mut self, old: &Self) {
+        let (now, was) = (&self.config, &old.config);
+        if (now.max_concurrent, now.max_queued) == (was.max_concurrent, was.max_queued) {
+            self.gate = Arc::clone(&old.gate);
+        }
+        let is_same_way = (&now.endpoints, &now.data_endpoints, now.adapter, now.breaker, &self.tls)
+            == (&was.endpoints, &was.data_endpoints, was.adapter, was.breaker, &old.tls)
+            // Without health checks, an address that had failed one would never be tried again.
+            && now.health_interval == was.health_interval;
+        if is_same_way {
+            (self.link, self.data) = (Arc::clone(&old.link), Arc::clone(&old.data));
+        }
+        if let (Some(mapped), Some(old)) = (&mut self.mapped, &old.mapped) {
+            mapped.inherit(old, is_same_way);
+        }
     }
 
     pub fn serves(&self, api: &Api) -> Result<(), Refusal> {

@@ -2,15 +2,26 @@
 
 use std::sync::Arc;
 
-use super::Relay;
+use super::{Relay, Setup};
 use crate::refusal::Refusal;
 use crate::registry::{Change, Registry, Stored};
 
 impl Relay {
-    /// Composes the registry anew. Call it at start, and after the setup has been replaced.
+    /// Composes the registry anew. Call it at start.
     pub async fn refresh_registry(&self) -> Result<(), Refusal> {
         let _turn = self.composing.lock().await;
         self.install(&self.store.registry().await?);
+        Ok(())
+    }
+
+    /// Puts `setup` and its registry file in force, or neither. Calls under way keep the old setup.
+    pub async fn replace_setup(&self, mut setup: Setup) -> Result<(), Refusal> {
+        let _turn = self.composing.lock().await;
+        let stored = self.store.registry().await?;
+        setup.inherit(&self.setup());
+        setup.watch_providers();
+        self.setup.store(Arc::new(setup));
+        self.install(&stored);
         Ok(())
     }
 

@@ -24,7 +24,7 @@ pub struct Setup {
     pub catalogue: Catalogue,
     pub providers: HashMap<OrgCode, Arc<Provider>>,
     pub limits: Limits,
-    pub issuer: Issuer,
+    pub issuer: Arc<Issuer>,
     pub authorities: Authorities,
     pub local_registry: Local,
     pub portal: Option<Link>,
@@ -71,9 +71,32 @@ impl Setup {
             config,
             catalogue,
             providers,
-            issuer,
+            issuer: issuer.into(),
             dialect,
         })
+    }
+
+    /// Takes over the counts, connections and breakers of the setup that this one replaces.
+    pub(super) fn inherit(&mut self, old: &Self) {
+        // Only `keys rotate` takes up a key: it is recorded, and minds the other nodes of a cluster.
+        self.issuer = Arc::clone(&old.issuer);
+        self.limits.inherit(&old.limits);
+        for (code, provider) in &mut self.providers {
+            // Nothing else holds a provider of a setup that has not served yet.
+            if let (Some(provider), Some(old)) = (Arc::get_mut(provider), old.providers.get(code)) {
+                provider.inherit(old);
+            }
+        }
+        if let (Some(portal), Some(old)) = (&mut self.portal, &old.portal) {
+            portal.inherit(old);
+        }
+    }
+
+    /// Starts the providers' health checks, which end with this setup.
+    pub fn watch_providers(&self) {
+        for provider in self.providers.values() {
+            tokio::spawn(Provider::watch_health(Arc::downgrade(provider)));
+        }
     }
 
     /// Refuses a configured provider that `registry` does not list: it could serve no call.

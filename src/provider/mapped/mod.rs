@@ -21,6 +21,7 @@ mod tests;
 mod text;
 mod xml;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -51,8 +52,8 @@ use request::Question;
 pub struct Mapped {
     mapping: Mapping,
     /// Only a 전문 has them. JSON and XML use the provider's HTTP endpoints.
-    lines: Option<Endpoints<Lines>>,
-    sequence: AtomicU64,
+    lines: Option<Arc<Endpoints<Lines>>>,
+    sequence: Arc<AtomicU64>,
 }
 
 impl Mapped {
@@ -84,11 +85,25 @@ impl Mapped {
             Endpoints::new(&config.data_endpoints, config.breaker, lines)
                 .context("a 전문 provider needs `data_endpoints` that start with tcp://")
         });
-        Ok(Some(Self { lines: lines.transpose()?, mapping, sequence: AtomicU64::new(0) }))
+        Ok(Some(Self {
+            lines: lines.transpose()?.map(Arc::new),
+            mapping,
+            sequence: Arc::default(),
+        }))
+    }
+
+    /// The sequence goes on in any case: a provider may refuse a number that it has seen.
+    pub fn inherit(&mut self, old: &Self, is_same_way: bool) {
+        self.sequence = Arc::clone(&old.sequence);
+        let (now, was) = (&self.mapping, &old.mapping);
+        let has_same_test = now.link_test.is_some() == was.link_test.is_some();
+        if is_same_way && has_same_test && now.framing == was.framing {
+            self.lines.clone_from(&old.lines);
+        }
     }
 
     pub fn lines(&self) -> Option<&Endpoints<Lines>> {
-        self.lines.as_ref()
+        self.lines.as_deref()
     }
 
     pub async fn fetch(

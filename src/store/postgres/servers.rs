@@ -67,7 +67,7 @@ impl Servers {
         });
         Ok(Self {
             hosts: hosts.collect(),
-            tls: Tls(tls.map(|tls| tls.0)),
+            tls: Tls(tls.map(|tls| tls.connector)),
             primary: AtomicUsize::new(0),
             epoch: AtomicU64::new(0),
         })

@@ -10,6 +10,7 @@ mod database;
 mod deposit;
 mod http;
 mod http2;
+mod load;
 mod operator;
 mod pki;
 pub mod portal;
@@ -28,6 +29,7 @@ pub use database::{Database, free_port};
 pub use deposit::{Deposit, TRANSACTIONS, rows};
 pub use http::{Message, Reply};
 pub use http2::Http2;
+pub use load::Load;
 pub use pki::{Certified, Shape};
 pub use process::{
     Process, faketime, free_address, relay_command, run, sandbox_command, signal, wait_until,

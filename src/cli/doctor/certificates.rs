@@ -1,0 +1,138 @@
+//! The dates of every certificate and CRL that the configuration names.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use der::Decode;
+use jiff::{SignedDuration, Timestamp};
+use rustls::pki_types::{CertificateRevocationListDer, ServerName};
+use x509_cert::Certificate;
+use x509_cert::crl::CertificateList;
+use x509_cert::time::Time;
+
+use super::Finding;
+use crate::config::Config;
+use crate::{files, identity, korea, tls};
+
+/// Time enough to order a certificate and have it issued.
+const NOTICE: SignedDuration = SignedDuration::from_hours(30 * 24);
+/// The ends of the keys that name certificates.
+const KEYS: &[&str] = &[
+    "cert_file",
+    "ca_file",
+    "ca_files",
+    "root_files",
+    "intermediate_files",
+    "responder_files",
+    "signer_files",
+];
+
+pub fn examine(config: &Config, now: Timestamp) -> Vec<Finding> {
+    let (mut findings, mut seen) = (Vec::new(), BTreeSet::new());
+    for (key, path) in config.settings.files() {
+        let finding = if key.ends_with("crl_files") {
+            crls(path, now)
+        } else if KEYS.iter().any(|end| key.ends_with(end)) && seen.insert(path) {
+            let is_own = key.ends_with("cert_file");
+            tls::certificates(path).and_then(|all| dates(path, &all, is_own, now))
+        } else {
+            continue;
+        };
+        findings.push(finding.unwrap_or_else(|error| {
+            Finding::new(key, format!("{error:#}")).fails("put the file there, in PEM or DER")
+        }));
+    }
+    // A PKCS#12 file holds its own certificate. One that cannot be read fails the configuration.
+    let cas = config.signatures.joint_cas.values();
+    for key in cas.flat_map(|ca| [&ca.signing_key, &ca.encryption_key]) {
+        if key.cert_file.is_none() {
+            let own = identity::own_certificate(key);
+            findings.extend(own.and_then(|der| dates(&key.key_file, &[der], true, now)));
+        }
+    }
+    findings.extend(public_name(config));
+    if config.partner.crl_files.is_empty() {
+        findings.push(
+            Finding::new("partner.crl_files", "none, so a revoked caller's certificate is taken")
+                .warns("fetch the CRL of each callers' CA on a schedule, and name the files here"),
+        );
+    }
+    findings
+}
+
+/// Every link of the relay's own chain must hold. Of a bundle that it trusts, one will do.
+fn dates(path: &Path, all: &[impl AsRef<[u8]>], is_own: bool, now: Timestamp) -> Result<Finding> {
+    let mut spans = Vec::new();
+    for der in all {
+        let fields = Certificate::from_der(der.as_ref())
+            .with_context(|| format!("{} holds a damaged certificate", path.display()))?
+            .tbs_certificate;
+        let (from, until) = (fields.validity.not_before, fields.validity.not_after);
+        spans.push((instant(from)..=instant(until), fields.subject));
+    }
+    let any_holds = spans.iter().any(|(span, _)| span.contains(&now));
+    let worst = spans.iter().min_by_key(|(span, _)| (span.contains(&now), *span.end()));
+    let (span, subject) = worst.context("there is no certificate")?;
+    let finding = |what, when: &Timestamp| {
+        let about = format!("certificate {}", path.display());
+        Finding::new(about, format!("{subject} {what} {}", korea::date(*when)))
+    };
+    let lapsed = if is_own || !any_holds { Finding::fails } else { Finding::warns };
+    let renew = "put its successor in the file, and run `mydata-relay reload`";
+    Ok(if now < *span.start() {
+        lapsed(finding("is not valid before", span.start()), "check this server's clock")
+    } else if now > *span.end() {
+        lapsed(finding("expired on", span.end()), renew)
+    } else if now + NOTICE > *span.end() {
+        finding("expires soon, on", span.end()).warns(renew)
+    } else {
+        finding("is valid until", span.end())
+    })
+}
+
+fn crls(path: &Path, now: Timestamp) -> Result<Finding> {
+    let mut spans = Vec::new();
+    for der in
+        files::read_pem_or_der(path, "CRL", |der| Some(CertificateRevocationListDer::from(der)))?
+    {
+        let list = CertificateList::from_der(&der)?.tbs_cert_list;
+        let end = instant(list.next_update.context("a CRL has no nextUpdate")?);
+        spans.push((end, instant(list.this_update)));
+    }
+    let (end, start) = spans.into_iter().min().context("there is no CRL")?;
+    let finding = |what| {
+        let when = end.display_with_offset(korea::OFFSET);
+        Finding::new(format!("CRL {}", path.display()), format!("{what} {when}"))
+    };
+    let fetch = "fetch a new one from the CA: a stale CRL shuts out all of that CA's callers";
+    Ok(if now > end {
+        finding("went stale at").fails(fetch)
+    } else if now.duration_until(end) < start.duration_until(end) / 10 {
+        finding("goes stale soon, at").warns(fetch)
+    } else {
+        finding("holds until")
+    })
+}
+
+/// `None` if the certificate cannot be read, which has been said.
+fn public_name(config: &Config) -> Option<Finding> {
+    let (pages, about) = (&config.pages, "pages.public_url");
+    let chain = tls::certificates(&pages.cert_file).ok()?;
+    let certificate = webpki::EndEntityCert::try_from(chain.first()?).ok()?;
+    let host = pages.public_url.host.as_str();
+    let is_named = ServerName::try_from(host)
+        .is_ok_and(|name| certificate.verify_is_valid_for_subject_name(&name).is_ok());
+    Some(if is_named {
+        Finding::new(about, format!("`pages.cert_file` is for {host}"))
+    } else {
+        Finding::new(about, format!("`pages.cert_file` is not for {host}")).warns(
+            "browsers will refuse it, unless a balancer ends their TLS: get a certificate with \
+             this name among its subjectAltNames",
+        )
+    })
+}
+
+fn instant(time: Time) -> Timestamp {
+    Timestamp::try_from(time.to_system_time()).unwrap_or(Timestamp::MAX)
+}

@@ -1,0 +1,193 @@
+//! One call to each provider, CA and portal, all at once, and this server's clock against theirs.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::{LocalBoxFuture, join_all};
+use http::Request;
+use http::header::DATE;
+use jiff::fmt::rfc2822::DateTimeParser;
+use jiff::{SignedDuration, Timestamp};
+use url::{Position, Url};
+
+use super::Finding;
+use crate::bounds;
+use crate::config::{ClientTlsConfig, CrlSource};
+use crate::outbound::{Address, ClientTls, Pool, Scheme};
+use crate::portal::Session;
+use crate::relay::Setup;
+
+const LDAP_PORT: u16 = 389;
+/// `Date` has whole seconds, and takes time to arrive.
+const CLOCKS_AGREE: Duration = Duration::from_secs(5);
+
+/// A finding, and how far this server's clock is ahead of the party's, if the party said its time.
+type Visit<'a> = LocalBoxFuture<'a, (Finding, Option<SignedDuration>)>;
+
+/// What a party did, and this server's lead over its clock.
+type Answer = (&'static str, Option<SignedDuration>);
+
+pub async fn examine(setup: &Setup) -> Vec<Finding> {
+    let visits = providers(setup).into_iter().chain(authorities(setup)).chain(portal(setup));
+    let (mut findings, leads): (Vec<_>, Vec<_>) = join_all(visits).await.into_iter().unzip();
+    if setup.providers.is_empty() {
+        let advice = "add a `[providers.ORG_CODE]` table for each";
+        findings.push(Finding::new("providers", "none is configured").warns(advice));
+    }
+    findings.push(clock(leads.into_iter().flatten().collect(), setup.config.signatures.skew));
+    findings
+}
+
+fn providers(setup: &Setup) -> Vec<Visit<'_>> {
+    let mut visits = Vec::new();
+    for (code, provider) in &setup.config.providers {
+        let (tls, about) = (provider.tls.as_ref(), |address| format!("provider {code} {address}"));
+        for address in &provider.endpoints {
+            let advice = "ask the provider why its link fails `GET /link/v1/health`";
+            visits.push(visit(about(address), advice, health(address, tls)));
+        }
+        for address in &provider.data_endpoints {
+            let advice = "check `data_endpoints`";
+            visits.push(visit(about(address), advice, connect(address.clone(), tls)));
+        }
+    }
+    visits
+}
+
+/// Addresses that only subjects' certificates name are not known here, and so are not called.
+fn authorities(setup: &Setup) -> Vec<Visit<'_>> {
+    let (config, mut visits) = (&setup.config.signatures, Vec::new());
+    for (code, ca) in &config.joint_cas {
+        let (tls, ucpid) = (ca.tls.as_ref(), &ca.ucpid.address);
+        let about = format!("CA {code} UCPID {ucpid}");
+        visits.push(visit(about, "check `ucpid.address`", connect(ucpid.clone(), tls)));
+        let crls = ca.crl.sources.iter().chain(&ca.crl.issuer_sources);
+        let crls = crls.filter_map(|source| match source {
+            CrlSource::Url(url) => Some(("CRL", url)),
+            CrlSource::Certificate | CrlSource::File(_) => None,
+        });
+        let ocsp = ca.ocsp.url.iter().filter(|_| ca.ocsp.enabled).map(|url| ("OCSP", url));
+        for (service, url) in ocsp.chain(crls) {
+            let call = async move { connect(origin(url)?, tls).await };
+            visits.push(visit(format!("CA {code} {service} {url}"), "check the address", call));
+        }
+    }
+    for (&code, ca) in &config.simple_cas {
+        let call = async move {
+            let trace = || setup.new_tran_id();
+            let logged_in = async { setup.authorities.simple(code)?.log_in(&trace).await };
+            logged_in.await.map_err(|failure| anyhow!("{}", failure.detail))?;
+            Ok(("issues a token", None))
+        };
+        let advice = "check `client_id` and `client_secret_file` with the CA";
+        visits.push(visit(format!("CA {code} {}", ca.endpoint), advice, call));
+    }
+    if let Some(agency) = &setup.config.identity_agency {
+        let (about, advice) = (format!("identity agency {}", agency.url), "check its `url`");
+        visits.push(visit(about, advice, connect(agency.url.clone(), agency.tls.as_ref())));
+    }
+    visits
+}
+
+fn portal(setup: &Setup) -> Option<Visit<'_>> {
+    let session = Session::new(setup).ok()?;
+    let about = format!("portal {}", session.link.config.url);
+    let advice = "check `portal.client_id` and its secret, and that the portal lists this \
+                  server's address and certificate";
+    Some(visit(about, advice, async move {
+        session.log_in().await?;
+        Ok(("issues a token", None))
+    }))
+}
+
+/// `otherwise` is the advice for a fault that is neither the network's nor that of TLS.
+fn visit<'a>(
+    about: String,
+    otherwise: &'static str,
+    call: impl Future<Output = Result<Answer>> + 'a,
+) -> Visit<'a> {
+    let visit = async move {
+        let answer = tokio::time::timeout(bounds::DOCTOR_TIMEOUT, call).await;
+        match answer.unwrap_or_else(|_| Err(anyhow!("no answer in {:?}", bounds::DOCTOR_TIMEOUT))) {
+            Ok((found, lead)) => (Finding::new(about, found), lead),
+            Err(error) => {
+                let found = format!("{error:#}");
+                (Finding::new(about, &found).fails(advice(&found).unwrap_or(otherwise)), None)
+            }
+        }
+    };
+    visit.boxed_local()
+}
+
+/// By its words, since a fault has become text by the time that it leaves hyper or a CA's client.
+fn advice(fault: &str) -> Option<&'static str> {
+    let known = [
+        ("lookup address", "the name is unknown here: check DNS or /etc/hosts"),
+        ("UnknownIssuer", "put the CA of its certificate into `tls.ca_file`"),
+        ("BadSignature", "put the CA of its certificate into `tls.ca_file`"),
+        ("not valid for name", "call it by a name that its certificate has"),
+        ("invalid peer certificate", "ask it for a valid certificate, and check this clock"),
+        ("ProtocolVersion", "it must offer TLS 1.3"),
+        ("fatal alert", "it refuses the relay: set `tls.cert_file`, and have it trust that"),
+        ("corrupt message", "it does not speak TLS there: check the scheme and the port"),
+        ("Connection refused", "nothing listens there: check the port, and that it is running"),
+        ("cannot connect", "open the route and the firewalls from this server to that address"),
+    ];
+    known.into_iter().find(|(words, _)| fault.contains(words)).map(|(_, advice)| advice)
+}
+
+async fn health(address: &Address, tls: Option<&ClientTlsConfig>) -> Result<Answer> {
+    let request = Request::get("/link/v1/health").body(Bytes::new())?;
+    let reply = pool(address.clone(), tls)?.exchange(request, bounds::LINK_REPLY_BYTES).await?;
+    ensure!(reply.status().is_success(), "it answered HTTP {}", reply.status().as_u16());
+    let date = reply.headers().get(DATE);
+    let theirs = date.and_then(|date| DateTimeParser::new().parse_timestamp(date.as_bytes()).ok());
+    Ok(("passes its health check", theirs.map(|theirs| Timestamp::now().duration_since(theirs))))
+}
+
+async fn connect(address: Address, tls: Option<&ClientTlsConfig>) -> Result<Answer> {
+    if address.scheme == Scheme::Tcp {
+        let connected = tokio::time::timeout(bounds::CONNECT_TIMEOUT, address.connect()).await;
+        connected.context("cannot connect")?.context("cannot connect")?;
+    } else {
+        pool(address, tls)?.reach().await?;
+    }
+    Ok(("takes a connection", None))
+}
+
+fn pool(address: Address, tls: Option<&ClientTlsConfig>) -> Result<Pool> {
+    Pool::new(address, tls.map(ClientTls::load).transpose()?.as_ref())
+}
+
+fn origin(url: &Url) -> Result<Address> {
+    let text = match url.scheme() {
+        "ldap" => {
+            let host = &url[Position::BeforeHost..Position::AfterHost];
+            format!("tcp://{host}:{}", url.port().unwrap_or(LDAP_PORT))
+        }
+        _ => url[..Position::AfterPort].to_owned(),
+    };
+    text.parse().map_err(anyhow::Error::msg)
+}
+
+/// The median, so that one provider's wrong clock is not blamed on this server.
+fn clock(mut leads: Vec<SignedDuration>, skew: Duration) -> Finding {
+    let advice = "set the clock by NTP: `timedatectl` shows whether it is";
+    leads.sort();
+    let Some(lead) = leads.get(leads.len() / 2) else {
+        return Finding::new("clock", "no provider gave its time to compare with").warns(advice);
+    };
+    let (gap, others) = (lead.unsigned_abs(), leads.len());
+    let side = if lead.is_negative() { "behind" } else { "ahead of" };
+    let found = format!("{} s {side} the median of {others} provider addresses", gap.as_secs());
+    let finding = Finding::new("clock", found);
+    if gap <= CLOCKS_AGREE {
+        finding
+    } else if gap <= skew {
+        finding.warns(advice)
+    } else {
+        finding.fails(advice)
+    }
+}

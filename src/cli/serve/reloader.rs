@@ -1,0 +1,104 @@
+//! A reload: all is loaded beside what is in force, and takes its place only if all is good.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
+use std::time::SystemTime;
+
+use anyhow::{Context, Result, ensure};
+use async_trait::async_trait;
+use prometheus::{IntCounterVec, IntGauge};
+
+use crate::admin::{Reload, Reloaded};
+use crate::cli::check::{self, Loaded};
+use crate::config::{Config, Settings, credentials_directory};
+use crate::edge::Trust;
+use crate::relay::Relay;
+use crate::{logging, metrics};
+
+static RELOADS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    metrics::counters("reloads_total", "Reloads that were applied or refused.", &["outcome"])
+});
+static LAST_OK: LazyLock<IntGauge> =
+    LazyLock::new(|| metrics::gauge("last_reload_ok", "0 if the last reload was refused."));
+
+pub struct Reloader {
+    config: PathBuf,
+    relay: Arc<Relay>,
+    partner: Arc<Trust>,
+    pages: Arc<Trust>,
+    console: Option<Arc<Trust>>,
+    started: SystemTime,
+}
+
+impl Reloader {
+    pub fn new(
+        config: &Path,
+        relay: &Arc<Relay>,
+        partner: &Arc<Trust>,
+        pages: &Arc<Trust>,
+        console: Option<Arc<Trust>>,
+    ) -> Result<Self> {
+        LAST_OK.set(1);
+        for outcome in ["applied", "refused"] {
+            RELOADS.with_label_values(&[outcome]).reset();
+        }
+        Ok(Self {
+            config: std::path::absolute(config)?,
+            relay: Arc::clone(relay),
+            partner: Arc::clone(partner),
+            pages: Arc::clone(pages),
+            console,
+            started: SystemTime::now(),
+        })
+    }
+
+    /// Gives the keys that have changed.
+    async fn apply(&self) -> Result<Vec<String>> {
+        let (path, old) = (self.config.clone(), self.relay.setup());
+        let load = move || {
+            // First, since such a change can also make the loading fail, for a less plain reason.
+            live_changes(&old.config, &Config::load(&path)?)?;
+            let loaded = check::load(&path)?;
+            anyhow::Ok((live_changes(&old.config, &loaded.setup.config)?, loaded))
+        };
+        let (changed, Loaded { setup, partner, pages, console, .. }) =
+            tokio::task::spawn_blocking(load).await??;
+        let (level, dmz) = (setup.config.log.level, Arc::clone(&setup.config.dmz));
+        self.relay.replace_setup(setup).await.context("the stored registry cannot be read")?;
+        self.partner.replace(&partner);
+        self.pages.replace(&pages);
+        if let (Some(old), Some(new)) = (&self.console, console) {
+            old.replace(&new);
+        }
+        logging::set_level(level);
+        dmz.log_exemptions();
+        Ok(changed)
+    }
+}
+
+#[async_trait]
+impl Reload for Reloader {
+    async fn reload(&self) -> Result<Reloaded> {
+        let outcome = self.apply().await;
+        RELOADS.with_label_values(&[if outcome.is_ok() { "applied" } else { "refused" }]).inc();
+        LAST_OK.set(outcome.is_ok().into());
+        let changed = outcome?;
+        tracing::info!(changed = changed.join(","), "reloaded");
+        let credentials_from = credentials_directory().map(|_| self.started);
+        Ok(Reloaded { config: self.config.clone(), changed, credentials_from })
+    }
+}
+
+fn live_changes(old: &Config, new: &Config) -> Result<Vec<String>> {
+    let (live, mut fixed): (Vec<_>, Vec<_>) =
+        old.settings.changes(&new.settings).into_iter().partition(|key| Settings::is_live(key));
+    // These two open a listener, or change what it speaks.
+    if old.dmz.leased_listeners() != new.dmz.leased_listeners() {
+        fixed.push("dmz.leased_lines[].listen");
+    }
+    if old.admin.console.is_some() != new.admin.console.is_some() {
+        fixed.push("admin.console");
+    }
+    ensure!(fixed.is_empty(), "only a restart can change `{}`", fixed.join("`, `"));
+    Ok(live.into_iter().map(str::to_owned).collect())
+}
