@@ -40,12 +40,13 @@ completions zsh zsh/vendor-completions/_mydata-relay
 completions fish fish/vendor_completions.d/mydata-relay.fish
 chmod -R u=rwX,go=rX "$root"
 
+install -D -t "$root/DEBIAN" ops/package/{postinst,prerm,postrm}
+
 # dpkg-shlibdeps works only beside a debian/control.
 install -D /dev/null "$work/debian/control"
 libraries=$(cd "$work" && dpkg-shlibdeps -O root/usr/bin/mydata-relay | sed 's/^shlibs:Depends=//')
 size=$(du -sk --apparent-size "$root" | cut -f1)
 
-install -D -t "$root/DEBIAN" ops/package/{postinst,prerm,postrm}
 (cd "$root" && find usr lib -type f -print0 | LC_ALL=C sort -z | xargs -0 md5sum >DEBIAN/md5sums)
 cat >"$root/DEBIAN/control" <<END
 Package: mydata-relay

@@ -11,6 +11,8 @@ CALLERS=4
 
 unit() { systemctl show --value -p "$1" mydata-relay.service; }
 
+is_serving() { [ "$(unit StatusText)" = Serving ]; }
+
 calls() { cat load.* | wc -l; }
 
 has_calls() { [ "$(calls)" -ge "$1" ]; }
@@ -74,7 +76,7 @@ grep -q '^CapEff:.0*$' "/proc/$(unit MainPID)/status"
 grep -q '^Seccomp:.2$' "/proc/$(unit MainPID)/status"
 grant /proof /proof/sandbox
 expect 00000 "$(call)"
-expect Serving "$(unit StatusText)"
+await is_serving
 for name in mydata-relay mydata-relay-backup; do
     systemd-analyze security --threshold=20 $name.service | tail -n 1
 done

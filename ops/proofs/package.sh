@@ -27,7 +27,7 @@ FailureAction=poweroff
 Type=exec
 ExecStart=/proof/package-inside.sh
 ExecStopPost=sh -c 'journalctl --no-pager -u "mydata-relay*" >/proof/journal'
-StandardOutput=file:/proof/output
+StandardOutput=append:/proof/output
 RuntimeMaxSec=15min
 END
 ln -s ../proof.service "$root/etc/systemd/system/multi-user.target.wants/"
