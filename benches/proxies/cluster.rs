@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::backend::Backend;
 use crate::database::Database;
-use crate::load::{Load, Outcome, Recipient};
+use crate::load::{Load, Outcome, Recipient, Work};
 use crate::peers::{Peer, TICK};
 use crate::rounds::Figure;
 use crate::stage::Stage;
@@ -32,7 +32,7 @@ pub async fn measure(backend: &Backend, consents: u64, load: Load, rounds: usize
     backend.answer_with(5);
     let mut database = Database::start();
     let (stage, recipient) = Stage::set("HS256", consents, backend.address).await?;
-    let embedded = Side { relay: Peer::relay(&stage)?, stage, recipient };
+    let mut embedded = Side { relay: Peer::relay(&stage)?, stage, recipient };
     let (stage, recipient) = Stage::set("HS256", consents, backend.address).await?;
     migrate(&stage, &mut database)?;
     let mut node = Side { relay: Peer::relay(&stage)?, stage, recipient };
@@ -46,11 +46,29 @@ pub async fn measure(backend: &Backend, consents: u64, load: Load, rounds: usize
         history?, consent?
     );
 
-    node.relay.stop();
-    let config = node.stage.path("relay.toml");
-    fs::write(&config, fs::read_to_string(&config)? + "wait_for_history = true\n")?;
-    node.relay = Peer::relay(&node.stage)?;
-    compare("The same, with `wait_for_history`", &embedded, &node, &database, load, rounds).await
+    let scheduled = Load { work: Work::Scheduled, ..load };
+    for side in [&mut embedded, &mut node] {
+        let today = jiff::tz::offset(9).to_datetime(jiff::Timestamp::now()).strftime("%Y%m%d");
+        side.recipient.period = format!(r#""from_date":"{today}","to_date":"{today}""#);
+    }
+    compare("Scheduled transfers, one round", &embedded, &node, &database, scheduled, 0).await?;
+
+    let config = fs::read_to_string(node.stage.path("relay.toml"))?;
+    node.restart(&format!("{config}wait_for_history = true\n"))?;
+    compare("With `wait_for_history`", &embedded, &node, &database, load, rounds).await?;
+
+    node.restart(&config)?;
+    let refresh = Load { work: Work::Refresh, ..load };
+    compare("Token refreshes", &embedded, &node, &database, refresh, rounds).await
+}
+
+impl Side {
+    fn restart(&mut self, config: &str) -> Result<()> {
+        self.relay.stop();
+        fs::write(self.stage.path("relay.toml"), config)?;
+        self.relay = Peer::relay(&self.stage)?;
+        Ok(())
+    }
 }
 
 async fn compare(
@@ -73,9 +91,9 @@ async fn compare(
             cpu(database)?.saturating_sub(before).as_secs_f64() * 1e6 / calls,
         ));
     }
-    // The first round warms them up.
+    // The first round warms them up, unless it is the only one.
     let figure = |measure: fn(&(Outcome, Outcome, f64)) -> f64| {
-        found[1..].iter().map(measure).collect::<Figure>()
+        found[rounds.min(1)..].iter().map(measure).collect::<Figure>()
     };
     println!("\n{title}\n  {:12}{:>24}{:>26}", "", "CPU µs a call", "calls a second");
     println!(

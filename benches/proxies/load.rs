@@ -36,6 +36,8 @@ pub enum Work {
     /// Each call on a new connection, with a full handshake.
     Handshake,
     Refresh,
+    /// One scheduled transfer for each token, and then it ends.
+    Scheduled,
 }
 
 #[derive(Clone, Copy)]
@@ -149,9 +151,10 @@ impl Recipient {
                 request,
                 "POST /v1/bank/accounts/deposit/transactions HTTP/1.1\r\nauthorization: Bearer {access_token}\r\n"
             )?;
+            let api_type = if work == Work::Scheduled { "scheduled" } else { "user-refresh" };
             write!(
                 request,
-                "x-api-type: user-refresh\r\ncontent-type: application/json; charset=UTF-8\r\n"
+                "x-api-type: {api_type}\r\ncontent-type: application/json; charset=UTF-8\r\n"
             )?;
             format!(
                 r#"{{"org_code":"{provider}","account_num":"{account}",{},"limit":"500"}}"#,
@@ -175,7 +178,11 @@ impl Run<'_> {
         let (mut request, mut reply) = (Vec::new(), Vec::new());
         loop {
             let held = self.recipient.next_held();
-            for _ in 0..if self.load.work == Work::Refresh { 1 } else { BURST } {
+            for _ in 0..if [Work::Refresh, Work::Scheduled].contains(&self.load.work) {
+                1
+            } else {
+                BURST
+            } {
                 let Some(due) = self.next_due().await else { return Ok(stream) };
                 if self.load.work == Work::Handshake {
                     stream = self.recipient.connect(self.peer).await?;
@@ -205,6 +212,10 @@ impl Run<'_> {
         let now = Instant::now();
         if now >= self.started + self.load.time {
             return None;
+        }
+        if self.load.work == Work::Scheduled {
+            let begun = self.begun.replace(self.begun.get() + 1);
+            return ((begun as usize) < self.recipient.held.len()).then_some(now);
         }
         let Some(rate) = self.load.rate else { return Some(now) };
         let due = self.started

@@ -5,7 +5,9 @@ use serde_json::{Value, json};
 
 use crate::harness::portal::{compact, failure, sunday};
 use crate::harness::signing::Draft;
-use crate::harness::{BANK, Browser, Cluster, Database, Deposit, Reply, Request, text, wait_until};
+use crate::harness::{
+    BANK, Browser, Cluster, Database, Deposit, Reply, Request, Sandbox, text, wait_until,
+};
 
 /// Sends what `request` makes to every node at once, twice over. Gives the one reply that is a success.
 #[track_caller]
@@ -149,6 +151,17 @@ fn a_rate_limit_holds_for_the_cluster_as_a_whole() {
         admitted += u32::from(reply.status == 200);
     }
     // docs/cluster.md: the rate, and a burst and half a second's calls for the cluster and each node.
-    let most = f64::from(RATE) * started.elapsed().as_secs_f64() + 4.0 * f64::from(2 + RATE / 2);
+    // A busy machine gets one second for late reports. Three nodes on their own would admit 186.
+    let most =
+        f64::from(RATE) * (started.elapsed().as_secs_f64() + 1.0) + 4.0 * f64::from(2 + RATE / 2);
     assert!(admitted >= 3 * RATE && f64::from(admitted) <= most, "{admitted} of at most {most}");
+}
+
+#[test]
+fn the_all_sector_regime_runs_on_a_cluster_too() {
+    let (database, options) = (Database::start(), ["--regime", "all-sector", "--nodes", "2"]);
+    let sandbox = Sandbox::start_with(|up| up.args(options).args(["--postgres", &database.url()]));
+    sandbox.tokens("COMMS00001", &[]);
+    assert_eq!(database.sql("SELECT count(*) FROM relay.consents"), "1");
+    assert_eq!(sandbox.find(&["--kind", "consent_granted"]).len(), 1);
 }

@@ -5,7 +5,7 @@
 use std::ops::ControlFlow;
 use std::time::SystemTime;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use tokio_postgres::Row;
 
@@ -81,6 +81,10 @@ impl Session {
             "SELECT node, next, start_seal, end_seal FROM relay.chains ORDER BY node",
             &[],
         )?;
+        let stray = "SELECT id FROM relay.history WHERE node NOT IN (SELECT node FROM relay.chains) LIMIT 1";
+        if let Some(row) = self.query(stray, &[])?.first() {
+            bail!("parcel {} is in no node's chain", row.try_get::<_, i64>(0)?);
+        }
         let verify = |row: &Row| {
             let node: String = row.try_get("node")?;
             let report =
@@ -124,17 +128,23 @@ impl Session {
         let (start, end) = (seal(Purpose::Start)?, seal(Purpose::End)?);
         let start = start.map(|seal| seal.chain).unwrap_or_default();
         let shipped: u64 = chain.try_get::<_, i64>("next")?.try_into()?;
-        let blocks = self.parcels(node, start.next_sequence).map(|row| listed_block(&row?));
+        // A parcel beside the chain would pass it unseen, and still show in look-ups.
+        let mut reached = start.next_sequence;
+        let blocks = self.parcels(node, reached).map(|row| {
+            let block = listed_block(&row?)?;
+            ensure!(block.first_sequence >= reached, "a parcel overlaps the one before it");
+            reached = block.end.next_sequence;
+            Ok(block)
+        });
         let mut report = history::verify_blocks(start, blocks, end.into_iter().collect());
-
-        // A second copy of a parcel would pass the chain unseen, and show in every look-up.
-        let doubled = self.query(
-            "SELECT next FROM relay.history WHERE node = $1 GROUP BY next HAVING count(*) > 1 LIMIT 1",
-            &[&node],
+        let spare = self.query(
+            "SELECT next FROM relay.history WHERE node = $1
+             GROUP BY next HAVING count(*) > 1 OR next <= $2 LIMIT 1",
+            &[&node, &start.next_sequence.cast_signed()],
         )?;
-        if let Some(row) = doubled.first() {
+        if let Some(row) = spare.first() {
             let next: i64 = row.try_get(0)?;
-            report.faults.push(format!("the parcel before record {next} is there twice"));
+            report.faults.push(format!("there is a parcel too many before record {next}"));
         }
         if report.faults.is_empty() && report.records.end < shipped {
             report.faults.push(format!(

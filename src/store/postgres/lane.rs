@@ -1,11 +1,12 @@
 //! One statement that many calls share: those that arrive while it runs go together in the next.
 //!
-//! Nothing is cached. A call's statement is sent after the call asked, so it sees every withdrawal
-//! that had been answered by then.
+//! Every call gets its value from the database, by a statement that is sent after the call asked. So
+//! it sees every withdrawal that had been answered by then.
 
 use std::sync::Arc;
 
 use anyhow::Result;
+use quick_cache::unsync::Cache;
 use tokio::sync::{mpsc, oneshot};
 
 use super::Cluster;
@@ -13,9 +14,17 @@ use super::session::{Parameters, Session};
 use crate::bounds;
 use crate::refusal::Refusal;
 use crate::store::state::tables::{Table, Value};
+use crate::vault::Vault;
 
 /// Planning would cost more than the statement, and a plan from when the table was empty would scan it.
 const PLAN_ONCE: &str = "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off";
+
+/// A recipient makes several calls in a row under one consent. Bytes that come back the same are
+/// not decrypted again, for this many values of up to this size.
+const REMEMBERED: usize = 1024;
+const REMEMBERED_BYTES: usize = 2048;
+
+type Decoded<V> = Cache<[u8; 16], (Box<[u8]>, Arc<V>)>;
 
 pub struct Lane<V>(mpsc::Sender<Ask<V>>);
 
@@ -44,9 +53,11 @@ impl<V: Value + Send + Sync + 'static> Lane<V> {
     pub fn start(cluster: Arc<Cluster>, statement: Statement<V>) -> Self {
         let (sender, mut waiting) = mpsc::channel(bounds::WRITE_QUEUE);
         tokio::spawn(async move {
-            let (mut session, mut asks) = (None, Vec::new());
+            let (mut session, mut asks, mut decoded) = (None, Vec::new(), Cache::new(REMEMBERED));
             while waiting.recv_many(&mut asks, bounds::POSTGRES_KEYS_AT_ONCE).await > 0 {
-                if let Err(error) = statement.answer(&cluster, &mut session, &mut asks).await {
+                if let Err(error) =
+                    statement.answer(&cluster, &mut session, &mut asks, &mut decoded).await
+                {
                     tracing::error!("calls are refused: {error:#}");
                     // These have waited as long, and would only wait again.
                     while waiting.try_recv().is_ok() {}
@@ -70,8 +81,9 @@ impl<V: Value + Send + Sync> Statement<V> {
         cluster: &Cluster,
         kept: &mut Option<Session>,
         asks: &mut Vec<Ask<V>>,
+        decoded: &mut Decoded<V>,
     ) -> Result<()> {
-        let is_new = !kept.as_ref().is_some_and(|session| cluster.servers.trusts(session));
+        let is_new = !kept.as_ref().is_some_and(Session::is_sound);
         let session = cluster.servers.keep(kept).await?;
         if is_new {
             session.tell(PLAN_ONCE).await?;
@@ -88,9 +100,11 @@ impl<V: Value + Send + Sync> Statement<V> {
             let same = asks.partition_point(|ask| &ask.key[..] < key)
                 ..asks.partition_point(|ask| &ask.key[..] <= key);
             let same = asks.drain(same);
-            match stored.map(|it| self.table.decode(key, it, &cluster.vault)).transpose() {
+            match stored
+                .map(|it| self.decode(key.try_into()?, it, &cluster.vault, decoded))
+                .transpose()
+            {
                 Ok(value) => {
-                    let value = value.map(Arc::new);
                     for ask in same {
                         ask.reply.send(value.clone().map_or(Found::NoValue, Found::Value)).ok();
                     }
@@ -103,5 +117,22 @@ impl<V: Value + Send + Sync> Statement<V> {
             ask.reply.send(Found::NoRow).ok();
         }
         Ok(())
+    }
+
+    fn decode(
+        &self,
+        key: [u8; 16],
+        stored: &[u8],
+        vault: &Vault,
+        decoded: &mut Decoded<V>,
+    ) -> Result<Arc<V>> {
+        if let Some((_, value)) = decoded.get(&key).filter(|(known, _)| **known == *stored) {
+            return Ok(Arc::clone(value));
+        }
+        let value = Arc::new(self.table.decode(&key, stored, vault)?);
+        if stored.len() <= REMEMBERED_BYTES {
+            decoded.insert(key, (stored.into(), Arc::clone(&value)));
+        }
+        Ok(value)
     }
 }

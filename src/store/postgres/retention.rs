@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use super::Postgres;
 use super::history::block;
 use super::session::{RUNTIME, Session};
-use crate::bounds::POSTGRES_LONG_WAIT;
+use crate::bounds::{HEARTBEAT, POSTGRES_LONG_WAIT};
 use crate::config::HistoryConfig;
 use crate::history::{Listing, Purpose, Seal};
 use crate::korea;
@@ -29,7 +29,7 @@ impl Postgres {
             let failures = UPKEEP_FAILURES.with_label_values(&["cluster"]);
             loop {
                 if !store.pulse.leads() {
-                    tokio::time::sleep(crate::bounds::HEARTBEAT).await;
+                    tokio::time::sleep(HEARTBEAT).await;
                     continue;
                 }
                 let now = Timestamp::now();
@@ -76,7 +76,7 @@ impl Session {
         Ok(())
     }
 
-    /// First it signs where each node's history then starts.
+    /// With it, it signs where each node's history then starts.
     fn drop_week(
         &self,
         vault: &Vault,
@@ -84,17 +84,8 @@ impl Session {
         now: Timestamp,
         cutoff: Timestamp,
     ) -> Result<()> {
-        // No node ships meanwhile.
-        self.script("SELECT FROM relay.chains ORDER BY node FOR UPDATE")?;
         let counted = self.counted(vault)?;
-        let last_parcels = self.query(
-            "SELECT node, last.* FROM relay.chains, LATERAL (
-                 SELECT next, block FROM relay.history
-                 WHERE history.node = chains.node AND filed < $1::timestamptz + interval '168 hours'
-                 ORDER BY next DESC LIMIT 1) AS last",
-            &[&sunday],
-        )?;
-        for row in &last_parcels {
+        for row in &self.query("SELECT * FROM relay.drop_week($1)", &[&sunday])? {
             let (node, block): (&str, _) = (row.try_get("node")?, block(row)?);
             ensure!(
                 Listing::of(&block.decoded()?).latest < cutoff
@@ -104,6 +95,6 @@ impl Session {
             let seal = Seal::sign(Purpose::Start, block.end, now, &vault.seal_keys()).to_string();
             self.query("UPDATE relay.chains SET start_seal = $2 WHERE node = $1", &[&node, &seal])?;
         }
-        self.query("SELECT FROM relay.drop_week($1)", &[&sunday]).map(drop)
+        Ok(())
     }
 }

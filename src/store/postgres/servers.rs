@@ -1,12 +1,15 @@
 //! The servers that the URL names, and finding the one that is the primary now.
 
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use parking_lot::Mutex;
 use tokio::time::timeout;
 use tokio_postgres::Config;
 use tokio_postgres::config::{ChannelBinding, Host, SslMode, TargetSessionAttrs};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::session::Session;
@@ -16,6 +19,8 @@ use crate::outbound::ClientTls;
 use crate::{bounds, files};
 
 const DEFAULT_PORT: u16 = 5432;
+/// So that a long statement of a command does not wait for a server that has vanished.
+const TCP_SILENCE: Duration = Duration::from_secs(15);
 
 /// The timeouts free the locks of a node that is cut off. A commit must be on disk, and on the
 /// synchronous standby, whatever the server's default. The locking counts on READ COMMITTED.
@@ -33,8 +38,8 @@ pub struct Servers {
     tls: Tls,
     /// The host that was last found to be the primary.
     primary: AtomicUsize,
-    /// Sessions from an earlier epoch may lead to a server that is gone or deposed.
-    epoch: AtomicU64,
+    /// Ends the sessions that are open, since they may lead to a server that is gone or deposed.
+    distrust: Mutex<CancellationToken>,
 }
 
 impl Servers {
@@ -69,7 +74,7 @@ impl Servers {
             hosts: hosts.collect(),
             tls: Tls(tls.map(|tls| tls.connector)),
             primary: AtomicUsize::new(0),
-            epoch: AtomicU64::new(0),
+            distrust: Mutex::default(),
         })
     }
 
@@ -80,18 +85,17 @@ impl Servers {
             let (name, config) = &self.hosts[number];
             let attempt = timeout(bounds::CONNECT_TIMEOUT, async {
                 let (client, connection) = config.connect(self.tls.clone()).await?;
-                let driver = AbortOnDropHandle::new(tokio::spawn(async { _ = connection.await }));
+                if self.primary.swap(number, Ordering::SeqCst) != number {
+                    tracing::info!("PostgreSQL's primary is now {name}");
+                    self.distrust_sessions();
+                }
+                let traffic = self.distrust.lock().clone().run_until_cancelled_owned(connection);
+                let driver = AbortOnDropHandle::new(tokio::spawn(async { _ = traffic.await }));
                 client.batch_execute(SETTINGS).await?;
-                anyhow::Ok((client, driver))
+                anyhow::Ok(Session::new(client, driver))
             });
             match attempt.await.context("no answer in time").flatten() {
-                Ok((client, driver)) => {
-                    if self.primary.swap(number, Ordering::SeqCst) != number {
-                        tracing::info!("PostgreSQL's primary is now {name}");
-                        self.distrust_sessions();
-                    }
-                    return Ok(Session::new(client, driver, self.epoch.load(Ordering::SeqCst)));
-                }
+                Ok(session) => return Ok(session),
                 Err(error) => failures.push(format!("{name}: {error:#}")),
             }
         }
@@ -100,19 +104,16 @@ impl Servers {
 
     /// The session in `kept`, or a new one in its place if it is no longer any good.
     pub async fn keep<'a>(&self, kept: &'a mut Option<Session>) -> Result<&'a mut Session> {
-        let session = match kept.take().filter(|session| self.trusts(session)) {
+        let session = match kept.take().filter(Session::is_sound) {
             Some(session) => session,
             None => self.connect().await?,
         };
         Ok(kept.insert(session))
     }
 
-    pub fn trusts(&self, session: &Session) -> bool {
-        session.is_sound() && session.epoch == self.epoch.load(Ordering::SeqCst)
-    }
-
+    /// What is under way on them fails at once.
     pub fn distrust_sessions(&self) {
-        self.epoch.fetch_add(1, Ordering::SeqCst);
+        std::mem::take(&mut *self.distrust.lock()).cancel();
     }
 }
 
@@ -130,6 +131,9 @@ fn one_host(given: &Config, host: &Host, port: u16, mode: SslMode) -> (String, C
     config
         .port(port)
         .ssl_mode(mode)
+        .keepalives_idle(TCP_SILENCE)
+        .keepalives_interval(TCP_SILENCE)
+        .tcp_user_timeout(2 * TCP_SILENCE)
         .target_session_attrs(TargetSessionAttrs::ReadWrite)
         .application_name(given.get_application_name().unwrap_or("mydata-relay"));
     given.get_user().map(|user| config.user(user));

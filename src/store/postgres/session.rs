@@ -29,19 +29,17 @@ pub struct Session {
     _driver: AbortOnDropHandle<()>,
     statements: Mutex<HashMap<String, Statement>>,
     has_failed: AtomicBool,
-    pub epoch: u64,
     /// The longest wait for one answer.
     pub patience: Duration,
 }
 
 impl Session {
-    pub fn new(client: Client, driver: AbortOnDropHandle<()>, epoch: u64) -> Self {
+    pub fn new(client: Client, driver: AbortOnDropHandle<()>) -> Self {
         Self {
             client,
             _driver: driver,
             statements: Mutex::default(),
             has_failed: AtomicBool::new(false),
-            epoch,
             patience: bounds::SYNC_TIMEOUT,
         }
     }

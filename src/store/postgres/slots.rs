@@ -44,10 +44,11 @@ impl Slots {
              RETURNING key, value",
             bounds::SLOT_HOLD.as_secs()
         );
+        // `ANY` keeps a plan that was made for an empty table from reading all of it.
         let settle = format!(
             "UPDATE relay.slots AS slot SET value = coalesce(given.value, slot.value), holder = NULL
              FROM unnest($1::bytea[], $2::bytea[]) AS given (key, value)
-             WHERE slot.key = given.key AND slot.holder = '{node}'
+             WHERE slot.key = ANY($1) AND slot.key = given.key AND slot.holder = '{node}'
              RETURNING slot.key, slot.value"
         );
         Self {

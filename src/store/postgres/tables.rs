@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use foldhash::HashSet;
+use foldhash::HashMap;
 
 use super::schema::table;
 use super::session::Session;
@@ -20,10 +20,14 @@ use crate::vault::Vault;
 /// The records that wait in `relay.events`.
 pub const EVENTS: Table<Record> = Table::plain("events");
 
+/// A family and a key.
+type Place = (String, Vec<u8>);
+
 /// The tables as one transaction sees them.
 struct Locking<'a> {
     session: &'a Session,
-    held: RefCell<HashSet<(String, Vec<u8>)>>,
+    /// What it has locked and read, which nobody else can change.
+    read: RefCell<HashMap<Place, Option<Vec<u8>>>>,
 }
 
 impl Session {
@@ -35,7 +39,7 @@ impl Session {
         operation: impl FnOnce(&mut Transaction) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
         self.transaction(|| {
-            let source = Locking { session: self, held: RefCell::default() };
+            let source = Locking { session: self, read: RefCell::default() };
             let mut batch = Transaction::new(&source, vault, Pending::default());
             let outcome = batch.all_or_nothing(operation)?;
             self.apply(&batch.changes)?;
@@ -135,8 +139,14 @@ impl Source for Session {
 impl Source for Locking<'_> {
     /// The row's own lock holds off those who write it without reading it.
     fn fetch(&self, family: &str, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let (mut read, place) = (self.read.borrow_mut(), (family.to_owned(), key.to_vec()));
+        if let Some(value) = read.get(&place) {
+            return Ok(value.clone());
+        }
         self.hold(family, key)?;
-        self.session.value(family, key, "FOR UPDATE")
+        let value = self.session.value(family, key, "FOR UPDATE")?;
+        read.insert(place, value.clone());
+        Ok(value)
     }
 
     fn entries_from(
@@ -148,7 +158,6 @@ impl Source for Locking<'_> {
     }
 
     fn hold(&self, family: &str, key: &[u8]) -> Result<()> {
-        let is_new = self.held.borrow_mut().insert((family.to_owned(), key.to_vec()));
-        if is_new { self.session.lock(family, key) } else { Ok(()) }
+        self.session.lock(family, key)
     }
 }

@@ -33,8 +33,13 @@ async fn record_calls(node: &Postgres, count: usize, time: Timestamp) {
 }
 
 async fn faults(node: &Postgres) -> String {
-    let verify = node.inspect(|session, vault| session.verify(&vault.seal_keys().public()));
-    verify.await.unwrap().into_iter().flat_map(|(_, report)| report.faults).collect()
+    let verify = node
+        .cluster
+        .run(POSTGRES_LONG_WAIT, |session, vault| session.verify(&vault.seal_keys().public()));
+    match verify.await {
+        Ok(reports) => reports.into_iter().flat_map(|(_, report)| report.faults).collect(),
+        Err(error) => error.to_string(),
+    }
 }
 
 #[tokio::test]
@@ -67,7 +72,8 @@ async fn what_the_database_forgets_is_shipped_again_and_a_change_to_it_shows() {
             "record",
         ),
         ("UPDATE relay.history SET keys = '{}' WHERE next = 512", "is not listed under"),
-        (put_back, "is there twice"),
+        (put_back, "a parcel too many"),
+        ("UPDATE relay.history SET node = 'other' WHERE next = 512", "in no node's chain"),
     ] {
         database.sql(change);
         let found = faults(&node).await;

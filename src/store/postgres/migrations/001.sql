@@ -99,7 +99,8 @@ BEGIN
 END $$;
 
 -- Drops a week, but none that the law still requires by this server's own clock.
-CREATE FUNCTION relay.drop_week(sunday timestamptz) RETURNS void
+-- Gives each node's last parcel in it.
+CREATE FUNCTION relay.drop_week(sunday timestamptz) RETURNS TABLE (node text, next bigint, block bytea)
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET timezone = 'Etc/GMT-9' AS $$
 DECLARE
     part text;
@@ -108,6 +109,12 @@ BEGIN
         RAISE 'the week of % is not three years past', sunday::date;
     END IF;
     DELETE FROM relay.weeks WHERE starts = sunday RETURNING name INTO STRICT part;
+    -- Before any lock on a chain, as shipping takes them.
+    LOCK TABLE ONLY relay.history;
+    RETURN QUERY EXECUTE format(
+        'SELECT last.* FROM relay.chains, LATERAL (
+            SELECT node, next, block FROM relay.%I AS parcel
+            WHERE parcel.node = chains.node ORDER BY next DESC LIMIT 1) AS last', part);
     EXECUTE format('DROP TABLE relay.%I', part);
 END $$;
 
