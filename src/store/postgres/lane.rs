@@ -17,7 +17,8 @@ use crate::store::state::tables::{Table, Value};
 use crate::vault::Vault;
 
 /// Planning would cost more than the statement, and a plan from when the table was empty would scan it.
-const PLAN_ONCE: &str = "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off";
+const PLAN_ONCE: &str =
+    "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET enable_nestloop = off";
 
 /// A recipient makes several calls in a row under one consent. Bytes that come back the same are
 /// not decrypted again, for this many values of up to this size.
