@@ -40,9 +40,9 @@ build() {
 # The words of a part of the image's configuration, one a line.
 setting() { buildah inspect --type image "$image" | jq -r ".Docker.config | $1"; }
 
+# The data is in the image's own volume.
 inside() {
-    buildah run --isolation chroot --volume "$work/etc:/etc/mydata-relay" \
-        --volume "$work/data:/var/lib/mydata-relay" "$container" -- "$@"
+    buildah run --isolation chroot --volume "$work/etc:/etc/mydata-relay" "$container" -- "$@"
 }
 
 clean_up() {
@@ -60,7 +60,7 @@ run() {
     trap clean_up EXIT
     mapfile -t start < <(setting '.Entrypoint + .Cmd | .[]')
     mapfile -t health < <(setting '.Healthcheck.Test[1:][]')
-    install -d -o 10001 -g 10001 -m 0700 "$work/etc" "$work/data"
+    install -d -o 10001 -g 10001 -m 0700 "$work/etc"
 
     step "the image runs as no root, and has no sandbox and no compiler"
     expect 10001 "$(inside id -u)"
