@@ -74,6 +74,52 @@ paths:
                 required: [is_member]
                 properties:
                   is_member: { type: boolean }
+  /link/v1/resident-number:
+    post:
+      tags: [provider]
+      operationId: holdsNumber
+      summary: All-sector. Ask whether the provider holds a resident registration number
+      parameters: [{ $ref: "#/components/parameters/TxId" }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [org_code, resident_number]
+              properties:
+                org_code: { $ref: "#/components/schemas/OrgCode" }
+                resident_number: { $ref: "#/components/schemas/ResidentNumber" }
+      responses:
+        "200":
+          description: The answer
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [is_held]
+                properties:
+                  is_held: { type: boolean }
+  /link/v1/ci:
+    post:
+      tags: [provider]
+      operationId: deliverCi
+      summary: All-sector. Give the provider the CI of that number. It may arrive again
+      parameters: [{ $ref: "#/components/parameters/TxId" }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [org_code, resident_number, ci]
+              properties:
+                org_code: { $ref: "#/components/schemas/OrgCode" }
+                resident_number: { $ref: "#/components/schemas/ResidentNumber" }
+                ci: { $ref: "#/components/schemas/Ci" }
+      responses:
+        2XX: { description: The CI is stored with the customer }
+        default: { description: The subject is told to try again later }
   /link/v1/signing-keys:
     post:
       tags: [provider]
@@ -287,6 +333,7 @@ components:
     OrgCode: { type: string, pattern: "^[A-Za-z0-9]{1,12}$" }
     Ci: { type: string, pattern: "^[A-Za-z0-9+/=]{1,100}$" }
     Session: { type: string, pattern: "^[0-9a-f]{64}$" }
+    ResidentNumber: { type: string, pattern: "^[0-9]{13}$" }
     UserId: { type: string, maxLength: 255, description: "All-sector: an ID token's sub, in place of the CI" }
     Date: { type: string, pattern: "^[0-9]{8}$" }
     Flag: { enum: ["true", "false"] }

@@ -93,6 +93,8 @@ pub const DOCTOR_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A reply from the portal. The whole list of institutions is the largest.
 pub const PORTAL_REPLY_BYTES: usize = 16 << 20;
+/// Pages of one of the portal's lists, where it gives them in pages.
+pub const PORTAL_LIST_PAGES: usize = 1000;
 /// A token that the portal calls the relay with.
 pub const SUPPORT_TOKEN_LIFETIME: Duration = Duration::from_hours(24);
 /// The reason that an operator gives for a block, a revocation or a reseal.

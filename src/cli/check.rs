@@ -10,7 +10,6 @@ use super::ConfigFile;
 use crate::config::Config;
 use crate::edge::Trust;
 use crate::regime;
-pub(super) use crate::regime::dialect;
 use crate::registry::{Registry, Stored};
 use crate::relay::Setup;
 use crate::store::postgres::Cluster;
@@ -42,7 +41,7 @@ pub fn load(path: &Path) -> Result<Loaded> {
     let config = Config::load(path)?;
     let load = || {
         let policies = regime::policies(config.regime, config.policies_dir.as_deref())?;
-        let dialect = dialect(config.regime);
+        let dialect = regime::dialect(config.regime);
         let vault = Arc::new(Vault::load(&config.keys_dir).context("`keys_dir`")?);
         let partner = Trust::partner(&config.partner).context("`partner`")?;
         let pages = Trust::pages(&config.pages).context("`pages`")?;

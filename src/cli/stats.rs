@@ -7,15 +7,17 @@ use clap::{Subcommand, ValueEnum};
 use jiff::Timestamp;
 
 use super::ConfigFile;
+use super::check::{self, Loaded};
 use crate::admin::{Client, Request};
 use crate::korea;
 use crate::names::OrgCode;
+use crate::registry::Registry;
 use crate::stats::{Report, Transfers, Week};
 use crate::store::View;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Print the body of 지원-005, for an unfinished week too
+    /// Print the body of 지원-005 or 전송지원-005, for an unfinished week too
     Show {
         #[command(flatten)]
         file: ConfigFile,
@@ -66,8 +68,10 @@ pub fn run(command: &Command) -> Result<()> {
 }
 
 fn show(file: &ConfigFile, report: Report) -> Result<()> {
-    let (config, today) = (file.load()?, korea::date(Timestamp::now()));
-    let (figures, lagging) = View::open(&config)?.week(report.provider, report.week, today)?;
+    let Loaded { setup, .. } = check::load(&file.config)?;
+    let (config, today) = (&setup.config, korea::date(Timestamp::now()));
+    let view = View::open(config)?;
+    let (figures, lagging) = view.week(report.provider, report.week, today)?;
     // A provider that has left still has its past.
     ensure!(
         config.providers.contains_key(&report.provider)
@@ -75,7 +79,8 @@ fn show(file: &ConfigFile, report: Report) -> Result<()> {
         "{} is not in `providers`, and has no figures in that week",
         report.provider
     );
-    let body = super::check::dialect(config.regime).portal.statistics(report, &figures);
+    let registry = Registry::compose(&setup.local_registry, &view.registry()?);
+    let body = setup.dialect.portal.statistics(report, &figures, &setup, &registry);
     writeln!(io::stdout(), "{body:#}")?;
     ensure!(lagging.is_empty(), "these figures are incomplete: {}", lagging.join("; "));
     Ok(())

@@ -6,13 +6,15 @@ use jiff::civil::{self, Time};
 use serde::Deserialize;
 
 use super::{ClientTlsConfig, FilePath, duration};
-use crate::names::ClientId;
+use crate::names::{ClientId, OrgCode};
 use crate::outbound::Address;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PortalConfig {
     pub url: Address,
+    /// Its own code, in a regime whose calls name their destination.
+    pub org_code: Option<OrgCode>,
     pub tls: Option<ClientTlsConfig>,
     /// With the secret, the 지원API 호출용 자격증명.
     pub client_id: ClientId,

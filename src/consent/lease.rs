@@ -25,6 +25,12 @@ pub struct Lease {
 }
 
 impl Lease {
+    /// From 23 to 24 hours, at random.
+    pub fn access_lifetime() -> Duration {
+        let spread = u64::from_le_bytes(random::bytes()) % (ACCESS_SPREAD_SECONDS + 1);
+        SHORTEST_ACCESS + Duration::from_secs(spread)
+    }
+
     /// `api_groups` are the credential's. `longest` bounds the refresh token, as the end date does.
     pub fn new(
         terms: &Terms,
@@ -37,11 +43,10 @@ impl Lease {
         if scopes.is_empty() {
             return Err(Refusal::OutOfCredential);
         }
-        let spread = u64::from_le_bytes(random::bytes()) % (ACCESS_SPREAD_SECONDS + 1);
         let lapse = terms.end_date.tomorrow().map_or(Timestamp::MAX, korea::start_of);
         Ok(Self {
             scopes,
-            access_until: now + SHORTEST_ACCESS + Duration::from_secs(spread),
+            access_until: now + Self::access_lifetime(),
             refresh_until: lapse.min(now + longest),
             retry: None,
         })

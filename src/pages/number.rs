@@ -86,12 +86,16 @@ pub async fn submit(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
         _ => return Err(Refusal::bad_field("action", "is neither agree nor cancel")),
     };
     // Of two taps on the button, one does the work and the other waits for it.
-    if window.advance(Conversion::UnderWay).await.is_ok() {
-        let outcome = match number {
-            Some(number) => relay.convert(number, &window.login, &window.provider).await?,
-            None => Outcome::Cancelled,
-        };
-        window.advance(Conversion::Ended { outcome, at: Timestamp::now() }).await?;
+    match window.advance(Conversion::UnderWay).await {
+        Ok(()) => {
+            let outcome = match number {
+                Some(number) => relay.convert(number, &window.login, &window.provider).await?,
+                None => Outcome::Cancelled,
+            };
+            window.advance(Conversion::Ended { outcome, at: Timestamp::now() }).await?;
+        }
+        Err(Refusal::NoSuchLogin) => drop(number),
+        Err(refusal) => return Err(refusal),
     }
     window.leave().await
 }

@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
-use http::header::AUTHORIZATION;
-use http::{HeaderValue, Request, Response, StatusCode};
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderValue, Request, Response, StatusCode, request};
 use jiff::Timestamp;
 use serde_json::Value;
 use tokio::sync::Mutex;
 
+use crate::catalogue::RSP_CODE;
 use crate::config::PortalConfig;
 use crate::names::Secret;
 use crate::outbound::{ClientTls, Pool};
@@ -26,7 +27,7 @@ const QUOTED_CHARACTERS: usize = 200;
 
 pub struct Link {
     pub config: PortalConfig,
-    pub client_secret: Secret,
+    client_secret: Secret,
     pool: Pool,
     token: Arc<Mutex<Option<Token>>>,
     /// Held through a sync, and through a round of the outbox, since a command may start either too.
@@ -71,6 +72,17 @@ impl Link {
             self.token = Arc::clone(&old.token);
         }
     }
+
+    /// Completes `request` with the form of RFC 6749, section 4.4.
+    pub fn token_request(&self, request: request::Builder, scope: &str) -> Result<Request<Bytes>> {
+        let form = form_urlencoded::Serializer::new(String::new())
+            .append_pair("grant_type", "client_credentials")
+            .append_pair("client_id", self.config.client_id.as_str())
+            .append_pair("client_secret", self.client_secret.expose())
+            .append_pair("scope", scope)
+            .finish();
+        Ok(request.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(form.into())?)
+    }
 }
 
 impl<'a> Session<'a> {
@@ -99,8 +111,14 @@ impl<'a> Session<'a> {
         self.token(None).await.map(drop)
     }
 
+    pub fn check_success(&self, body: &Value) -> Result<()> {
+        let is_success = body[RSP_CODE] == *self.setup.catalogue.codes.success.code;
+        ensure!(is_success, "the portal answered {}", self.quote(body));
+        Ok(())
+    }
+
     /// The portal's own words on a reply, fit for a log.
-    pub fn quote(&self, body: &Value) -> String {
+    fn quote(&self, body: &Value) -> String {
         let parts = ["rsp_code", "rsp_msg", "error", "error_description"];
         let words: Vec<_> = parts.iter().filter_map(|name| body[name].as_str()).collect();
         let words = words.join(" ").replace(self.link.client_secret.expose(), "..");
@@ -119,7 +137,7 @@ impl<'a> Session<'a> {
 
     async fn new_token(&self) -> Result<Token> {
         let asked_at = Timestamp::now();
-        let request = self.setup.dialect.portal.token_request(self.link)?;
+        let request = self.setup.dialect.portal.token_request(self)?;
         let body = self.read(&self.exchange(request).await?)?;
         let token = body["access_token"].as_str().filter(|token| !token.is_empty());
         let header = token.and_then(|token| HeaderValue::try_from(format!("Bearer {token}")).ok());

@@ -7,6 +7,7 @@
 mod backoff;
 mod letter;
 mod link;
+pub mod members;
 mod metrics;
 pub mod outbox;
 mod schedule;
@@ -25,15 +26,15 @@ pub use link::{Link, Session};
 pub use metrics::refresh_metrics;
 
 use crate::names::{ClientId, OrgCode};
-use crate::registry::{Changes, Institution, Service};
-use crate::relay::Relay;
+use crate::registry::{Changes, Institution, Registry, Service};
+use crate::relay::{Relay, Setup};
 use crate::stats::{Report, WeekFigures};
 
 /// A regime's calls to its portal.
 #[async_trait]
 pub trait Protocol: Send + Sync {
     /// Asks for a token with the relay's credential. The reply is that of RFC 6749.
-    fn token_request(&self, link: &Link) -> Result<Request<Bytes>>;
+    fn token_request(&self, session: &Session) -> Result<Request<Bytes>>;
 
     /// What has changed since `mark`, or without one the whole list.
     async fn institutions(
@@ -48,7 +49,13 @@ pub trait Protocol: Send + Sync {
         mark: Option<&str>,
     ) -> Result<Changes<ClientId, Service>>;
 
-    fn statistics(&self, report: Report, figures: &WeekFigures) -> Value;
+    fn statistics(
+        &self,
+        report: Report,
+        figures: &WeekFigures,
+        setup: &Setup,
+        registry: &Registry,
+    ) -> Value;
 
     /// Returns once the portal has accepted `body`, which [`Self::statistics`] made.
     async fn send_statistics(&self, session: &Session<'_>, body: &Value) -> Result<()>;

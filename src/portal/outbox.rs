@@ -122,7 +122,8 @@ async fn send(relay: &Relay, setup: &Setup, letter: Letter) -> Result<()> {
             let lagging = relay.store.lagging(korea::start_of(report.week.sunday_after())).await?;
             ensure!(lagging.is_empty(), "the figures are incomplete: {}", lagging.join("; "));
             let figures = relay.store.week(report.provider, report.week, today).await?;
-            protocol.send_statistics(&session, &protocol.statistics(report, &figures)).await
+            let body = protocol.statistics(report, &figures, setup, &relay.registry());
+            protocol.send_statistics(&session, &body).await
         }
         Letter::Withdrawal { provider, consent } => {
             // A consent that has outlived its retention leaves nothing to tell.

@@ -86,6 +86,14 @@ impl Registry {
         self.by_owner.get(&code).map_or(&[], Vec::as_slice)
     }
 
+    /// The credential that `code` must have meant at `provider`: its only one, or its only one there.
+    pub fn sole_credential(&self, code: OrgCode, provider: OrgCode) -> Option<&ClientId> {
+        let held = self.services_of(code);
+        let is_there = |id: &&ClientId| self.services[*id].provider == Some(provider);
+        let mut meant = held.iter().filter(|id| held.len() == 1 || is_there(id));
+        meant.next().filter(|_| meant.next().is_none())
+    }
+
     /// An institution's name for people, or else its code.
     pub fn name_of(&self, code: OrgCode) -> String {
         self.institution(code).map_or_else(|| code.to_string(), |known| known.name.clone())

@@ -134,10 +134,10 @@ impl<'a> Visit<'a> {
     /// Writes the record, and returns once it is synced.
     pub(super) async fn commit(&mut self, reply: &Reply) -> Result<(), Refusal> {
         // So that a call with a useless token still counts in the statistics, where that is certain.
-        if let Record { client_id: None, provider: Some(_), caller: Some(caller), .. } = self.record
-            && let [only] = self.registry.services_of(caller)
+        if let Record { client_id: None, provider: Some(provider), caller: Some(caller), .. } =
+            self.record
         {
-            self.record.client_id = Some(only.clone());
+            self.record.client_id = self.registry.sole_credential(caller, provider).cloned();
         }
         self.record.status = Some(reply.response.status().as_u16());
         self.record.rsp_code = Some(reply.code);

@@ -104,14 +104,23 @@ impl Figures {
 }
 
 impl Calls {
+    pub fn all_day(mut self) -> Outcomes {
+        self.daytime.add(self.other_hours);
+        self.daytime
+    }
+
     fn count(&mut self, hour: i8, succeeded: bool) {
         let slot =
             if DAYTIME_HOURS.contains(&hour) { &mut self.daytime } else { &mut self.other_hours };
-        slot.add(Outcomes { succeeded: succeeded.into(), failed: (!succeeded).into() });
+        slot.count(succeeded);
     }
 }
 
 impl Outcomes {
+    pub fn count(&mut self, succeeded: bool) {
+        self.add(Self { succeeded: succeeded.into(), failed: (!succeeded).into() });
+    }
+
     fn add(&mut self, other: Self) {
         self.succeeded += other.succeeded;
         self.failed += other.failed;

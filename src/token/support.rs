@@ -1,6 +1,6 @@
-//! The tokens with which the portal calls the support APIs (ch. 2.2): no consent, and no refresh.
+//! The tokens of the support APIs (ch. 2.2, guideline p. 124): no consent, and no refresh.
 //!
-//! Neither kind of token passes for the other, since each lacks a claim that the other requires.
+//! Neither kind of token passes for the other, since only a consent's may name one, and must.
 
 use std::time::Duration;
 
@@ -14,6 +14,7 @@ use crate::registry::{Caller, Service};
 use crate::vault::Vault;
 
 #[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct SupportClaims {
     iss: OrgCode,
     aud: OrgCode,
@@ -22,8 +23,6 @@ pub struct SupportClaims {
     exp: i64,
     scope: String,
     pub client_id: ClientId,
-    /// Stands for the client secret, so that a new secret ends the tokens of the old.
-    credential: String,
 }
 
 impl Issuer {
@@ -38,11 +37,10 @@ impl Issuer {
         let claims = SupportClaims {
             iss: self.org_code,
             aud: service.org_code,
-            jti: TokenId::random(),
+            jti: stamped(TokenId::random(), service, vault),
             exp: (now + lifetime).as_second(),
             scope: scope.to_owned(),
             client_id: service.client_id.clone(),
-            credential: credential(service, vault),
         };
         (claims.jti, self.sign(&claims))
     }
@@ -67,13 +65,19 @@ impl Issuer {
             return Err(Refusal::UnsupportedScope);
         }
         let service = caller.service_of_token(&claims.client_id)?;
-        if claims.credential != credential(service, vault) {
+        if claims.jti != stamped(claims.jti, service, vault) {
             return Err(Refusal::TokenRetired);
         }
         Ok(claims)
     }
 }
 
-fn credential(service: &Service, vault: &Vault) -> String {
-    hex::encode(vault.fingerprint("credential", [&*hex::encode(service.secret.0)]).0)
+/// The id's last four bytes stand for the client secret, so that a new secret ends the tokens of the
+/// old. A claim of its own would be one more than the guideline lists.
+fn stamped(mut id: TokenId, service: &Service, vault: &Vault) -> TokenId {
+    let (random, stamp) = id.0.split_at_mut(8);
+    let parts = [hex::encode(random), hex::encode(service.secret.0)];
+    stamp
+        .copy_from_slice(&vault.fingerprint("credential", parts.iter().map(String::as_str)).0[..4]);
+    id
 }

@@ -5,6 +5,7 @@ use std::fs;
 use serde_json::json;
 
 use crate::harness::sector::{BY_CI, TOKEN_PATH};
+use crate::harness::support::BY_NUMBER;
 use crate::harness::{Answer, Backend, Sandbox, relay_command, run};
 
 /// Puts a copy of a built-in file, with `changes`, in the sandbox's `policies_dir`.
@@ -50,6 +51,34 @@ fn the_relay_follows_a_changed_uri_field_name_and_code() {
     let ask = |resource| calls.ask(&tokens.access, resource, &json!({ "ctrt_mng_no": "C1" }));
     assert_eq!(ask("mobile-join").send().outcome(), "404 40401");
     assert_eq!(ask("plan").send().outcome(), "403 40377");
+}
+
+#[test]
+fn the_support_apis_and_the_agencys_call_follow_their_corrections_too() {
+    let mut sandbox = Sandbox::all_sector();
+    let wire = [
+        ("\"/v1/status\"", "\"/v2/state\""),
+        ("availability = \"availability\"", "availability = \"oper_stts\""),
+        ("\nup = \"01\"", "\nup = \"Y\""),
+        ("result_not_held = \"02\"", "result_not_held = \"NONE\""),
+    ];
+    correct(&sandbox, "wire.toml", &wire);
+    correct(
+        &sandbox,
+        "agency.toml",
+        &[("/v1/ci/conversion", "/ci"), ("\"rrn\"", "\"jumin\""), ("40403", "E9")],
+    );
+    let agency = Backend::start(|asked| {
+        Answer::json(&json!({ "rsp_code": "E9", "tx_id": asked.json()["tx_id"] }))
+    });
+    sandbox.reconfigure(|config| config["identity_agency"]["url"] = agency.url().into());
+
+    let status = sandbox.platform().get(&format!("/v2/state?org_code={BY_CI}")).send();
+    assert_eq!(status.success()["oper_stts"], "Y");
+    let code = sandbox.window(0).enter(sandbox.number(0), &[]).parameter("code").unwrap();
+    assert_eq!(sandbox.calls(0, BY_NUMBER).collect(&code).send().success()["result"], "NONE");
+    let asked = &agency.received()[0];
+    assert_eq!((asked.target(), &asked.json()["jumin"]), ("/ci", &json!(sandbox.number(0))));
 }
 
 #[test]

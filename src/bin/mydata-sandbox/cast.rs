@@ -55,9 +55,24 @@ pub static PROVIDERS: [Provider; 14] = [
 ];
 
 pub static SUBJECTS: [Subject; 3] = [
-    Subject { name: "김예시", login: "subject0", password: "password0" },
-    Subject { name: "이가상", login: "subject1", password: "password1" },
-    Subject { name: "박본보기", login: "subject2", password: "password2" },
+    Subject {
+        name: "김예시",
+        login: "subject0",
+        password: "password0",
+        resident_number: "8803159000017",
+    },
+    Subject {
+        name: "이가상",
+        login: "subject1",
+        password: "password1",
+        resident_number: "9207040000028",
+    },
+    Subject {
+        name: "박본보기",
+        login: "subject2",
+        password: "password2",
+        resident_number: "9611239000039",
+    },
 ];
 
 pub struct Institution {
@@ -114,6 +129,8 @@ pub struct Subject {
     pub name: &'static str,
     pub login: &'static str,
     pub password: &'static str,
+    /// Its seventh digit puts the birth in the 1800s, so it is no living person's.
+    pub resident_number: &'static str,
 }
 
 impl Provider {
@@ -130,6 +147,10 @@ impl Subject {
 
     pub fn with_ci(ci: &str) -> Option<&'static Self> {
         SUBJECTS.iter().find(|subject| subject.ci() == ci)
+    }
+
+    pub fn with_number(number: &str) -> Option<&'static Self> {
+        SUBJECTS.iter().find(|subject| subject.resident_number == number)
     }
 
     pub fn with_password(login: &str, password: &str) -> Option<&'static Self> {

@@ -38,6 +38,8 @@ enum Command {
     Token(token::Options),
     /// Makes one of the portal's calls to the relay or a recipient, and prints the reply
     Portal(finance::support::ask::Options),
+    /// Makes one of the all-sector platform's calls to the relay, and prints the reply
+    Platform(all_sector::platform::ask::Options),
     /// Walks consents from grant to withdrawal in each regime, in temporary sandboxes
     Demo,
     /// Becomes PROGRAM, which then dies with the sandbox
@@ -55,6 +57,7 @@ fn main() -> ExitCode {
         Command::Up(options) => block_on(up::run(&options)),
         Command::Token(options) => block_on(token::run(&options)),
         Command::Portal(options) => block_on(finance::support::ask::run(&options)),
+        Command::Platform(options) => block_on(all_sector::platform::ask::run(&options)),
         Command::Demo => block_on(demo::run()),
         Command::Tether { sandbox, program, arguments } => {
             stage::tether(sandbox, &program, &arguments)

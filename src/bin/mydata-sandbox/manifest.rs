@@ -141,6 +141,7 @@ pub struct Subject {
     pub ci: String,
     pub login: String,
     pub password: String,
+    pub resident_number: String,
     pub sign_cert: PathBuf,
     pub sign_key: PathBuf,
 }

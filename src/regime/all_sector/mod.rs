@@ -7,8 +7,11 @@ mod errors;
 mod headers;
 mod link;
 mod membership;
+mod platform;
 mod policies;
+mod resident;
 mod signed;
+mod support;
 mod terms;
 mod tokens;
 mod wire;
@@ -29,6 +32,7 @@ use crate::names::OrgCode;
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Role};
 use crate::relay::{Asked, Dialect, Endpoint, Regime, Reply, Visit};
+use support::{Request, consents, providers, provisions};
 use wire::{Api, Wire};
 
 /// A reply is due within 10 seconds (p. 89). The rest of them is for its record.
@@ -41,8 +45,10 @@ pub const DIALECT: Dialect = Dialect {
     deadline: Some(DEADLINE),
     tells_ending_first: true,
     read_wire: |policies, config, codes| Ok(Box::new(Wire::load(policies, config, codes)?)),
-    own_apis: &["TR001", "TR002", "TR003", "TR006", "TR007"],
-    portal: &super::finance::Support,
+    own_apis: &[
+        "TR001", "TR002", "TR003", "TR006", "TR007", "TR008", "TR009", "TS105", "TS106", "TS107",
+    ],
+    portal: &platform::Platform,
 };
 
 pub struct AllSector;
@@ -92,11 +98,24 @@ impl Regime for AllSector {
         };
         visit.call.expect(&Wire::of(visit.setup).operation(api).method)?;
         let recipient = || caller.acting_as(Role::Recipient);
+        let portal = |visit: &mut _| Request::authorise(caller.acting_as(Role::Portal)?, visit);
         match api {
             Api::Membership => membership::answer(recipient()?, visit).await,
             Api::JointToken | Api::SimpleToken => signed::issue(api, recipient()?, visit).await,
             Api::Refresh => tokens::refresh(recipient()?, visit).await,
             Api::Revoke => tokens::revoke(recipient()?, visit).await,
+            Api::NumberWindow => resident::open_window(recipient()?, visit).await,
+            Api::NumberOutcome => resident::tell_outcome(recipient()?, visit).await,
+            Api::SupportToken => support::token(caller, visit),
+            Api::Consents => consents::list(&portal(visit)?, visit).await,
+            Api::CallCounts => consents::count_calls(&portal(visit)?, visit).await,
+            Api::Withdrawal => consents::withdraw(&portal(visit)?, visit).await,
+            Api::Provisions => provisions::list(&portal(visit)?, visit).await,
+            Api::NewProvision => {
+                provisions::add(&Request::authorise(recipient()?, visit)?, visit).await
+            }
+            Api::ProviderApis => providers::apis(&Request::authorise(caller, visit)?, visit),
+            Api::ProviderStatus => providers::status(&Request::authorise(caller, visit)?, visit),
         }
     }
 

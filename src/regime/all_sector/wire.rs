@@ -6,14 +6,17 @@ use anyhow::{Context, Result, bail, ensure};
 use http::Method;
 use http::uri::PathAndQuery;
 use serde::Deserialize;
+use serde_json::{Map, Value};
 
+use super::platform::Paths;
 use super::{Own, errors};
 use crate::call::Call;
 use crate::catalogue::Codes;
 use crate::config::{Config, TokensConfig};
-use crate::names;
+use crate::names::{self, ApiCode};
 use crate::policies::Policies;
 use crate::relay::Setup;
+use crate::stats::Outcomes;
 
 const FILE: &str = "wire.toml";
 
@@ -26,12 +29,23 @@ pub enum Api {
     SimpleToken,
     Refresh,
     Revoke,
+    NumberWindow,
+    NumberOutcome,
+    SupportToken,
+    Consents,
+    CallCounts,
+    Withdrawal,
+    Provisions,
+    NewProvision,
+    ProviderApis,
+    ProviderStatus,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Wire {
     apis: BTreeMap<Api, Operation>,
+    pub platform: Paths,
     /// The word on the wire, by our word for it.
     names: BTreeMap<String, String>,
 }
@@ -56,12 +70,33 @@ impl Api {
             Self::SimpleToken => "TR003",
             Self::Refresh => "TR006",
             Self::Revoke => "TR007",
+            Self::NumberWindow => "TR008",
+            Self::NumberOutcome => "TR009",
+            Self::SupportToken => "TS100",
+            Self::Consents => "TS101",
+            Self::CallCounts => "TS102",
+            Self::Withdrawal => "TS103",
+            Self::Provisions => "TS104",
+            Self::NewProvision => "TS105",
+            Self::ProviderApis => "TS106",
+            Self::ProviderStatus => "TS107",
         }
+    }
+
+    pub fn is_support(code: &str) -> bool {
+        code.starts_with("TS")
     }
 
     /// Whether its errors are those of RFC 6749 and 7009 (p. 108).
     pub fn is_oauth(self) -> bool {
-        matches!(self, Self::JointToken | Self::SimpleToken | Self::Refresh | Self::Revoke)
+        matches!(
+            self,
+            Self::JointToken
+                | Self::SimpleToken
+                | Self::Refresh
+                | Self::Revoke
+                | Self::SupportToken
+        )
     }
 }
 
@@ -70,6 +105,10 @@ impl Wire {
         ensure!(
             config.tokens.access_lifetime == TokensConfig::default().access_lifetime,
             "`tokens.access_lifetime` cannot be set in this regime: it is 23 to 24 hours"
+        );
+        ensure!(
+            config.portal.as_ref().is_none_or(|portal| portal.org_code.is_some()),
+            "`portal.org_code` is needed in this regime: every call to the platform names it"
         );
         let built_in = super::policies(None)?;
         errors::validate(codes, &built_in.file("codes.toml")?).context("codes.toml")?;
@@ -90,6 +129,24 @@ impl Wire {
     pub fn name(&self, ours: &'static str) -> &str {
         debug_assert!(self.names.contains_key(ours), "{FILE} has no `names.{ours}`");
         self.names.get(ours).map_or(ours, String::as_str)
+    }
+
+    /// `members`, under the wire's words for ours.
+    pub fn object(
+        &self,
+        members: impl IntoIterator<Item = (&'static str, Value)>,
+    ) -> Map<String, Value> {
+        members.into_iter().map(|(ours, value)| (self.name(ours).to_owned(), value)).collect()
+    }
+
+    /// One API's row in a count of calls.
+    pub fn outcomes(&self, api: ApiCode, outcomes: Outcomes) -> Value {
+        let members = [
+            ("api_code", api.as_str().into()),
+            ("succeeded", outcomes.succeeded.to_string().into()),
+            ("failed", outcomes.failed.to_string().into()),
+        ];
+        self.object(members).into()
     }
 
     /// Read before any check, since it decides which API a refused call counts under.

@@ -20,7 +20,6 @@ use http::Method;
 #[cfg(test)]
 pub use policies::built_in_catalogue;
 pub use policies::policies;
-pub use support::Support;
 pub use terms::PURPOSE;
 
 use crate::call::{Call, Response};
@@ -42,7 +41,7 @@ pub const DIALECT: Dialect = Dialect {
     tells_ending_first: false,
     read_wire: |_, _, _| Ok(Box::new(())),
     own_apis: &["AU01", "AU02", "AU03", "AU04", "AU11"],
-    portal: &Support,
+    portal: &support::Support,
 };
 
 pub struct Finance;

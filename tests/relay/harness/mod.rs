@@ -18,6 +18,7 @@ mod process;
 mod sandbox;
 pub mod sector;
 pub mod signing;
+pub mod support;
 
 pub use backend::{Answer, Backend};
 pub use browser::Browser;

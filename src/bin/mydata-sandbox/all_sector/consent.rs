@@ -7,8 +7,8 @@ use openssl::sha::sha256;
 use serde_json::{Value, json};
 use url::Url;
 
-use super::cast;
 use super::recipient::Recipient;
+use super::{cast, resident};
 use crate::cast::Identifier;
 use crate::finance::consent::Choices;
 use crate::manifest::Subject;
@@ -34,6 +34,9 @@ pub async fn grant(
     ];
     let mut document = document(recipient, choices)?;
     match recipient.provider.identifier {
+        Identifier::ResidentNumber if !resident::is_member(recipient, subject).await? => {
+            resident::link(recipient, subject).await?;
+        }
         Identifier::Ci | Identifier::ResidentNumber => {}
         Identifier::Own => {
             let id_token = id_token(recipient, subject).await?;

@@ -6,7 +6,9 @@ use serde_json::{Value, json};
 
 use super::cast::PROVIDERS;
 use super::consent::{self, text};
+use super::platform::Asker;
 use super::recipient::Recipient;
+use super::resident;
 use crate::data;
 use crate::finance::consent::Choices;
 use crate::manifest::Manifest;
@@ -23,8 +25,8 @@ pub async fn tell(manifest: &Manifest) -> Result<()> {
     show_bills(&by_ci, &tokens).await?;
     let how = "logs in for an ID token, signs with a simple certificate";
     show_bills(&by_id_token, &grant(&by_id_token, "2. By ID token  ", how, true).await?).await?;
-    let how = "enters a resident number on the relay's page, signs";
-    show_bills(&by_number, &grant(&by_number, "3. By number    ", how, false).await?).await?;
+    let numbered = grant_by_number(&by_number).await?;
+    show_bills(&by_number, &numbered).await?;
 
     let health = grant(&hospital, "4. Health       ", "agrees to sensitive data", false).await?;
     let (token, page) = (text(&health, "access_token")?, json!({ "limit": 10 }));
@@ -47,6 +49,43 @@ pub async fn tell(manifest: &Manifest) -> Result<()> {
     let reply = by_ci.revoke(&token, &text(&renewed, "csi")?).await?;
     step("7. Withdrawal    the consent is revoked", &reply, "20001")?;
     let reply = by_ci.ask(&token, "member", &page).await?;
+    step("                 and its token says so", &reply, "40107")?;
+    ask_as_platform(&by_number, &numbered).await
+}
+
+async fn grant_by_number(recipient: &Recipient<'_>) -> Result<Value> {
+    let (subject, provider) = (recipient.manifest.subject(0)?, &recipient.provider.name);
+    ensure!(!resident::is_member(recipient, subject).await?, "the provider has the CI already");
+    println!("3. By number     {provider} knows no member with the CI of {}", subject.name);
+    resident::link(recipient, subject).await?;
+    ensure!(resident::is_member(recipient, subject).await?, "the CI did not reach the provider");
+    println!(
+        "                 a resident number is entered on the relay's page, and becomes the CI"
+    );
+    grant(recipient, "                ", "is now a member, and signs", false).await
+}
+
+async fn ask_as_platform(recipient: &Recipient<'_>, tokens: &Value) -> Result<()> {
+    let (csi, now) = (text(tokens, "csi")?, data::now_in_korea());
+    let [from, until] =
+        [now, now.checked_add(1.year())?].map(|it| it.strftime("%Y%m%d%H%M%S").to_string());
+    let provision = json!({
+        "csi": csi, "third_party_consent_id": "T1", "consent_dtime": from, "end_dtime": until,
+        "third_party_name": "예시신용평가", "purpose": "요금 납부이력 평가", "api_codes": "CM04",
+    });
+    let reply =
+        Asker::recipient(recipient).await?.post("/v1/third-party-consent", &provision).await?;
+    step("8. Third party   the recipient reports a consent", &reply, "20001")?;
+
+    let (platform, ci) =
+        (Asker::platform(recipient.manifest).await?, &recipient.manifest.subject(0)?.ci);
+    let reply = platform.post("/v1/consents", &json!({ "ci": ci, "limit": 10 })).await?;
+    let count = reply.json()?["consent_list"].as_array().map_or(0, Vec::len);
+    step(&format!("9. Platform      lists the subject's {count} consents"), &reply, "20001")?;
+    let reply = platform.post("/v1/withdrawal", &json!({ "csi": csi })).await?;
+    step("                 withdraws one of them", &reply, "20001")?;
+    let reply =
+        recipient.ask(&text(tokens, "access_token")?, "member", &json!({ "limit": 1 })).await?;
     step("                 and its token says so", &reply, "40107").map(drop)
 }
 

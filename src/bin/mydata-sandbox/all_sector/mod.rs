@@ -1,10 +1,13 @@
 //! The all-sector regime: who takes part, and what its recipients and providers do.
 
+mod agency;
 pub mod cast;
 pub mod consent;
 pub mod demo;
+pub mod platform;
 mod provider;
 pub mod recipient;
+mod resident;
 
 use anyhow::Result;
 
@@ -17,5 +20,7 @@ pub fn join(stage: &mut Stage) -> Result<()> {
     cast::PROVIDERS.iter().try_for_each(|each| provider::join(stage, each))?;
     portal::join(stage)?;
     SIMPLE_CAS.iter().try_for_each(|each| simple_ca::join(stage, each))?;
-    joint_ca::join(stage)
+    joint_ca::join(stage)?;
+    agency::join(stage)?;
+    platform::join(stage)
 }

@@ -101,6 +101,7 @@ pub fn join(stage: &mut Stage) -> Result<()> {
         ci: subject.ci(),
         login: subject.login.into(),
         password: subject.password.into(),
+        resident_number: subject.resident_number.into(),
         sign_cert: files(subject.login).cert,
         sign_key: files(subject.login).key,
     }));

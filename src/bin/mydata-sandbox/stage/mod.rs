@@ -22,7 +22,7 @@ pub use self::folder::Folder;
 pub use self::pki::Authority;
 use self::port::Port;
 pub use self::relay::{PortTaken, Relay, relay_program, tether};
-use crate::cast::{Institution, RELAY};
+use crate::cast::{Institution, PORTAL, RELAY};
 use crate::manifest::{Caller, Identity, Manifest, Node, Party, Regime};
 use crate::web::{self, Client, Site};
 
@@ -50,6 +50,20 @@ pub struct Registry {
 }
 
 const HEADING: &str = "# `mydata-sandbox up` writes this file anew at each start.\n\n";
+
+impl Registry {
+    /// Keeps only the entries' keys, and the relay learns the rest from the portal. A key that is
+    /// added to an entry overrides the portal's.
+    pub fn leave_to_portal(&mut self) {
+        let is_portal = |entry: &Value| entry["org_code"] == PORTAL.org_code;
+        for entry in self.institutions.iter_mut().filter(|entry| !is_portal(entry)) {
+            *entry = json!({ "org_code": entry["org_code"] });
+        }
+        for entry in self.services.iter_mut().filter(|entry| !is_portal(entry)) {
+            *entry = json!({ "org_code": entry["org_code"], "client_id": entry["client_id"] });
+        }
+    }
+}
 
 impl<'a> Stage<'a> {
     pub fn new(folder: &'a Folder, regime: Regime, backend: Option<Url>) -> Result<Self> {

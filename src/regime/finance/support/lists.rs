@@ -5,14 +5,12 @@
 use std::net::IpAddr;
 use std::str::FromStr;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use serde_json::Value;
 
 use crate::names::{ClientId, OrgCode};
+use crate::portal::members::{parsed, required, text};
 use crate::registry::{Entry, Institution, Role, SecretHash, Service};
-
-/// More than any field that is read: `cert_oid` has 300.
-const FIELD_BYTES: usize = 1000;
 
 pub fn institutions(body: &Value) -> Result<Vec<Entry<OrgCode, Institution>>> {
     required(body, "org_cnt")?;
@@ -34,19 +32,6 @@ pub fn services(body: &Value) -> Result<Vec<Entry<ClientId, Service>>> {
         entries.extend(seen.iter().map(|fields| entry(fields, "client_id", read)));
     }
     Ok(entries)
-}
-
-/// A field as text. A number or boolean without quotes is taken too, and empty or null is absent.
-pub fn text(object: &Value, name: &str) -> Result<Option<String>> {
-    let text = match &object[name] {
-        Value::Null => return Ok(None),
-        Value::String(text) => text.trim().to_owned(),
-        Value::Array(_) | Value::Object(_) => bail!("{name} is not a string"),
-        scalar => scalar.to_string(),
-    };
-    ensure!(text.len() <= FIELD_BYTES, "{name} is longer than {FIELD_BYTES} bytes");
-    ensure!(!text.contains(char::is_control), "{name} holds a control character");
-    Ok(Some(text).filter(|text| !text.is_empty()))
 }
 
 /// A deletion needs nothing but its key.
@@ -106,14 +91,6 @@ fn service(fields: &Value, org_code: OrgCode, client_id: ClientId) -> Result<Ser
         provider: None,
         api_groups: Vec::new(),
     })
-}
-
-fn required(object: &Value, name: &str) -> Result<String> {
-    text(object, name)?.with_context(|| format!("{name} is missing"))
-}
-
-fn parsed<T: FromStr>(object: &Value, name: &str) -> Result<T> {
-    required(object, name)?.parse().ok().with_context(|| format!("{name} is malformed"))
 }
 
 /// `STEM_list`, which must be as long as `STEM_cnt` says.

@@ -14,8 +14,9 @@ use serde_json::Value;
 use crate::call::JSON;
 use crate::catalogue::{RSP_CODE, SEARCH_TIMESTAMP};
 use crate::names::{ClientId, OrgCode};
-use crate::portal::{Link, Protocol, Session};
-use crate::registry::{Changes, Entry, Institution, Service};
+use crate::portal::{Protocol, Session, members};
+use crate::registry::{Changes, Entry, Institution, Registry, Service};
+use crate::relay::Setup;
 use crate::stats::{Report, WeekFigures};
 
 const SCOPE: &str = "manage";
@@ -27,15 +28,8 @@ pub struct Support;
 
 #[async_trait]
 impl Protocol for Support {
-    fn token_request(&self, link: &Link) -> Result<Request<Bytes>> {
-        let form = form_urlencoded::Serializer::new(String::new())
-            .append_pair("grant_type", GRANT_TYPE)
-            .append_pair("client_id", link.config.client_id.as_str())
-            .append_pair("client_secret", link.client_secret.expose())
-            .append_pair("scope", SCOPE)
-            .finish();
-        let request = Request::post("/mgmts/oauth/2.0/token");
-        Ok(request.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(form.into())?)
+    fn token_request(&self, session: &Session) -> Result<Request<Bytes>> {
+        session.link.token_request(Request::post("/mgmts/oauth/2.0/token"), SCOPE)
     }
 
     async fn institutions(
@@ -54,14 +48,14 @@ impl Protocol for Support {
         changes(session, "services", mark, lists::services).await
     }
 
-    fn statistics(&self, report: Report, figures: &WeekFigures) -> Value {
+    fn statistics(&self, report: Report, figures: &WeekFigures, _: &Setup, _: &Registry) -> Value {
         statistics::body(report, figures)
     }
 
     async fn send_statistics(&self, session: &Session<'_>, body: &Value) -> Result<()> {
         let request =
             Request::post(path(session, "statistics/provider")).header(CONTENT_TYPE, JSON);
-        check_success(session, &session.call(request.body(body.to_string().into())?).await?)
+        session.check_success(&session.call(request.body(body.to_string().into())?).await?)
     }
 }
 
@@ -75,22 +69,16 @@ async fn changes<K, V>(
     let target = format!("{}?{SEARCH_TIMESTAMP}={since}", path(session, resource));
     let body = session.call(Request::get(target).body(Bytes::new())?).await?;
     // A portal may do without timestamps (ch. 2.1), and is then asked for everything each time.
-    let new_mark = lists::text(&body, SEARCH_TIMESTAMP)?.filter(|it| it != FROM_THE_START);
+    let new_mark = members::text(&body, SEARCH_TIMESTAMP)?.filter(|it| it != FROM_THE_START);
     let is_timestamp = |it: &String| it.len() <= 14 && it.bytes().all(|byte| byte.is_ascii_digit());
     ensure!(new_mark.as_ref().is_none_or(is_timestamp), "{SEARCH_TIMESTAMP} is not N(14)");
     if body[RSP_CODE] == *session.setup.catalogue.codes.unchanged.code {
         let mark = new_mark.or(mark.map(str::to_owned));
         return Ok(Changes { mark, is_whole: false, entries: Vec::new() });
     }
-    check_success(session, &body)?;
+    session.check_success(&body)?;
     let entries = read(&body).context("the portal's reply is not whole")?;
     Ok(Changes { mark: new_mark, is_whole: mark.is_none(), entries })
-}
-
-fn check_success(session: &Session, body: &Value) -> Result<()> {
-    let is_success = body[RSP_CODE] == *session.setup.catalogue.codes.success.code;
-    ensure!(is_success, "the portal answered {}", session.quote(body));
-    Ok(())
 }
 
 fn path(session: &Session, resource: &str) -> String {

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::Office;
 use super::records::{self, BAD_FIELD, BAD_HEADER, NO_SUCH_API, NO_SUCH_SUBJECT};
-use crate::cast::Identifier;
+use crate::cast::{Identifier, Subject};
 use crate::web::{self, Request, Response, Site};
 
 const TX_ID: &str = "x-api-tx-id";
@@ -29,6 +29,10 @@ impl Site for Link {
             Some(_) if !is_ours => Err(BAD_FIELD),
             Some("membership") => (body[subject].as_str().ok_or(BAD_FIELD))
                 .map(|id| json!({ "is_member": self.0.member(id).is_some() })),
+            Some("resident-number") => {
+                self.holder(&body).map(|it| json!({ "is_held": it.is_some() }))
+            }
+            Some("ci") => self.take_ci(&body),
             Some("signing-keys") => {
                 Ok(json!({ "keys": self.0.key.iter().map(|key| &key.jwk).collect::<Vec<_>>() }))
             }
@@ -64,6 +68,22 @@ impl Site for Link {
 }
 
 impl Link {
+    fn holder(&self, body: &Value) -> Result<Option<&'static Subject>, &'static str> {
+        if self.0.provider.identifier != Identifier::ResidentNumber {
+            return Err(NO_SUCH_API);
+        }
+        body["resident_number"].as_str().map(Subject::with_number).ok_or(BAD_FIELD)
+    }
+
+    fn take_ci(&self, body: &Value) -> Result<Value, &'static str> {
+        let ci = self.holder(body)?.ok_or(NO_SUCH_SUBJECT)?.ci();
+        if body["ci"] != ci {
+            return Err(BAD_FIELD);
+        }
+        self.0.linked.lock().insert(ci);
+        Ok(json!({}))
+    }
+
     fn data(&self, request: &Request, body: &Value) -> Result<Value, &'static str> {
         request.header("x-api-type").ok_or(BAD_HEADER)?;
         let sector = format!("/v1/{}/", self.0.provider.industry);

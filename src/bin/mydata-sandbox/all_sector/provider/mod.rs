@@ -40,7 +40,7 @@ pub fn join(stage: &mut Stage, provider: &'static Provider) -> Result<()> {
     let office = Arc::new(Office {
         provider,
         key: has_login.then(|| SigningKey::open(stage.folder, org_code)).transpose()?,
-        linked: Mutex::new(SUBJECTS.iter().map(Subject::ci).collect()),
+        linked: Mutex::default(),
         notices: stage.folder.path("notices.jsonl"),
     });
     let link_url = stage.serve(None, Link(office.clone()))?;

@@ -12,7 +12,7 @@ mod tables;
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use crate::cast::{Institution, JOINT_CA, PORTAL, RECIPIENTS, RELAY, SIMPLE_CAS};
+use crate::cast::{Institution, JOINT_CA, RECIPIENTS, RELAY, SIMPLE_CAS};
 use crate::manifest::{Caller, Identity};
 use crate::stage::Stage;
 use crate::web::tls;
@@ -43,14 +43,7 @@ pub fn join(stage: &mut Stage) -> Result<()> {
 
     let lists = json!({ "orgs": orgs(stage), "services": services(stage), "faults": [] });
     stage.folder.write(portal::STATE_FILE, format!("{lists:#}\n"))?;
-    // The relay learns the rest from the portal. A key that is added to an entry overrides it.
-    let is_portal = |entry: &Value| entry["org_code"] == PORTAL.org_code;
-    for entry in stage.registry.institutions.iter_mut().filter(|entry| !is_portal(entry)) {
-        *entry = json!({ "org_code": entry["org_code"] });
-    }
-    for entry in stage.registry.services.iter_mut().filter(|entry| !is_portal(entry)) {
-        *entry = json!({ "org_code": entry["org_code"], "client_id": entry["client_id"] });
-    }
+    stage.registry.leave_to_portal();
     Ok(())
 }
 

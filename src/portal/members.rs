@@ -1,0 +1,30 @@
+//! Reads the members of an object in the portal's reply. An error names the member, never its value.
+
+use std::str::FromStr;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde_json::Value;
+
+/// More than any field that is read: `cert_oid` has 300.
+const FIELD_BYTES: usize = 1000;
+
+/// A field as text. A number or boolean without quotes is taken too, and empty or null is absent.
+pub fn text(object: &Value, name: &str) -> Result<Option<String>> {
+    let text = match &object[name] {
+        Value::Null => return Ok(None),
+        Value::String(text) => text.trim().to_owned(),
+        Value::Array(_) | Value::Object(_) => bail!("{name} is not a string"),
+        scalar => scalar.to_string(),
+    };
+    ensure!(text.len() <= FIELD_BYTES, "{name} is longer than {FIELD_BYTES} bytes");
+    ensure!(!text.contains(char::is_control), "{name} holds a control character");
+    Ok(Some(text).filter(|text| !text.is_empty()))
+}
+
+pub fn required(object: &Value, name: &str) -> Result<String> {
+    text(object, name)?.with_context(|| format!("{name} is missing"))
+}
+
+pub fn parsed<T: FromStr>(object: &Value, name: &str) -> Result<T> {
+    required(object, name)?.parse().ok().with_context(|| format!("{name} is malformed"))
+}

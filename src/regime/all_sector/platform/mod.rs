@@ -1,0 +1,117 @@
+//! The relay's calls to the platform: a token, the lists (전송지원-002, 003) and the statistics (005).
+
+mod lists;
+mod statistics;
+
+use anyhow::{Context, Result, bail};
+use async_trait::async_trait;
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::uri::PathAndQuery;
+use http::{Request, request};
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::headers::{DESTINATION, SOURCE};
+use super::wire::Wire;
+use crate::bounds;
+use crate::call::JSON;
+use crate::names::{self, ClientId, OrgCode};
+use crate::portal::{Protocol, Session, members};
+use crate::registry::{Changes, Entry, Institution, Registry, Service};
+use crate::relay::Setup;
+use crate::stats::{Report, WeekFigures};
+
+pub struct Platform;
+
+/// `platform` in `wire.toml`.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Paths {
+    #[serde(deserialize_with = "names::from_text")]
+    token: PathAndQuery,
+    #[serde(deserialize_with = "names::from_text")]
+    institutions: PathAndQuery,
+    #[serde(deserialize_with = "names::from_text")]
+    services: PathAndQuery,
+    #[serde(deserialize_with = "names::from_text")]
+    statistics: PathAndQuery,
+}
+
+#[async_trait]
+impl Protocol for Platform {
+    fn token_request(&self, session: &Session) -> Result<Request<Bytes>> {
+        let wire = Wire::of(session.setup);
+        let request = addressed(Request::post(wire.platform.token.path()), session)?;
+        session.link.token_request(request, wire.name("platform_scope"))
+    }
+
+    async fn institutions(
+        &self,
+        session: &Session<'_>,
+        _: Option<&str>,
+    ) -> Result<Changes<OrgCode, Institution>> {
+        let path = &Wire::of(session.setup).platform.institutions;
+        whole_list(session, path, "institutions", lists::institution).await
+    }
+
+    async fn services(
+        &self,
+        session: &Session<'_>,
+        _: Option<&str>,
+    ) -> Result<Changes<ClientId, Service>> {
+        let path = &Wire::of(session.setup).platform.services;
+        whole_list(session, path, "credentials", lists::credential).await
+    }
+
+    fn statistics(
+        &self,
+        report: Report,
+        figures: &WeekFigures,
+        setup: &Setup,
+        registry: &Registry,
+    ) -> Value {
+        statistics::body(report, figures, Wire::of(setup), registry)
+    }
+
+    async fn send_statistics(&self, session: &Session<'_>, body: &Value) -> Result<()> {
+        let path = Wire::of(session.setup).platform.statistics.path();
+        let request = addressed(Request::post(path), session)?.header(CONTENT_TYPE, JSON);
+        session.check_success(&session.call(request.body(body.to_string().into())?).await?)
+    }
+}
+
+/// Page by page (p. 108). The guideline speaks of no way to ask for the changes alone.
+async fn whole_list<K, V>(
+    session: &Session<'_>,
+    path: &PathAndQuery,
+    list: &'static str,
+    read: impl Fn(&Value, &Wire) -> Entry<K, V>,
+) -> Result<Changes<K, V>> {
+    let wire = Wire::of(session.setup);
+    let (mut entries, mut next_page) = (Vec::new(), None::<String>);
+    for _ in 0..bounds::PORTAL_LIST_PAGES {
+        let query = form_urlencoded::Serializer::new(String::new())
+            .append_pair(wire.name("limit"), &bounds::PAGE_ROWS.to_string())
+            .extend_pairs(next_page.map(|start| (wire.name("next_page"), start)))
+            .finish();
+        let request = addressed(Request::get(format!("{}?{query}", path.path())), session)?;
+        let body = session.call(request.body(Bytes::new())?).await?;
+        session.check_success(&body)?;
+        let name = wire.name(list);
+        let rows = body[name].as_array().with_context(|| format!("the reply has no {name}"))?;
+        entries.extend(rows.iter().map(|row| read(row, wire)));
+        next_page = members::text(&body, wire.name("next_page"))?;
+        if next_page.is_none() {
+            return Ok(Changes { mark: None, is_whole: true, entries });
+        }
+    }
+    bail!("it has more than {} pages", bounds::PORTAL_LIST_PAGES)
+}
+
+/// P. 107.
+fn addressed(request: request::Builder, session: &Session) -> Result<request::Builder> {
+    let platform = session.link.config.org_code.context("`portal.org_code` is missing")?;
+    let relay = session.setup.config.org_code;
+    Ok(request.header(SOURCE, relay.as_str()).header(DESTINATION, platform.as_str()))
+}

@@ -1,0 +1,81 @@
+//! 전송요구-008 and 009: the window for a resident registration number, and its outcome (pp. 29-30).
+//!
+//! The recipient names the subject first, so the window confirms that one person's number, and can
+//! be used to look up nobody else's.
+
+use super::client::Client;
+use super::{headers, terms};
+use crate::bounds;
+use crate::consent::{Conversion, Login, LoginId, Outcome, Parties, Step};
+use crate::names::Ci;
+use crate::outbound::Address;
+use crate::pages::number;
+use crate::refusal::Refusal;
+use crate::registry::{Caller, Identifier};
+use crate::relay::{Reply, Visit};
+
+const STATE_BYTES: usize = 100;
+
+pub async fn open_window<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Reply, Refusal> {
+    let client = Client::authenticate(caller, visit)?;
+    let Client { credential, provider, wire, ref fields, .. } = client;
+    let (setup, now) = (visit.setup, visit.call.now);
+    if client.registered.identifier != Identifier::ResidentNumber || setup.agency.is_none() {
+        return Err(Refusal::ApiNotServed);
+    }
+    terms::check_recipient(caller.institution().class, &provider.industry, false)?;
+    let redirect_uri = fields.require("redirect_uri")?.to_owned();
+    credential.redirect_uri(&redirect_uri).ok_or(Refusal::UnregisteredRedirect)?;
+    let state = client.field("window_state", STATE_BYTES)?.to_owned();
+    let ci: Ci = fields.parse(wire.name("window_ci"))?;
+    provider.is_open(now)?;
+    if !provider.config.endpoints.iter().all(Address::is_private) {
+        return Err(Refusal::ProviderDown("numbers go only to https:// `endpoints`".into()));
+    }
+
+    let parties = Parties {
+        subject: visit.relay.vault.subject(&ci),
+        ci,
+        provider: provider.org_code,
+        recipient: caller.org_code(),
+        client_id: credential.client_id.clone(),
+    };
+    visit.record.note_parties(&parties);
+    let (id, tran_id) = (LoginId::random(now), headers::tx_id(visit.call)?);
+    let (app_scheme, step) = (String::new(), Step::AwaitingWindow);
+    let login = Login { id, parties, redirect_uri, app_scheme, state, tran_id, step };
+    visit.relay.store.open_login(login).await?;
+    let told = [
+        ("window_url", setup.config.pages.url(number::PATH, id).as_str().into()),
+        ("window_expires_in", bounds::LOGIN_LIFETIME.as_secs().to_string().into()),
+    ];
+    Ok(Reply::success(visit.codes(), wire.object(told)))
+}
+
+/// A code works once, for the credential that opened the window.
+pub async fn tell_outcome<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Reply, Refusal> {
+    let Client { credential, wire, fields, .. } = Client::authenticate(caller, visit)?;
+    let (relay, now) = (visit.relay, visit.call.now);
+    let id = LoginId::of_outcome_code(fields.require("code")?, &relay.vault);
+    let login = relay.store.login(id.ok_or(Refusal::BadCode)?).await?;
+    let login = login.filter(|it| it.parties.client_id == credential.client_id);
+    let login = login.filter(|it| !it.id.has_expired(now)).ok_or(Refusal::BadCode)?;
+    visit.record.note_parties(&login.parties);
+
+    let Step::InWindow { browser, conversion: Conversion::Ended { outcome, at } } = login.step
+    else {
+        return Err(Refusal::BadCode);
+    };
+    let result = match outcome {
+        _ if now >= at + visit.setup.config.tokens.code_lifetime => return Err(Refusal::BadCode),
+        Outcome::Converted => "result_converted",
+        Outcome::NotHeld => "result_not_held",
+        _ => return Err(Refusal::BadCode),
+    };
+    let collected = Step::InWindow { browser, conversion: Conversion::Collected };
+    match relay.store.advance_login(login, collected).await {
+        Err(Refusal::NoSuchLogin) => return Err(Refusal::BadCode),
+        advanced => advanced?,
+    }
+    Ok(Reply::success(visit.codes(), wire.object([("result", wire.name(result).into())])))
+}

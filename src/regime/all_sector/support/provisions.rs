@@ -1,0 +1,85 @@
+//! Third-party consents: a recipient reports one (전송지원-105), and the platform lists them (104).
+//! Guideline pp. 54-56 and 95.
+
+use std::time::Duration;
+
+use serde_json::Value;
+
+use super::request::{Request, format_time};
+use crate::consent::{Change, Consent, Provision};
+use crate::names::ApiCode;
+use crate::refusal::Refusal;
+use crate::relay::{Reply, Visit};
+
+const ID_BYTES: usize = 64;
+const TEXT_BYTES: usize = 300;
+/// By which the recipient's clock may be ahead.
+const CLOCK_SKEW: Duration = Duration::from_mins(5);
+
+pub async fn add(request: &Request<'_>, visit: &mut Visit<'_>) -> Result<Reply, Refusal> {
+    let credential = request.credential;
+    let is_own = |consent: &Consent| {
+        consent.parties.recipient == credential.org_code
+            && (credential.service_cd.is_none() || credential.service_cd == consent.service_cd)
+    };
+    let consent = request.consent(visit, is_own).await?;
+    if let Some(provider) = visit.setup.providers.get(&consent.parties.provider) {
+        visit.spend(credential, provider)?;
+    }
+    let provision = Provision {
+        id: request.text("provision_id", ID_BYTES)?,
+        agreed_at: request.time("agreed_at")?,
+        ends_at: request.time("provision_ends_at")?,
+        third_party: request.text("third_party", TEXT_BYTES)?,
+        purpose: request.text("provision_purpose", TEXT_BYTES)?,
+        apis: apis(request, &consent, visit)?,
+    };
+    if provision.agreed_at > visit.call.now + CLOCK_SKEW {
+        return Err(request.refusal("agreed_at", "is in the future"));
+    }
+    if provision.ends_at < provision.agreed_at {
+        return Err(request.refusal("provision_ends_at", "is before the consent was given"));
+    }
+    let reply = request.reply([("provision_id", provision.id.as_str().into())]);
+    let change = Change::AddProvision(provision);
+    visit.relay.store.change_consent(consent.id, change, visit.origin()).await.map(|_| reply)
+}
+
+/// In the order in which they were reported.
+pub async fn list(request: &Request<'_>, visit: &mut Visit<'_>) -> Result<Reply, Refusal> {
+    let consent = request.consent(visit, |_| true).await?;
+    let recipient = visit.registry.name_of(consent.parties.recipient);
+    let service = visit.registry.service(&consent.parties.client_id);
+    let show = |provision: &Provision| {
+        let apis: Vec<_> = provision.apis.iter().map(ApiCode::as_str).collect();
+        let members = [
+            ("provision_id", provision.id.as_str().into()),
+            ("csi", consent.id.to_string().into()),
+            ("recipient_name", recipient.as_str().into()),
+            ("agreed_at", format_time(provision.agreed_at)),
+            ("provision_ends_at", format_time(provision.ends_at)),
+            ("third_party", provision.third_party.as_str().into()),
+            ("provision_purpose", provision.purpose.as_str().into()),
+            ("provided_apis", apis.join(" ").into()),
+        ];
+        let service = service.map(|service| ("service_name", service.name.as_str().into()));
+        Value::from(request.wire.object(members.into_iter().chain(service)))
+    };
+    request.page("provisions", &consent.provisions, |provision| hex::encode(&provision.id), show)
+}
+
+/// Only what was collected under a consent can be passed on under it.
+fn apis(request: &Request, consent: &Consent, visit: &Visit) -> Result<Vec<ApiCode>, Refusal> {
+    let covered = |code: &str| {
+        let provider = visit.setup.providers.get(&consent.parties.provider)?;
+        let api = provider.industry.api(code.parse().ok()?, None).ok()?;
+        consent.terms.target(api.scope.as_deref()?).map(|_| api.code)
+    };
+    let listed = request.text("provided_apis", TEXT_BYTES)?;
+    let apis: Option<Vec<_>> = listed.split_whitespace().map(covered).collect();
+    let mut apis =
+        apis.ok_or_else(|| request.refusal("provided_apis", "names an API outside the consent"))?;
+    apis.sort_unstable();
+    apis.dedup();
+    Ok(apis)
+}
