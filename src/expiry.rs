@@ -47,6 +47,7 @@ pub fn of_certificates(config: &Config) -> Vec<Expiry> {
     }
     all.add_link("portal", config.portal.as_ref().and_then(|portal| portal.tls.as_ref()));
     all.add_link("identity_agency", config.identity_agency.as_ref().and_then(|it| it.tls.as_ref()));
+    all.add_link("postgres", config.postgres.as_ref().and_then(|it| it.tls.as_ref()));
     for (code, provider) in &config.providers {
         all.add_link(&format!("providers.{code}"), provider.tls.as_ref());
     }

@@ -109,6 +109,17 @@ tests:
         exp_samples:
           - { labels: '{alertname="RelayProviderDown",severity="critical",provider="DOWN"}', value: 1 }
 
+  - name: a refused reload is raised unless it is mended soon
+    interval: 1m
+    input_series:
+      - { series: 'mydata_relay_last_reload_ok{instance="a"}', values: 1 0x20 }
+      - { series: 'mydata_relay_last_reload_ok{instance="b"}', values: 1 0x5 1x15 }
+    promql_expr_test:
+      - expr: sum without (alertstate) (ALERTS{alertstate="firing"})
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="RelayReloadRefused",severity="warning",instance="a"}', value: 1 }
+
   - name: certificates warn at 30 days, and the relay's own are critical at 7
     interval: 1m
     input_series:
@@ -205,6 +216,21 @@ tests:
         eval_time: 45m
         exp_samples:
           - { labels: '{alertname="RelayRegistryStale",severity="warning",instance="stale"}', value: 1 }
+
+  - name: a cluster needs its records shipped, and one leader
+    interval: 1m
+    input_series:
+      - { series: 'mydata_relay_history_shipped_timestamp_seconds{instance="a"}', values: 60x10 }
+      - { series: 'mydata_relay_history_shipped_timestamp_seconds{instance="b"}', values: 0+60x10 }
+      - { series: 'mydata_relay_cluster_leader{job="led",instance="a"}', values: 1x10 }
+      - { series: 'mydata_relay_cluster_leader{job="led",instance="b"}', values: 0x10 }
+      - { series: 'mydata_relay_cluster_leader{job="unled",instance="a"}', values: 0x10 }
+    promql_expr_test:
+      - expr: sum without (alertstate) (ALERTS{alertstate="firing"})
+        eval_time: 5m
+        exp_samples:
+          - { labels: '{alertname="RelayHistoryUnshipped",severity="critical",instance="a"}', value: 1 }
+          - { labels: '{alertname="RelayLeaderless",severity="warning",job="unled"}', value: 1 }
 
   - name: rejected entries are raised while they stand
     interval: 1m

@@ -61,6 +61,14 @@ groups:
           summary: '{{ $labels.provider }} takes {{ $value | humanizeDuration }} at the 99th percentile'
           runbook: docs/runbook.md#relayproviderslow
 
+      - alert: RelayReloadRefused
+        expr: mydata_relay_last_reload_ok == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The files on disk are not the configuration that is in force
+          runbook: docs/runbook.md#relayreloadrefused
+
   - name: mydata-relay-trust
     rules:
       - alert: RelayCertificateExpiring
@@ -138,6 +146,24 @@ groups:
         annotations:
           summary: The {{ $labels.task }} task keeps failing
           runbook: docs/runbook.md#relayupkeepfailing
+
+  - name: mydata-relay-cluster
+    rules:
+      - alert: RelayHistoryUnshipped
+        expr: time() - mydata_relay_history_shipped_timestamp_seconds > 60
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: Records have not reached PostgreSQL for {{ $value | humanizeDuration }}
+          runbook: docs/runbook.md#relayhistoryunshipped
+
+      - alert: RelayLeaderless
+        expr: sum by (job) (mydata_relay_cluster_leader) != 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $value }} nodes run the jobs, where one should'
+          runbook: docs/runbook.md#relayleaderless
 
   - name: mydata-relay-portal
     rules:

@@ -282,3 +282,28 @@ fn a_leased_line_exempts_one_institution_at_one_listener_from_its_own_addresses(
     sandbox.operate(&["registry", "block", "--institution", &own, "--reason", "a test"]);
     assert_eq!(line.call(LINE, NOBODY, &[]), "40302");
 }
+
+#[test]
+fn a_reload_ends_an_exemption_on_an_open_connection_but_opens_no_listener() {
+    let (mut sandbox, listen) = (Sandbox::start(), free_address());
+    let own = recipients(&sandbox)[0]["org_code"].clone();
+    let lines = |listen| json!([{ "org_code": own, "listen": listen, "from": [REGISTERED] }]);
+    sandbox.reconfigure(|config| config["dmz"] = json!({ "leased_lines": lines(listen) }));
+    let client = Route::tls(&sandbox, &listen).client();
+    let mut open = client.connect().unwrap();
+    open.send(&client.bank_apis()).unwrap().data();
+
+    sandbox.edit("relay.toml", |config| config["dmz"]["leased_lines"] = lines(free_address()));
+    assert!(sandbox.refused(&["reload"]).contains("only a restart can open"));
+    open.send(&client.bank_apis()).unwrap().data();
+
+    sandbox.edit("relay.toml", |config| config["dmz"] = json!({}));
+    sandbox.operate(&["reload"]);
+    open.send(&client.bank_apis()).unwrap().expect(401, "40103");
+    assert!(client.bank_apis().try_send().is_err());
+
+    sandbox.edit("relay.toml", |config| config["dmz"]["leased_lines"] = lines(listen));
+    sandbox.operate(&["reload"]);
+    client.bank_apis().send().data();
+    wait_until("both are logged", || sandbox.log().matches("exempt from mutual TLS").count() == 2);
+}

@@ -145,6 +145,18 @@ fn only_a_listed_operator_with_a_valid_certificate_gets_in() {
     fs::write(&crl, ca.crl(24, &[&on_call])).unwrap();
     wait_until("the revocation reaches the open connection", || overview() == 403);
 
+    // A reload takes up another list of operators, and another CA.
+    let newcomer =
+        Certified::new(&Shape::client("2"), Some(&Certified::new(&Shape::ca("new"), None)));
+    fs::write(sandbox.path("new-ca.pem"), newcomer.chain[1].to_pem().unwrap()).unwrap();
+    sandbox.edit("relay.toml", |config| {
+        let console = &mut config["admin"]["console"];
+        (console["operators"], console["crl_files"]) = (json!(["client"]), json!([]));
+        console["client_ca_files"] = json!(["new-ca.pem"]);
+    });
+    sandbox.operate(&["reload"]);
+    assert_eq!(console(&sandbox, &newcomer.as_party(&sandbox)).get("/console").send().status, 200);
+
     let institutions_ca = sandbox.manifest["tls_ca"]["cert"].clone();
     sandbox.edit("relay.toml", |config| {
         config["admin"]["console"]["client_ca_files"] = json!([institutions_ca]);

@@ -8,10 +8,12 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::harness::{BANK, Certified, Deposit, Process, Reply, Sandbox, Shape};
+use crate::harness::{BANK, Certified, Cluster, Database, Deposit, Process, Reply, Sandbox, Shape};
 use crate::harness::{free_address, run, text, wait_until};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+/// A single relay has none of these.
+const CLUSTER_SERIES: [&str; 2] = ["cluster_leader", "history_shipped_timestamp_seconds"];
 
 struct Prometheus {
     address: SocketAddr,
@@ -173,7 +175,12 @@ fn every_query_finds_its_series_and_real_trouble_raises_its_alerts() {
         assert_eq!(rule["health"], "ok", "{rule}");
         prometheus.query(text(&rule["query"]));
         for selector in selectors(text(&rule["query"])) {
-            assert!(!prometheus.query(selector).is_empty(), "{}: no {selector}", rule["name"]);
+            let is_a_clusters = CLUSTER_SERIES.iter().any(|name| selector.ends_with(name));
+            assert!(
+                is_a_clusters || !prometheus.query(selector).is_empty(),
+                "{}: no {selector}",
+                rule["name"]
+            );
         }
     }
     let queries = dashboard_queries();
@@ -192,4 +199,14 @@ fn every_query_finds_its_series_and_real_trouble_raises_its_alerts() {
         value("mydata_relay_disk_size_bytes").to_string(),
         (disk.f_blocks * disk.f_frsize).to_string()
     );
+}
+
+#[test]
+fn a_node_of_a_cluster_has_the_series_that_its_alerts_name() {
+    let database = Database::start();
+    let cluster = Cluster::start(&database.url(), 1);
+    for name in CLUSTER_SERIES {
+        assert!(read("ops/prometheus/alerts.yml").contains(&format!("mydata_relay_{name}")));
+        wait_until(name, || cluster.sandbox.metric(name, "") > 0);
+    }
 }

@@ -175,7 +175,7 @@ fn verdict(stage: Stage) -> &'static str {
         Stage::Request => {
             "The request does not follow the standard, or asks for what is not served."
         }
-        Stage::Client => "The service's credential or callback is wrong, or a party is blocked.",
+        Stage::Client => "The credential or callback does not allow this, or a party is blocked.",
         Stage::Identity => "The subject's login or signature was not confirmed.",
         Stage::Token => "The token or code is not valid for this call.",
         Stage::Consent => "The subject's consent does not allow this.",
