@@ -1,10 +1,12 @@
 //! A reload: all is loaded beside what is in force, and takes its place only if all is good.
 
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 use std::time::SystemTime;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use async_trait::async_trait;
 use prometheus::{IntCounterVec, IntGauge};
 
@@ -27,6 +29,8 @@ pub struct Reloader {
     partner: Arc<Trust>,
     pages: Arc<Trust>,
     console: Option<Arc<Trust>>,
+    /// Those that were opened at the start. One whose lines are all removed lets nobody in.
+    leased_listeners: BTreeSet<SocketAddr>,
     started: SystemTime,
 }
 
@@ -48,6 +52,7 @@ impl Reloader {
             partner: Arc::clone(partner),
             pages: Arc::clone(pages),
             console,
+            leased_listeners: relay.dmz().leased_listeners(),
             started: SystemTime::now(),
         })
     }
@@ -64,6 +69,9 @@ impl Reloader {
         let (changed, Loaded { setup, partner, pages, console, .. }) =
             tokio::task::spawn_blocking(load).await??;
         let (level, dmz) = (setup.config.log.level, Arc::clone(&setup.config.dmz));
+        if let Some(new) = dmz.leased_listeners().difference(&self.leased_listeners).next() {
+            bail!("only a restart can open {new}, a new `listen` of `dmz.leased_lines`");
+        }
         self.relay.replace_setup(setup).await.context("the stored registry cannot be read")?;
         self.partner.replace(&partner);
         self.pages.replace(&pages);
@@ -92,10 +100,7 @@ impl Reload for Reloader {
 fn live_changes(old: &Config, new: &Config) -> Result<Vec<String>> {
     let (live, mut fixed): (Vec<_>, Vec<_>) =
         old.settings.changes(&new.settings).into_iter().partition(|key| Settings::is_live(key));
-    // These two open a listener, or change what it speaks.
-    if old.dmz.leased_listeners() != new.dmz.leased_listeners() {
-        fixed.push("dmz.leased_lines[].listen");
-    }
+    // It changes what the admin listener speaks.
     if old.admin.console.is_some() != new.admin.console.is_some() {
         fixed.push("admin.console");
     }
