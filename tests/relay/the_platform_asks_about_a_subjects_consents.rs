@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::harness::sector::{BY_CI, BY_ID_TOKEN, BY_TELEGRAM, Calls, HOSPITAL, RELAY, claims};
 use crate::harness::support::BY_NUMBER;
 use crate::harness::{
-    Answer, Backend, Clock, Request, Sandbox, day, run, sandbox_command, text, wait_until,
+    Answer, Backend, Clock, Request, Sandbox, Tokens, day, run, sandbox_command, text, wait_until,
 };
 
 /// 전송지원-101 for the first subject.
@@ -92,7 +92,7 @@ fn consents_are_listed_with_how_each_ended_filtered_and_paged() {
 
     let all = consents(&sandbox, json!({}));
     let list = &all["consent_list"];
-    let ids = [&others, &suspended, &refused, &withdrawn, &changed, &replaced].map(|it| it.csi());
+    let ids = [&others, &suspended, &refused, &withdrawn, &changed, &replaced].map(Tokens::csi);
     assert_eq!(column(list, "csi"), ids);
     assert_eq!(column(list, "status"), ["01", "02", "04", "03", "01", "05"]);
     for (pointer, value) in [
