@@ -33,6 +33,7 @@ for purpose in "$@"; do
         ;;
     test)
         need curl program curl
+        need jq program jq
         need openssl program openssl
         need strace program strace
         need util-linux program prlimit

@@ -49,6 +49,7 @@ mod the_consent_page_works_on_a_phone;
 mod the_edge_bounds_every_connection;
 mod the_platform_asks_about_a_subjects_consents;
 mod the_portal_calls_the_support_apis;
+mod the_readme_runs_as_written;
 mod the_registry_follows_the_portal;
 mod the_relay_follows_and_reports_to_the_platform;
 mod the_sandbox_runs_every_support_api;
