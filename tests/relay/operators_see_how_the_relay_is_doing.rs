@@ -63,7 +63,12 @@ fn an_operator_reads_the_overview_and_traces_calls_in_chromium() {
     assert_eq!(read("#CARD000001 .state"), "maintenance");
     assert_eq!(read(&format!("#{BANK} .bad")), "1");
     assert_eq!(read("#refusals tr:nth-child(2)"), "token_invalid token\n3");
-    assert_eq!(read("#concerns"), "A certificate of partner.client_ca_files runs out in 4 days.");
+    // How full the disk is depends on the machine.
+    let concerns = read("#concerns");
+    assert_eq!(
+        concerns.lines().filter(|line| !line.contains(" disk has ")).collect::<Vec<_>>(),
+        ["A certificate of partner.client_ca_files runs out in 4 days."]
+    );
     assert!(read("#expiries tr:nth-child(2)").contains("<b>Old CA</b>"));
     assert!(read("#portal").contains("synced"));
     for series in ["answered", "refused", "failed"] {
