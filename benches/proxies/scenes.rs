@@ -91,14 +91,12 @@ impl<'a> Bench<'a> {
         );
         for _ in 0..self.rounds {
             let found = self.recipient.run(&self.relay, load).await?;
-            let (served, refused, p99) = (
-                found.per_second / peak * 100.0,
-                found.refused.len(),
-                percentile(&found.refused, 99),
-            );
-            println!(
-                "  served {served:.0}% of the peak; refused {refused}, 99% of those within {p99:.0} ms of being due"
-            );
+            let (served, refused) = (found.per_second / peak * 100.0, found.refused.len());
+            println!("  served {served:.0}% of the peak, and refused {refused}");
+            if refused > 0 {
+                let p99 = percentile(&found.refused, 99);
+                println!("    99% of those within {p99:.0} ms of being due");
+            }
         }
         Ok(())
     }
