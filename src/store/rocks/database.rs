@@ -241,6 +241,8 @@ fn family_options(name: &str, cache: &Cache) -> Options {
     // Ciphertext and hashes do not compress, and the history is packed when it leaves.
     options.set_compression_type(DBCompressionType::None);
     if name == HISTORY {
+        // Room for a whole tail, so that blocks are packed before RocksDB would write them to a table.
+        options.set_write_buffer_size(16 * MIB);
         // It is only ever read in order.
         table.set_block_size(64 << 10);
     } else {
