@@ -8,6 +8,7 @@ mod clock;
 mod cluster;
 mod database;
 mod deposit;
+pub mod endure;
 mod http;
 mod http2;
 mod load;
