@@ -6,7 +6,9 @@ pub mod bench;
 #[doc(hidden)]
 pub mod cli;
 
+mod address;
 mod admin;
+mod backoff;
 mod body;
 mod bounds;
 mod call;
@@ -22,6 +24,7 @@ mod history;
 mod identity;
 mod keys;
 mod korea;
+mod letter;
 mod limits;
 mod logging;
 mod metrics;

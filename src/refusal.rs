@@ -2,12 +2,14 @@
 //!
 //! No variant holds a value from a request or a reply, so a refusal is safe to log.
 
+pub mod failure;
+
 use std::time::Duration;
 
 use arrayvec::ArrayString;
 use serde::{Deserialize, Serialize};
 
-use crate::identity::{Failure, Reason};
+use failure::{Failure, Reason};
 
 /// A response code of the regime, or an OAuth error name.
 pub type RspCode = ArrayString<32>;

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::ConfigFile;
 use crate::korea;
-use crate::portal::Backlog;
+use crate::letter::Backlog;
 use crate::store::View;
 
 pub fn run(file: &ConfigFile) -> Result<()> {

@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::{ClientTlsConfig, FilePath, duration, duration_or_zero};
+use crate::address::Address;
 use crate::names::ClientId;
-use crate::outbound::Address;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]

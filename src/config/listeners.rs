@@ -9,7 +9,7 @@ use serde::Deserialize;
 use url::Url;
 
 use super::{FilePath, duration, duration_or_zero};
-use crate::outbound::{Address, Scheme};
+use crate::address::{Address, Scheme};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -6,8 +6,8 @@ use jiff::civil::{self, Time};
 use serde::Deserialize;
 
 use super::{ClientTlsConfig, FilePath, duration};
+use crate::address::Address;
 use crate::names::{ClientId, OrgCode};
-use crate::outbound::Address;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -8,8 +8,8 @@ use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
 use super::{BreakerConfig, ClientTlsConfig, FilePath, duration, duration_or_zero};
+use crate::address::Address;
 use crate::names::{self, ApiCode};
-use crate::outbound::Address;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -10,8 +10,8 @@ use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
 use super::{BreakerConfig, ClientTlsConfig, FilePath, duration, duration_or_zero};
+use crate::address::Address;
 use crate::names::{self, OrgCode};
-use crate::outbound::Address;
 
 /// Guideline p. 114.
 const OLDEST_SIGNATURE: Duration = Duration::from_hours(1);

@@ -21,9 +21,9 @@ use super::path::Path;
 use super::person_info::Layout;
 use super::pool::Pool;
 use super::signed::{self, Signed};
+use crate::address::Scheme;
 use crate::config::{JointCaConfig, UcpidConfig};
 use crate::names::{Ci, OrgCode};
-use crate::outbound::Scheme;
 use crate::{bounds, random};
 
 const VERSION: &[u8] = &[ber::INTEGER, 1, 2];

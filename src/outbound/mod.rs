@@ -1,14 +1,14 @@
-//! Calls that the relay makes to other parties: addresses, pooled HTTP/1.1 and TCP, and breakers.
+//! Calls that the relay makes to other parties: pooled HTTP/1.1 and TCP, and breakers.
 
-mod address;
 mod breaker;
 mod framing;
 mod http1;
 mod lines;
 mod pool;
 
-pub use address::{Address, Scheme};
 pub use breaker::Breaker;
 pub use framing::Framing;
 pub use lines::Lines;
 pub use pool::{ClientTls, Fault, Pool};
+
+pub use crate::address::{Address, Scheme};

@@ -4,7 +4,7 @@ mod browser;
 mod choices;
 mod consent;
 pub mod html;
-pub mod number;
+mod number;
 
 use std::sync::Arc;
 
@@ -12,6 +12,7 @@ use http::{HeaderValue, Method, StatusCode};
 
 use crate::call::{self, Call, Handler, Response};
 use crate::config::DmzConfig;
+use crate::regime::all_sector::WINDOW_PATH;
 use crate::relay::Relay;
 
 pub struct Pages(pub Arc<Relay>);
@@ -27,8 +28,8 @@ impl Handler for Pages {
             (&Method::GET, "/consent/return") => consent::returned(&self.0, call).await,
             (&Method::GET, "/consent") => consent::show(&self.0, call).await,
             (&Method::POST, "/consent") => consent::decide(&self.0, call).await,
-            (&Method::GET, number::PATH) => number::show(&self.0, call).await,
-            (&Method::POST, number::PATH) => number::submit(&self.0, call).await,
+            (&Method::GET, WINDOW_PATH) => number::show(&self.0, call).await,
+            (&Method::POST, WINDOW_PATH) => number::submit(&self.0, call).await,
             _ => Err(crate::refusal::Refusal::NoSuchEndpoint),
         };
         html::guarded(outcome.unwrap_or_else(|refusal| html::notice(&refusal)))

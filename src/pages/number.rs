@@ -21,8 +21,6 @@ use crate::relay::Relay;
 use crate::vault::Fingerprint;
 use crate::{bounds, korea};
 
-pub const PATH: &str = "/resident-number";
-
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Template)]

@@ -6,8 +6,8 @@ use std::time::Duration;
 use jiff::Timestamp;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
-use super::Destination;
 use crate::bounds;
+use crate::letter::Destination;
 use crate::metrics::{counter, counters, gauge, gauges};
 use crate::refusal::Refusal;
 use crate::relay::Relay;

@@ -2,11 +2,8 @@
 //! statistics for it, and withdrawal notices for providers. docs/portal.md describes them.
 //!
 //! All that must outlive a crash is in the store. A regime supplies the wire formats, as a
-//! [`Protocol`].
+//! [`crate::relay::Protocol`].
 
-mod backoff;
-mod letter;
-mod link;
 pub mod members;
 mod metrics;
 pub mod outbox;
@@ -15,51 +12,9 @@ pub mod sync;
 
 use std::sync::Arc;
 
-use anyhow::Result;
-use async_trait::async_trait;
-use bytes::Bytes;
-use http::Request;
-use serde_json::Value;
-
-pub use letter::{Backlog, Destination, Envelope, Letter};
-pub use link::{Link, Session};
 pub use metrics::refresh_metrics;
 
-use crate::names::{ClientId, OrgCode};
-use crate::registry::{Changes, Institution, Registry, Service};
-use crate::relay::{Relay, Setup};
-use crate::stats::{Report, WeekFigures};
-
-/// A regime's calls to its portal.
-#[async_trait]
-pub trait Protocol: Send + Sync {
-    /// Asks for a token with the relay's credential. The reply is that of RFC 6749.
-    fn token_request(&self, session: &Session) -> Result<Request<Bytes>>;
-
-    /// What has changed since `mark`, or without one the whole list.
-    async fn institutions(
-        &self,
-        session: &Session<'_>,
-        mark: Option<&str>,
-    ) -> Result<Changes<OrgCode, Institution>>;
-
-    async fn services(
-        &self,
-        session: &Session<'_>,
-        mark: Option<&str>,
-    ) -> Result<Changes<ClientId, Service>>;
-
-    fn statistics(
-        &self,
-        report: Report,
-        figures: &WeekFigures,
-        setup: &Setup,
-        registry: &Registry,
-    ) -> Value;
-
-    /// Returns once the portal has accepted `body`, which [`Self::statistics`] made.
-    async fn send_statistics(&self, session: &Session<'_>, body: &Value) -> Result<()>;
-}
+use crate::relay::Relay;
 
 /// Starts the background work, which lasts as long as the runtime.
 pub fn start(relay: &Arc<Relay>) {

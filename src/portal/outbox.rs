@@ -14,12 +14,12 @@ use tokio::time::sleep;
 
 use super::metrics::PORTAL;
 use super::schedule::TICK;
-use super::{Backlog, Destination, Envelope, Letter, Session, backoff};
 use crate::consent::{Cause, Ending};
+use crate::letter::{Backlog, Destination, Envelope, Letter};
 use crate::refusal::Refusal;
-use crate::relay::{Relay, Setup};
+use crate::relay::{Relay, Session, Setup};
 use crate::stats::Report;
-use crate::{bounds, korea};
+use crate::{backoff, bounds, korea};
 
 /// Queues `reports`, and returns once the outbox has nothing more due for the portal. After an
 /// error, what is left stays queued.

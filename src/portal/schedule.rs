@@ -10,10 +10,11 @@ use jiff::Timestamp;
 use jiff::civil::Time;
 use tokio::time::sleep;
 
-use super::{Envelope, Letter, backoff, sync};
+use super::sync;
+use crate::letter::{Envelope, Letter};
 use crate::relay::Relay;
 use crate::stats::{Transfers, Week};
-use crate::{bounds, korea};
+use crate::{backoff, bounds, korea};
 
 /// How often the clock and the outbox are looked at.
 pub const TICK: Duration = Duration::from_millis(500);

@@ -4,10 +4,9 @@ use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::Session;
 use super::metrics::PORTAL;
 use crate::registry::{Change, Changes, Entry, Roll, Update};
-use crate::relay::Relay;
+use crate::relay::{Relay, Session};
 
 /// What a sync brought.
 #[derive(Serialize, Deserialize)]

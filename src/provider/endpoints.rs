@@ -5,8 +5,9 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use anyhow::{Result, ensure};
 use tokio::time::{Instant, timeout_at};
 
+use crate::address::Address;
 use crate::config::BreakerConfig;
-use crate::outbound::{Address, Breaker, Fault};
+use crate::outbound::{Breaker, Fault};
 use crate::refusal::Refusal;
 
 /// `T` is the means of calling one address.

@@ -17,12 +17,13 @@ use jiff::Timestamp;
 use prometheus::Histogram;
 use tokio::time::Instant;
 
+use crate::address::Address;
 use crate::catalogue::{Answer, Api, Catalogue, Industry};
 use crate::config::{AdapterKind, ProviderConfig};
 use crate::limits::{ApiType, Permit};
 use crate::metrics::METRICS;
 use crate::names::{OrgCode, TranId};
-use crate::outbound::{Address, ClientTls, Pool};
+use crate::outbound::{ClientTls, Pool};
 use crate::refusal::Refusal;
 use crate::vault::Vault;
 use endpoints::Endpoints;

@@ -6,6 +6,8 @@ mod logins;
 mod offer;
 mod pass_through;
 mod pipeline;
+mod portal_link;
+mod portal_protocol;
 mod regime;
 mod registry;
 mod setup;
@@ -20,6 +22,8 @@ use jiff::Timestamp;
 use tokio::sync::{Mutex, Semaphore};
 
 pub use pipeline::Partner;
+pub use portal_link::Session;
+pub use portal_protocol::Protocol;
 pub use regime::{Asked, Dialect, Endpoint, Regime, Reply};
 pub use setup::Setup;
 pub use signed::{Signature, SignedRequest};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{HeaderName, StatusCode};
 
-use super::Visit;
+use super::{Protocol, Visit};
 use crate::call::{self, Call, JSON, Response};
 use crate::catalogue::{Codes, Route};
 use crate::config::Config;
@@ -15,7 +15,6 @@ use crate::fields::Fields;
 use crate::limits::ApiType;
 use crate::names::{OrgCode, TranId};
 use crate::policies::Policies;
-use crate::portal::Protocol;
 use crate::refusal::{Refusal, RspCode};
 use crate::registry::Caller;
 

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, ensure};
 use foldhash::HashMap;
 
 use super::Dialect;
+use super::portal_link::Link;
 use super::regime::RegimeWire;
 use crate::catalogue::Catalogue;
 use crate::config::{Config, ProviderConfig};
@@ -14,7 +15,6 @@ use crate::identity::{Agency, Authorities};
 use crate::limits::Limits;
 use crate::names::{OrgCode, TranId};
 use crate::policies::Policies;
-use crate::portal::Link;
 use crate::provider::Provider;
 use crate::registry::{Local, Registry, Role};
 use crate::token::Issuer;

@@ -7,8 +7,8 @@ use jiff::Timestamp;
 use jiff::civil::Date;
 
 use super::Native;
+use crate::letter::{Backlog, Destination, Envelope};
 use crate::names::OrgCode;
-use crate::portal::{Backlog, Destination, Envelope};
 use crate::refusal::Refusal;
 use crate::registry::{Change, Stored};
 use crate::stats::{Week, WeekFigures};

@@ -30,6 +30,7 @@ mod an_id_token_stands_for_a_ci;
 mod each_check_of_a_signed_consent_refuses_alone;
 mod every_api_answers_in_every_industry;
 mod every_call_leaves_one_synced_record;
+mod imports_point_down_the_layers;
 mod init_and_doctor_lead_to_a_serving_relay;
 mod no_answer_from_a_joint_ca_means_no_token;
 mod old_records_are_archived_and_then_removed;

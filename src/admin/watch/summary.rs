@@ -11,8 +11,8 @@ use super::reading::Reading;
 use super::{Point, Watch, wording};
 use crate::bounds;
 use crate::expiry::{Expiry, Role};
+use crate::letter::{Backlog, Destination};
 use crate::names::OrgCode;
-use crate::portal::{Backlog, Destination};
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 

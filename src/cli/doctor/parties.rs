@@ -13,11 +13,11 @@ use jiff::{SignedDuration, Timestamp};
 use url::{Position, Url};
 
 use super::Finding;
+use crate::address::{Address, Scheme};
 use crate::bounds;
 use crate::config::{ClientTlsConfig, CrlSource};
-use crate::outbound::{Address, ClientTls, Pool, Scheme};
-use crate::portal::Session;
-use crate::relay::Setup;
+use crate::outbound::{ClientTls, Pool};
+use crate::relay::{Session, Setup};
 
 const LDAP_PORT: u16 = 389;
 /// `Date` has whole seconds, and takes time to arrive.

@@ -36,12 +36,13 @@ pub use mapping::Mapping;
 
 use super::Provider;
 use super::endpoints::Endpoints;
+use crate::address::Address;
 use crate::bounds;
 use crate::catalogue::{Answer, Codes, NEXT_PAGE};
 use crate::config::AdapterKind;
 use crate::limits::Permit;
 use crate::names::TranId;
-use crate::outbound::{Address, Lines, Pool};
+use crate::outbound::{Lines, Pool};
 use crate::refusal::Refusal;
 use crate::vault::Vault;
 use mapping::{Exchange, Meaning};

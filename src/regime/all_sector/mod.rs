@@ -22,6 +22,7 @@ use std::time::Duration;
 use http::Method;
 
 pub use policies::policies;
+pub use resident::WINDOW_PATH;
 
 use crate::call::{Call, Response};
 use crate::catalogue::Route;

@@ -5,14 +5,16 @@
 
 use super::client::Client;
 use super::{headers, terms};
+use crate::address::Address;
 use crate::bounds;
 use crate::consent::{Conversion, Login, LoginId, Outcome, Parties, Step};
 use crate::names::Ci;
-use crate::outbound::Address;
-use crate::pages::number;
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Identifier};
 use crate::relay::{Reply, Visit};
+
+/// On the `pages` listener.
+pub const WINDOW_PATH: &str = "/resident-number";
 
 const STATE_BYTES: usize = 100;
 
@@ -46,7 +48,7 @@ pub async fn open_window<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Resul
     let login = Login { id, parties, redirect_uri, app_scheme, state, tran_id, step };
     visit.relay.store.open_login(login).await?;
     let told = [
-        ("window_url", setup.config.pages.url(number::PATH, id).as_str().into()),
+        ("window_url", setup.config.pages.url(WINDOW_PATH, id).as_str().into()),
         ("window_expires_in", bounds::LOGIN_LIFETIME.as_secs().to_string().into()),
     ];
     Ok(Reply::success(visit.codes(), wire.object(told)))

@@ -5,8 +5,8 @@ use super::transaction::{Failure, Transaction};
 use super::{Source, figures, outbox};
 use crate::consent::{Cause, Change, Consent, Evidence, Ground, Parties};
 use crate::history::{Kind, Origin, Record};
+use crate::letter::{Envelope, Letter};
 use crate::names::ConsentId;
-use crate::portal::{Envelope, Letter};
 use crate::refusal::Refusal;
 use crate::vault::{Fingerprint, Vault};
 

@@ -6,8 +6,8 @@ use jiff::civil::Date;
 
 use super::tables::{LAST_WEEK_QUEUED, REGISTRY, REGISTRY_KEY};
 use super::{Engine, figures, outbox};
+use crate::letter::{Backlog, Destination, Envelope};
 use crate::names::OrgCode;
-use crate::portal::{Backlog, Destination, Envelope};
 use crate::refusal::Refusal;
 use crate::registry::{Change, Stored};
 use crate::stats::{Tally, Week, WeekFigures};

@@ -9,7 +9,7 @@ use super::Source;
 use super::tables::{LAST_WEEK_QUEUED, OUTBOX};
 use super::transaction::{Failure, Transaction};
 use crate::bounds;
-use crate::portal::{Backlog, Destination, Envelope, Letter};
+use crate::letter::{Backlog, Destination, Envelope, Letter};
 use crate::stats::{Report, Week};
 use crate::vault::Vault;
 

@@ -9,9 +9,9 @@ use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
 use crate::consent::{Attempts, Consent, Evidence, Login};
+use crate::letter::Envelope;
 use crate::limits::Slot;
 use crate::names::ConsentId;
-use crate::portal::Envelope;
 use crate::registry::Stored;
 use crate::stats::{Figures, Place, Week};
 use crate::vault::Vault;

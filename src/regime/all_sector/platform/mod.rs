@@ -17,9 +17,9 @@ use super::wire::Wire;
 use crate::bounds;
 use crate::call::JSON;
 use crate::names::{self, ClientId, OrgCode};
-use crate::portal::{Protocol, Session, members};
+use crate::portal::members;
 use crate::registry::{Changes, Entry, Institution, Registry, Service};
-use crate::relay::Setup;
+use crate::relay::{Protocol, Session, Setup};
 use crate::stats::{Report, WeekFigures};
 
 pub struct Platform;

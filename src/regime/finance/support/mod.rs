@@ -14,9 +14,9 @@ use serde_json::Value;
 use crate::call::JSON;
 use crate::catalogue::{RSP_CODE, SEARCH_TIMESTAMP};
 use crate::names::{ClientId, OrgCode};
-use crate::portal::{Protocol, Session, members};
+use crate::portal::members;
 use crate::registry::{Changes, Entry, Institution, Registry, Service};
-use crate::relay::Setup;
+use crate::relay::{Protocol, Session, Setup};
 use crate::stats::{Report, WeekFigures};
 
 const SCOPE: &str = "manage";

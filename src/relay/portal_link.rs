@@ -11,11 +11,11 @@ use jiff::Timestamp;
 use serde_json::Value;
 use tokio::sync::Mutex;
 
+use super::Setup;
 use crate::catalogue::RSP_CODE;
 use crate::config::PortalConfig;
 use crate::names::Secret;
 use crate::outbound::{ClientTls, Pool};
-use crate::relay::Setup;
 use crate::{bounds, files};
 
 /// For a token that comes without a lifetime.
@@ -31,8 +31,8 @@ pub struct Link {
     pool: Pool,
     token: Arc<Mutex<Option<Token>>>,
     /// Held through a sync, and through a round of the outbox, since a command may start either too.
-    pub(super) syncing: Arc<Mutex<()>>,
-    pub(super) sending: Arc<Mutex<()>>,
+    pub syncing: Arc<Mutex<()>>,
+    pub sending: Arc<Mutex<()>>,
 }
 
 /// Calls to the portal under one setup.

@@ -5,10 +5,9 @@ use std::fmt;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::backoff;
-use crate::bounds;
 use crate::names::{ConsentId, OrgCode};
 use crate::stats::Report;
+use crate::{backoff, bounds};
 
 /// It only names its subject matter. The message is made from the store when it is sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
