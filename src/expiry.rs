@@ -1,14 +1,15 @@
 //! When the certificates that the configuration names run out.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use der::Decode;
 use jiff::Timestamp;
-use openssl::asn1::Asn1Time;
 use openssl::x509::X509;
 use serde::{Deserialize, Serialize};
+use x509_cert::Certificate;
 
 use crate::config::{ClientTlsConfig, Config, FilePath};
-use crate::tls;
+use crate::{asn1_time, tls};
 
 /// The first end in one file.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -32,11 +33,28 @@ pub enum Role {
     Crl,
 }
 
+/// A file of certificates, and the first setting that names it in its role.
+pub struct Named<'a> {
+    pub role: Role,
+    pub key: String,
+    pub file: &'a Path,
+}
+
 #[derive(Default)]
-struct Listing(Vec<Expiry>);
+struct Listing<'a>(Vec<Named<'a>>);
 
 /// Read together with the rest of a setup, so it tells what is in force, not what is on disk now.
+///
+/// A file that cannot be read is left out: whatever uses it refuses to load, and says why.
 pub fn of_certificates(config: &Config) -> Vec<Expiry> {
+    let first_end = |Named { role, key, file }: Named| {
+        let (at, name) = tls::certificates(file).ok()?.iter().filter_map(|der| end(der)).min()?;
+        Some(Expiry { role, key, file: file.to_owned(), name, at })
+    };
+    certificate_files(config).into_iter().filter_map(first_end).collect()
+}
+
+pub fn certificate_files(config: &Config) -> Vec<Named<'_>> {
     let mut all = Listing::default();
     all.add(Role::Own, "partner.cert_file", [&config.partner.cert_file]);
     all.add(Role::Trusted, "partner.client_ca_files", &config.partner.client_ca_files);
@@ -81,21 +99,16 @@ impl Role {
     }
 }
 
-impl Listing {
-    /// A file that cannot be read is left out: whatever uses it refuses to load, and says why.
-    fn add<'a>(&mut self, role: Role, key: &str, files: impl IntoIterator<Item = &'a FilePath>) {
-        for file in files {
-            if self.0.iter().any(|known| known.role == role && known.file == **file) {
-                continue;
-            }
-            let certificates = tls::certificates(file).unwrap_or_default();
-            if let Some((at, name)) = certificates.iter().filter_map(|der| end(der)).min() {
-                self.0.push(Expiry { role, key: key.into(), file: file.to_path_buf(), name, at });
+impl<'a> Listing<'a> {
+    fn add(&mut self, role: Role, key: &str, files: impl IntoIterator<Item = &'a FilePath>) {
+        for file in files.into_iter().map(AsRef::<Path>::as_ref) {
+            if !self.0.iter().any(|known| known.role == role && known.file == file) {
+                self.0.push(Named { role, key: key.into(), file });
             }
         }
     }
 
-    fn add_link(&mut self, table: &str, tls: Option<&ClientTlsConfig>) {
+    fn add_link(&mut self, table: &str, tls: Option<&'a ClientTlsConfig>) {
         if let Some(tls) = tls {
             self.add(Role::Own, &format!("{table}.tls.cert_file"), &tls.cert_file);
             self.add(Role::Trusted, &format!("{table}.tls.ca_file"), [&tls.ca_file]);
@@ -104,8 +117,7 @@ impl Listing {
 }
 
 fn end(der: &[u8]) -> Option<(Timestamp, String)> {
-    let certificate = X509::from_der(der).ok()?;
-    let age = Asn1Time::from_unix(0).ok()?.diff(certificate.not_after()).ok()?;
-    let at = Timestamp::from_second(i64::from(age.days) * 86_400 + i64::from(age.secs));
-    Some((at.unwrap_or(Timestamp::MAX), tls::common_name(certificate.subject_name())))
+    let at = Certificate::from_der(der).ok()?.tbs_certificate.validity.not_after;
+    let name = tls::common_name(X509::from_der(der).ok()?.subject_name());
+    Some((asn1_time::instant(at.to_date_time()), name))
 }

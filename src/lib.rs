@@ -8,6 +8,7 @@ pub mod cli;
 
 mod address;
 mod admin;
+mod asn1_time;
 mod backoff;
 mod body;
 mod bounds;

@@ -8,6 +8,17 @@ use serde::de::DeserializeOwned;
 
 use crate::files;
 
+/// The named files of a regime's folder in `policies/`, as [`Policies::load`] takes them.
+macro_rules! built_in {
+    ($regime:literal: $($name:literal),* $(,)?) => {
+        &[$((
+            $name,
+            include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/policies/", $regime, "/", $name)),
+        )),*]
+    };
+}
+pub(crate) use built_in;
+
 /// Policy files by their path inside the regime's folder, such as `apis/bank.toml`.
 pub struct Policies(BTreeMap<String, Source>);
 

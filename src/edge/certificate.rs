@@ -15,7 +15,7 @@ use x509_cert::Certificate;
 
 use super::trust::{Loaded, Trust};
 use crate::call::Proof;
-use crate::tls;
+use crate::{asn1_time, tls};
 
 /// The longest that a verdict is reused.
 const VERDICT_LIFETIME: SignedDuration = SignedDuration::from_mins(1);
@@ -43,8 +43,9 @@ impl ClientCertificate {
         verified: Option<(Arc<Loaded>, Timestamp)>,
     ) -> Self {
         let parsed: Vec<_> = chain.iter().map(|der| Certificate::from_der(der).ok()).collect();
-        let end =
-            |certificate: &Certificate| instant(certificate.tbs_certificate.validity.not_after);
+        let end = |certificate: &Certificate| {
+            asn1_time::instant(certificate.tbs_certificate.validity.not_after.to_date_time())
+        };
         let this = Self {
             trust,
             chain,
@@ -92,10 +93,6 @@ impl ClientCertificate {
         let until = ends.fold(now + VERDICT_LIFETIME, |soonest, end| soonest.min(*end));
         Verdict { holds: now..until, by, lapse }
     }
-}
-
-pub(super) fn instant(time: x509_cert::time::Time) -> Timestamp {
-    Timestamp::try_from(time.to_system_time()).unwrap_or(Timestamp::MAX)
 }
 
 /// A subject with two serialNumbers has none: which one counts would be a guess.

@@ -18,10 +18,10 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use x509_cert::crl::CertificateList;
 
-use super::certificate::{self, ClientCertificate};
+use super::certificate::ClientCertificate;
 use crate::config::{ConsoleConfig, PagesConfig, PartnerConfig};
 use crate::expiry::{Expiry, Role};
-use crate::{files, tls};
+use crate::{asn1_time, files, tls};
 
 /// How often the CRL files are looked at for a change.
 const CRL_POLL: Duration = Duration::from_secs(1);
@@ -188,11 +188,11 @@ fn client_verifier(config: &PartnerConfig) -> Result<(Arc<dyn ClientCertVerifier
             let unusable =
                 || format!("{} is not a version 2 CRL with a nextUpdate", path.display());
             let list = CertificateList::from_der(&der).with_context(unusable)?.tbs_cert_list;
-            let at = certificate::instant(list.next_update.with_context(unusable)?);
+            let at = asn1_time::instant(list.next_update.with_context(unusable)?.to_date_time());
             let name = tls::common_name(&*X509Name::from_der(&list.issuer.to_der()?)?);
             let (key, file) = ("crl_files".to_owned(), path.to_path_buf());
             let end = Expiry { role: Role::Crl, key, file, name, at };
-            crls.push((certificate::instant(list.this_update), end, der));
+            crls.push((asn1_time::instant(list.this_update.to_date_time()), end, der));
         }
     }
     // The verifier takes the first CRL of an issuer that it finds.

@@ -9,7 +9,7 @@ use der::asn1::BitString;
 use der::oid::AssociatedOid;
 use der::oid::db::rfc4519::ORGANIZATION_NAME;
 use der::oid::db::rfc5280::ID_AD_OCSP;
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 use openssl::pkey::{PKey, Public};
 use openssl::x509::X509;
 use url::Url;
@@ -23,7 +23,7 @@ use x509_cert::spki::AlgorithmIdentifierOwned;
 
 use super::algorithm::Algorithm;
 use super::failure::{Failure, Reason};
-use crate::tls;
+use crate::{asn1_time, tls};
 
 pub struct Certificate {
     pub der: Vec<u8>,
@@ -84,11 +84,11 @@ impl Certificate {
     }
 
     pub fn not_before(&self) -> Timestamp {
-        timestamp(self.fields().validity.not_before.to_date_time())
+        asn1_time::instant(self.fields().validity.not_before.to_date_time())
     }
 
     pub fn not_after(&self) -> Timestamp {
-        timestamp(self.fields().validity.not_after.to_date_time())
+        asn1_time::instant(self.fields().validity.not_after.to_date_time())
     }
 
     pub fn is_valid_at(&self, now: Timestamp) -> bool {
@@ -151,10 +151,4 @@ pub fn is_named(certificate: &TbsCertificate, id: &IssuerAndSerialNumber) -> boo
 pub fn url(name: &GeneralName) -> Option<Url> {
     let GeneralName::UniformResourceIdentifier(text) = name else { return None };
     text.as_str().parse().ok()
-}
-
-pub fn timestamp(time: der::DateTime) -> Timestamp {
-    // 99991231235959Z, "no end", is a little past the last instant that jiff has.
-    let since_epoch = SignedDuration::try_from(time.unix_duration()).ok();
-    since_epoch.and_then(|since| Timestamp::from_duration(since).ok()).unwrap_or(Timestamp::MAX)
 }

@@ -19,6 +19,7 @@ use super::certificate::{self, Certificate};
 use super::failure::{Failure, OrFail, Reason};
 use super::ocsp_response::Status;
 use super::window::after;
+use crate::asn1_time;
 
 /// A CRL that its issuer is known to have signed.
 pub struct Crl {
@@ -77,8 +78,8 @@ impl Crl {
         let entries = list.revoked_certificates.into_iter().flatten();
         let next_update = list.next_update.context("no nextUpdate")?;
         Ok(Self {
-            this_update: certificate::timestamp(list.this_update.to_date_time()),
-            next_update: certificate::timestamp(next_update.to_date_time()),
+            this_update: asn1_time::instant(list.this_update.to_date_time()),
+            next_update: asn1_time::instant(next_update.to_date_time()),
             scope,
             revoked: entries.map(|entry| entry.serial_number.as_bytes().into()).collect(),
         })

@@ -15,10 +15,11 @@ use x509_ocsp::{
 };
 
 use super::ber::{self, Element};
-use super::certificate::{self, Certificate};
+use super::certificate::Certificate;
 use super::failure::{Failure, OrFail, Reason};
 use super::path::Trust;
 use super::window::after;
+use crate::asn1_time;
 use crate::bounds;
 use crate::config::OcspConfig;
 
@@ -157,7 +158,7 @@ impl Judge {
     /// Without nextUpdate, newer information is always to be had (§4.2.2.1), so the answer is good
     /// only at the time that it was made.
     fn fresh_until(&self, single: &SingleResponse, now: Timestamp) -> Result<Timestamp, Failure> {
-        let instant = |time: OcspGeneralizedTime| certificate::timestamp(time.0.to_date_time());
+        let instant = |time: OcspGeneralizedTime| asn1_time::instant(time.0.to_date_time());
         let from = instant(single.this_update);
         let until = single.next_update.map_or(from, instant).min(after(from, self.max_age));
         Reason::OcspStale.unless(

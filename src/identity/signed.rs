@@ -21,6 +21,7 @@ use super::ber::{self, Element};
 use super::certificate::{self, Certificate};
 use super::failure::{Failure, OrFail, Reason};
 use super::nonce::decode_base64;
+use crate::asn1_time;
 
 const MAX_CERTIFICATES: usize = 8;
 
@@ -104,7 +105,7 @@ impl Signed {
 
     pub fn signing_time(&self) -> Result<Timestamp, Failure> {
         let time: Time = self.attribute(oid::ID_SIGNING_TIME, "signingTime")?;
-        Ok(certificate::timestamp(time.to_date_time()))
+        Ok(asn1_time::instant(time.to_date_time()))
     }
 
     /// RFC 5652 §11: each of these attributes occurs once, with one value.

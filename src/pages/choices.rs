@@ -1,22 +1,18 @@
-//! The consent page's form: the choices that it shows, and the terms that its answers make.
-
-use std::borrow::Cow;
-use std::collections::BTreeSet;
+//! The consent page: the choices that it shows.
 
 use askama::Template;
 use jiff::ToSpan;
 use jiff::civil::Date;
 
 use crate::catalogue::Scope;
-use crate::consent::{Assets, Login, Offer, Schedule, Step, Target, Terms};
+use crate::consent::{Login, Offer, Step, Terms};
 use crate::korea;
 use crate::provider::Provider;
 use crate::refusal::Refusal;
-use crate::regime::finance::PURPOSE;
 use crate::registry::Registry;
 
 /// The value of `period` that means the consent's own end date.
-const UNTIL_END: &str = "end_date";
+pub const UNTIL_END: &str = "end_date";
 
 #[derive(Template)]
 #[template(path = "pages/consent.html")]
@@ -50,9 +46,6 @@ struct Choice {
     detail: String,
     is_checked: bool,
 }
-
-/// A submitted form. Unlike an API's fields, a name may come many times.
-pub struct Answers<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 
 impl ConsentPage {
     /// Nothing is ticked for the subject, except what they chose before.
@@ -111,70 +104,6 @@ impl ConsentPage {
     }
 }
 
-impl<'a> Answers<'a> {
-    pub fn new(form: &'a [u8]) -> Self {
-        Self(form_urlencoded::parse(form).collect())
-    }
-
-    pub fn one(&self, name: &str) -> Result<&str, Refusal> {
-        let mut values = self.all(name);
-        values
-            .next()
-            .filter(|_| values.next().is_none())
-            .ok_or_else(|| Refusal::bad_field(name, "is not given once"))
-    }
-
-    /// Assets are named by their place in the offer, so nothing else can be chosen.
-    pub fn terms(&self, offer: &Offer, provider: &Provider, today: Date) -> Result<Terms, Refusal> {
-        let not_offered = |name| Refusal::bad_field(name, "was not offered");
-        let place = |value: &str| value.parse().ok().filter(|place| *place < offer.assets.len());
-        let places: BTreeSet<usize> = self
-            .all("asset")
-            .map(place)
-            .collect::<Option<_>>()
-            .ok_or_else(|| not_offered("asset"))?;
-        let ticked: BTreeSet<&str> = self.all("scope").collect();
-        if !ticked.iter().all(|name| yes_or_no_scopes(provider).any(|scope| scope.name == *name)) {
-            return Err(not_offered("scope"));
-        }
-        let target = |scope: &Scope| {
-            let under = places
-                .iter()
-                .map(|&place| &offer.assets[place])
-                .filter(|a| a.scopes.contains(&scope.name));
-            let chosen: Vec<_> = under.map(|offered| offered.asset.clone()).collect();
-            let assets = if scope.always || ticked.contains(&*scope.name) {
-                Assets::All
-            } else {
-                (!chosen.is_empty()).then_some(Assets::Chosen(chosen))?
-            };
-            Some(Target { scope: scope.name.clone(), assets })
-        };
-        let date =
-            |name| korea::parse_date(self.one(name)?.as_bytes()).ok_or_else(|| not_offered(name));
-        let is_scheduled: bool =
-            self.one("is_scheduled")?.parse().map_err(|_| not_offered("is_scheduled"))?;
-        let terms = Terms {
-            schedule: is_scheduled.then_some(Schedule::WEEKLY),
-            end_date: date("end_date")?,
-            purpose: PURPOSE.to_owned(),
-            keep_until: date(if self.one("period")? == UNTIL_END { "end_date" } else { "period" })?,
-            targets: provider.industry.scopes.iter().filter_map(target).collect(),
-            opt_ins: self
-                .all("opt_in")
-                .map(str::to_owned)
-                .collect::<BTreeSet<_>>()
-                .into_iter()
-                .collect(),
-        };
-        terms.checked(&provider.industry, today)
-    }
-
-    fn all<'s>(&'s self, name: &str) -> impl Iterator<Item = &'s str> {
-        self.0.iter().filter(move |(given, _)| given == name).map(|(_, value)| &**value)
-    }
-}
-
 fn choice(value: &str, label: &str, detail: &str, is_checked: bool) -> Choice {
     Choice {
         value: value.to_owned(),
@@ -184,7 +113,7 @@ fn choice(value: &str, label: &str, detail: &str, is_checked: bool) -> Choice {
     }
 }
 
-fn yes_or_no_scopes(provider: &Provider) -> impl Iterator<Item = &Scope> {
+pub fn yes_or_no_scopes(provider: &Provider) -> impl Iterator<Item = &Scope> {
     provider
         .industry
         .scopes

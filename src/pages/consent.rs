@@ -5,8 +5,9 @@ use std::sync::Arc;
 use http::StatusCode;
 use subtle::ConstantTimeEq;
 
+use super::answers::Answers;
 use super::browser::Browser;
-use super::choices::{Answers, ConsentPage};
+use super::choices::ConsentPage;
 use super::html;
 use crate::call::{self, Call, Response};
 use crate::config::LoginConfig;

@@ -1,5 +1,6 @@
 //! The pages that a subject's browser sees. They are Korean, and need no script.
 
+mod answers;
 mod browser;
 mod choices;
 mod consent;

@@ -12,6 +12,7 @@ mod regime;
 mod registry;
 mod setup;
 mod signed;
+mod support_token;
 mod visit;
 
 use std::sync::Arc;

@@ -4,7 +4,8 @@ use std::any::Any;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderName, StatusCode};
+use http::header::PRAGMA;
+use http::{HeaderName, HeaderValue, StatusCode};
 
 use super::{Protocol, Visit};
 use crate::call::{self, Call, JSON, Response};
@@ -104,6 +105,13 @@ pub struct Reply {
 impl Reply {
     pub fn data(code: RspCode, body: impl Into<Bytes>) -> Self {
         Self { response: call::respond(StatusCode::OK, JSON, body), code }
+    }
+
+    /// Hands over tokens, with the headers of RFC 6749, section 5.1.
+    pub fn tokens(codes: &Codes, body: impl Into<serde_json::Value>) -> Self {
+        let mut response = call::json(StatusCode::OK, body);
+        response.headers_mut().insert(PRAGMA, HeaderValue::from_static("no-cache"));
+        Self { response, code: codes.success.code }
     }
 
     /// A success that is `fields` after `rsp_code` and `rsp_msg`.

@@ -88,7 +88,8 @@ fn a_code_is_bound_to_its_client_and_callback_and_works_once_within_ten_minutes(
     assert_eq!(won.len(), 1);
     assert!(lost.iter().all(|reply| reply.outcome() == "400 invalid_grant"));
     assert!(lost.iter().chain(&won).all(|reply| reply.header("x-api-tran-id").is_some()));
-    assert_eq!(won[0].header("cache-control"), Some("no-store"));
+    let caching = ["cache-control", "pragma"].map(|name| won[0].header(name));
+    assert_eq!(caching, [Some("no-store"), Some("no-cache")]);
     let tokens = won[0].json();
     let expected = json!({
         "token_type": "Bearer", "scope": "bank.list bank.deposit",

@@ -1,6 +1,5 @@
 //! The dates of every certificate and CRL that the configuration names.
 
-use std::collections::BTreeSet;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -9,40 +8,29 @@ use jiff::{SignedDuration, Timestamp};
 use rustls::pki_types::{CertificateRevocationListDer, ServerName};
 use x509_cert::Certificate;
 use x509_cert::crl::CertificateList;
-use x509_cert::time::Time;
 
 use super::Finding;
 use crate::config::Config;
-use crate::{files, identity, korea, tls};
+use crate::expiry::{self, Named, Role};
+use crate::{asn1_time, files, identity, korea, tls};
 
 /// Time enough to order a certificate and have it issued.
 const NOTICE: SignedDuration = SignedDuration::from_hours(30 * 24);
-/// The ends of the keys that name certificates.
-const KEYS: &[&str] = &[
-    "cert_file",
-    "ca_file",
-    "ca_files",
-    "root_files",
-    "intermediate_files",
-    "responder_files",
-    "signer_files",
-];
 
 pub fn examine(config: &Config, now: Timestamp) -> Vec<Finding> {
-    let (mut findings, mut seen) = (Vec::new(), BTreeSet::new());
-    for (key, path) in config.settings.files() {
-        let finding = if key.ends_with("crl_files") {
-            crls(path, now)
-        } else if KEYS.iter().any(|end| key.ends_with(end)) && seen.insert(path) {
-            let is_own = key.ends_with("cert_file");
-            tls::certificates(path).and_then(|all| dates(path, &all, is_own, now))
-        } else {
-            continue;
-        };
-        findings.push(finding.unwrap_or_else(|error| {
+    let or_unreadable = |key: &str, finding: Result<Finding>| {
+        finding.unwrap_or_else(|error| {
             Finding::new(key, format!("{error:#}")).fails("put the file there, in PEM or DER")
-        }));
+        })
+    };
+    let mut findings = Vec::new();
+    for Named { role, key, file } in expiry::certificate_files(config) {
+        let is_own = role == Role::Own;
+        let finding = tls::certificates(file).and_then(|all| dates(file, &all, is_own, now));
+        findings.push(or_unreadable(&key, finding));
     }
+    let crl_files = config.settings.files().iter().filter(|(key, _)| key.ends_with("crl_files"));
+    findings.extend(crl_files.map(|(key, file)| or_unreadable(key, crls(file, now))));
     // A PKCS#12 file holds its own certificate. One that cannot be read fails the configuration.
     let cas = config.signatures.joint_cas.values();
     for key in cas.flat_map(|ca| [&ca.signing_key, &ca.encryption_key]) {
@@ -68,8 +56,9 @@ fn dates(path: &Path, all: &[impl AsRef<[u8]>], is_own: bool, now: Timestamp) ->
         let fields = Certificate::from_der(der.as_ref())
             .with_context(|| format!("{} holds a damaged certificate", path.display()))?
             .tbs_certificate;
-        let (from, until) = (fields.validity.not_before, fields.validity.not_after);
-        spans.push((instant(from)..=instant(until), fields.subject));
+        let [from, until] = [fields.validity.not_before, fields.validity.not_after]
+            .map(|time| asn1_time::instant(time.to_date_time()));
+        spans.push((from..=until, fields.subject));
     }
     let any_holds = spans.iter().any(|(span, _)| span.contains(&now));
     let worst = spans.iter().min_by_key(|(span, _)| (span.contains(&now), *span.end()));
@@ -97,10 +86,10 @@ fn crls(path: &Path, now: Timestamp) -> Result<Finding> {
         files::read_pem_or_der(path, "CRL", |der| Some(CertificateRevocationListDer::from(der)))?
     {
         let list = CertificateList::from_der(&der)?.tbs_cert_list;
-        let end = instant(list.next_update.context("a CRL has no nextUpdate")?);
-        spans.push((end, instant(list.this_update)));
+        let end = list.next_update.context("a CRL has no nextUpdate")?;
+        spans.push([end, list.this_update].map(|time| asn1_time::instant(time.to_date_time())));
     }
-    let (end, start) = spans.into_iter().min().context("there is no CRL")?;
+    let [end, start] = spans.into_iter().min().context("there is no CRL")?;
     let finding = |what| {
         let when = end.display_with_offset(korea::OFFSET);
         Finding::new(format!("CRL {}", path.display()), format!("{what} {when}"))
@@ -131,8 +120,4 @@ fn public_name(config: &Config) -> Option<Finding> {
              this name among its subjectAltNames",
         )
     })
-}
-
-fn instant(time: Time) -> Timestamp {
-    Timestamp::try_from(time.to_system_time()).unwrap_or(Timestamp::MAX)
 }

@@ -4,15 +4,10 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::policies::Policies;
-
-macro_rules! built_in {
-    ($($name:literal),* $(,)?) => {
-        &[$(($name, include_str!(concat!("../../../policies/all-sector/", $name)))),*]
-    };
-}
+use crate::policies::{Policies, built_in};
 
 const BUILT_IN: &[(&str, &str)] = built_in![
+    "all-sector":
     "agency.toml",
     "apis/comms.toml",
     "apis/health.toml",

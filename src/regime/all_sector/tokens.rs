@@ -1,11 +1,11 @@
 //! The tokens of a consent (pp. 124-125): their claims, their refresh, and 전송요구-007.
 
-use http::{Method, StatusCode};
+use http::Method;
 use serde_json::{Map, Value, json};
 
 use super::client::Client;
 use super::wire::Wire;
-use crate::call::{self, Call};
+use crate::call::Call;
 use crate::consent::{Change, Consent, Lease, REVOKED_BY_RECIPIENT, Tokens};
 use crate::metrics::METRICS;
 use crate::names::ConsentId;
@@ -100,5 +100,5 @@ pub fn reply(
     }
     body.insert("scope".into(), scope.into());
     body.insert(wire.name("csi").into(), consent.id.to_string().into());
-    Ok(Reply { response: call::json(StatusCode::OK, body), code: visit.codes().success.code })
+    Ok(Reply::tokens(visit.codes(), body))
 }

@@ -46,7 +46,7 @@ pub async fn issue<'a>(
         GrantType::Signed => signed::issue(&client, is_v2, visit).await,
         GrantType::Refresh => refresh(&client, is_v2, visit).await,
     };
-    Ok(Reply { response: call::json(StatusCode::OK, body?), code: visit.codes().success.code })
+    Ok(Reply::tokens(visit.codes(), body?))
 }
 
 pub async fn revoke<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Reply, Refusal> {

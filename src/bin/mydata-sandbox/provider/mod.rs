@@ -22,8 +22,8 @@ use self::login::Login;
 use self::tickets::Tickets;
 use crate::cast::{Flow, Provider, Wire};
 use crate::data::Records;
-use crate::manifest::{self, Identity};
-use crate::stage::Stage;
+use crate::manifest::Identity;
+use crate::stage::{Servers, Stage};
 use crate::web::{Client, tls};
 
 /// What a provider's servers share.
@@ -35,7 +35,6 @@ struct Office {
 }
 
 pub fn join(stage: &mut Stage, provider: &'static Provider) -> Result<()> {
-    let org_code = provider.institution.org_code;
     let identity = stage.register(&provider.institution, "provider")?;
     let ca = stage.tls_ca.files.cert.clone();
     let office = Arc::new(Office {
@@ -46,48 +45,12 @@ pub fn join(stage: &mut Stage, provider: &'static Provider) -> Result<()> {
     });
     let link_tls = provider.mutual_tls.then(|| tls::server(&identity, Some(&ca))).transpose()?;
     let link_url = stage.serve(link_tls, Link(office.clone()))?;
-    let backend = stage.backend.as_ref().filter(|_| provider.wire == Wire::Json);
-    let backend = backend.map(|url| url.as_str().trim_end_matches('/').to_owned());
-    let data_url = backend.as_ref().unwrap_or(&link_url);
-    let (login_url, login) = serve_login(stage, office.clone(), &identity, data_url)?;
-
-    let mut config = json!({
-        "industry": provider.industry,
-        "versions": provider.versions(),
-        "endpoints": [link_url],
-        "login": login,
-        "max_concurrent": 10_000,
-        "max_queued": 10_000,
-        "breaker": { "failures": 5, "open_for": "1s" },
-    });
-    if provider.mutual_tls || data_url.starts_with("https:") {
-        let Identity { cert, key } = &stage.manifest.relay.identity;
-        config["tls"] = json!({ "ca_file": ca, "cert_file": cert, "key_file": key });
-    }
-    if let Some(backend) = backend {
-        config["data_endpoints"] = json!([backend]);
-        // The user's server should get nothing but data calls.
-        config["health_interval"] = "0s".into();
-    }
-    if let Some((url, mapping)) = serve_own_format(stage, office)? {
-        let name = format!("mappings/{org_code}.toml");
-        stage.folder.write(&name, mapping)?;
-        config["adapter"] = json!(provider.wire);
-        config["mapping_file"] = json!(stage.folder.path(&name));
-        config["data_endpoints"] = json!([url]);
-    }
-    stage.config["providers"][org_code] = config;
-    stage.manifest.providers.push(manifest::Provider {
-        org_code: org_code.into(),
-        name: provider.institution.name.into(),
-        industry: provider.industry.into(),
-        adapter: provider.wire,
-        flow: provider.flow,
-        identifier: provider.identifier,
-        link_url,
-        login_url,
-        identity,
-    });
+    let data_url = stage.backend_of(provider).unwrap_or_else(|| link_url.clone());
+    let (login_url, login) = serve_login(stage, office.clone(), &identity, &data_url)?;
+    let servers = Servers { link_url, login_url, own_format: serve_own_format(stage, office)? };
+    let config = stage.add_provider(provider, identity, servers)?;
+    config["versions"] = json!(provider.versions());
+    config["login"] = login;
     Ok(())
 }
 

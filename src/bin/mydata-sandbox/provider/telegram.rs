@@ -11,20 +11,17 @@
 //! | `R` | rows, one after another |
 
 use std::collections::HashMap;
-use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use encoding_rs::EUC_KR;
 use serde::Deserialize;
 use serde_json::Value;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
 
 use super::Office;
 use crate::cast::Subject;
 use crate::data::{self, Refusal};
+use crate::web::socket;
 
 pub const MAPPING: &str = include_str!("../../../../config/mappings/bank-telegram.toml");
 
@@ -47,37 +44,11 @@ struct Job {
 
 /// Gives the server's address, and the future that runs it.
 pub fn listen(office: Arc<Office>) -> Result<(String, impl Future<Output = ()> + Send)> {
-    let host = Arc::new(Host { office, jobs: toml::from_str(include_str!("telegram.toml"))? });
-    let listener = std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
-    listener.set_nonblocking(true)?;
-    let listener = TcpListener::from_std(listener)?;
-    let url = format!("tcp://{}", listener.local_addr()?);
-    let server = async move {
-        let mut lines = JoinSet::new();
-        loop {
-            match listener.accept().await {
-                Ok((stream, _)) => _ = lines.spawn(host.clone().converse(stream)),
-                Err(_) => tokio::time::sleep(crate::web::PAUSE_AFTER_FAILED_ACCEPT).await,
-            }
-            while lines.try_join_next().is_some() {}
-        }
-    };
-    Ok((url, server))
+    let host = Host { office, jobs: toml::from_str(include_str!("telegram.toml"))? };
+    socket::telegrams(6, move |request| host.answer(request))
 }
 
 impl Host {
-    async fn converse(self: Arc<Self>, mut stream: TcpStream) -> Result<()> {
-        stream.set_nodelay(true)?;
-        loop {
-            let mut length = [0; 6];
-            stream.read_exact(&mut length).await?;
-            let mut request = vec![0; str::from_utf8(&length)?.parse()?];
-            stream.read_exact(&mut request).await?;
-            let reply = self.answer(&request)?;
-            stream.write_all(&[format!("{:06}", reply.len()).into_bytes(), reply].concat()).await?;
-        }
-    }
-
     fn answer(&self, request: &[u8]) -> Result<Vec<u8>> {
         if request.starts_with(b"MYDT0800") && request.len() == LINK_TEST_BYTES {
             return Ok([b"MYDT0810", &request[8..34], b"0000"].concat());

@@ -6,6 +6,7 @@
 mod folder;
 mod pki;
 mod port;
+mod provider;
 mod relay;
 
 use std::sync::Arc;
@@ -21,6 +22,7 @@ use url::Url;
 pub use self::folder::Folder;
 pub use self::pki::Authority;
 use self::port::Port;
+pub use self::provider::Servers;
 pub use self::relay::{PortTaken, Relay, relay_program, tether};
 use crate::cast::{Institution, PORTAL, RELAY};
 use crate::manifest::{Caller, Identity, Manifest, Node, Party, Regime};

@@ -4,6 +4,7 @@ mod browser;
 mod client;
 mod form;
 mod server;
+pub mod socket;
 pub mod tls;
 
 use std::collections::HashMap;
@@ -11,9 +12,7 @@ use std::collections::HashMap;
 pub use self::browser::{Browser, Visit};
 pub use self::client::{Call, Client, Reply};
 pub use self::form::Form;
-pub use self::server::{
-    PAUSE_AFTER_FAILED_ACCEPT, Request, Response, Site, html, json, listen, redirect, replace,
-};
+pub use self::server::{Request, Response, Site, html, json, listen, redirect, replace};
 
 const JSON: &str = "application/json; charset=UTF-8";
 

@@ -1,6 +1,5 @@
 //! An HTTP/1.1 server on a free loopback port.
 
-use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,18 +17,15 @@ use rustls::ServerConfig;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use super::{JSON, tls};
+use super::{JSON, socket, tls};
 
 const MAX_BODY_BYTES: usize = 1 << 20;
 /// For a handshake, and for a body.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
-/// Connections are likely to close meanwhile, and give back the descriptors that ran out.
-pub const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(50);
 
 pub type Response = http::Response<Full<Bytes>>;
 
@@ -59,25 +55,9 @@ pub fn listen<S: Site>(
     tls: Option<Arc<ServerConfig>>,
     site: S,
 ) -> Result<(String, impl Future<Output = ()> + Send)> {
-    let listener = std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
-    listener.set_nonblocking(true)?;
-    let listener = TcpListener::from_std(listener)?;
-    let scheme = if tls.is_some() { "https" } else { "http" };
-    let url = format!("{scheme}://{}", listener.local_addr()?);
-    let site = Arc::new(site);
-    let server = async move {
-        let mut connections = JoinSet::new();
-        loop {
-            match listener.accept().await {
-                Ok((stream, _)) => {
-                    connections.spawn(open(stream, tls.clone(), site.clone()));
-                }
-                Err(_) => sleep(PAUSE_AFTER_FAILED_ACCEPT).await,
-            }
-            while connections.try_join_next().is_some() {}
-        }
-    };
-    Ok((url, server))
+    let (scheme, site) = (if tls.is_some() { "https" } else { "http" }, Arc::new(site));
+    let (address, server) = socket::accept(move |stream| open(stream, tls.clone(), site.clone()))?;
+    Ok((format!("{scheme}://{address}"), server))
 }
 
 pub fn json(status: StatusCode, body: &Value) -> Response {

@@ -5,14 +5,10 @@ pub mod providers;
 pub mod provisions;
 mod request;
 
-use http::StatusCode;
-use serde_json::json;
-
 pub use request::Request;
 
 use super::headers;
 use super::wire::Wire;
-use crate::call;
 use crate::consent::Lease;
 use crate::fields::Fields;
 use crate::refusal::Refusal;
@@ -32,15 +28,6 @@ pub fn token(caller: Caller, visit: &mut Visit) -> Result<Reply, Refusal> {
     if fields.get("scope").is_some_and(|asked| asked != scope) {
         return Err(Refusal::UnsupportedScope);
     }
-    let (vault, lifetime) = (&visit.relay.vault, Lease::access_lifetime());
-    let (id, token) =
-        visit.setup.issuer.issue_support(credential, scope, vault, visit.call.now, lifetime);
-    visit.record.token_id = Some(id);
-    let body = json!({
-        "token_type": "Bearer",
-        "access_token": token,
-        "expires_in": lifetime.as_secs(),
-        "scope": scope,
-    });
-    Ok(Reply { response: call::json(StatusCode::OK, body), code: visit.codes().success.code })
+    let lifetime = Lease::access_lifetime();
+    Ok(visit.support_token(credential, scope, lifetime, lifetime.as_secs().into()))
 }

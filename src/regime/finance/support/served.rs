@@ -1,7 +1,6 @@
 //! The APIs that the portal calls: 지원-101, 102 and 104 (ch. 7.2).
 
-use http::{Method, StatusCode};
-use serde_json::json;
+use http::Method;
 
 use super::{GRANT_TYPE, SCOPE};
 use crate::catalogue::ORG_CODE;
@@ -12,7 +11,7 @@ use crate::refusal::Refusal;
 use crate::registry::Caller;
 use crate::relay::{Reply, Visit};
 use crate::stats::{Transfers, Week};
-use crate::{bounds, call, korea};
+use crate::{bounds, korea};
 
 /// 첨부12 gives support APIs no code. The history has these, and the statistics leave them out.
 const CODE_PREFIX: &str = "MG";
@@ -64,17 +63,8 @@ fn token(portal: Caller, visit: &mut Visit) -> Result<Reply, Refusal> {
     if fields.require("scope")? != SCOPE {
         return Err(Refusal::UnsupportedScope);
     }
-    let (vault, lifetime) = (&visit.relay.vault, bounds::SUPPORT_TOKEN_LIFETIME);
-    let (id, token) =
-        visit.setup.issuer.issue_support(service, SCOPE, vault, visit.call.now, lifetime);
-    visit.record.token_id = Some(id);
-    let body = json!({
-        "token_type": "Bearer",
-        "access_token": token,
-        "expires_in": lifetime.as_secs().to_string(),
-        "scope": SCOPE,
-    });
-    Ok(Reply { response: call::json(StatusCode::OK, body), code: visit.codes().success.code })
+    let lifetime = bounds::SUPPORT_TOKEN_LIFETIME;
+    Ok(visit.support_token(service, SCOPE, lifetime, lifetime.as_secs().to_string().into()))
 }
 
 /// The parameters of a GET that has a good token.

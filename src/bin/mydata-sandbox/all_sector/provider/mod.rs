@@ -17,8 +17,7 @@ use serde_json::json;
 use self::link::Link;
 use self::login::{Login, SigningKey};
 use crate::cast::{Identifier, Provider, SUBJECTS, Subject, Wire};
-use crate::manifest;
-use crate::stage::Stage;
+use crate::stage::{Servers, Stage};
 use crate::web::tls;
 
 /// What a provider's servers share.
@@ -50,44 +49,13 @@ pub fn join(stage: &mut Stage, provider: &'static Provider) -> Result<()> {
         login_url = stage.serve(Some(tls::server(&identity, None)?), site)? + login::AUTHORIZE;
     }
 
-    let mut config = json!({
-        "industry": provider.industry,
-        "endpoints": [link_url],
-        "max_concurrent": 10_000,
-        "max_queued": 10_000,
-        "breaker": { "failures": 5, "open_for": "1s" },
-    });
+    let mut own_format = None;
     if provider.wire == Wire::Telegram {
         let (url, server) = telegram::listen(office)?;
         stage.servers.spawn(server);
-        let name = format!("mappings/{org_code}.toml");
-        stage.folder.write(&name, telegram::MAPPING)?;
-        config["adapter"] = json!(provider.wire);
-        config["mapping_file"] = json!(stage.folder.path(&name));
-        config["data_endpoints"] = json!([url]);
-    } else if let Some(backend) = &stage.backend {
-        config["data_endpoints"] = json!([backend.as_str().trim_end_matches('/')]);
-        // The user's server should get nothing but data calls.
-        config["health_interval"] = "0s".into();
-        if backend.scheme() == "https" {
-            let (ca, relay) = (&stage.tls_ca.files.cert, &stage.manifest.relay.identity);
-            config["tls"] =
-                json!({ "ca_file": ca, "cert_file": relay.cert, "key_file": relay.key });
-        }
+        own_format = Some((url, telegram::MAPPING));
     }
-    stage.config["providers"][org_code] = config;
-    stage.manifest.providers.push(manifest::Provider {
-        org_code: org_code.into(),
-        name: provider.institution.name.into(),
-        industry: provider.industry.into(),
-        adapter: provider.wire,
-        flow: provider.flow,
-        identifier: provider.identifier,
-        link_url,
-        login_url,
-        identity,
-    });
-    Ok(())
+    stage.add_provider(provider, identity, Servers { link_url, login_url, own_format }).map(drop)
 }
 
 impl Office {

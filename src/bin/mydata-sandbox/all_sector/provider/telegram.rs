@@ -2,18 +2,15 @@
 //!
 //! The header is the same both ways: job 4, transaction id 36, result 4, CI 88.
 
-use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use encoding_rs::EUC_KR;
 use serde_json::{Value, json};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
 
 use super::Office;
 use super::records::{self, NO_SUCH_API, NO_SUCH_CONTRACT, NO_SUCH_SUBJECT};
+use crate::web::socket;
 
 pub const MAPPING: &str = include_str!("../../../../../config/mappings/comms-telegram.toml");
 
@@ -43,42 +40,20 @@ const JOBS: [(&str, &str, &str, Layout); 5] = [
 
 /// Gives the server's address, and the future that runs it.
 pub fn listen(office: Arc<Office>) -> Result<(String, impl Future<Output = ()> + Send)> {
-    let listener = std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
-    listener.set_nonblocking(true)?;
-    let listener = TcpListener::from_std(listener)?;
-    let url = format!("tcp://{}", listener.local_addr()?);
-    let server = async move {
-        let mut lines = JoinSet::new();
-        loop {
-            match listener.accept().await {
-                Ok((stream, _)) => _ = lines.spawn(converse(office.clone(), stream)),
-                Err(_) => tokio::time::sleep(crate::web::PAUSE_AFTER_FAILED_ACCEPT).await,
-            }
-            while lines.try_join_next().is_some() {}
-        }
-    };
-    Ok((url, server))
+    socket::telegrams(4, move |request| answer(&office, request))
 }
 
-async fn converse(office: Arc<Office>, mut stream: TcpStream) -> Result<()> {
-    stream.set_nodelay(true)?;
-    loop {
-        let mut length = [0; 4];
-        stream.read_exact(&mut length).await?;
-        let mut request = vec![0; str::from_utf8(&length)?.parse()?];
-        stream.read_exact(&mut request).await?;
-        ensure!(request.is_ascii() && request.len() >= HEADER_BYTES, "no such 전문");
-        let request = str::from_utf8(&request)?;
-        let (result, body) = match inquire(&office, request) {
-            Ok(body) => ("0000", body),
-            Err(NO_SUCH_CONTRACT) => ("E201", String::new()),
-            Err(NO_SUCH_SUBJECT) => ("E202", String::new()),
-            Err(_) => ("E999", String::new()),
-        };
-        let reply = [&request[..40], result, &request[44..HEADER_BYTES], &body].concat();
-        let reply = EUC_KR.encode(&reply).0;
-        stream.write_all(&[format!("{:04}", reply.len()).as_bytes(), &reply].concat()).await?;
-    }
+fn answer(office: &Office, request: &[u8]) -> Result<Vec<u8>> {
+    ensure!(request.is_ascii() && request.len() >= HEADER_BYTES, "no such 전문");
+    let request = str::from_utf8(request)?;
+    let (result, body) = match inquire(office, request) {
+        Ok(body) => ("0000", body),
+        Err(NO_SUCH_CONTRACT) => ("E201", String::new()),
+        Err(NO_SUCH_SUBJECT) => ("E202", String::new()),
+        Err(_) => ("E999", String::new()),
+    };
+    let reply = [&request[..40], result, &request[44..HEADER_BYTES], &body].concat();
+    Ok(EUC_KR.encode(&reply).0.into_owned())
 }
 
 /// After the header come the contract 12, and the first and last month 6 each, as the job needs.

@@ -1,0 +1,8 @@
+//! The times in certificates, CRLs, signatures and OCSP responses.
+
+use jiff::Timestamp;
+
+pub fn instant(time: der::DateTime) -> Timestamp {
+    // 99991231235959Z, "no end", is a little past the last instant that jiff has.
+    Timestamp::try_from(time.to_system_time()).unwrap_or(Timestamp::MAX)
+}

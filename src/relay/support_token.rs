@@ -1,0 +1,26 @@
+//! A token for the support APIs, as both regimes hand it over.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::{Reply, Visit};
+use crate::registry::Service;
+
+impl Visit<'_> {
+    /// `expires_in` is `lifetime` as the regime writes a number.
+    pub fn support_token(
+        &mut self,
+        service: &Service,
+        scope: &str,
+        lifetime: Duration,
+        expires_in: Value,
+    ) -> Reply {
+        let (issuer, vault) = (&self.setup.issuer, &self.relay.vault);
+        let (id, token) = issuer.issue_support(service, scope, vault, self.call.now, lifetime);
+        self.record.token_id = Some(id);
+        let mut body = json!({ "token_type": "Bearer", "access_token": token });
+        (body["expires_in"], body["scope"]) = (expires_in, scope.into());
+        Reply::tokens(self.codes(), body)
+    }
+}
