@@ -74,6 +74,15 @@ paths:
                 required: [is_member]
                 properties:
                   is_member: { type: boolean }
+                  action:
+                    type: string
+                    enum: [refuse]
+                    description: Refuses the signed consent that the relay is about to grant
+                  ground:
+                    type: integer
+                    minimum: 1
+                    maximum: 11
+                    description: With `action`, the item of 개인정보 보호법 시행령 제42조의8 제1항
   /link/v1/resident-number:
     post:
       tags: [provider]

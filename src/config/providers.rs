@@ -64,12 +64,17 @@ pub enum LoginConfig {
     App(AppLogin),
 }
 
+/// Ch. 3.2.1.1 gives a scheme 500 characters, of which the relay needs some for the session.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct AppLogin {
+    #[serde(deserialize_with = "link::<400, _>")]
     pub app_scheme_ios: String,
+    #[serde(deserialize_with = "link::<100, _>")]
     pub install_url_ios: String,
+    #[serde(deserialize_with = "link::<400, _>")]
     pub app_scheme_android: String,
+    #[serde(deserialize_with = "link::<100, _>")]
     pub install_url_android: String,
 }
 
@@ -89,6 +94,14 @@ fn web_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Url, D::Err
     } else {
         Err(de::Error::custom("`url` must start with https:// or http://"))
     }
+}
+
+fn link<'de, const MOST: usize, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    if (1..=MOST).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Ok(text);
+    }
+    Err(de::Error::custom(format!("{text:?} is not a link of up to {MOST} ASCII characters")))
 }
 
 fn first_version() -> Vec<String> {

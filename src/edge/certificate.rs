@@ -17,6 +17,7 @@ use super::trust::{Loaded, Trust};
 use crate::call::Proof;
 use crate::{asn1_time, tls};
 
+const FINGERPRINT: &str = "sha256:";
 /// The longest that a verdict is reused.
 const VERDICT_LIFETIME: SignedDuration = SignedDuration::from_mins(1);
 
@@ -46,10 +47,12 @@ impl ClientCertificate {
         let end = |certificate: &Certificate| {
             asn1_time::instant(certificate.tbs_certificate.validity.not_after.to_date_time())
         };
+        let serial = parsed.first().and_then(Option::as_ref).and_then(subject_serial);
+        let serial = serial.or_else(|| chain.first().map(|leaf| fingerprint(leaf)));
         let this = Self {
             trust,
             chain,
-            serial: parsed.first().and_then(Option::as_ref).and_then(subject_serial),
+            serial,
             ends: parsed.iter().flatten().map(end).collect(),
             verdict: Mutex::new(None),
         };
@@ -100,5 +103,11 @@ fn subject_serial(certificate: &Certificate) -> Option<Arc<str>> {
     let attributes = certificate.tbs_certificate.subject.0.iter().flat_map(|set| set.0.iter());
     let mut serials = attributes.filter(|attribute| attribute.oid == SERIAL_NUMBER);
     let only = serials.next().filter(|_| serials.next().is_none())?;
-    str::from_utf8(only.value.value()).ok().map(Arc::from)
+    let serial = str::from_utf8(only.value.value()).ok();
+    serial.filter(|serial| !serial.starts_with(FINGERPRINT)).map(Arc::from)
+}
+
+/// Stands in for a serialNumber, which an OV certificate need not have (guideline p. 102).
+fn fingerprint(der: &[u8]) -> Arc<str> {
+    format!("{FINGERPRINT}{}", hex::encode(openssl::sha::sha256(der))).into()
 }

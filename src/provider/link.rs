@@ -3,23 +3,30 @@
 use std::sync::Weak;
 
 use bytes::Bytes;
+use clap::ValueEnum;
 use futures_util::future::join_all;
 use http::header::CONTENT_TYPE;
 use http::{Method, Request, Response, Uri};
 use jiff::Timestamp;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::endpoints::Endpoint;
 use super::{Provider, json};
 use crate::call::JSON;
-use crate::consent::{Consent, Login};
+use crate::consent::{Consent, Ground, Login};
 use crate::identity::ResidentNumber;
 use crate::names::{Ci, KnownAs, TranId};
 use crate::outbound::Pool;
 use crate::refusal::Refusal;
 use crate::{bounds, korea};
+
+pub struct Membership {
+    pub is_member: bool,
+    /// Why the provider will not take this subject's consent (guideline p. 90).
+    pub refusal: Option<Ground>,
+}
 
 impl Provider {
     /// Exchanges a login's ticket, and checks that its subject is the one whom the recipient named.
@@ -48,14 +55,27 @@ impl Provider {
         }
     }
 
-    pub async fn is_member(&self, subject: KnownAs<'_>, tran_id: TranId) -> Result<bool, Refusal> {
+    pub async fn membership(
+        &self,
+        subject: KnownAs<'_>,
+        tran_id: TranId,
+    ) -> Result<Membership, Refusal> {
         #[derive(Deserialize)]
-        struct Membership {
+        struct Told {
             is_member: bool,
+            action: Option<String>,
+            #[serde(default)]
+            ground: Value,
         }
         let body = json!({ "org_code": self.org_code, name_of(subject): subject.expose() });
         let reply = self.post("/link/v1/membership", body.to_string(), tran_id).await?;
-        read(&reply).map(|Membership { is_member }| is_member)
+        let Told { is_member, action, ground } = read(&reply)?;
+        let ground = Ground::from_str(ground.to_string().trim_matches('"'), false);
+        match (action.as_deref(), ground) {
+            (None, _) => Ok(Membership { is_member, refusal: None }),
+            (Some("refuse"), Ok(ground)) => Ok(Membership { is_member, refusal: Some(ground) }),
+            _ => Err(Refusal::Unconvertible("`action` is not `refuse` with a `ground`".into())),
+        }
     }
 
     /// 주민등록번호 보유 여부 확인 (guideline p. 30).

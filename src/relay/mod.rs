@@ -1,5 +1,6 @@
 //! The relay itself: its state, and the way that every call takes through it (`pipeline`).
 
+mod attribution;
 mod cluster;
 mod conversion;
 mod logins;

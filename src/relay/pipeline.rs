@@ -39,11 +39,14 @@ impl<R: Regime> Handler for Partner<R> {
         let recorded = async {
             let identified = registry.identify(&call.peer).inspect_err(|_| count_stranger(call))?;
             let _place = self.room_to_record()?;
-            let reply =
-                self.pass(&identified, endpoint, &mut visit).await.unwrap_or_else(|refusal| {
+            let reply = match self.pass(&identified, endpoint, &mut visit).await {
+                Ok(reply) => reply,
+                Err(refusal) => {
+                    Box::pin(visit.attribute(&self.regime, &refusal, own.is_none())).await;
                     visit.note_refusal(&refusal);
                     self.refuse(&refusal, own, &visit)
-                });
+                }
+            };
             // Every exit of `pass` comes here, and no reply leaves before its record is synced.
             visit.commit(&reply).await.inspect_err(|_| METRICS.unrecorded.inc())?;
             Ok(reply)

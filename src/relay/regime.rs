@@ -29,6 +29,9 @@ pub trait Regime: Send + Sync + 'static {
     /// The institution that the call says it comes from.
     fn claimed_caller(&self, visit: &Visit) -> Result<OrgCode, Refusal>;
 
+    /// The provider that a call names, however wrong the rest of it is.
+    fn addressee(&self, call: &Call, fields: Option<&Fields>) -> Option<OrgCode>;
+
     fn answer<'a>(
         &self,
         endpoint: Self::Own<'a>,

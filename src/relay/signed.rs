@@ -8,7 +8,9 @@
 use std::pin::pin;
 
 use super::Visit;
-use crate::consent::{Attachment, Consent, Evidence, Lease, Parties, Terms, Tokens};
+use crate::consent::{
+    Attachment, Change, Consent, Evidence, Ground, Lease, Parties, Terms, Tokens,
+};
 use crate::identity::{self, JointSignatures, Reason, SimpleSignature};
 use crate::names::{KnownAs, OrgCode, OwnId};
 use crate::provider::Provider;
@@ -47,7 +49,7 @@ impl Visit<'_> {
         self.record.note_parties(&request.parties);
         // A recipient that has left keeps its earlier tokens, and may send the same request again.
         let proving = Self::in_time(self.setup, call, self.prove(&request, read_terms));
-        let ((terms, lease), nonces) = call.hang_up.cancels(pin!(proving)).await?;
+        let ((terms, lease), nonces, refusal) = call.hang_up.cancels(pin!(proving)).await?;
 
         let SignedRequest { parties, service_cd, own_id, ca, tx_id, signature, .. } = request;
         let (signature, attachment) = match signature {
@@ -60,29 +62,33 @@ impl Visit<'_> {
         };
         let evidence = Evidence { ca, tx_id, signature, attachment, nonces };
         let tokens = if lease.is_some() { Tokens::marked() } else { Tokens::random() };
-        let consent = Consent {
+        let mut consent = Consent {
             tokens: Some(tokens),
             lease,
             service_cd,
             own_id,
             ..Consent::new(parties, terms, call.now)
         };
+        // Only now is it certain whose consent this is. It is kept with its refusal (p. 94).
+        if let Some(ground) = refusal {
+            consent.apply(&Change::Refuse(ground), call.now)?;
+        }
         self.relay.store.replace_signed_consent(consent.clone(), evidence, self.origin()).await?;
         self.record.note_consent(&consent);
-        Ok((consent, tokens))
+        consent.in_force(call.now).map(|()| (consent, tokens))
     }
 
     async fn prove(
         &mut self,
         request: &SignedRequest<'_>,
         read_terms: impl FnOnce(&str) -> Result<Agreed, Refusal>,
-    ) -> Result<(Agreed, Vec<Fingerprint>), Refusal> {
+    ) -> Result<(Agreed, Vec<Fingerprint>, Option<Ground>), Refusal> {
         let (setup, now) = (self.setup, self.call.now);
         let SignedRequest { parties, ca, tx_id, .. } = request;
         let is_excluded = self.registry.is_deleted(*ca) || self.registry.not_blocked(*ca).is_err();
         Reason::UnknownCa
             .unless(!is_excluded, "the portal has deleted this CA, or it is blocked")?;
-        let (nonces, terms, signer);
+        let (nonces, terms, refusal, signer);
         match &request.signature {
             Signature::Joint(signatures) => {
                 let listed = self.registry.institution(*ca).map(Institution::policies);
@@ -94,7 +100,7 @@ impl Visit<'_> {
                 nonces = self.unspent(parties, &values).await?;
                 terms = read_terms(&verified.document)?;
                 let standing = verified.check_status(now).await?;
-                self.check_membership(request).await?;
+                refusal = self.check_membership(request).await?;
                 signer = standing.identify(parties.provider, tx_id, now).await?;
             }
             Signature::Simple(signature) => {
@@ -103,12 +109,12 @@ impl Visit<'_> {
                 nonces =
                     self.unspent(parties, &[[&signature.ca_tx_id, &signature.document]]).await?;
                 terms = read_terms(&signature.document)?;
-                self.check_membership(request).await?;
+                refusal = self.check_membership(request).await?;
                 signer = ca.identify(signature, tx_id, &|| setup.new_tran_id()).await?;
             }
         }
         identity::check_subject(&signer, &parties.ci)?;
-        Ok((terms, nonces))
+        Ok((terms, nonces, refusal))
     }
 
     /// Spares the CAs a plain replay. One that races its twin is caught when it is stored.
@@ -131,10 +137,15 @@ impl Visit<'_> {
         Ok(nonces)
     }
 
-    async fn check_membership(&mut self, request: &SignedRequest<'_>) -> Result<(), Refusal> {
+    /// Gives the ground on which the provider refuses the consent, if it does.
+    async fn check_membership(
+        &mut self,
+        request: &SignedRequest<'_>,
+    ) -> Result<Option<Ground>, Refusal> {
         let tran_id = self.record.tran_id.unwrap_or_else(|| self.setup.new_tran_id());
         let subject = KnownAs::new(&request.parties.ci, request.own_id.as_ref());
-        let is_member = self.ask_provider(request.provider.is_member(subject, tran_id)).await;
-        Ok(Reason::NotMember.unless(is_member?, "the provider has no subject with this CI")?)
+        let told = self.ask_provider(request.provider.membership(subject, tran_id)).await?;
+        Reason::NotMember.unless(told.is_member, "the provider has no subject with this CI")?;
+        Ok(told.refusal)
     }
 }

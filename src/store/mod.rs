@@ -48,7 +48,7 @@ pub trait Store: Duties {
     ) -> Result<(), Refusal>;
 
     /// As [`Self::replace_consent`], for a signed one: keeps its evidence and spends its nonces.
-    /// If any of them is spent already, nothing changes.
+    /// If any of them is spent already, nothing changes. One that stands refused ends no other.
     async fn replace_signed_consent(
         &self,
         consent: Consent,

@@ -45,6 +45,7 @@ async fn suite<E: Engine>(open: impl AsyncFn() -> ([Arc<E>; 2], tempfile::TempDi
         a_withdrawal_is_seen_at_once_and_leaves_one_record_and_one_notice,
         a_consent_whose_login_is_over_leaves_no_trace,
         blocks_that_race_are_all_kept,
+        figures_go_when_their_week_can_no_longer_be_sent,
         the_sweep_takes_each_thing_when_it_has_expired_and_no_sooner,
     );
 }
@@ -211,6 +212,28 @@ async fn blocks_that_race_are_all_kept<E: Engine>(stores: [&E; 2]) {
     })
     .await;
     assert_eq!(stores[0].registry().await.unwrap().blocks.len(), RACERS);
+}
+
+async fn figures_go_when_their_week_can_no_longer_be_sent<E: Engine>([store, _]: [&E; 2]) {
+    let (provider, first) = (consent().parties.provider, korea::date(noon()));
+    store.replace_consent(consent(), None, origin()).await.unwrap();
+    assert_eq!(kinds(store).await, [Kind::ConsentGranted]);
+    let on = async |day| {
+        let week = store.week(provider, Week::containing(day), Date::MAX).await.unwrap();
+        week.0[&day].values().fold((0, 0), |_, row| (row.figures.granted, row.in_force))
+    };
+    let [a_week_on, after_its_end] = [7, 400].map(|days| first + jiff::Span::new().days(days));
+    for (weeks, expected) in
+        [(bounds::STATISTICS_WEEKS, (1, 1)), (bounds::STATISTICS_WEEKS + 1, (0, 0))]
+    {
+        assert_eq!(on(first).await, (1, 1));
+        let now = noon() + Duration::from_hours(7 * 24) * weeks.unsigned_abs().into();
+        sweep::sweep(store, now, now).await.unwrap();
+        assert_eq!(
+            [on(first).await, on(a_week_on).await, on(after_its_end).await],
+            [expected, (0, 1), (0, 0)]
+        );
+    }
 }
 
 async fn the_sweep_takes_each_thing_when_it_has_expired_and_no_sooner<E: Engine>(

@@ -104,3 +104,18 @@ fn the_app_flow_ends_in_a_code_a_refusal_or_a_cancellation() {
         tell(&sandbox, &session, "consent", &consent).expect(404, "40402");
     }
 }
+
+#[test]
+fn a_link_that_the_standards_reply_cannot_carry_is_refused_in_the_configuration() {
+    let sandbox = Sandbox::start();
+    for (key, most) in [("install_url_ios", 100), ("app_scheme_android", 400)] {
+        let set = |length| {
+            let link = format!("{:x<length$}", "https://").into();
+            sandbox.edit("relay.toml", |config| config["providers"][APP]["login"][key] = link);
+        };
+        set(most + 1);
+        assert!(sandbox.refused(&["check"]).contains(&format!("up to {most} ASCII")));
+        set(most);
+        sandbox.operate(&["check"]);
+    }
+}

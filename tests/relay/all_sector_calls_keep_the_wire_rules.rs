@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::sector::{BY_CI, BY_ID_TOKEN, BY_TELEGRAM, HOSPITAL, month};
-use crate::harness::{Answer, Backend, Sandbox, text};
+use crate::harness::sector::{BY_CI, BY_ID_TOKEN, BY_TELEGRAM, Calls, HOSPITAL, month};
+use crate::harness::{Answer, Backend, Certified, Sandbox, Shape, text};
 
 #[test]
 fn each_header_and_field_is_checked() {
@@ -115,6 +115,21 @@ fn a_call_ends_at_the_deadline_whatever_the_providers_timeout() {
 }
 
 #[test]
+fn a_providers_full_queue_is_not_the_callers_fault() {
+    let (mut sandbox, backend) = (Sandbox::all_sector(), Backend::start(|_| Answer::HangUp));
+    let (calls, token) = (sandbox.calls(0, BY_CI), sandbox.tokens(BY_CI, &[]).access);
+    sandbox.divert(BY_CI, &backend);
+    sandbox.reconfigure(|config| {
+        config["providers"][BY_CI]["max_concurrent"] = 1.into();
+        config["providers"][BY_CI]["max_queued"] = 0.into();
+    });
+    backend.hold();
+    let _held = calls.contracts(&token).begin();
+    backend.wait_for(1);
+    assert_eq!(calls.contracts(&token).send().outcome(), "503 50301");
+}
+
+#[test]
 fn fhir_passes_through_unchanged_but_checked_and_recorded() {
     const BUNDLE: &str = "{ \"resourceType\": \"Bundle\",\n  \"total\": 1.50, \"entry\": [] }";
     const FHIR: &str = "content-type: application/fhir+json; charset=utf-8\r\n";
@@ -148,4 +163,19 @@ fn fhir_passes_through_unchanged_but_checked_and_recorded() {
     assert_eq!(first().send().outcome(), "500 50007");
     backend.script(|_| Answer::http(404, "", r#"{"rsp_code":"40403"}"#));
     assert_eq!(first().send().outcome(), "404 40403");
+}
+
+#[test]
+fn a_certificate_without_a_serial_number_is_registered_by_its_fingerprint() {
+    let mut sandbox = Sandbox::all_sector();
+    let (token, root) = (sandbox.tokens(BY_CI, &[]).access, &sandbox.manifest["tls_ca"]);
+    let shape = Shape { serial_numbers: Vec::new(), ..Shape::client("1") };
+    let [own, twin] = [(); 2].map(|()| Certified::new(&shape, Some(&Certified::read(root))));
+    let digest = openssl::sha::sha256(&own.chain[0].to_der().unwrap());
+    sandbox.register("RECIP00001", "serial_num", format!("sha256:{}", hex::encode(digest)).into());
+    sandbox.reconfigure(|_| {});
+    for (certificate, outcome) in [(own, "200 20001"), (twin, "401 40103")] {
+        let calls = Calls { client: certificate.as_recipient(&sandbox), to: BY_CI };
+        assert_eq!(calls.contracts(&token).send().outcome(), outcome);
+    }
 }

@@ -143,3 +143,44 @@ fn a_providers_suspension_and_refusal_reach_the_recipient_and_stay_with_the_cons
     assert_eq!(events[1], json!(["consent_suspended", "improper_means"]));
     assert_eq!(events[7], json!(["consent_refused", "third_party_rights"]));
 }
+
+#[test]
+fn a_refusal_at_the_grant_is_kept_with_its_consent_and_leaves_the_earlier_one() {
+    let told = |action: &'static str, ground: u8| {
+        move |_: &_| Answer::json(&json!({ "is_member": true, "action": action, "ground": ground }))
+    };
+    let (mut sandbox, backend) = (Sandbox::all_sector(), Backend::start(told("refuse", 10)));
+    let (calls, earlier) = (sandbox.calls(0, BY_CI), sandbox.tokens(BY_CI, &[]));
+    sandbox.reconfigure(|config| {
+        let provider = &mut config["providers"][BY_CI];
+        provider["data_endpoints"] = provider["endpoints"].take();
+        provider["endpoints"] = json!([backend.url()]);
+        provider["health_interval"] = "0s".into();
+    });
+    let draft = || calls.draft(&sandbox, &["comms.member"]);
+    let form = draft().sign(&sandbox);
+    assert_eq!(calls.signed(&form).send().expect(400, "40391")["stop_ground"], "10");
+    calls.signed(&form).send().oauth_error("invalid_grant", "SIGN_908");
+    calls.contracts(&earlier.access).send().success();
+
+    // Neither a stranger's signature nor a refusal that cannot be read leaves a consent.
+    let mut borrowed = draft();
+    borrowed.fields.set("username", sandbox.ci(1));
+    calls.submit(&sandbox, &borrowed).oauth_error("invalid_grant", "SIGN_002");
+    for (action, ground) in [("refuse", 12), ("suspend", 1)] {
+        backend.script(told(action, ground));
+        calls.submit(&sandbox, &draft()).expect(500, "50007");
+    }
+    let asked = json!({ "ci": sandbox.ci(0), "limit": 9 });
+    let listed = sandbox.platform().post("/v1/consents", &asked).send().success();
+    let [refused, kept] = &listed["consent_list"].as_array().unwrap()[..] else {
+        panic!("{listed}")
+    };
+    assert_eq!([&refused["stop_ground"], &kept["csi"]], ["10", earlier.csi()]);
+    let events = sandbox.history().into_iter().filter(|record| record["kind"] != "call");
+    let events: Value = events.map(|it| json!([it["kind"], it["reason"]])).collect();
+    assert_eq!(
+        events,
+        json!([["consent_granted", null], ["consent_refused", "excessive_repetition"]])
+    );
+}

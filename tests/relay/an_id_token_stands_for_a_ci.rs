@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use crate::harness::sector::{BY_CI, BY_ID_TOKEN, Calls, RELAY};
 use crate::harness::signing::base64;
-use crate::harness::{Answer, Backend, Reply, Sandbox, wait_until};
+use crate::harness::{Answer, Backend, Browser, Reply, Sandbox, text, wait_until};
 
 const KID: &str = "COMMS00002-1";
 
@@ -152,4 +152,22 @@ fn a_provider_fetches_its_own_recipients_credentials() {
     assert_eq!(all[0]["client_secret_sha256"], hash);
     assert_eq!(all[0]["redirect_uris"], json!([first.client.field("redirect_uri")]));
     assert_eq!(fetch(sandbox.calls(0, RELAY)).outcome(), "401 40104");
+}
+
+#[test]
+fn the_sandboxs_login_page_warns_against_misuse() {
+    let sandbox = Sandbox::all_sector();
+    let (calls, providers) = (sandbox.calls(0, BY_ID_TOKEN), &sandbox.manifest["providers"]);
+    let provider = providers.as_array().unwrap().iter().find(|it| it["org_code"] == BY_ID_TOKEN);
+    let query = [
+        ("response_type", "code"),
+        ("client_id", calls.credential("client_id")),
+        ("redirect_uri", calls.client.field("redirect_uri")),
+        ("state", "s"),
+        ("nonce", "n"),
+        ("hci", "h"),
+    ];
+    let url = url::Url::parse_with_params(text(&provider.unwrap()["login_url"]), query).unwrap();
+    let page = Browser::new(&sandbox).open(&url).body.clone();
+    assert!(page.contains("빌려주지") && page.contains("「정보통신망법」"), "{page}");
 }

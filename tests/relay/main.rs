@@ -11,6 +11,7 @@ mod a_data_call_passes_every_check_in_order;
 mod a_failing_provider_is_contained;
 mod a_mapped_provider_is_asked_and_paged_in_its_own_way;
 mod a_mapping_is_checked_and_tried_before_it_serves;
+mod a_refused_call_counts_for_its_service;
 mod a_reload_changes_all_or_nothing;
 mod a_reply_holds_only_what_the_consent_allows;
 mod a_resident_number_becomes_a_ci;

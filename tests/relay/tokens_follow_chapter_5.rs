@@ -6,7 +6,7 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use serde_json::{Value, json};
 
 use crate::harness::{
-    BANK, Browser, Certified, Client, Clock, Reply, Request, Sandbox, Shape, text,
+    BANK, Browser, Certified, Client, Clock, Reply, Request, Sandbox, Shape, text, wait_until,
 };
 
 const TOKEN: &str = "/oauth/2.0/token";
@@ -183,6 +183,22 @@ fn refreshing_changing_and_revoking_leave_at_most_one_pair() {
         events.map(|event| text(&event["kind"]).replace("consent_", "")).collect::<Vec<_>>(),
         ["granted", "granted", "changed", "withdrawn", "withdrawn"]
     );
+}
+
+#[test]
+fn an_expired_token_withdraws_its_consent_unless_it_has_been_replaced() {
+    let mut sandbox = Sandbox::start();
+    sandbox.reconfigure(|config| config["tokens"] = json!({ "access_lifetime": "1s" }));
+    let (recipient, first) = (sandbox.recipient(0), sandbox.tokens(BANK, &[]));
+    let second = refresh(&recipient, &first.refresh).send().json();
+    let access = text(&second["access_token"]);
+    wait_until("it has expired", || opens(&recipient, access) == "401 40101");
+
+    revoke(&recipient, &first.access).send().expect(200, "99999");
+    revoke(&sandbox.recipient(1), access).send().expect(200, "99999");
+    revoke(&recipient, access).send().data();
+    refresh(&recipient, &first.refresh).send().expect(400, "invalid_grant");
+    revoke(&recipient, access).send().expect(200, "99999");
 }
 
 #[test]

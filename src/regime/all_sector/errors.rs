@@ -116,7 +116,7 @@ fn meaning(refusal: &Refusal) -> (&'static str, &'static str) {
         R::OutOfScope | R::AssetNotConsented => ("data_not_allowed", "invalid_scope"),
         R::NotScheduled | R::OutsideScheduledHours => ("not_scheduled", "invalid_request"),
         R::PeriodTooWide | R::PeriodTooOld => ("period", "invalid_request"),
-        R::RateLimited { .. } | R::TooManyAtOnce | R::QuotaUsed { .. } | R::ProviderBusy => {
+        R::RateLimited { .. } | R::TooManyAtOnce | R::QuotaUsed { .. } => {
             ("quota", "temporarily_unavailable")
         }
         R::Maintenance { .. } => ("maintenance", "temporarily_unavailable"),
@@ -124,6 +124,8 @@ fn meaning(refusal: &Refusal) -> (&'static str, &'static str) {
         R::ProviderLate | R::Late => ("late", "temporarily_unavailable"),
         R::Unconvertible(_) => ("unconvertible", "server_error"),
         R::ProviderRefused(_) | R::Abandoned => ("server_error", "server_error"),
-        R::Overloaded | R::StoreUnavailable => ("unavailable", "temporarily_unavailable"),
+        R::ProviderBusy | R::Overloaded | R::StoreUnavailable => {
+            ("unavailable", "temporarily_unavailable")
+        }
     }
 }

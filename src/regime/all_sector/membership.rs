@@ -32,7 +32,7 @@ pub async fn answer<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Rep
     provider.is_open(call.now)?;
 
     let tran_id = visit.record.tran_id.unwrap_or_else(|| setup.new_tran_id());
-    let is_member = visit.ask_provider(provider.is_member(KnownAs::Ci(&ci), tran_id)).await?;
-    let member = (wire.name("is_member").to_owned(), is_member.to_string().into());
+    let told = visit.ask_provider(provider.membership(KnownAs::Ci(&ci), tran_id)).await?;
+    let member = (wire.name("is_member").to_owned(), told.is_member.to_string().into());
     Ok(Reply::success(visit.codes(), [member]))
 }

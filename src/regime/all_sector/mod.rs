@@ -36,7 +36,7 @@ use crate::relay::{Asked, Dialect, Endpoint, Regime, Reply, Visit};
 use support::{Request, consents, providers, provisions};
 use wire::{Api, Wire};
 
-/// A reply is due within 10 seconds (p. 89). The rest of them is for its record.
+/// A reply is due within 10 seconds (p. 90). The rest of them is for its record.
 const DEADLINE: Duration = Duration::from_millis(9500);
 
 pub const DIALECT: Dialect = Dialect {
@@ -86,6 +86,10 @@ impl Regime for AllSector {
         visit.call.header(headers::SOURCE)
     }
 
+    fn addressee(&self, call: &Call, _: Option<&Fields>) -> Option<OrgCode> {
+        call.header(headers::DESTINATION).ok()
+    }
+
     async fn answer<'a>(
         &self,
         endpoint: Own,
@@ -125,8 +129,6 @@ impl Regime for AllSector {
         call.expect(&api.method)?;
         let tran_id = visit.record.tran_id.ok_or(Refusal::BadHeader(headers::TX_ID))?;
         let provider = call.header(headers::DESTINATION)?;
-        // So that a call without a token still counts in its provider's statistics.
-        visit.provider(provider).ok();
         let api_type = *visit.record.api_type.insert(call.header(headers::API_TYPE)?);
         let mut fields = fields(call)?;
         if let Some((position, value)) = api.in_path.zip(route.in_path) {

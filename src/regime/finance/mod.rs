@@ -97,6 +97,10 @@ impl Regime for Finance {
             .ok_or(Refusal::BadHeader(tran_id::NAME))
     }
 
+    fn addressee(&self, _: &Call, fields: Option<&Fields>) -> Option<OrgCode> {
+        fields?.parse(ORG_CODE).ok()
+    }
+
     async fn answer<'a>(
         &self,
         endpoint: Own<'a>,
@@ -130,8 +134,6 @@ impl Regime for Finance {
             fields.add(Cow::Borrowed(&api.request.fields[position].name), value.into())?;
         }
         let provider = fields.parse(ORG_CODE)?;
-        // So that a call without a token still counts in its provider's statistics.
-        visit.provider(provider).ok();
         Ok(Asked { tran_id, token: call.bearer()?, api_type, provider, fields })
     }
 

@@ -1,6 +1,9 @@
 //! 개별인증-002, 003 and 004 (ch. 5.1.2 to 5.1.4): issuing, refreshing and revoking tokens.
 
+use std::sync::Arc;
+
 use http::{Method, StatusCode};
+use jiff::Timestamp;
 use serde_json::{Map, Value, json};
 
 use super::{errors, signed};
@@ -52,7 +55,11 @@ pub async fn issue<'a>(
 pub async fn revoke<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Reply, Refusal> {
     let client = Client::authenticate(caller, visit)?;
     let withdrawn = async {
-        let claims = client.own_token("token", visit).await?;
+        // The consent outlives an access token, and so must the means to withdraw it (ch. 3.2.1.2).
+        let (consent, claims) = client.own_token("token", Timestamp::MIN, visit).await?;
+        if visit.call.now.as_second() >= claims.exp {
+            consent.in_force(visit.call.now)?;
+        }
         let change =
             Change::Withdraw { token: Some(claims.jti), reason: REVOKED_BY_RECIPIENT.to_owned() };
         visit.relay.store.change_consent(claims.csi, change, visit.origin()).await
@@ -100,7 +107,7 @@ async fn refresh(
 ) -> Result<Map<String, Value>, Refusal> {
     const REISSUE: &str = "is_refresh_token_reissue";
     let reissues = is_v2 && client.fields.get(REISSUE).is_some() && client.fields.parse(REISSUE)?;
-    let claims = client.own_token("refresh_token", visit).await?;
+    let (_, claims) = client.own_token("refresh_token", visit.call.now, visit).await?;
     let new_refresh = reissues.then(TokenId::random);
     let tokens = Tokens { access: TokenId::random(), refresh: new_refresh.unwrap_or(claims.jti) };
     let change = Change::RotateTokens { refresh: claims.jti, tokens };
@@ -163,10 +170,15 @@ impl<'a> Client<'a> {
             && consent.parties.provider == self.provider.org_code
     }
 
-    /// The token in `field`, if it was issued to this service for this provider.
-    async fn own_token(&self, field: &str, visit: &mut Visit<'_>) -> Result<Claims, Refusal> {
-        match visit.consent_of(self.fields.require(field)?, self.caller).await {
-            Ok((consent, claims)) if self.holds(&consent) => Ok(claims),
+    /// The token in `field`, if it was issued to this service for this provider and was good `at`.
+    async fn own_token(
+        &self,
+        field: &str,
+        at: Timestamp,
+        visit: &mut Visit<'_>,
+    ) -> Result<(Arc<Consent>, Claims), Refusal> {
+        match visit.consent_as_at(self.fields.require(field)?, self.caller, at).await {
+            Ok((consent, claims)) if self.holds(&consent) => Ok((consent, claims)),
             // The client has proved who it is, so it is the token that is wrong.
             Ok(_) | Err(Refusal::SerialMismatch) => Err(Refusal::TokenMisdirected),
             Err(refusal) => Err(refusal),

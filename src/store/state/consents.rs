@@ -3,7 +3,7 @@
 use super::tables::{BY_SUBJECT, CONSENTS, EVIDENCE, LATEST, NONCES};
 use super::transaction::{Failure, Transaction};
 use super::{Source, figures, outbox};
-use crate::consent::{Cause, Change, Consent, Evidence, Ground, Parties};
+use crate::consent::{Cause, Change, Consent, Ending, Evidence, Ground, Parties};
 use crate::history::{Kind, Origin, Record};
 use crate::letter::{Envelope, Letter};
 use crate::names::ConsentId;
@@ -16,6 +16,12 @@ pub fn parties_key(parties: &Parties) -> Vec<u8> {
 }
 
 pub fn replace(batch: &mut Transaction, consent: &Consent, origin: Origin) -> Result<(), Failure> {
+    batch.put(&BY_SUBJECT, &[consent.parties.subject.0, consent.id.0].concat(), &())?;
+    // One that the provider refused at once takes the place of none.
+    if let Some(Ending { cause: Cause::Refused(ground), .. }) = consent.ending {
+        batch.record(ground_event(Kind::ConsentRefused, consent, ground, origin));
+        return save(batch, consent);
+    }
     let key = parties_key(&consent.parties);
     let earlier =
         batch.get(&LATEST, &key)?.map(|id| batch.get(&CONSENTS, &id.0)).transpose()?.flatten();
@@ -30,14 +36,13 @@ pub fn replace(batch: &mut Transaction, consent: &Consent, origin: Origin) -> Re
     }
     save(batch, consent)?;
     batch.put(&LATEST, &key, &consent.id)?;
-    batch.put(&BY_SUBJECT, &[consent.parties.subject.0, consent.id.0].concat(), &())?;
     batch.record(event(kind, consent, origin));
     // Otherwise whoever got the suspended consent improperly would only have to ask again.
     if let Some(ground) = suspension {
         let mut consent = consent.clone();
         consent.apply(&Change::Suspend(ground), origin.now)?;
         save(batch, &consent)?;
-        let event = suspend_event(&consent, ground, origin);
+        let event = ground_event(Kind::ConsentSuspended, &consent, ground, origin);
         batch.record(Record { tran_id: None, cause: Some(origin.tran_id), ..event });
     }
     Ok(())
@@ -75,11 +80,12 @@ pub fn change(
             let reason = Some(reason.clone().into());
             batch.record(Record { reason, ..event(Kind::ConsentWithdrawn, &consent, origin) });
         }
-        Change::Suspend(ground) => batch.record(suspend_event(&consent, *ground, origin)),
+        Change::Suspend(ground) => {
+            batch.record(ground_event(Kind::ConsentSuspended, &consent, *ground, origin));
+        }
         Change::Resume => batch.record(event(Kind::ConsentResumed, &consent, origin)),
         Change::Refuse(ground) => {
-            let reason = Some(ground.name().into());
-            batch.record(Record { reason, ..event(Kind::ConsentRefused, &consent, origin) });
+            batch.record(ground_event(Kind::ConsentRefused, &consent, *ground, origin));
         }
         Change::AddProvision(_)
         | Change::RedeemCode { .. }
@@ -128,6 +134,6 @@ fn event(kind: Kind, consent: &Consent, origin: Origin) -> Record {
     Record { consent_id: Some(consent.id), ..Record::event(kind, &consent.parties, origin) }
 }
 
-fn suspend_event(consent: &Consent, ground: Ground, origin: Origin) -> Record {
-    Record { reason: Some(ground.name().into()), ..event(Kind::ConsentSuspended, consent, origin) }
+fn ground_event(kind: Kind, consent: &Consent, ground: Ground, origin: Origin) -> Record {
+    Record { reason: Some(ground.name().into()), ..event(kind, consent, origin) }
 }

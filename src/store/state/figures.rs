@@ -10,10 +10,10 @@ use super::Source;
 use super::tables::{FIGURES, IN_FORCE, Table, Value};
 use super::transaction::{Failure, Transaction};
 use crate::consent::Consent;
-use crate::korea;
 use crate::names::OrgCode;
 use crate::stats::{self, Place, ServiceId, Tally, Week, WeekFigures};
 use crate::vault::Vault;
+use crate::{bounds, korea};
 
 /// Sorts before every provider's code.
 pub const TALLIED_KEY: &[u8] = b"#tallied";
@@ -103,16 +103,61 @@ pub fn recount_in_force(
 fn count_in_force(batch: &mut Transaction, consent: &Consent, sign: i64) -> Result<(), Failure> {
     let (days, parties) = (stats::days_in_force(consent), &consent.parties);
     let service = ServiceId { recipient: parties.recipient, client_id: parties.client_id.clone() };
-    batch.hold(&IN_FORCE, format!("{}/{}", parties.provider, parties.client_id).as_bytes())?;
+    hold_in_force(batch, parties.provider, &service)?;
     for (date, change) in [(days.start, sign), (days.end, -sign)] {
         let place = Place { provider: parties.provider, date, service: service.clone() };
-        let key = key(&place);
-        match batch.get(&IN_FORCE, &key)?.map_or(0, |(_, sum)| sum) + change {
-            0 => batch.delete(&IN_FORCE, &key),
-            sum => batch.put(&IN_FORCE, &key, &(place, sum))?,
-        }
+        add_in_force(batch, place, change)?;
     }
     Ok(())
+}
+
+fn add_in_force(batch: &mut Transaction, place: Place, change: i64) -> Result<(), Failure> {
+    let key = key(&place);
+    match batch.get(&IN_FORCE, &key)?.map_or(0, |(_, sum)| sum) + change {
+        0 => batch.delete(&IN_FORCE, &key),
+        sum => batch.put(&IN_FORCE, &key, &(place, sum))?,
+    }
+    Ok(())
+}
+
+/// The places in `table` that lie before `horizon`, up to one step of a sweep.
+pub fn before<V: Value>(
+    source: &dyn Source,
+    vault: &Vault,
+    table: &Table<(Place, V)>,
+    horizon: Date,
+) -> Result<Vec<Place>> {
+    // '0' follows the slash and `TALLIED_KEY`, so each scan starts at a provider's first day.
+    let (mut old, mut next) = (Vec::new(), Some("0".to_owned()));
+    while let Some(from) = next.take() {
+        source.scan(table, from.as_bytes(), vault, |(place, _)| {
+            if place.date >= horizon {
+                next = Some(format!("{}0", place.provider));
+                return Break(());
+            }
+            old.push(place);
+            if old.len() < bounds::SWEEP_STEP { Continue(()) } else { Break(()) }
+        })?;
+    }
+    Ok(old)
+}
+
+/// Drops a place's figures. Its change in the consents in force still counts, so it moves to `horizon`.
+pub fn forget(batch: &mut Transaction, place: Place, horizon: Date) -> Result<(), Failure> {
+    let key = key(&place);
+    batch.delete(&FIGURES, &key);
+    hold_in_force(batch, place.provider, &place.service)?;
+    let Some((_, change)) = batch.get(&IN_FORCE, &key)? else { return Ok(()) };
+    batch.delete(&IN_FORCE, &key);
+    add_in_force(batch, Place { date: horizon, ..place }, change)
+}
+
+fn hold_in_force(
+    batch: &mut Transaction,
+    provider: OrgCode,
+    service: &ServiceId,
+) -> Result<(), Failure> {
+    batch.hold(&IN_FORCE, format!("{provider}/{}", service.client_id).as_bytes())
 }
 
 fn key(Place { provider, date, service }: &Place) -> Vec<u8> {

@@ -5,12 +5,16 @@
 
 use anyhow::Result;
 use jiff::Timestamp;
+use jiff::civil::Date;
 
-use super::tables::{ATTEMPTS, CONSENTS, LOGINS, NONCES, SLOTS, SWEPT, Table, Value};
+use super::tables::{
+    ATTEMPTS, CONSENTS, FIGURES, IN_FORCE, LOGINS, NONCES, SLOTS, SWEPT, Table, Value,
+};
 use super::transaction::{Failure, Transaction};
-use super::{Engine, consents};
+use super::{Engine, consents, figures};
 use crate::consent::{Attempts, Consent, Login};
 use crate::limits::Slot;
+use crate::stats::Week;
 use crate::{bounds, korea};
 
 pub const SWEPT_KEY: &[u8] = b"swept";
@@ -68,7 +72,31 @@ pub async fn sweep(store: &impl Engine, now: Timestamp, cutoff: Timestamp) -> Re
         },
     )
     .await?;
+    let oldest_sent = Week::containing(today).plus(-bounds::STATISTICS_WEEKS).first_day();
+    sweep_figures(store, oldest_sent.min(korea::date(cutoff))).await?;
     Ok(store.transact(move |batch| batch.put(&SWEPT, SWEPT_KEY, &today)).await?)
+}
+
+async fn sweep_figures(store: &impl Engine, horizon: Date) -> Result<()> {
+    loop {
+        let old = store.survey(move |source, vault| {
+            let old = figures::before(source, vault, &FIGURES, horizon)?;
+            if old.is_empty() {
+                figures::before(source, vault, &IN_FORCE, horizon)
+            } else {
+                Ok(old)
+            }
+        });
+        let old = old.await?;
+        if old.is_empty() {
+            return Ok(());
+        }
+        store
+            .transact(move |batch| {
+                old.into_iter().try_for_each(|it| figures::forget(batch, it, horizon))
+            })
+            .await?;
+    }
 }
 
 /// A value that cannot be read is passed over, and reported at the end.

@@ -14,6 +14,10 @@ const STYLE: &str = "\
     [type=text],[type=password],button{box-sizing:border-box;width:100%;padding:.7rem;font:inherit}\
     button{margin-top:.6rem}[role=alert]{color:#b00020}";
 
+/// The two warnings that the all-sector guideline requires of a login page (p. 26).
+const WARNING: &str = "아이디와 비밀번호는 본인만 쓰고, 다른 사람에게 알려 주거나 빌려주지 마세요. \
+    남의 인증정보로 전송을 요구하면 「정보통신망법」 등에 따른 처벌 대상이 될 수 있습니다.";
+
 pub const WRONG_PASSWORD: &str = "아이디 또는 비밀번호가 맞지 않습니다.";
 pub const WRONG_ADDRESS: &str = "잘못된 주소입니다. 마이데이터 서비스에서 다시 시작해 주세요.";
 
@@ -58,6 +62,7 @@ pub fn login(
 <button name="action" value="login">로그인</button>
 <button name="action" value="cancel" formnovalidate>취소</button>
 </form>
+<p>{WARNING}</p>
 <p>시험용 가상 기관입니다. 아이디 {login}, 비밀번호 {password} 계정을 쓸 수 있습니다.</p>"#
     );
     frame(status, provider, "로그인", &content)

@@ -1,0 +1,55 @@
+//! Whose failure a refused call is.
+//!
+//! The statistics count failures by provider and service (ch. 7.1.5, guideline p. 94), but a call may
+//! be refused before either has been read. This reads them for its record, and decides nothing.
+
+use jiff::Timestamp;
+
+use super::{Regime, Visit};
+use crate::fields::Fields;
+use crate::names::{ClientId, OrgCode};
+use crate::refusal::Refusal;
+use crate::registry::Role;
+
+impl Visit<'_> {
+    pub(super) async fn attribute(
+        &mut self,
+        regime: &impl Regime,
+        refusal: &Refusal,
+        is_data: bool,
+    ) {
+        let (call, registry) = (self.call, self.registry);
+        let caller = self.record.caller.and_then(|code| registry.institution(code));
+        let Some(caller) = caller.filter(|it| it.acts_as(Role::Recipient)) else { return };
+        let is_placed = self.record.provider.is_some() && self.record.client_id.is_some();
+        if is_placed || self.record.api_code.is_none() || refusal.is_internal() {
+            return;
+        }
+        let fields = call.parameters().or_else(|_| Fields::from_form(call.form()?));
+        let fields = fields.or_else(|_| Fields::from_json(call.json()?)).ok();
+        let named = regime.addressee(call, fields.as_ref());
+        if let Some(code) = named {
+            self.provider(code).ok();
+        }
+        if is_data {
+            self.record.api_type = call.header("x-api-type").ok();
+            self.note_token(caller.org_code, named).await;
+        } else if self.record.client_id.is_none() {
+            let is_own = |id: &ClientId| {
+                registry.service(id).is_some_and(|it| it.org_code == caller.org_code)
+            };
+            self.record.client_id = fields.and_then(|it| it.parse("client_id").ok()).filter(is_own);
+        }
+    }
+
+    /// A token of the caller's own names its consent, even after it has expired.
+    async fn note_token(&mut self, caller: OrgCode, named: Option<OrgCode>) -> Option<()> {
+        let claims = self.setup.issuer.verify(self.call.bearer().ok()?, Timestamp::MIN).ok();
+        let claims = claims.filter(|claims| claims.aud == caller)?;
+        let consent = self.relay.store.consent(claims.csi).await.ok()??;
+        named.is_none_or(|code| code == consent.parties.provider).then(|| {
+            self.record.token_id = Some(claims.jti);
+            self.record.note_consent(&consent);
+        })
+    }
+}
