@@ -98,16 +98,25 @@ if [ ! -e $policy ]; then
 fi
 
 "${as_root[@]}" apt-get update -qq
-"${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
-    apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+status=0
+said=$("${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+    apt-get install -y -qq --no-install-recommends "${missing[@]}" 2>&1) || status=$?
 
-# Nor should they start at the next boot. Only what was missing a moment ago is touched.
-program systemctl >/dev/null || exit 0
+# Nor should they start at the next boot, even if another package failed. Only what was missing a
+# moment ago is touched.
 for package in "${missing[@]}"; do
     case $package in
     haproxy | nginx-light | postgresql | prometheus | slapd)
-        "${as_root[@]}" systemctl disable --quiet "${package%-light}.service"
-        [ ! -d /run/systemd/system ] || "${as_root[@]}" systemctl stop "${package%-light}.service"
+        unit=${package%-light}.service
+        program systemctl >/dev/null || continue
+        "${as_root[@]}" systemctl disable --quiet "$unit" || [ $status -ne 0 ]
+        [ ! -d /run/systemd/system ] || "${as_root[@]}" systemctl stop "$unit" || [ $status -ne 0 ]
         ;;
     esac
 done
+
+if [ $status -ne 0 ]; then
+    grep -Ev '^(Selecting|Preparing|Unpacking|Setting up|\(Reading)' <<<"$said" >&2
+    echo "The installation failed. Mend the above, run 'sudo apt-get -f install', and try again." >&2
+    exit 1
+fi
