@@ -5,7 +5,7 @@ export ROCKSDB_STATIC := 1
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 BIN := $(TARGET)/release
 
-.PHONY: build demo test check bench package prove rocksdb
+.PHONY: build demo test check audit bench package prove rocksdb
 
 build: rocksdb
 	@cargo build --locked --release
@@ -22,6 +22,12 @@ check: rocksdb
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	ops/build/shellcheck.sh
+
+# Needs the network, for the advisories. Its tool is installed beside the build.
+audit:
+	cargo install --quiet --locked --debug --root $(TARGET)/tools cargo-deny@0.20.2
+	$(TARGET)/tools/bin/cargo-deny --locked check bans licenses sources
+	$(TARGET)/tools/bin/cargo-deny --locked check advisories
 
 bench: rocksdb
 	@ops/build/packages.sh bench
