@@ -11,8 +11,8 @@ use serde::de::DeserializeOwned;
 use crate::admin::{Client, Desk, Errand, Operator, Request};
 use crate::config::Config;
 use crate::regime;
-use crate::store::Storage;
 use crate::store::rocks::{Reader, Rocks};
+use crate::store::{Storage, postgres};
 use crate::vault::Vault;
 
 pub fn run<T: DeserializeOwned>(config: &Config, errand: Errand) -> Result<T> {
@@ -25,6 +25,7 @@ pub fn run<T: DeserializeOwned>(config: &Config, errand: Errand) -> Result<T> {
 pub fn run_here<T: DeserializeOwned>(config: &Config, errand: Errand) -> Result<T> {
     Reader::expect_store(&config.data_dir)?;
     expect_owner(&config.data_dir)?;
+    postgres::refuse_later(config.postgres.as_ref())?;
     let open =
         if matches!(errand, Errand::Reseal { .. }) { Rocks::open_and_reseal } else { Rocks::open };
     let dialect = regime::dialect(config.regime);

@@ -20,8 +20,8 @@ use crate::pages::Pages;
 use crate::regime::all_sector::AllSector;
 use crate::regime::finance::Finance;
 use crate::relay::{Partner, Relay};
-use crate::store::Storage;
 use crate::store::rocks::{Rocks, Upkeep};
+use crate::store::{Storage, postgres};
 use crate::{logging, portal};
 use reloader::Reloader;
 
@@ -33,6 +33,7 @@ pub fn run(file: &ConfigFile) -> Result<()> {
     // Before the loading, or a reload that came during the start would end the process.
     let hang_ups = runtime.block_on(async { signal(SignalKind::hangup()) })?;
     let loaded = check::load(&file.config)?;
+    postgres::refuse_later(loaded.setup.config.postgres.as_ref())?;
     let _log = logging::start(loaded.setup.config.log);
     // A panic half-way through a call must not leave a relay that serves on without its history.
     let report = std::panic::take_hook();

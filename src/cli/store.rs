@@ -64,6 +64,7 @@ fn migrate(config: &Config) -> Result<String> {
     let (database, vault) = (database(config)?, Arc::new(errand::vault(config)?));
     Reader::expect_store(&config.data_dir)?;
     errand::expect_owner(&config.data_dir)?;
+    postgres::refuse_later(Some(database))?;
     let joiner = Joiner::new(config, database, &vault)?;
     let cluster = Cluster::new(database, Arc::clone(&vault))?;
     let local = Rocks::open(&config.data_dir, vault)?;

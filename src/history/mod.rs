@@ -7,6 +7,7 @@
 mod archive;
 mod block;
 mod filter;
+mod later;
 mod parcel;
 mod record;
 mod seal;

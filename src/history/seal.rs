@@ -13,7 +13,7 @@ use super::Chain;
 use crate::seal_keys::{KEY_ID_BYTES, PublicKeys, SealKeys, Signature};
 use crate::{files, korea};
 
-const FORMAT: &str = "mydata-relay-seal/1";
+pub(super) const FORMAT: &str = "mydata-relay-seal/1";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Seal {

@@ -34,6 +34,11 @@ pub struct Manifest {
     pub files: BTreeMap<PathBuf, String>,
 }
 
+#[derive(Deserialize)]
+struct Versioned {
+    format: u32,
+}
+
 /// Told the bytes copied, and the bytes in all.
 type OnProgress<'a> = &'a mut dyn FnMut(u64, u64);
 
@@ -140,9 +145,11 @@ impl Manifest {
         let path = backup.join(MANIFEST);
         let text = files::read_text(&path)
             .with_context(|| format!("{} is no finished backup", backup.display()))?;
-        let manifest: Self = serde_json::from_str(&text)
-            .with_context(|| format!("{} is damaged", path.display()))?;
-        ensure!(manifest.format == FORMAT, "{} is from a later release", backup.display());
+        let damaged = || format!("{} is damaged", path.display());
+        // Before the rest, which a later format may arrange in another way.
+        let Versioned { format } = serde_json::from_str(&text).with_context(damaged)?;
+        ensure!(format == FORMAT, "{} is from a later release", backup.display());
+        let manifest: Self = serde_json::from_str(&text).with_context(damaged)?;
         let shelf = Shelf::of(Path::new(""));
         let folders = [Path::new(STORE_FOLDER), &shelf.segments, &shelf.archive];
         for name in manifest.files.keys() {

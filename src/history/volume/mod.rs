@@ -29,7 +29,7 @@ use crate::draft::Draft;
 use crate::seal_keys::{PublicKeys, SealKeys, Signature};
 
 /// Ends the file, and starts what is signed. Its digit is the format's version.
-const FORMAT: &[u8] = b"mydata-relay-volume/1";
+pub(super) const FORMAT: &[u8] = b"mydata-relay-volume/1";
 /// The summary, padded with zeros.
 const SUMMARY_BYTES: usize = 256;
 const FOOTER_BYTES: usize = SUMMARY_BYTES + size_of::<Signature>() + FORMAT.len();

@@ -3,6 +3,7 @@
 use anyhow::{Context, Result, ensure};
 
 use super::session::Session;
+use crate::config::PostgresConfig;
 use crate::store::state::tables::{FAMILIES, HISTORY};
 
 /// A released one never changes. A new one goes last.
@@ -16,6 +17,13 @@ pub fn table(family: &str) -> String {
 /// The column families that are tables of keys and values in PostgreSQL too.
 pub fn families() -> impl Iterator<Item = &'static str> {
     FAMILIES.iter().copied().filter(|family| *family != HISTORY)
+}
+
+/// Blocks. Call it before a node's own store is opened, which writes to it. A database that is out of
+/// reach is left to whoever needs it.
+pub fn refuse_later(config: Option<&PostgresConfig>) -> Result<()> {
+    let session = config.and_then(|config| Session::open(config).ok());
+    session.map_or(Ok(()), |session| session.version().map(drop))
 }
 
 impl Session {

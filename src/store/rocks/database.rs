@@ -161,6 +161,7 @@ impl Source for Database {
 
 impl Reader {
     pub fn finds_store(data_dir: &Path) -> Result<bool> {
+        super::later::refuse_store(data_dir)?;
         let path = data_dir.join(STORE_FOLDER);
         path.join("CURRENT").try_exists().with_context(|| format!("cannot read {}", path.display()))
     }

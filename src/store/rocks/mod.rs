@@ -2,6 +2,7 @@
 
 mod cache;
 mod database;
+mod later;
 mod member;
 mod queue;
 mod reader;
@@ -64,6 +65,7 @@ struct Shared {
 
 impl Rocks {
     pub fn open(data_dir: &Path, vault: Arc<Vault>) -> Result<Self> {
+        later::refuse(data_dir)?;
         let database = Database::open(data_dir, &vault)?;
         let seal = database.check_seal(&vault.seal_keys()).with_context(|| {
             format!(
@@ -76,6 +78,7 @@ impl Rocks {
 
     /// Signs the history as it is now, whatever its last seal said.
     pub fn open_and_reseal(data_dir: &Path, vault: Arc<Vault>) -> Result<Self> {
+        later::refuse(data_dir)?;
         let database = Database::open(data_dir, &vault)?;
         database.check_volumes()?;
         let seal = database.seal(&vault.seal_keys())?;
