@@ -199,7 +199,9 @@ pub(super) async fn refused(
     let Some((stop, consent)) = stop.zip(permit.consent()) else {
         return Refusal::ProviderRefused(code);
     };
-    let stopped = visit.relay.store.change_consent(consent.id, stop, visit.origin()).await;
+    // The consent may have been changed while the provider was being asked.
+    let stopped =
+        visit.relay.store.change_latest_consent(&consent.parties, stop, visit.origin()).await;
     let why =
         stopped.and_then(|consent| consent.in_force(visit.call.now).and(consent.not_suspended()));
     why.err().unwrap_or(Refusal::ProviderRefused(code))

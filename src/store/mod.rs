@@ -67,6 +67,14 @@ pub trait Store: Duties {
         origin: Origin,
     ) -> Result<Consent, Refusal>;
 
+    /// As [`Self::change_consent`], to whichever consent between `parties` is the last by then.
+    async fn change_latest_consent(
+        &self,
+        parties: &Parties,
+        change: Change,
+        origin: Origin,
+    ) -> Result<Consent, Refusal>;
+
     async fn open_login(&self, login: Login) -> Result<(), Refusal>;
 
     async fn login(&self, id: LoginId) -> Result<Option<Login>, Refusal>;

@@ -184,3 +184,20 @@ fn a_refusal_at_the_grant_is_kept_with_its_consent_and_leaves_the_earlier_one() 
         json!([["consent_granted", null], ["consent_refused", "excessive_repetition"]])
     );
 }
+
+#[test]
+fn a_stop_is_not_dodged_by_changing_the_consent_while_the_provider_answers() {
+    let stop = json!({ "rsp_code": "40301", "action": "suspend", "ground": 7 }).to_string();
+    let backend = Backend::start(move |_| Answer::http(403, "", &stop));
+    let sandbox =
+        Sandbox::start_with(|up| up.args(["--regime", "all-sector", "--backend", &backend.url()]));
+    let (calls, tokens) = (sandbox.calls(0, BY_CI), sandbox.tokens(BY_CI, &[]));
+    backend.hold();
+    let mut under_way = calls.contracts(&tokens.access).begin();
+    backend.wait_for(1);
+    let changed = sandbox.tokens(BY_CI, &[]);
+    backend.release();
+    under_way.reply().expect(403, "40392");
+    calls.contracts(&changed.access).send().expect(403, "40392");
+    assert_eq!(backend.received().len(), 1);
+}

@@ -73,10 +73,10 @@ async fn stop(caller: Caller<'_>, visit: &mut Visit<'_>) -> Result<Reply, Refusa
     let store = &visit.relay.store;
     let consent = store.consent(id).await?.filter(|it| it.parties.provider == caller.org_code());
     let consent = consent.ok_or(Refusal::NoSuchConsent)?;
-    // A changed consent inherits a suspension, and the provider may never have seen its id.
-    let consent = store.latest_consent(&consent.parties).await?.unwrap_or(consent);
     visit.record.note_consent(&consent);
-    store.change_consent(consent.id, change, visit.origin()).await?;
+    // A changed consent inherits a suspension, and the provider may never have seen its id.
+    let changed = store.change_latest_consent(&consent.parties, change, visit.origin()).await?;
+    visit.record.note_consent(&changed);
     Ok(Reply::success(visit.codes(), []))
 }
 

@@ -63,6 +63,20 @@ impl<E: Engine> Store for E {
         self.transact(move |batch| consents::change(batch, id, &change, origin)).await
     }
 
+    async fn change_latest_consent(
+        &self,
+        parties: &Parties,
+        change: Change,
+        origin: Origin,
+    ) -> Result<Consent, Refusal> {
+        let key = consents::parties_key(parties);
+        self.transact(move |batch| {
+            let id = batch.get(&LATEST, &key)?.ok_or(Refusal::NoSuchConsent)?;
+            consents::change(batch, id, &change, origin)
+        })
+        .await
+    }
+
     async fn open_login(&self, login: Login) -> Result<(), Refusal> {
         self.transact(move |batch| batch.put(&LOGINS, &login.id.0, &login)).await
     }
