@@ -65,6 +65,9 @@ impl Issuer {
             return Err(Refusal::UnsupportedScope);
         }
         let service = caller.service_of_token(&claims.client_id)?;
+        if service.provider.is_some() {
+            return Err(Refusal::OutOfCredential);
+        }
         if claims.jti != stamped(claims.jti, service, vault) {
             return Err(Refusal::TokenRetired);
         }

@@ -64,13 +64,17 @@ fn a_support_token_has_the_listed_claims_and_opens_only_its_holders_apis() {
     assert_eq!(sandbox.calls(0, BY_CI).contracts(&recipient.token).send().outcome(), "401 40101");
 
     let status = || recipient.get("/v1/status?org_code=RELAY00001").send().outcome();
-    assert_eq!(status(), "200 20001");
-    sandbox.sync(|lists| {
-        let mut all = lists["credentials"].as_array_mut().unwrap().iter_mut();
-        all.find(|it| it["client_id"] == "lifebook-support").unwrap()["client_secret"] =
-            "new".into();
-    });
-    assert_eq!(status(), "401 40101");
+    for (name, value, outcome) in [
+        ("snd_org_code", BY_CI, "401 40104"),
+        ("snd_org_code", "", "200 20001"),
+        ("client_secret", "new", "401 40101"),
+    ] {
+        sandbox.sync(|lists| {
+            let mut all = lists["credentials"].as_array_mut().unwrap().iter_mut();
+            all.find(|it| it["client_id"] == "lifebook-support").unwrap()[name] = value.into();
+        });
+        assert_eq!(status(), outcome, "{name}");
+    }
 }
 
 #[test]
