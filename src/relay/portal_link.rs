@@ -24,6 +24,8 @@ const ASSUMED_LIFETIME: Duration = Duration::from_hours(1);
 const LONGEST_LIFETIME: Duration = Duration::from_hours(365 * 24);
 /// Of the portal's own words in an error.
 const QUOTED_CHARACTERS: usize = 200;
+/// The shortest word that is taken for a secret there.
+const SECRET_BYTES: usize = 10;
 
 pub struct Link {
     pub config: PortalConfig,
@@ -117,11 +119,15 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    /// The portal's own words on a reply, fit for a log.
+    /// The portal's own words on a reply, fit for a log. It may repeat a token or a secret, in any
+    /// encoding, so no long word with a digit is shown.
     fn quote(&self, body: &Value) -> String {
         let parts = ["rsp_code", "rsp_msg", "error", "error_description"];
         let words: Vec<_> = parts.iter().filter_map(|name| body[name].as_str()).collect();
         let words = words.join(" ").replace(self.link.client_secret.expose(), "..");
+        let is_secret = |word: &str| word.len() >= SECRET_BYTES && word.contains(char::is_numeric);
+        let words = words.split(' ').map(|word| if is_secret(word) { ".." } else { word });
+        let words = words.collect::<Vec<_>>().join(" ");
         format!("{:?}", words.chars().take(QUOTED_CHARACTERS).collect::<String>())
     }
 

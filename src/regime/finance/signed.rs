@@ -137,8 +137,9 @@ fn check_tx_id(tx_id: &str, codes: [OrgCode; 4]) -> Result<(), Refusal> {
     if is_right {
         return Ok(());
     }
+    // `ca_code` is still only the caller's word, and may be anything.
     let form =
-        format!("is not MD_{recipient}_{provider}_{relay}_{ca}_YYYYMMDDhhmmss_ and 12 digits");
+        format!("is not MD_{recipient}_{provider}_{relay}_<ca_code>_YYYYMMDDhhmmss_ and 12 digits");
     Err(Refusal::bad_field(TX_ID, form))
 }
 
