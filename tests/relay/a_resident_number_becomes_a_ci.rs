@@ -1,13 +1,12 @@
 //! 전송요구-008 and 009: the window, the provider's check, the conversion, and the one-time code.
 
-use std::fs;
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::harness::sector::{BY_CI, BY_ID_TOKEN, HOSPITAL};
+use crate::harness::stored::files;
 use crate::harness::support::{BY_NUMBER, Window};
 use crate::harness::{
     Answer, Backend, Browser, Chromium, Clock, Database, Reply, Request, Sandbox, text, wait_until,
@@ -34,13 +33,6 @@ fn steps(sandbox: &Sandbox) -> String {
     events.retain(|it| it["kind"] == "number_consented" || it["kind"] == "ci_conversion");
     let names = events.iter().map(|it| it["reason"].as_str().unwrap_or(text(&it["kind"])));
     names.collect::<Vec<_>>().join(" ")
-}
-
-fn contents(path: &Path) -> Vec<u8> {
-    match path.read_dir() {
-        Ok(entries) => entries.flat_map(|entry| contents(&entry.unwrap().path())).collect(),
-        Err(_) => fs::read(path).unwrap_or_default(),
-    }
 }
 
 #[test]
@@ -199,16 +191,16 @@ fn no_number_is_in_the_data_folder_the_log_the_metrics_or_the_history() {
     let echo = Backend::start(|asked| Answer::http(500, "", &asked.body));
     let mut seen = sandbox.admin("/metrics").unwrap().body.clone().into_bytes();
     // Before a restart the store's log is not yet compressed.
-    seen.extend(contents(&sandbox.path("data")));
+    seen.extend(files(&sandbox.path("data")).into_values().flatten());
     for party in ["/identity_agency/url", "/providers/COMMS00003/endpoints/0"] {
         sandbox.reconfigure(|config| *config.pointer_mut(party).unwrap() = echo.url().into());
         sandbox.window(0).enter(&numbers[0], &[]);
-        seen.extend(contents(&sandbox.path("data")));
+        seen.extend(files(&sandbox.path("data")).into_values().flatten());
     }
     assert!(steps(&sandbox).ends_with("agency_failed number_consented provider_failed"));
     seen.extend(sandbox.operate(&["history", "export"]).bytes());
     sandbox.stop_relay(Signal::TERM);
-    seen.extend(contents(&sandbox.path("data")));
+    seen.extend(files(&sandbox.path("data")).into_values().flatten());
     seen.extend(sandbox.log().bytes());
 
     let holds = |text: &str| memchr::memmem::find(&seen, text.as_bytes()).is_some();

@@ -144,7 +144,8 @@ fn no_reply_leaves_before_its_sync_and_a_stalled_disk_fails_closed() {
     let syncs = || fs::read_to_string(&trace).unwrap().matches(".log>").count();
     deposit.call().send().data();
 
-    let calls: Vec<_> = (0..crate::harness::endure::scale(20, 2_000)).map(|_| deposit.call()).collect();
+    let calls: Vec<_> =
+        (0..crate::harness::endure::scale(20, 2_000)).map(|_| deposit.call()).collect();
     backend.hold();
     let mut waiting: Vec<_> = calls.iter().map(Request::begin).collect();
     backend.wait_for(calls.len());

@@ -2,6 +2,8 @@
 
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking, in its harness too")]
 
+mod a_later_releases_store_is_refused_untouched;
+mod a_released_store_opens_whole;
 mod harness;
 
 mod a_backup_restores_and_keys_rotate;
@@ -34,13 +36,17 @@ mod every_call_leaves_one_synced_record;
 mod imports_point_down_the_layers;
 mod init_and_doctor_lead_to_a_serving_relay;
 mod no_answer_from_a_joint_ca_means_no_token;
+mod nothing_secret_is_left_anywhere;
 mod old_records_are_archived_and_then_removed;
 mod only_a_registered_certificate_and_address_get_in;
 mod only_listed_devices_and_lines_speak_for_a_caller;
+mod only_the_intended_callers_get_through;
 mod operators_find_records_and_are_recorded;
 mod operators_see_how_the_relay_is_doing;
 mod operators_suspend_and_revoke_consents;
 mod prometheus_runs_every_alert_and_dashboard_query;
+mod released_names_stay;
+mod released_routes_stay;
 mod several_nodes_serve_as_one;
 mod statistics_equal_a_recount_of_the_history;
 mod statistics_reach_the_portal_each_monday;
@@ -53,6 +59,7 @@ mod the_platform_asks_about_a_subjects_consents;
 mod the_portal_calls_the_support_apis;
 mod the_readme_runs_as_written;
 mod the_registry_follows_the_portal;
+mod the_relay_agrees_with_a_model_of_the_standard;
 mod the_relay_follows_and_reports_to_the_platform;
 mod the_sandbox_runs_every_support_api;
 mod three_nodes_behind_haproxy_outlast_five_faults;

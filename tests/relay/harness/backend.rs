@@ -93,6 +93,11 @@ impl Backend {
         self.shared.received.lock().clone()
     }
 
+    /// The requests so far, which it then forgets.
+    pub fn take_received(&self) -> Vec<Message> {
+        std::mem::take(&mut self.shared.received.lock())
+    }
+
     #[track_caller]
     pub fn wait_for(&self, requests: usize) {
         wait_until("the provider is asked", || self.shared.received.lock().len() >= requests);

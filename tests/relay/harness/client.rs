@@ -60,6 +60,12 @@ impl Client {
         }
     }
 
+    /// The same client of another listener.
+    pub fn at(mut self, url: &str) -> Self {
+        url.rsplit('/').next().unwrap().clone_into(&mut self.address);
+        self
+    }
+
     pub fn field(&self, name: &str) -> &str {
         text(&self.party[name])
     }

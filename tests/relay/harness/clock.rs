@@ -8,7 +8,7 @@ use rustix::process::Signal;
 
 use super::{Sandbox, faketime};
 
-pub struct Clock(PathBuf);
+pub struct Clock(pub(super) PathBuf);
 
 impl Clock {
     /// Restarts the relay at `time`.
@@ -36,8 +36,17 @@ impl Clock {
 
     /// Sets it to so many seconds from the real time.
     pub fn shift(&self, seconds: i64) {
+        self.write(&format!("{seconds:+}"));
+    }
+
+    /// Stops it at `time`, for a relay whose zone is UTC.
+    pub fn freeze(&self, time: Timestamp) {
+        self.write(&time.strftime("%F %T").to_string());
+    }
+
+    fn write(&self, setting: &str) {
         let draft = self.0.with_extension("draft");
-        fs::write(&draft, format!("{seconds:+}\n")).unwrap();
+        fs::write(&draft, format!("{setting}\n")).unwrap();
         fs::rename(draft, &self.0).unwrap();
     }
 }

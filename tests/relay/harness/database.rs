@@ -109,7 +109,7 @@ impl Database {
         self.try_run(program, arguments).unwrap_or_else(|error| panic!("{program}: {error}"));
     }
 
-    fn try_run(&self, program: &str, arguments: &[&str]) -> Result<String, String> {
+    pub fn try_run(&self, program: &str, arguments: &[&str]) -> Result<String, String> {
         let output = self.command(program).args(arguments).output();
         let output = output.unwrap_or_else(|error| panic!("{program}: {error}"));
         let [out, err] =

@@ -2,6 +2,7 @@
 
 mod backend;
 mod browser;
+pub mod catalogue;
 mod chromium;
 mod client;
 mod clock;
@@ -9,6 +10,7 @@ mod cluster;
 mod database;
 mod deposit;
 pub mod endure;
+mod fixture;
 mod http;
 mod http2;
 mod load;
@@ -17,8 +19,11 @@ mod pki;
 pub mod portal;
 mod process;
 mod sandbox;
+pub mod scripted;
 pub mod sector;
 pub mod signing;
+pub mod snapshot;
+pub mod stored;
 pub mod support;
 
 pub use backend::{Answer, Backend};
@@ -29,6 +34,7 @@ pub use clock::Clock;
 pub use cluster::{Cluster, Line};
 pub use database::{Database, free_port};
 pub use deposit::{Deposit, TRANSACTIONS, rows};
+pub use fixture::Fixture;
 pub use http::{Message, Reply};
 pub use http2::Http2;
 pub use load::Load;

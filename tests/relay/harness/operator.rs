@@ -4,9 +4,16 @@ use std::path::PathBuf;
 
 use serde_json::Value;
 
-use super::{BANK, Request, Sandbox, Tokens, run};
+use super::{BANK, Client, Request, Sandbox, Tokens, run};
 
 impl Sandbox {
+    /// A browser with an operator's certificate, at the console.
+    pub fn operator(&self) -> Client {
+        let mut party = self.manifest["operator"].clone();
+        party["org_code"] = "OPERATOR01".into();
+        self.client(&party, 'M').at(self.node("admin_url"))
+    }
+
     /// What a command that must succeed prints.
     pub fn operate(&self, arguments: &[&str]) -> String {
         run(&mut self.command(arguments))

@@ -1,0 +1,104 @@
+//! Each release's configuration, keys, data and backup, as `tests/fixtures/make.sh` left them.
+
+use std::fs::{self, File};
+
+use serde_json::{Deserializer, Value};
+
+use crate::harness::stored::files;
+use crate::harness::{Fixture, Process, run, text, wait_until};
+
+/// Whether `now` has all that `released` had. An object may have gained members.
+fn holds(now: &Value, released: &Value) -> bool {
+    match (now, released) {
+        (_, Value::Object(members)) => members.iter().all(|(name, it)| holds(&now[name], it)),
+        (Value::Array(now), Value::Array(released)) => {
+            now.len() == released.len() && now.iter().zip(released).all(|(a, b)| holds(a, b))
+        }
+        _ => now == released,
+    }
+}
+
+/// A line for each probe in `file` that does not give what it gave in its release.
+fn failed_probes(fixture: &Fixture, file: &str) -> Vec<String> {
+    let failure = |line: &str| {
+        let probe: Value = serde_json::from_str(line).unwrap();
+        let words: Vec<_> = probe["run"].as_array().unwrap().iter().map(text).collect();
+        let output = fixture.command(&words).output().unwrap();
+        let [out, err] = [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));
+        let is_as_released = if let Some(released) = probe["prints"].as_array() {
+            // The history has grown by the probes' own records.
+            let mut printed = Deserializer::from_str(&out).into_iter().flatten();
+            released.iter().all(|it| printed.next().is_some_and(|now| holds(&now, it)))
+        } else {
+            out.contains(text(&probe["says"]))
+        };
+        let shown = format!("{} should say {}, not:\n{out}{err}", words.join(" "), probe["says"]);
+        (!is_as_released || !output.status.success()).then_some(shown)
+    };
+    let probes = fixture.read(file);
+    assert!(probes.lines().count() >= 9, "{file} was not read");
+    probes.lines().filter_map(failure).collect()
+}
+
+fn assert_whole(name: &str) {
+    for archive in Fixture::archives(name) {
+        let fixture = Fixture::unpack(&archive);
+        let assert_probes = |file| {
+            let failed = failed_probes(&fixture, file);
+            assert!(failed.is_empty(), "{}:\n{}", archive.display(), failed.join("\n"));
+        };
+        assert_probes("stopped.jsonl");
+
+        let log = File::create(fixture.path("relay.log")).unwrap();
+        let mut relay = Process::start(fixture.relay(&["serve"]).stderr(log));
+        wait_until("the relay is ready", || {
+            assert!(relay.exit_status().is_none(), "{}", fixture.read("relay.log"));
+            fixture.read("relay.log").contains("serving")
+                && fixture.relay(&["ready"]).output().unwrap().status.success()
+        });
+        assert_probes("serving.jsonl");
+        let (asked, ci) = (fixture.others.received(), fixture.read("subject0.ci"));
+        assert!(asked.iter().any(|call| call.header("x-user-ci") == Some(ci.trim())));
+
+        // Past the longest wait before a letter is tried again.
+        fixture.set_clock(11);
+        wait_until("the notice that was waiting is delivered", || {
+            fixture.others.received().iter().any(|call| call.body.contains("asked by telephone"))
+        });
+        run(&mut fixture.relay(&["history", "verify"]));
+    }
+}
+
+#[test]
+fn finance_in_rocksdb() {
+    assert_whole("finance-rocksdb");
+}
+
+#[test]
+fn finance_in_postgresql() {
+    assert_whole("finance-postgres");
+}
+
+#[test]
+fn all_sector_in_rocksdb() {
+    assert_whole("all-sector-rocksdb");
+}
+
+#[test]
+fn all_sector_in_postgresql() {
+    assert_whole("all-sector-postgres");
+}
+
+#[test]
+fn the_probes_notice_a_lost_tail() {
+    let fixture = Fixture::unpack(&Fixture::archives("finance-rocksdb")[0]);
+    let store = files(&fixture.path("data/store")).into_keys();
+    for log in store.filter(|path| path.extension().is_some_and(|it| it == "log")) {
+        fs::write(log, "").unwrap();
+    }
+    let failed = failed_probes(&fixture, "stopped.jsonl");
+    for command in ["outbox", "registry show", "stats show", "consent show", "history export"] {
+        let start = format!("mydata-relay {command}");
+        assert!(failed.iter().any(|line| line.starts_with(&start)), "{command}: {failed:?}");
+    }
+}

@@ -1,0 +1,156 @@
+//! Seeded random grants, changes, refreshes, withdrawals, suspensions, expiries and calls.
+//!
+//! The relay's clock stands still between steps, so each deadline is met to the second.
+
+mod model;
+mod steps;
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+use jiff::{Timestamp, ToSpan};
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::harness::portal::sunday;
+use crate::harness::scripted::{Caller, Scripted, new_subject};
+use crate::harness::{Clock, Database, endure};
+use model::Model;
+
+/// A run goes on until it has seen each of these.
+const IN_BOTH: &str = "grant true,redeem false,refresh Both true,refresh Refused true,revoke true,\
+    revoke false,suspend true,resume true,withdraw true,call served,call 40101,call 40103,call 40105,\
+    call 40106,call 42901";
+const IN_FINANCE: &str = "redeem true,refresh Access true,call 40104,call 40301";
+const IN_ALL_SECTORS: &str =
+    "refresh Repeated true,refuse true,call 40107,call 40108,call 40306,call 40391,call 40392";
+/// Short of three years, after which a consent that has ended is forgotten.
+const MOST_HOURS: i64 = 1000 * 24;
+const MOST_STEPS: usize = 20_000;
+
+struct World {
+    relay: Scripted,
+    recipients: [Caller; 2],
+    providers: [(&'static str, Caller); 2],
+    subjects: [String; 2],
+    model: Model,
+    /// The wire's side of the model's tokens, and of each consent's code or signature.
+    tokens: Vec<String>,
+    forms: Vec<Value>,
+    /// The consent that steps are about.
+    focus: usize,
+    rng: Rng,
+    began: Timestamp,
+}
+
+impl World {
+    fn new(regime: &str, database: Option<&Database>, seed: u64) -> Self {
+        let began = model::start_of(sunday(0)) + 12.hours();
+        let relay = Scripted::start(regime, database, |sandbox| {
+            // It keeps to the real date, and would refuse every week's statistics.
+            sandbox.portal_faults(&["down"]);
+            Clock::of(sandbox).freeze(began);
+        });
+        let providers = if relay.is_finance {
+            ["BANK000001", "BANK000002"]
+        } else {
+            ["COMMS00001", "COMMS00003"]
+        };
+        Self {
+            recipients: [0, 1].map(|number| Caller::new(relay.sandbox.recipient(number))),
+            providers: providers.map(|code| (code, Caller::new(relay.sandbox.provider(code)))),
+            subjects: [new_subject(), new_subject()],
+            model: Model::new(relay.is_finance, began),
+            tokens: Vec::new(),
+            forms: Vec::new(),
+            focus: 0,
+            rng: Rng::with_seed(seed),
+            began,
+            relay,
+        }
+    }
+
+    /// Counts the outcomes of at least so many steps, or says where the relay and the model part.
+    fn run(&mut self, steps: usize) -> Result<BTreeMap<String, usize>, String> {
+        let wanted =
+            [IN_BOTH, if self.relay.is_finance { IN_FINANCE } else { IN_ALL_SECTORS }].join(",");
+        let mut seen = BTreeMap::new();
+        for step in 0..MOST_STEPS {
+            if step >= steps && wanted.split(',').all(|it| seen.contains_key(it)) {
+                return Ok(seen);
+            }
+            if step == steps / 2 {
+                self.relay.restart(Signal::KILL);
+            }
+            // Half of the time is spread over the steps, and the rest is kept for any more.
+            let hours = MOST_HOURS * i64::try_from(step + 1).unwrap()
+                / i64::try_from(step + steps).unwrap();
+            let outcome = self.step(self.began + hours.hours()).map_err(|difference| {
+                let (now, consent) = (self.model.now, &self.model.consents[self.focus]);
+                format!("step {step} at {now}: {difference}\n{consent:?}")
+            })?;
+            *seen.entry(outcome).or_default() += 1;
+        }
+        panic!("not all of {wanted} came about: {seen:?}");
+    }
+
+    fn step(&mut self, latest: Timestamp) -> steps::Outcome {
+        let count = self.model.consents.len();
+        if count > 0 && self.rng.u8(..8) == 0 {
+            self.focus = self.rng.usize(count.saturating_sub(4)..count);
+        }
+        match self.rng.u8(..100) {
+            _ if count == 0 => self.grant(),
+            0..9 => self.grant(),
+            9..12 => self.redeem(),
+            12..28 => self.refresh(),
+            28..31 => self.revoke(),
+            31..36 => self.order(),
+            36..45 => Ok(self.wait(latest)),
+            _ => self.call(),
+        }
+    }
+}
+
+fn assert_agrees(regime: &str, is_in_postgresql: bool) {
+    for run in 0..endure::scale(1, 8) {
+        let (database, seed) =
+            (is_in_postgresql.then(Database::start), 2 * run + u64::from(is_in_postgresql));
+        let mut world = World::new(regime, database.as_ref(), seed);
+        let outcomes =
+            world.run(endure::scale(300, 2500)).unwrap_or_else(|it| panic!("seed {seed}, {it}"));
+        println!("{regime}, seed {seed}: {} steps: {outcomes:?}", outcomes.values().sum::<usize>());
+    }
+}
+
+#[test]
+fn finance_in_rocksdb() {
+    assert_agrees("finance", false);
+}
+
+#[test]
+fn finance_in_postgresql() {
+    assert_agrees("finance", true);
+}
+
+#[test]
+fn all_sector_in_rocksdb() {
+    assert_agrees("all-sector", false);
+}
+
+#[test]
+fn all_sector_in_postgresql() {
+    assert_agrees("all-sector", true);
+}
+
+#[test]
+fn a_relay_that_keeps_other_rules_is_found_out() {
+    let mut world = World::new("all-sector", None, 0);
+    world
+        .relay
+        .sandbox
+        .edit("relay.toml", |config| config["tokens"] = json!({ "refresh_grace": "0s" }));
+    world.relay.sandbox.operate(&["reload"]);
+    let difference = world.run(400).unwrap_err();
+    assert!(difference.contains("expected refresh Repeated"), "{difference}");
+}
