@@ -22,6 +22,8 @@ pub struct Reply {
     pub response: Response<Bytes>,
     /// Whether the connection is known to stand at the end of this reply.
     pub is_reusable: bool,
+    /// Whether another reply follows it, unasked.
+    pub is_followed: bool,
 }
 
 struct Reader<'a, S> {
@@ -95,7 +97,14 @@ pub async fn read(
             }
         };
     // Bytes after the reply would be taken for the next call's.
-    Ok(Some(Reply { response, is_reusable: is_reusable && reader.buffer.is_empty() }))
+    is_reusable &= reader.buffer.is_empty();
+    Ok(Some(Reply { response, is_reusable, is_followed: starts_success(&reader.buffer) }))
+}
+
+/// Whether `bytes` may be the start of a reply with data, unlike a 408 or a stray line end.
+pub fn starts_success(bytes: &[u8]) -> bool {
+    let agrees = |start: &[u8; 10]| start.iter().zip(bytes).all(|(wanted, byte)| wanted == byte);
+    !bytes.is_empty() && [b"HTTP/1.0 2", b"HTTP/1.1 2"].into_iter().any(agrees)
 }
 
 impl<S: AsyncRead + Unpin> Reader<'_, S> {

@@ -9,6 +9,6 @@ mod pool;
 pub use breaker::Breaker;
 pub use framing::Framing;
 pub use lines::Lines;
-pub use pool::{ClientTls, Fault, Pool};
+pub use pool::{ClientTls, Fault, Lent, Pool};
 
 pub use crate::address::{Address, Scheme};

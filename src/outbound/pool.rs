@@ -1,11 +1,14 @@
 //! Pooled HTTP/1.1 connections to one address, plain or over TLS.
 //!
 //! A connection returns to the pool only once its reply has been read whole. A call that is dropped
-//! closes its connection, so a late reply can never reach the next caller.
+//! closes its connection, so a late reply can never reach the next caller. A reply that is sent
+//! twice could, unless it echoes its request's id. So once a party has sent a reply unasked, only
+//! connections whose reply had such an echo return.
 
 use std::collections::VecDeque;
 use std::io;
 use std::pin::Pin;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 use std::time::Instant;
@@ -32,6 +35,14 @@ pub struct Pool {
     tls: Option<(TlsConnector, ServerName<'static>)>,
     /// Each thread keeps its own connections, so a call never crosses to another worker.
     idle: ThreadLocal<Arc<Idle>>,
+    has_replied_unasked: AtomicBool,
+}
+
+/// The connection on which a reply came. Dropping it closes it.
+pub struct Lent<'a> {
+    pool: &'a Pool,
+    /// Absent if it cannot be used again.
+    stream: Option<Stream>,
 }
 
 /// Whom the relay trusts as a server, and the certificate that it shows.
@@ -91,18 +102,29 @@ impl Pool {
             (Scheme::Https, None) => bail!("{address} needs `tls.ca_file`, the CA to trust"),
             _ => None,
         };
-        Ok(Self { address, tls, idle: ThreadLocal::new() })
+        Ok(Self { address, tls, idle: ThreadLocal::new(), has_replied_unasked: false.into() })
+    }
+
+    /// As [`Self::lend`], for a caller that looks for no echo.
+    pub async fn exchange(
+        &self,
+        request: Request<Bytes>,
+        max_reply_bytes: usize,
+    ) -> Result<Response<Bytes>, Fault> {
+        let (response, lent) = self.lend(request, max_reply_bytes).await?;
+        lent.give_back(false);
+        Ok(response)
     }
 
     /// Sends `request`, whose URI is a path, and reads the whole reply. The caller sets the deadline.
     ///
     /// The other side may close a pooled connection just as it is reused. The request then goes
     /// again on a new one if it had not left yet or is a GET. A POST is never delivered twice.
-    pub async fn exchange(
+    pub async fn lend(
         &self,
         request: Request<Bytes>,
         max_reply_bytes: usize,
-    ) -> Result<Response<Bytes>, Fault> {
+    ) -> Result<(Response<Bytes>, Lent<'_>), Fault> {
         let wire = http1::encode(&request, &self.address);
         let is_get = request.method() == Method::GET;
         drop(request);
@@ -121,10 +143,11 @@ impl Pool {
             }
             match http1::read(&mut stream, max_reply_bytes).await? {
                 Some(reply) => {
-                    if reply.is_reusable {
-                        self.keep(stream);
+                    if reply.is_followed {
+                        self.note_unasked_reply();
                     }
-                    return Ok(reply.response);
+                    let stream = reply.is_reusable.then_some(stream);
+                    return Ok((reply.response, Lent { pool: self, stream }));
                 }
                 None if is_reused && is_get => {}
                 None => return Err(Fault::Broken("it closed before the reply".to_owned())),
@@ -143,10 +166,28 @@ impl Pool {
         let mut context = std::task::Context::from_waker(Waker::noop());
         loop {
             let (mut stream, since) = idle.pop_back()?;
-            let read = Pin::new(&mut stream).poll_read(&mut context, &mut ReadBuf::new(&mut [0]));
+            let mut start = [0; 10];
+            let mut start = ReadBuf::new(&mut start);
+            let read = Pin::new(&mut stream).poll_read(&mut context, &mut start);
             if read.is_pending() && since.elapsed() < bounds::POOL_IDLE_TIME {
                 return Some(stream);
             }
+            if http1::starts_success(start.filled()) {
+                drop(idle);
+                self.note_unasked_reply();
+                return None;
+            }
+        }
+    }
+
+    fn note_unasked_reply(&self) {
+        if !self.has_replied_unasked.swap(true, Ordering::Relaxed) {
+            self.idle.iter().for_each(|idle| idle.lock().clear());
+            tracing::warn!(
+                "{} has sent a reply that nobody asked for; from now on a connection to it is \
+                 reused only after a reply that echoes its transaction id",
+                self.address
+            );
         }
     }
 
@@ -173,6 +214,16 @@ impl Pool {
             })
         };
         tokio::time::timeout(bounds::CONNECT_TIMEOUT, connecting).await?
+    }
+}
+
+impl Lent<'_> {
+    /// Call it unless the reply is another request's. `is_echoed` if it shows itself to be this one's.
+    pub fn give_back(self, is_echoed: bool) {
+        let is_safe = is_echoed || !self.pool.has_replied_unasked.load(Ordering::Relaxed);
+        if let Some(stream) = self.stream.filter(|_| is_safe) {
+            self.pool.keep(stream);
+        }
     }
 }
 

@@ -13,7 +13,7 @@ use crate::call::JSON;
 use crate::catalogue::{self, Codes};
 use crate::limits::Permit;
 use crate::names::{KnownAs, TranId};
-use crate::outbound::{Fault, Pool};
+use crate::outbound::{Fault, Lent, Pool};
 use crate::refusal::Refusal;
 
 const API_TYPE: HeaderName = HeaderName::from_static("x-api-type");
@@ -32,11 +32,12 @@ pub async fn fetch(
     let (target, body) = target_and_body(permit.request());
     let exchange = |pool| {
         let request = request(provider, permit, tran_id, target.clone(), body.clone());
-        Pool::exchange(pool, request, provider.config.max_reply_bytes)
+        Pool::lend(pool, request, provider.config.max_reply_bytes)
             .map(|reply| reached(reply?, |reply| has_error_code(reply.body())))
     };
-    let reply = provider.data.call(deadline, exchange).await?;
-    provider.check_echo(&reply, tran_id).map(|()| reply)
+    let (reply, lent) = provider.data.call(deadline, exchange).await?;
+    lent.give_back(provider.check_echo(&reply, tran_id)?);
+    Ok(reply)
 }
 
 pub(super) fn check_status(reply: &Response<Bytes>) -> Result<(), Refusal> {
@@ -57,17 +58,19 @@ pub(super) fn without_code(status: StatusCode) -> Refusal {
 }
 
 impl Provider {
-    /// A reply under another transaction id may be about another subject.
+    /// A reply under another transaction id may be about another subject. False if it has none.
     pub(super) fn check_echo(
         &self,
         reply: &Response<Bytes>,
         tran_id: TranId,
-    ) -> Result<(), Refusal> {
-        if reply.headers().get_all(&self.trace_header).iter().all(|echo| echo == tran_id.as_str()) {
-            Ok(())
-        } else {
-            Err(Refusal::Unconvertible(format!("{} is not the request's", self.trace_header)))
-        }
+    ) -> Result<bool, Refusal> {
+        reply.headers().get_all(&self.trace_header).iter().try_fold(false, |_, echo| {
+            if echo == tran_id.as_str() {
+                Ok(true)
+            } else {
+                Err(Refusal::Unconvertible(format!("{} is not the request's", self.trace_header)))
+            }
+        })
     }
 }
 
@@ -133,14 +136,14 @@ fn target_and_body(request: &catalogue::Request) -> (http::Uri, Bytes) {
 
 /// A bare 502, 503 or 504 is a front server's word that the provider is gone, so the breaker counts it.
 pub(super) fn reached(
-    reply: Response<Bytes>,
+    (reply, lent): (Response<Bytes>, Lent<'_>),
     has_code: impl FnOnce(&Response<Bytes>) -> bool,
-) -> Result<Response<Bytes>, Fault> {
+) -> Result<(Response<Bytes>, Lent<'_>), Fault> {
     match reply.status().as_u16() {
         status @ 502..=504 if !has_code(&reply) => {
             Err(Fault::Broken(format!("a server on the way answered HTTP {status}")))
         }
-        _ => Ok(reply),
+        _ => Ok((reply, lent)),
     }
 }
 

@@ -206,9 +206,10 @@ impl Provider {
         let request = self.link_request(path, body, tran_id);
         let deadline = self.deadline();
         let _place = self.gate.enter(false, deadline).await?;
-        let exchange = |pool| Pool::exchange(pool, request.clone(), bounds::LINK_REPLY_BYTES);
-        let reply = self.link.call(deadline, exchange).await?;
-        self.check_echo(&reply, tran_id).map(|()| reply)
+        let exchange = |pool| Pool::lend(pool, request.clone(), bounds::LINK_REPLY_BYTES);
+        let (reply, lent) = self.link.call(deadline, exchange).await?;
+        lent.give_back(self.check_echo(&reply, tran_id)?);
+        Ok(reply)
     }
 }
 

@@ -37,9 +37,10 @@ impl<'a> Walk<'a> {
             let text = self.text(item, &mut source).map_err(|problem| flaw(item, problem))?;
             match (&item.role, source) {
                 (Role::Result, _) => result = Some(text.trim().to_owned()),
-                // A document that reports an error may hold nothing else.
-                (_, Source::Record(_)) => self.check(item, &text).map_err(|p| flaw(item, p))?,
-                (_, Source::Document(_)) => {}
+                // A document that reports an error may hold nothing else, but no other call's echo.
+                (role, Source::Document(_))
+                    if text.trim().is_empty() || !matches!(role, Role::Given(_)) => {}
+                _ => self.check(item, &text).map_err(|p| flaw(item, p))?,
             }
         }
         Ok(result)

@@ -45,7 +45,7 @@ use crate::names::TranId;
 use crate::outbound::{Lines, Pool};
 use crate::refusal::Refusal;
 use crate::vault::Vault;
-use mapping::{Exchange, Meaning};
+use mapping::{Exchange, Item, Meaning};
 use page::{Cursor, Seal};
 use reply::Reply;
 use request::Question;
@@ -193,15 +193,18 @@ impl Mapped {
         let has_code =
             |response: &_| read(response).is_ok_and(|reply| reply.meaning != Meaning::Data);
         let send = |pool| {
-            let sent = Pool::exchange(pool, request.clone(), provider.config.max_reply_bytes);
+            let sent = Pool::lend(pool, request.clone(), provider.config.max_reply_bytes);
             async move { super::json::reached(sent.await?, has_code) }
         };
-        let response = provider.data.call(deadline, send).await?;
-        provider.check_echo(&response, tran_id)?;
+        let (response, lent) = provider.data.call(deadline, send).await?;
+        let is_echoed = provider.check_echo(&response, tran_id)?;
 
         let status = response.status();
         match read(&response) {
-            Ok(reply) if status.is_success() || reply.meaning != Meaning::Data => Ok(reply),
+            Ok(reply) if status.is_success() || reply.meaning != Meaning::Data => {
+                lent.give_back(is_echoed || exchange.reply.iter().any(Item::names_the_call));
+                Ok(reply)
+            }
             Err(flaw) if status.is_success() => Err(Refusal::Unconvertible(flaw)),
             _ => Err(super::json::without_code(status)),
         }
