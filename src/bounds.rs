@@ -147,6 +147,8 @@ pub const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
 pub const CACHED_CONSENT_BYTES: u64 = 16 << 20;
 /// Tokens whose signature need not be verified again.
 pub const CACHED_TOKENS: usize = 16_384;
+/// The smallest step of the wall clock that is logged.
+pub const CLOCK_STEP: Duration = Duration::from_secs(5);
 /// Log lines waiting for a slow reader. More are dropped and counted.
 pub const LOG_QUEUE_LINES: usize = 8192;
 /// Log lines about traffic that proved no identity. The rest is only counted.

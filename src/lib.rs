@@ -14,6 +14,7 @@ mod body;
 mod bounds;
 mod call;
 mod catalogue;
+mod clock;
 mod config;
 mod consent;
 mod draft;

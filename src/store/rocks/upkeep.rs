@@ -18,7 +18,7 @@ use crate::config::HistoryConfig;
 use crate::history::{self, Purpose, Seal};
 use crate::store::Storage;
 use crate::store::state::sweep::sweep;
-use crate::{korea, metrics};
+use crate::{clock, korea, metrics};
 
 const PACK_INTERVAL: Duration = Duration::from_secs(1);
 const TIDY_INTERVAL: Duration = Duration::from_mins(1);
@@ -62,6 +62,7 @@ impl Upkeep {
         ] {
             tokio::spawn(Arc::clone(&upkeep).repeat(tasks, interval));
         }
+        tokio::spawn(clock::watch());
         upkeep
     }
 
@@ -94,12 +95,13 @@ impl Upkeep {
     async fn run(self: &Arc<Self>, task: Task) -> Result<()> {
         let (store, now, upkeep) = (&self.store, Timestamp::now(), Arc::clone(self));
         let (files, keys) = (store.shelf.clone(), store.shared.vault.seal_keys());
-        let cutoff = self.config.cutoff(now);
+        let expiry = clock::for_deleting();
+        let cutoff = self.config.cutoff(expiry);
         match task {
             Task::Seal => store.seal().await.map(|_| SEALED.set(now.as_second())),
             Task::Pack => store.pack(now).await,
             Task::Checkpoint => spawn_blocking(move || upkeep.copy_seal()).await?,
-            Task::Sweep => sweep(&**store, now, cutoff).await,
+            Task::Sweep => sweep(&**store, expiry, cutoff).await,
             Task::Retention => {
                 let packed = store.with_database(|database, _| database.packed()).await?;
                 let until = packed.next_sequence.min(self.whole.handed_on().await?);
