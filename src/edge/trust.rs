@@ -85,12 +85,13 @@ impl Trust {
 
     /// Takes up CRL files as they are replaced. One that cannot be read leaves the old ones in force.
     pub async fn follow_crls(self: Arc<Self>) {
-        let mut refused = Vec::new();
+        let (mut refused, mut may_pass) = (Vec::new(), false);
         loop {
             tokio::time::sleep(CRL_POLL).await;
             let old = self.current();
             let versions = old.partner.as_ref().map(crl_versions).unwrap_or_default();
-            if versions == old.crl_versions || versions == refused {
+            let is_refused = versions == refused;
+            if versions == old.crl_versions || (is_refused && !may_pass) {
                 continue;
             }
             match Loaded::new(Arc::clone(&old.identity), old.partner.as_ref()) {
@@ -99,8 +100,11 @@ impl Trust {
                     tracing::info!("the CRL files have changed, and are in force");
                 }
                 Err(error) => {
-                    tracing::error!("the old CRLs stay in force: {error:#}");
-                    refused = versions;
+                    if !is_refused {
+                        tracing::error!("the old CRLs stay in force: {error:#}");
+                    }
+                    // A lack of descriptors, for one, passes without a change to the file.
+                    (refused, may_pass) = (versions, error.root_cause().is::<io::Error>());
                 }
             }
         }

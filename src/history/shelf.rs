@@ -14,7 +14,7 @@ use anyhow::{Context, Result, ensure};
 use jiff::civil::Date;
 
 use super::{Purpose, Seal};
-use crate::draft::Draft;
+use crate::draft::{Draft, sync_folder_of};
 use crate::{files, korea};
 
 const EXTENSION: &str = ".volume";
@@ -47,6 +47,7 @@ impl Shelf {
     pub fn create(&self) -> Result<()> {
         for folder in [&self.segments, &self.archive] {
             let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+            let made = made.and_then(|()| sync_folder_of(folder));
             made.with_context(|| format!("cannot make {}", folder.display()))?;
         }
         Ok(())
@@ -86,6 +87,13 @@ impl Shelf {
         match lock.try_lock() {
             Err(TryLockError::WouldBlock) => return Ok(()),
             locked => locked?,
+        }
+        if !spare.is_empty() {
+            // A crash or a failure may have come between a volume's naming and its folder's sync.
+            for folder in [&self.segments, &self.archive] {
+                let synced = File::open(folder).and_then(|folder| folder.sync_all());
+                synced.with_context(|| format!("cannot sync {}", folder.display()))?;
+            }
         }
         spare.iter().try_for_each(|Label { path, .. }| {
             fs::remove_file(path).with_context(|| format!("cannot remove {}", path.display()))

@@ -87,7 +87,10 @@ impl Writer {
                     shared.queue.set_failure(None);
                     return tracing::info!("the store writes again");
                 }
-                Err(error) => shared.queue.set_failure(Some(format!("{error:#}"))),
+                Err(error) => {
+                    tracing::warn!("{error:#}");
+                    shared.queue.set_failure(Some(format!("{error:#}")));
+                }
             }
         }
     }
