@@ -5,7 +5,7 @@ export ROCKSDB_STATIC := 1
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 BIN := $(TARGET)/release
 
-.PHONY: build demo test check audit bench package prove rocksdb
+.PHONY: build demo test endure check audit bench package prove rocksdb
 
 build: rocksdb
 	@cargo build --locked --release
@@ -16,6 +16,13 @@ demo: build
 test: rocksdb
 	@ops/build/packages.sh test
 	cargo test --locked
+
+# The long versions: each file of tests that says its size with `endure::scale`, one test at a time.
+ENDURE ?= $(basename $(notdir $(shell grep -l 'endure::' tests/relay/*.rs)))
+
+endure: rocksdb
+	@ops/build/packages.sh test
+	MYDATA_ENDURE=1 cargo test --locked --release --test relay -- --test-threads=1 --nocapture $(ENDURE)
 
 check: rocksdb
 	@ops/build/packages.sh check

@@ -14,7 +14,7 @@ fn set_faults(sandbox: &Sandbox, faults: &[&str]) {
 }
 
 /// Goes through 통합인증-101, 102 and 103 as a recipient does, and gives the form for the relay.
-fn signed(sandbox: &Sandbox, ca: usize) -> Form {
+pub fn signed(sandbox: &Sandbox, ca: usize) -> Form {
     let Draft { content, fields: mut form, .. } = Draft::new(sandbox);
     let [code, id, secret] = ["org_code", "client_id", "client_secret"]
         .map(|key| text(&sandbox.manifest["simple_cas"][ca][key]));

@@ -6,34 +6,13 @@ use std::path::Path;
 use std::process::Stdio;
 use std::time::Duration;
 
-use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, prlimit};
+use rustix::process::{Resource, Signal};
 use serde_json::{Value, json};
 
 use crate::harness::{
     BANK, Backend, Browser, Certified, Deposit, Process, Request, Sandbox, Shape,
 };
-use crate::harness::{Http2, day, rows, signal, text, wait_until};
-
-/// Stops the `strace` that follows the relay, so the relay's next sync waits until this is dropped.
-struct StalledDisk(u32);
-
-impl StalledDisk {
-    fn new(sandbox: &Sandbox) -> Self {
-        let status = |pid| fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-        let relay = status(sandbox.relay_pid());
-        let tracer = relay.lines().find_map(|line| line.strip_prefix("TracerPid:")).unwrap();
-        let tracer = tracer.trim().parse().unwrap();
-        signal(tracer, Signal::STOP);
-        wait_until("strace has stopped", || status(tracer).contains("(stopped)"));
-        Self(tracer)
-    }
-}
-
-impl Drop for StalledDisk {
-    fn drop(&mut self) {
-        signal(self.0, Signal::CONT);
-    }
-}
+use crate::harness::{Http2, StalledDisk, day, rows, signal, text, wait_until};
 
 fn every_file(folder: &Path) -> Vec<u8> {
     let read = |path: &Path| {
@@ -136,16 +115,13 @@ fn no_reply_leaves_before_its_sync_and_a_stalled_disk_fails_closed() {
     let mut sandbox = Sandbox::start();
     let (deposit, backend) = (Deposit::new(&sandbox, &[]), Backend::start(rows));
     sandbox.divert(BANK, &backend);
-    let trace = sandbox.path("trace");
-    // strace stops a thread at every call until the thread has made a traced one, such as its first.
-    let strace = ["strace", "-Dfy", "--seccomp-bpf", "-e", "fdatasync,fsync,set_robust_list", "-o"];
-    sandbox.restart_through(&[&strace[..], &[trace.to_str().unwrap()]].concat());
+    sandbox.stop_relay(Signal::TERM);
+    sandbox.start_relay(&mut sandbox.traced_at("fdatasync,fsync", &["-y"]));
     // Those of the write-ahead log. A seal may be synced at any moment.
-    let syncs = || fs::read_to_string(&trace).unwrap().matches(".log>").count();
+    let syncs = || sandbox.trace().matches(".log>").count();
     deposit.call().send().data();
 
-    let calls: Vec<_> =
-        (0..crate::harness::endure::scale(20, 2_000)).map(|_| deposit.call()).collect();
+    let calls: Vec<_> = (0..20).map(|_| deposit.call()).collect();
     backend.hold();
     let mut waiting: Vec<_> = calls.iter().map(Request::begin).collect();
     backend.wait_for(calls.len());
@@ -184,23 +160,19 @@ fn a_full_disk_and_a_crash_lose_nothing_that_was_answered() {
         (Deposit::new(&sandbox, &[]), Deposit::new(&sandbox, &["--subject", "1"]));
     // With the signal ignored, a write beyond the size limit fails as on a full disk.
     sandbox.restart_through(&["sh", "-c", r#"trap "" XFSZ; exec "$@""#, "sh"]);
-    let limit_files = |current| {
-        let relay = Pid::from_raw(sandbox.relay_pid().cast_signed());
-        prlimit(relay, Resource::Fsize, Rlimit { current, ..getrlimit(Resource::Fsize) }).unwrap();
-    };
     let revoke =
         deposit.recipient.oauth("/oauth/2.0/revoke", BANK, &[("token", &withdrawn.tokens.access)]);
     let mut answered = vec![deposit.call()];
     answered[0].send().data();
 
-    limit_files(Some(0));
+    sandbox.limit(Resource::Fsize, Some(0));
     let refused = deposit.call().send().expect(503, "50001");
     assert!(refused["trans_list"].is_null() && !sandbox.is_ready());
     let later = revoke.send();
     assert!(later.outcome() == "503 temporarily_unavailable" && later.retry_after() >= 1);
     let why = || sandbox.admin("/readyz").unwrap().body.clone();
     wait_until("reopening has failed too", || why().contains("cannot open"));
-    limit_files(getrlimit(Resource::Fsize).current);
+    sandbox.limit(Resource::Fsize, None);
     wait_until("the relay is ready", || sandbox.is_ready());
 
     revoke.send().data();

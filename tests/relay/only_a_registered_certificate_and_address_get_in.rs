@@ -3,6 +3,7 @@
 use std::fs;
 use std::process::Command;
 
+use rustix::process::Resource;
 use rustls::HandshakeKind;
 use serde_json::{Value, json};
 
@@ -169,6 +170,45 @@ fn a_certificate_that_lapses_stops_on_new_resumed_and_open_connections() {
     fs::write(&crl, "half a download").unwrap();
     sandbox.wait_for_log("the old CRLs stay in force");
     assert!(client.bank_apis().try_send().is_err());
+    sandbox.recipient(0).bank_apis().send().data();
+
+    // A file that could not be opened is tried again, though it has not changed since.
+    let second = issue(100);
+    sandbox.limit(Resource::Nofile, Some(3));
+    fs::write(&crl, root.crl(10, &[&certificate, &second])).unwrap();
+    sandbox.wait_for_log("root.crl: Too many open files");
+    sandbox.limit(Resource::Nofile, None);
+    wait_until("it is in force", || second.as_recipient(&sandbox).bank_apis().try_send().is_err());
+}
+
+#[test]
+fn a_ca_that_is_removed_stops_its_callers_on_new_resumed_and_open_connections() {
+    let sandbox = Sandbox::start();
+    let ca = Certified::new(&Shape::ca("leaving"), None);
+    fs::write(sandbox.path("leaving.pem"), ca.chain[0].to_pem().unwrap()).unwrap();
+    let change_cas = |change: fn(&mut Vec<Value>)| {
+        sandbox.edit("relay.toml", |config| {
+            change(config["partner"]["client_ca_files"].as_array_mut().unwrap());
+        });
+        sandbox.operate(&["reload"]);
+    };
+    change_cas(|files| files.push("leaving.pem".into()));
+    let certificate = Certified::new(&Shape::client(&serial_number(&sandbox)), Some(&ca));
+    let client = certificate.as_recipient(&sandbox);
+    let mut open = [HandshakeKind::Full, HandshakeKind::Resumed].map(|kind| {
+        let mut connection = client.bank_apis().begin();
+        connection.reply().data();
+        assert_eq!(connection.0.get_ref().conn.handshake_kind(), Some(kind));
+        connection
+    });
+
+    change_cas(|files| _ = files.pop());
+    for connection in &mut open {
+        connection.send(&client.bank_apis()).unwrap().expect(401, "40103");
+    }
+    for client in [client, certificate.as_recipient(&sandbox)] {
+        assert_turned_away(&sandbox, "UnknownIssuer", || client.bank_apis().try_send().is_err());
+    }
     sandbox.recipient(0).bank_apis().send().data();
 }
 

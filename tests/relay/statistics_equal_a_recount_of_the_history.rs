@@ -1,4 +1,3 @@
-use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
@@ -7,61 +6,14 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::harness::portal::{compact, failure, sunday};
+use crate::harness::recount::{Counts, counted_as, reported};
 use crate::harness::signing::Draft;
-use crate::harness::{BANK, Sandbox, run, text, wait_until};
+use crate::harness::{BANK, Sandbox, run, wait_until};
 
-/// By type, date, client, and then API, slot and outcome, or the kind of consent count.
-type Counts = BTreeMap<String, u64>;
-
-/// From the export alone, by the words of 지원-005's table and 첨부11.
 fn recount(history: &[Value]) -> Counts {
     let mut counts = Counts::new();
-    for record in history.iter().filter(|record| record["provider"] == BANK) {
-        let time = text(&record["time"]);
-        let (date, hour) = (time[..10].replace('-', ""), &time[11..13]);
-        let kind = if record["api_type"] == "scheduled" { 1 } else { 2 };
-        let what = match (text(&record["kind"]), record["api_code"].as_str()) {
-            ("consent_granted" | "consent_changed", _) => "consent_new".to_owned(),
-            ("consent_withdrawn", _) => "consent_revoke".to_owned(),
-            ("call", Some(api)) if !api.starts_with("MG") => {
-                let slot = if ("09".."18").contains(&hour) { "00" } else { "01" };
-                let is_good = ["00000", "00001"].contains(&text(&record["rsp_code"]));
-                format!("{api} {slot} {}_api_cnt", if is_good { "success" } else { "fail" })
-            }
-            _ => continue,
-        };
-        let client = text(&record["client_id"]);
-        *counts.entry(format!("{kind} {date} {client} {what}")).or_default() += 1;
-    }
-    counts
-}
-
-fn reported(bodies: &[Value]) -> Counts {
-    let mut counts = Counts::new();
-    let items = |object: &Value, name: &str| object[name].as_array().unwrap().clone();
-    for body in bodies {
-        for day in items(body, "stat_date_list") {
-            for service in items(&day, "mydata_svc_list") {
-                let place = [&body["type"], &day["stat_date"], &service["client_id"]].map(text);
-                let mut note = |what: String, count: &Value| {
-                    let count = count.as_str().map_or(0, |count| count.parse().unwrap());
-                    counts.extend(
-                        (count > 0).then(|| (format!("{} {what}", place.join(" ")), count)),
-                    );
-                };
-                for name in ["consent_new", "consent_revoke"] {
-                    note(name.into(), &service[name]);
-                }
-                for api in items(&service, "api_type_list") {
-                    for slot in items(&api, "tm_slot_list") {
-                        let (api, code) = (text(&api["api_type"]), text(&slot["tm_slot"]));
-                        for name in ["success_api_cnt", "fail_api_cnt"] {
-                            note(format!("{api} {code} {name}"), &slot[name]);
-                        }
-                    }
-                }
-            }
-        }
+    for key in history.iter().filter(|record| record["provider"] == BANK).filter_map(counted_as) {
+        *counts.entry(key).or_default() += 1;
     }
     counts
 }

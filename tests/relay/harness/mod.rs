@@ -7,23 +7,28 @@ mod chromium;
 mod client;
 mod clock;
 mod cluster;
+pub mod crowd;
 mod database;
 mod deposit;
 pub mod endure;
 mod fixture;
 mod http;
 mod http2;
+pub mod ledger;
 mod load;
 mod operator;
 mod pki;
 pub mod portal;
 mod process;
+pub mod recount;
+pub mod rogue;
 mod sandbox;
 pub mod scripted;
 pub mod sector;
 pub mod signing;
 pub mod snapshot;
 pub mod stored;
+mod strace;
 pub mod support;
 
 pub use backend::{Answer, Backend};
@@ -43,6 +48,7 @@ pub use process::{
     Process, faketime, free_address, relay_command, run, sandbox_command, signal, wait_until,
 };
 pub use sandbox::{BANK, Sandbox, Tokens};
+pub use strace::StalledDisk;
 
 /// Today in Korea, moved by `days`, as `YYYYMMDD`.
 pub fn day(days: i64) -> String {

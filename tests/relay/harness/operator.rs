@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 use serde_json::Value;
 
 use super::{BANK, Client, Request, Sandbox, Tokens, run};
@@ -48,11 +49,27 @@ impl Sandbox {
         call.tran_id()
     }
 
+    /// Sets a soft limit of the running relay, or without a value lifts it.
+    pub fn limit(&self, resource: Resource, value: Option<u64>) {
+        let (relay, maximum) =
+            (Pid::from_raw(self.relay_pid().cast_signed()), getrlimit(resource).maximum);
+        prlimit(relay, resource, Rlimit { current: value.or(maximum), maximum }).unwrap();
+    }
+
     /// The volumes in a folder of `data_dir`, oldest first.
     pub fn volumes(&self, folder: &str) -> Vec<PathBuf> {
+        self.stored_files(folder, "volume")
+    }
+
+    /// The log that RocksDB writes to.
+    pub fn store_log(&self) -> PathBuf {
+        self.stored_files("store", "log").pop().unwrap()
+    }
+
+    fn stored_files(&self, folder: &str, extension: &str) -> Vec<PathBuf> {
         let entries = self.path("data").join(folder).read_dir().unwrap();
         let mut paths: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
-        paths.retain(|path| path.extension().is_some_and(|it| it == "volume"));
+        paths.retain(|path| path.extension().is_some_and(|it| it == extension));
         paths.sort();
         paths
     }

@@ -14,11 +14,21 @@ pub const PATIENCE: Duration = Duration::from_mins(1);
 pub struct Process(pub Child);
 
 pub fn relay_command() -> Command {
-    Command::new(env!("CARGO_BIN_EXE_mydata-relay"))
+    binary(env!("CARGO_BIN_EXE_mydata-relay"))
 }
 
 pub fn sandbox_command() -> Command {
-    Command::new(env!("CARGO_BIN_EXE_mydata-sandbox"))
+    binary(env!("CARGO_BIN_EXE_mydata-sandbox"))
+}
+
+/// The one that was built, or its namesake in the folder `MYDATA_BINARIES`.
+fn binary(built: &str) -> Command {
+    match std::env::var_os("MYDATA_BINARIES") {
+        Some(folder) => {
+            Command::new(Path::new(&folder).join(Path::new(built).file_name().unwrap()))
+        }
+        None => Command::new(built),
+    }
 }
 
 /// Runs a command that must succeed, and returns what it printed.

@@ -177,25 +177,34 @@ impl Sandbox {
         self.relay.as_ref().map_or_else(first, |relay| relay.0.id())
     }
 
+    pub fn relay_has_ended(&mut self) -> bool {
+        match &mut self.relay {
+            Some(relay) => relay.exit_status().is_some(),
+            None => !PathBuf::from(format!("/proc/{}", self.relay_pid())).exists(),
+        }
+    }
+
     /// Sends `how` to the relay, and waits until it has ended.
     pub fn stop_relay(&mut self, how: Signal) {
-        let pid = self.relay_pid();
-        signal(pid, how);
-        wait_until("the relay has ended", || match &mut self.relay {
-            Some(relay) => relay.exit_status().is_some(),
-            None => !PathBuf::from(format!("/proc/{pid}")).exists(),
-        });
+        if !self.relay_has_ended() {
+            signal(self.relay_pid(), how);
+        }
+        wait_until("the relay has ended", || self.relay_has_ended());
     }
 
     /// Runs `serve`, which is `self.command(&["serve"])` or something that ends in it.
     pub fn start_relay(&mut self, serve: &mut Command) {
-        let log = File::options().append(true).open(self.path("relay.log")).unwrap();
-        let mut relay = Process::start(serve.stderr(log));
+        self.launch_relay(serve);
         wait_until("the relay is ready", || {
-            assert!(relay.exit_status().is_none(), "{}", self.log());
+            assert!(!self.relay_has_ended(), "{}", self.log());
             self.is_ready()
         });
-        self.relay = Some(relay);
+    }
+
+    /// As [`Self::start_relay`], without waiting.
+    pub fn launch_relay(&mut self, serve: &mut Command) {
+        let log = File::options().append(true).open(self.path("relay.log")).unwrap();
+        self.relay = Some(Process::start(serve.stderr(log)));
     }
 
     /// Restarts the relay with a change to its configuration.

@@ -1,0 +1,58 @@
+//! The relay under strace, which shows its system calls, and can fail or hold up chosen ones.
+
+use std::fs;
+use std::process::Command;
+
+use rustix::process::Signal;
+
+use super::{Sandbox, signal, wait_until};
+
+/// Stops the `strace` that follows the relay, so the relay's next sync waits until this is dropped.
+pub struct StalledDisk(u32);
+
+impl Sandbox {
+    /// `serve` on the relay's clock. The trace goes to the sandbox's file `trace`.
+    pub fn traced(&self, options: &[&str]) -> Command {
+        let (serve, mut strace) = (self.on_relay_clock(&["serve"]), Command::new("strace"));
+        strace.args(["-D", "-o"]).arg(self.path("trace")).args(options);
+        for (name, value) in serve.get_envs() {
+            strace.arg(format!("--env={}={}", name.display(), value.unwrap().display()));
+        }
+        strace.arg(serve.get_program()).args(serve.get_args());
+        strace
+    }
+
+    /// As [`Self::traced`], on every thread, and stopping the relay only at `calls`.
+    pub fn traced_at(&self, calls: &str, options: &[&str]) -> Command {
+        // strace stops a thread at every call until the thread has made a traced one, such as its first.
+        let calls = format!("--trace={calls},set_robust_list");
+        self.traced(&[&["-f", "--seccomp-bpf", &calls], options].concat())
+    }
+
+    /// The option that keeps strace to one path in `data_dir`.
+    pub fn only_at(&self, name: &str) -> String {
+        format!("--trace-path={}", self.path("data").join(name).display())
+    }
+
+    pub fn trace(&self) -> String {
+        fs::read_to_string(self.path("trace")).unwrap()
+    }
+}
+
+impl StalledDisk {
+    pub fn new(sandbox: &Sandbox) -> Self {
+        let status = |pid| fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+        let relay = status(sandbox.relay_pid());
+        let tracer = relay.lines().find_map(|line| line.strip_prefix("TracerPid:")).unwrap();
+        let tracer = tracer.trim().parse().unwrap();
+        signal(tracer, Signal::STOP);
+        wait_until("strace has stopped", || status(tracer).contains("(stopped)"));
+        Self(tracer)
+    }
+}
+
+impl Drop for StalledDisk {
+    fn drop(&mut self) {
+        signal(self.0, Signal::CONT);
+    }
+}
