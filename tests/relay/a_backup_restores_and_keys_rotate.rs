@@ -1,4 +1,5 @@
 use std::fs;
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::process::Signal;
@@ -113,4 +114,19 @@ fn new_keys_are_used_at_once_and_the_old_still_open_what_they_made() {
     for tokens in [&old, &new, &newest] {
         sandbox.transfer(tokens);
     }
+}
+
+#[test]
+fn a_stopped_relays_key_is_rotated_and_its_store_stays_its_owners() {
+    let mut sandbox = Sandbox::start();
+    sandbox.stop_relay(Signal::TERM);
+    // As under the package, root is not the relay's user. Anyone else can rotate only their own.
+    let own = rustix::process::geteuid();
+    let owner = if own.is_root() { 65534 } else { own.as_raw() }.to_string();
+    run(Command::new("chown").args(["-R", &owner]).arg(sandbox.path("")));
+
+    assert!(sandbox.operate(&["keys", "rotate", "seal"]).contains("from the relay's next start"));
+    assert_eq!(run(Command::new("find").arg(sandbox.path("")).args(["!", "-uid", &owner])), "");
+    let recorded = sandbox.operate(&["history", "export", "--kind", "operator"]);
+    assert!(recorded.contains("keys rotate seal-2.key"), "{recorded}");
 }
