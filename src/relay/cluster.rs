@@ -1,13 +1,15 @@
 //! Keeps what a node holds in memory, its registry and its rate limits, in step with the cluster.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::Relay;
-use crate::bounds::HEARTBEAT;
+use crate::bounds::{HEARTBEAT, NODE_LEASE};
 use crate::store::postgres::Postgres;
 
 impl Relay {
-    /// Starts the background work, which lasts as long as the runtime. The node is not ready without it.
+    /// Starts the background work, which lasts as long as the runtime. The node is not ready without it,
+    /// so this blocks until the first heartbeat: callers may have been queuing through a restart.
     pub fn follow(self: &Arc<Self>, cluster: &Arc<Postgres>) {
         let relay = Arc::clone(self);
         cluster.keep_beating(move || {
@@ -16,6 +18,10 @@ impl Relay {
         });
         cluster.keep_tidy(self.setup().config.history.clone());
         tokio::spawn(Arc::clone(self).share_rates(Arc::clone(cluster)));
+        let started = Instant::now();
+        while self.store.trouble().is_some() && started.elapsed() < NODE_LEASE {
+            std::thread::sleep(HEARTBEAT / 25);
+        }
     }
 
     async fn share_rates(self: Arc<Self>, cluster: Arc<Postgres>) {

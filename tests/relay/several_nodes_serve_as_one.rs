@@ -1,3 +1,4 @@
+use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
@@ -6,7 +7,7 @@ use serde_json::{Value, json};
 use crate::harness::portal::{compact, failure, sunday};
 use crate::harness::signing::Draft;
 use crate::harness::{
-    BANK, Browser, Cluster, Database, Deposit, Reply, Request, Sandbox, text, wait_until,
+    BANK, Browser, Cluster, Database, Deposit, Process, Reply, Request, Sandbox, text, wait_until,
 };
 
 /// Sends what `request` makes to every node at once, twice over. Gives the one reply that is a success.
@@ -164,4 +165,19 @@ fn the_all_sector_regime_runs_on_a_cluster_too() {
     sandbox.tokens("COMMS00001", &[]);
     assert_eq!(database.sql("SELECT count(*) FROM relay.consents"), "1");
     assert_eq!(sandbox.find(&["--kind", "consent_granted"]).len(), 1);
+}
+
+#[test]
+fn a_call_that_waited_for_a_node_to_start_is_served() {
+    let database = Database::start();
+    let mut cluster = Cluster::start(&database.url(), 1);
+    cluster.stop(0, Signal::TERM);
+    let _node = Process::start(cluster.command(0, &["serve"]).stderr(Stdio::null()));
+    // The port is open before the store is, so this connection waits as it would in systemd's socket.
+    let (call, mut first) = (cluster.sandbox.recipient(0).bank_apis(), None);
+    wait_until("the node answers", || {
+        first = call.try_send().ok();
+        first.is_some()
+    });
+    first.unwrap().data();
 }
