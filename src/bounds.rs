@@ -52,6 +52,8 @@ pub const POOL_IDLE_TIME: Duration = Duration::from_secs(30);
 pub const POOL_IDLE_CONNECTIONS: usize = 512;
 /// The status line and headers of another party's reply.
 pub const REPLY_HEAD_BYTES: usize = 32 << 10;
+/// The headers of such a reply, and its trailers.
+pub const REPLY_HEADERS: usize = 100;
 /// A reply on the provider link, other than data.
 pub const LINK_REPLY_BYTES: usize = 64 << 10;
 /// Nesting in a JSON or XML reply that is read through a mapping.
@@ -63,6 +65,10 @@ pub const XML_ATTRIBUTES: usize = 256;
 /// A provider's continuation key. Sealed, it must fit the 1000 characters of `next_page`.
 pub const PAGE_KEY_BYTES: usize = 400;
 
+/// Nesting in ASN.1. A signed document nests about 12 deep.
+pub const ASN1_DEPTH: usize = 32;
+/// Members of one structure. `der` sorts every set by insertion, so a wide one would cost quadratic time.
+pub const ASN1_MEMBERS: usize = 256;
 /// An OCSP response, a UCPID response or a simple CA's reply.
 pub const CA_REPLY_BYTES: usize = 64 << 10;
 /// A CRL that is fetched by HTTP or LDAP.

@@ -48,7 +48,11 @@ struct Listing<'a>(Vec<Named<'a>>);
 /// A file that cannot be read is left out: whatever uses it refuses to load, and says why.
 pub fn of_certificates(config: &Config) -> Vec<Expiry> {
     let first_end = |Named { role, key, file }: Named| {
-        let (at, name) = tls::certificates(file).ok()?.iter().filter_map(|der| end(der)).min()?;
+        let (at, name) = tls::certificates(file, config.settings.password_file(&key))
+            .ok()?
+            .iter()
+            .filter_map(|der| end(der))
+            .min()?;
         Some(Expiry { role, key, file: file.to_owned(), name, at })
     };
     certificate_files(config).into_iter().filter_map(first_end).collect()

@@ -1,16 +1,14 @@
-//! Reads the files that operators hand the relay, as people really save them.
+//! Reads the files that operators hand the relay, as people really save them (docs/files.md).
 
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use encoding_rs::{EUC_KR, Encoding, UTF_8};
-use rustls::pki_types::pem::PemObject;
 use serde::de::DeserializeOwned;
 
-use crate::bounds;
 use crate::names::Secret;
+use crate::{bounds, charset};
 
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
@@ -26,17 +24,21 @@ pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Reads text in UTF-8, in UTF-16 with a byte-order mark, or in CP949.
+/// Reads text in any encoding that [`charset::decode`] takes, and gives it Unix line ends.
 pub fn read_text(path: &Path) -> Result<String> {
-    decode(&read_bytes(path)?)
-        .ok_or_else(|| anyhow!("{} is not UTF-8, UTF-16 or CP949 text", path.display()))
+    let text = charset::decode(&read_bytes(path)?)
+        .map_err(|problem| anyhow!("{} {problem}; save it as UTF-8", path.display()))?;
+    // Files that were joined keep their marks, and DOS tools end a file with Ctrl-Z.
+    let text = text.trim_end_matches('\x1a').replace("\r\n", "\n").replace('\r', "\n");
+    Ok(text.trim_start_matches('\u{feff}').replace("\n\u{feff}", "\n"))
 }
 
 /// Reads a password or key, without the white space that editors put around it.
 pub fn read_secret(path: &Path) -> Result<Secret> {
     let text = Secret::new(read_text(path)?);
-    let secret = text.expose().trim();
+    let secret = text.expose().trim_matches(|c: char| c.is_whitespace() || c == '\u{200b}');
     ensure!(!secret.is_empty(), "{} is empty", path.display());
+    ensure!(!secret.contains('\n'), "{} has several lines; a secret stands alone", path.display());
     Ok(Secret::new(secret.to_owned()))
 }
 
@@ -50,62 +52,25 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         format!("line {}: {}", before.matches('\n').count() + 1, error.message().trim_end())
     };
-    let document = toml::Deserializer::parse(text).map_err(|error| anyhow!(explain(&error)))?;
+    let document = toml::Deserializer::parse(text).map_err(|error| {
+        let at = error.span().map_or(0, |span| span.start);
+        anyhow!("{}{}", explain(&error), look_alike(text, at).unwrap_or_default())
+    })?;
     serde_path_to_error::deserialize(document)
         .map_err(|error| anyhow!("{}, at `{}`", explain(error.inner()), error.path()))
 }
 
-/// Reads every certificate, key or CRL of type `T` from a PEM file, or the one in a DER file.
-pub fn read_pem_or_der<T: PemObject>(
-    path: &Path,
-    what: &str,
-    from_der: impl FnOnce(Vec<u8>) -> Option<T>,
-) -> Result<Vec<T>> {
-    const DER_SEQUENCE: u8 = 0x30;
-
-    let bytes = read_bytes(path)?;
-    let found = match decode(&bytes).filter(|text| text.contains("-----BEGIN ")) {
-        Some(text) => {
-            let lines: Vec<&str> = text.lines().map(str::trim).collect();
-            T::pem_slice_iter(lines.join("\n").as_bytes())
-                .collect::<Result<Vec<T>, _>>()
-                .with_context(|| format!("{} is damaged PEM", path.display()))?
-        }
-        None if bytes.first() == Some(&DER_SEQUENCE) => from_der(bytes).into_iter().collect(),
-        None => Vec::new(),
-    };
-    ensure!(!found.is_empty(), "{} holds no {what} in PEM or DER form", path.display());
-    Ok(found)
-}
-
-fn decode(bytes: &[u8]) -> Option<String> {
-    let strictly = |encoding: &'static Encoding, bytes| {
-        encoding.decode_without_bom_handling_and_without_replacement(bytes).map(String::from)
-    };
-    let text = match Encoding::for_bom(bytes) {
-        Some((encoding, mark)) => strictly(encoding, &bytes[mark..]),
-        // encoding_rs's EUC-KR is the WHATWG one, which is CP949.
-        None => strictly(UTF_8, bytes).or_else(|| strictly(EUC_KR, bytes)),
-    };
-    text.filter(|text| !text.contains('\0'))
+/// Names a character of the faulty line that word processors put in place of a space or a quote.
+fn look_alike(text: &str, at: usize) -> Option<String> {
+    let start = text.get(..at)?.rfind('\n').map_or(0, |end| end + 1);
+    let is_one = |c: &char| !c.is_ascii() && c.is_whitespace() || "\u{200b}‘’“”＝".contains(*c);
+    let found = u32::from(text[start..].lines().next()?.chars().find(is_one)?);
+    Some(format!("; the line holds U+{found:04X}, which only looks like its ASCII twin"))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn text_reads_the_same_in_every_encoding_that_korean_windows_saves() {
-        let text = "name = \"똠방은행\"";
-        let utf16: Vec<u8> =
-            format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-        for bytes in
-            [text.as_bytes(), format!("\u{feff}{text}").as_bytes(), &utf16, &EUC_KR.encode(text).0]
-        {
-            assert_eq!(decode(bytes).as_deref(), Some(text));
-        }
-        assert_eq!(decode(b"n\0a\0m\0e\0"), None);
-    }
 
     #[test]
     fn a_toml_error_names_the_line_without_quoting_it() {

@@ -3,8 +3,12 @@
 
 #[doc(hidden)]
 pub mod bench;
+mod charset;
 #[doc(hidden)]
 pub mod cli;
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod fuzz;
 
 mod address;
 mod admin;
@@ -24,6 +28,7 @@ mod fields;
 mod files;
 mod history;
 mod identity;
+mod key_file;
 mod keys;
 mod korea;
 mod letter;
@@ -34,6 +39,7 @@ mod names;
 mod normalise;
 mod outbound;
 mod pages;
+mod pem;
 mod policies;
 mod portal;
 mod provider;

@@ -1,5 +1,6 @@
 //! The identifiers that must not be mixed up. Each is parsed once, where it enters the relay.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -195,6 +196,20 @@ impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Secret(..)")
     }
+}
+
+/// A certificate's Subject serialNumber, without the hyphens of a 사업자등록번호 (3-2-5) or a
+/// 법인등록번호 (6-7). CAs and people differ on writing them, as tools do on a fingerprint's colons.
+pub fn bare_serial(serial: &str) -> Cow<'_, str> {
+    if let Some(digits) = serial.strip_prefix("sha256:") {
+        return format!("sha256:{}", digits.replace(':', "").to_ascii_lowercase()).into();
+    }
+    let has_form = |form: &str| {
+        let shape = serial.bytes().map(|byte| if byte.is_ascii_digit() { b'0' } else { byte });
+        form.len() == serial.len() && shape.eq(form.bytes())
+    };
+    let is_number = has_form("000-00-00000") || has_form("000000-0000000");
+    if is_number { serial.replace('-', "").into() } else { serial.into() }
 }
 
 /// Writes a value as its text, for formats that people read: `#[serde(serialize_with = ...)]`.

@@ -76,8 +76,16 @@ fn toml_files(root: &Path) -> Result<Vec<String>> {
         }
         for entry in dir.read_dir().with_context(|| format!("cannot read {}", dir.display()))? {
             let path = entry?.path();
-            if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml")) {
-                names.extend(path.file_name().map(|name| format!("{folder}{}", name.display())));
+            let name = path.file_name().unwrap_or_default().display().to_string();
+            let lower = name.to_ascii_lowercase();
+            ensure!(
+                lower.strip_suffix(".toml.txt").is_none(),
+                "{} would not be read; drop the .txt that an editor added",
+                path.display()
+            );
+            // macOS and editors leave hidden files beside the real ones.
+            if lower.strip_suffix(".toml").is_some() && !name.starts_with('.') {
+                names.push(format!("{folder}{name}"));
             }
         }
     }

@@ -5,9 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, ensure};
 use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use openssl::pkey::{Id, PKey};
-use rustls::pki_types::SubjectPublicKeyInfoDer;
 
-use crate::{files, keys};
+use crate::{keys, pem};
 
 /// Oldest first, and never empty. The newest signs.
 pub struct SealKeys(Vec<Ed25519KeyPair>);
@@ -26,7 +25,7 @@ impl SealKeys {
         pairs.collect::<Result<_>>().map(Self)
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, feature = "fuzz"))]
     pub fn from_seed(seed: &[u8; 32]) -> Result<Self> {
         Ok(Self(vec![pair(seed)?]))
     }
@@ -48,8 +47,7 @@ impl PublicKeys {
     pub fn read(paths: &[PathBuf]) -> Result<Self> {
         let mut keys = Vec::new();
         for path in paths {
-            let from_der = |der| Some(SubjectPublicKeyInfoDer::from(der));
-            for der in files::read_pem_or_der(path, "public key", from_der)? {
+            for der in pem::read::<Vec<u8>>(path, "PUBLIC KEY", "public key")? {
                 let key =
                     PKey::public_key_from_der(&der).ok().filter(|key| key.id() == Id::ED25519);
                 let key = key.with_context(|| format!("{} is no Ed25519 key", path.display()))?;

@@ -3,15 +3,16 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use openssl::nid::Nid;
-use openssl::x509::X509NameRef;
+use openssl::x509::{X509, X509NameRef, X509VerifyResult};
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{RootCertStore, SupportedProtocolVersion};
 
-use crate::files;
+use crate::key_file::{self, Password};
+use crate::pem;
 
 pub const VERSIONS: &[&SupportedProtocolVersion] = &[&rustls::version::TLS13];
 
@@ -19,8 +20,16 @@ pub fn crypto() -> Arc<CryptoProvider> {
     Arc::new(aws_lc_rs::default_provider())
 }
 
-pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    files::read_pem_or_der(path, "certificate", |der| Some(der.into()))
+pub fn certificates(
+    path: &Path,
+    password_file: Option<&Path>,
+) -> Result<Vec<CertificateDer<'static>>> {
+    let all = key_file::certificates(path, &Password::read(password_file)?)?;
+    Ok(all.into_iter().map(Into::into).collect())
+}
+
+pub fn crls(path: &Path) -> Result<Vec<CertificateRevocationListDer<'static>>> {
+    pem::read(path, "CRL", "CRL")
 }
 
 /// The last and so most specific one, on one line; or nothing.
@@ -33,7 +42,7 @@ pub fn common_name(name: &X509NameRef) -> String {
 pub fn roots(paths: &[impl AsRef<Path>]) -> Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     for path in paths.iter().map(AsRef::as_ref) {
-        for certificate in certificates(path)? {
+        for certificate in certificates(path, None)? {
             roots
                 .add(certificate)
                 .with_context(|| format!("{} is no usable CA", path.display()))?;
@@ -43,16 +52,34 @@ pub fn roots(paths: &[impl AsRef<Path>]) -> Result<RootCertStore> {
 }
 
 /// The relay's own certificate chain and key.
-pub fn identity(cert_file: &Path, key_file: &Path) -> Result<Arc<SingleCertAndKey>> {
-    let key = files::read_pem_or_der(key_file, "unencrypted private key", |der| {
-        PrivateKeyDer::try_from(der).ok()
-    })
-    .context("`key_file`")?
-    .swap_remove(0);
-    let chain = certificates(cert_file).context("`cert_file`")?;
-    let identity = CertifiedKey::from_der(chain, key, &crypto()).with_context(|| {
-        let (key, cert) = (key_file.display(), cert_file.display());
-        format!("`key_file`: {key} is not a usable key for the first certificate in {cert}")
-    })?;
+pub fn identity(
+    cert_file: &Path,
+    key_file: &Path,
+    password_file: Option<&Path>,
+) -> Result<Arc<SingleCertAndKey>> {
+    let key = key_file::private_key(key_file, &Password::read(password_file)?);
+    let key = key.context("`key_file`")?;
+    let (key_name, cert_name) = (key_file.display(), cert_file.display());
+    let mut rest = Vec::new();
+    for der in certificates(cert_file, password_file).context("`cert_file`")? {
+        let damaged = || format!("`cert_file`: {cert_name} holds what is not a certificate");
+        rest.push((X509::from_der(&der).ok().with_context(damaged)?, der));
+    }
+    // The key's own certificate comes first, and each issuer after what it issued.
+    let mut next =
+        rest.iter().position(|(it, _)| it.public_key().is_ok_and(|it| it.public_eq(&key)));
+    ensure!(
+        next.is_some(),
+        "`key_file`: {key_name} is not a usable key for any certificate in {cert_name}"
+    );
+    let mut chain = Vec::new();
+    while let Some((last, der)) = next.map(|position| rest.remove(position)) {
+        next = rest.iter().position(|(issuer, _)| issuer.issued(&last) == X509VerifyResult::OK);
+        chain.push(der);
+    }
+    chain.extend(rest.into_iter().map(|(_, der)| der));
+    let key = PrivateKeyDer::Pkcs8(key.private_key_to_pkcs8()?.into());
+    let identity = CertifiedKey::from_der(chain, key, &crypto())
+        .with_context(|| format!("`key_file`: {key_name} and {cert_name} are unfit for TLS 1.3"))?;
     Ok(Arc::new(identity.into()))
 }

@@ -130,11 +130,11 @@ impl Vault {
         self.fingerprint("subject", [ci.expose()])
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, feature = "fuzz"))]
     pub fn for_tests(seed: u8) -> Self {
         Self {
-            keys: ArcSwap::from_pointee([(1, aes_key(&[seed; 32]).unwrap().into())].into()),
-            seal_keys: ArcSwap::from_pointee(SealKeys::from_seed(&[seed; 32]).unwrap()),
+            keys: ArcSwap::from_pointee([(1, aes_key(&[seed; 32]).expect("a key").into())].into()),
+            seal_keys: ArcSwap::from_pointee(SealKeys::from_seed(&[seed; 32]).expect("a seed")),
             index: hmac::Key::new(hmac::HMAC_SHA256, &[seed; 32]),
         }
     }

@@ -4,6 +4,7 @@ mod api;
 mod codes;
 mod compile;
 mod json_schema;
+mod moment;
 mod opening;
 mod request;
 mod routes;
@@ -24,7 +25,7 @@ pub use opening::Opening;
 pub use request::Request;
 pub use routes::Route;
 pub use schema::{Field, Kind, Schema};
-pub use value::{ValueProblem, ValueType};
+pub use value::{ValueProblem, ValueType, unpadded};
 
 use crate::names::ApiCode;
 use crate::policies::Policies;

@@ -10,6 +10,7 @@ use std::str::FromStr;
 use icu_normalizer::ComposingNormalizerBorrowed;
 use serde::Deserialize;
 
+use super::moment;
 use crate::korea;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -54,8 +55,7 @@ impl ValueType {
             Self::Number { digits, scale } => count_digits(value)
                 .is_some_and(|(whole, fraction)| fraction <= scale && whole + fraction <= digits),
             Self::Code { bytes, .. } | Self::Prose { bytes } => {
-                let solid = |end: Option<&u8>| end.is_some_and(|byte| !byte.is_ascii_whitespace());
-                value.len() <= bytes && solid(value.first()) && solid(value.last())
+                (1..=bytes).contains(&value.len()) && !is_padded(value)
             }
             Self::Boolean => value == b"true" || value == b"false",
             Self::Date => korea::parse_date(value).is_some(),
@@ -96,10 +96,11 @@ impl ValueType {
             Self::Prose { bytes } => {
                 // Decomposed Hangul, as Apple's systems write it, would be cut into other syllables.
                 let value = ComposingNormalizerBorrowed::new_nfc().normalize(&value);
-                value[..value.floor_char_boundary(bytes)].trim_ascii_end().to_owned()
+                unpadded(&value[..value.floor_char_boundary(bytes)]).to_owned()
             }
             Self::Boolean => value.to_ascii_lowercase(),
-            _ => String::new(),
+            Self::Code { .. } => String::new(),
+            _ => moment::respell(&value, self).unwrap_or_default(),
         };
         match self {
             _ if self.is_standard(mended.as_bytes()) => Ok(mended.into()),
@@ -168,6 +169,19 @@ impl fmt::Display for ValueType {
             Self::DashedMonth => f.write_str("YYYY-MM"),
         }
     }
+}
+
+/// `text` without what fixed-width systems and word processors fill a field with.
+pub fn unpadded(text: &str) -> &str {
+    text.trim_matches(|c: char| c.is_whitespace() || c == '\0')
+}
+
+/// Beyond ASCII, every space starts with a byte from C2 to E3, and no Hangul does.
+#[inline]
+fn is_padded(value: &[u8]) -> bool {
+    let mut ends = value.iter().take(1).chain(value.iter().rev().take(3));
+    ends.any(|byte| matches!(byte, 0..=b' ' | 0xc2..=0xe3))
+        && str::from_utf8(value).is_ok_and(|text| unpadded(text).len() < text.len())
 }
 
 /// The digits before and after the point of a number such as `-12.50`.
@@ -257,7 +271,19 @@ mod tests {
             ("MONTH", "202313", None),
             ("YYYY-MM", "2023-12", Some("2023-12")),
             ("YYYY-MM", "2023-12-01", None),
-            ("YYYY-MM", "202312", None),
+            ("YYYY-MM", "202312", Some("2023-12")),
+            ("YYYY-MM-DD", "2023/2/3", Some("2023-02-03")),
+            ("MONTH", "2023년 2월", Some("202302")),
+            ("DATE", "2023. 2. 3.", Some("20230203")),
+            ("DATE", "2023-02-03 10:00:00", None),
+            ("DATE", "23-02-03", None),
+            ("DATE", "03/02/2023", None),
+            ("DATE", "2023-02/03", None),
+            ("DTIME", "2023-02-03", None),
+            ("DTIME", "2023-02-03 10:00", None),
+            ("DTIME", "2023.02.03 오후 1:00:00", None),
+            ("DTIME", "2023-12-31T15:00:00.250Z", Some("20240101000000")),
+            ("DTIME|DATE", "2023-02-03 09:05:00+0900", Some("20230203090500")),
             ("YYYY-MM-DD", "2023-02-29", None),
         ] {
             let found = kind.parse::<ValueType>().unwrap().standardise(given.into());

@@ -7,12 +7,11 @@ use anyhow::{Context, Error, Result, ensure};
 use clap::Args;
 
 use crate::catalogue::Catalogue;
-use crate::config::RegimeName;
-use crate::files;
+use crate::config::{LogConfig, RegimeName};
 use crate::names::ApiCode;
 use crate::normalise::{Normalised, View, normalise};
 use crate::provider::Mapping;
-use crate::regime;
+use crate::{files, logging, regime};
 
 #[derive(Args)]
 pub struct Arguments {
@@ -42,6 +41,8 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
+    // The relay would log a result code that a mapping does not list.
+    let _log = logging::start(LogConfig::default());
     let sectors = Catalogue::load(&regime::policies(RegimeName::AllSector, None)?)?;
     let is_sector = sectors.industry(&arguments.industry).is_ok();
     let usual = if is_sector { RegimeName::AllSector } else { RegimeName::Finance };

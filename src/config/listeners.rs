@@ -17,6 +17,7 @@ pub struct PartnerConfig {
     pub listen: SocketAddr,
     pub cert_file: FilePath,
     pub key_file: FilePath,
+    pub password_file: Option<FilePath>,
     pub client_ca_files: Vec<FilePath>,
     #[serde(default)]
     pub crl_files: Vec<FilePath>,
@@ -30,6 +31,7 @@ pub struct PagesConfig {
     pub public_url: Address,
     pub cert_file: FilePath,
     pub key_file: FilePath,
+    pub password_file: Option<FilePath>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -45,6 +47,7 @@ pub struct AdminConfig {
 pub struct ConsoleConfig {
     pub cert_file: FilePath,
     pub key_file: FilePath,
+    pub password_file: Option<FilePath>,
     pub client_ca_files: Vec<FilePath>,
     #[serde(default)]
     pub crl_files: Vec<FilePath>,

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
@@ -20,11 +20,13 @@ const LIVE: &[&str] = &[
     "log.level",
     "pages.cert_file",
     "pages.key_file",
+    "pages.password_file",
     "pages.public_url",
     "partner.cert_file",
     "partner.client_ca_files",
     "partner.crl_files",
     "partner.key_file",
+    "partner.password_file",
     "policies_dir",
     "portal",
     "providers",
@@ -66,6 +68,12 @@ impl Settings {
     /// Each file that a key ending in `_file` or `_files` names, with that key.
     pub fn files(&self) -> &[(String, PathBuf)] {
         &self.files
+    }
+
+    /// The `password_file` in the same table as `key`, if that is a `cert_file`.
+    pub fn password_file(&self, key: &str) -> Option<&Path> {
+        let wanted = format!("{}password_file", key.strip_suffix("cert_file")?);
+        self.files.iter().find(|(key, _)| *key == wanted).map(|(_, path)| &**path)
     }
 
     fn add(&mut self, key: &str, value: Value) {

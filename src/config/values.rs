@@ -24,6 +24,7 @@ pub struct ClientTlsConfig {
     pub ca_file: FilePath,
     pub cert_file: Option<FilePath>,
     pub key_file: Option<FilePath>,
+    pub password_file: Option<FilePath>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]

@@ -1,5 +1,7 @@
 //! What a subject agreed to: the five statutory items (신용정보법 제33조의2 제5항) and the opt-ins.
 
+use std::cell::OnceCell;
+use std::collections::HashSet;
 use std::fmt;
 use std::str::FromStr;
 
@@ -49,10 +51,16 @@ pub enum Assets {
 }
 
 /// An account, card or contract. It has no `Debug`, so its number cannot reach a log.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Asset {
     pub key: String,
     pub seqno: Option<String>,
+}
+
+/// Judges a whole list of assets, each in time that does not grow with the consent's.
+pub struct Coverage<'a> {
+    terms: &'a Terms,
+    chosen: OnceCell<HashSet<(&'a str, &'a str, Option<&'a str>)>>,
 }
 
 impl Terms {
@@ -111,6 +119,12 @@ impl Terms {
         self.targets.iter().map(|target| &*target.scope).collect::<Vec<_>>().join(" ")
     }
 
+    pub fn coverage(&self) -> Coverage<'_> {
+        Coverage { terms: self, chosen: OnceCell::new() }
+    }
+}
+
+impl Coverage<'_> {
     /// Whether any of `scopes` covers the asset.
     pub fn covers<'a>(
         &self,
@@ -118,11 +132,16 @@ impl Terms {
         key: &str,
         seqno: Option<&str>,
     ) -> bool {
-        let is_it = |asset: &Asset| asset.key == key && asset.seqno.as_deref() == seqno;
-        scopes
-            .into_iter()
-            .filter_map(|scope| self.target(scope))
-            .any(|target| target.assets.any(is_it))
+        let chosen: &HashSet<_> = self.chosen.get_or_init(|| {
+            let mut all = HashSet::new();
+            for Target { scope, assets } in &self.terms.targets {
+                let Assets::Chosen(assets) = assets else { continue };
+                all.extend(assets.iter().map(|it| (&**scope, &*it.key, it.seqno.as_deref())));
+            }
+            all
+        });
+        let mut targets = scopes.into_iter().filter_map(|scope| self.terms.target(scope));
+        targets.any(|it| it.assets == Assets::All || chosen.contains(&(&*it.scope, key, seqno)))
     }
 
     /// A list API's `is_consent`.

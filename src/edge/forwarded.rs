@@ -51,7 +51,7 @@ pub(super) fn address(headers: &HeaderMap, name: &HeaderName) -> Result<IpAddr, 
 }
 
 /// Base64 of DER, bare or between the colons of RFC 9440; or PEM, percent-encoded or on one line.
-fn decode(value: &[u8]) -> Option<Vec<u8>> {
+pub(super) fn decode(value: &[u8]) -> Option<Vec<u8>> {
     let text = percent_decode(value).decode_utf8().ok()?;
     let text = text.trim();
     let between = |start, end| text.strip_prefix::<&str>(start)?.strip_suffix::<&str>(end);

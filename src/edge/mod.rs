@@ -5,6 +5,8 @@ mod certificate;
 mod connection;
 mod entrance;
 mod forwarded;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod handshakes;
 mod proxy;
 mod sockets;

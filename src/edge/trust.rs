@@ -9,7 +9,7 @@ use arc_swap::ArcSwap;
 use der::{Decode, Encode};
 use jiff::Timestamp;
 use openssl::x509::X509Name;
-use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, UnixTime};
+use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{ResolvesServerCert, WebPkiClientVerifier};
 use rustls::{HandshakeKind, ServerConfig};
@@ -21,7 +21,7 @@ use x509_cert::crl::CertificateList;
 use super::certificate::ClientCertificate;
 use crate::config::{ConsoleConfig, PagesConfig, PartnerConfig};
 use crate::expiry::{Expiry, Role};
-use crate::{asn1_time, files, tls};
+use crate::{asn1_time, tls};
 
 /// How often the CRL files are looked at for a change.
 const CRL_POLL: Duration = Duration::from_secs(1);
@@ -45,19 +45,23 @@ pub(super) struct Loaded {
 impl Trust {
     /// TLS that requires a client certificate.
     pub fn partner(config: &PartnerConfig) -> Result<Arc<Self>> {
-        let identity = tls::identity(&config.cert_file, &config.key_file)?;
+        let identity =
+            tls::identity(&config.cert_file, &config.key_file, config.password_file.as_deref())?;
         Ok(Arc::new(Self(ArcSwap::from_pointee(Loaded::new(identity, Some(config))?))))
     }
 
     /// TLS for browsers.
     pub fn pages(config: &PagesConfig) -> Result<Arc<Self>> {
-        let identity = tls::identity(&config.cert_file, &config.key_file)?;
+        let identity =
+            tls::identity(&config.cert_file, &config.key_file, config.password_file.as_deref())?;
         Ok(Arc::new(Self(ArcSwap::from_pointee(Loaded::new(identity, None)?))))
     }
 
     /// TLS that requires an operator's certificate.
     pub fn console(config: &ConsoleConfig, partner: &PartnerConfig) -> Result<Arc<Self>> {
-        let ConsoleConfig { cert_file, key_file, client_ca_files, crl_files, .. } = config.clone();
+        let ConsoleConfig {
+            cert_file, key_file, password_file, client_ca_files, crl_files, ..
+        } = config.clone();
         let operators = tls::roots(&client_ca_files).context("`client_ca_files`")?.roots;
         let institutions = tls::roots(&partner.client_ca_files)?.roots;
         ensure!(
@@ -67,6 +71,7 @@ impl Trust {
         Self::partner(&PartnerConfig {
             cert_file,
             key_file,
+            password_file,
             client_ca_files,
             crl_files,
             ..*partner
@@ -185,9 +190,7 @@ fn client_verifier(config: &PartnerConfig) -> Result<(Arc<dyn ClientCertVerifier
     ensure!(!config.client_ca_files.is_empty(), "`client_ca_files` names no file");
     let mut crls = Vec::new();
     for path in &config.crl_files {
-        let file = files::read_pem_or_der(path, "CRL", |der| {
-            Some(CertificateRevocationListDer::from(der))
-        });
+        let file = tls::crls(path);
         for der in file.context("`crl_files`")? {
             let unusable =
                 || format!("{} is not a version 2 CRL with a nextUpdate", path.display());

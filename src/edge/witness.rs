@@ -10,6 +10,7 @@ use jiff::Timestamp;
 use super::certificate::ClientCertificate;
 use super::{Door, Listener, forwarded};
 use crate::call::{Handler, Peer, Proof};
+use crate::names::bare_serial;
 
 pub(super) enum Witness {
     Nobody,
@@ -61,7 +62,7 @@ impl<H: Handler> Listener<H> {
         let listed = dmz.accelerator(from).zip(self.trust.as_ref());
         let (accelerator, trust) = listed.ok_or("the accelerator is no longer listed")?;
         if let Some(serial) = &accelerator.serial_num {
-            let own = own.filter(|own| own.serial() == Some(serial));
+            let own = own.filter(|own| own.serial().map(bare_serial) == Some(bare_serial(serial)));
             let own = own.ok_or("the certificate is not the listed accelerator's")?;
             if let Some(lapse) = own.lapse(now) {
                 return Err(format!("the accelerator's own certificate is not valid: {lapse}"));

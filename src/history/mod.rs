@@ -7,6 +7,8 @@
 mod archive;
 mod block;
 mod filter;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod later;
 mod parcel;
 mod record;

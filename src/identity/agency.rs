@@ -14,7 +14,7 @@ use crate::config::AgencyConfig;
 use crate::names::{self, Ci, OrgCode, TranId};
 use crate::outbound::{ClientTls, Pool};
 use crate::policies::Policies;
-use crate::{bounds, files};
+use crate::{bounds, charset, files};
 
 pub struct Agency {
     pub config: AgencyConfig,
@@ -91,7 +91,8 @@ impl Agency {
         let reply = tokio::time::timeout(self.config.timeout, exchange).await;
         let reply = reply.ok().context("it did not answer in time")??;
 
-        let body: Value = serde_json::from_slice(reply.body()).unwrap_or_default();
+        let body: Value =
+            serde_json::from_slice(&charset::unmarked(reply.body())).unwrap_or_default();
         let is_success = reply.status().is_success() && body[&told.code] == codes.converted;
         if !is_success && body[&told.code] != codes.unknown_number {
             bail!("it answered HTTP {} without a known code", reply.status().as_u16());

@@ -6,6 +6,8 @@
 
 use std::borrow::Cow;
 
+use crate::bounds;
+
 pub const BOOLEAN: u8 = 0x01;
 pub const INTEGER: u8 = 0x02;
 pub const BIT_STRING: u8 = 0x03;
@@ -19,11 +21,6 @@ pub const SET: u8 = 0x31;
 /// `[0]`, constructed.
 pub const CONTEXT_0: u8 = 0xa0;
 pub const CONSTRUCTED: u8 = 0x20;
-
-/// A signed document nests about 12 deep.
-const MAX_DEPTH: usize = 32;
-/// `der` sorts every set by insertion, so a wide one would cost quadratic time.
-const MAX_CHILDREN: usize = 256;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
@@ -57,7 +54,7 @@ impl<'a> Element<'a> {
         let mut children = Vec::new();
         let mut rest = self.value;
         while !rest.is_empty() {
-            if children.len() == MAX_CHILDREN {
+            if children.len() == bounds::ASN1_MEMBERS {
                 return Err(Malformed("an ASN.1 structure has too many members"));
             }
             let child = Self::first_of(rest, self.depth + 1)?;
@@ -119,7 +116,7 @@ impl<'a> Element<'a> {
 
     fn first_of(bytes: &'a [u8], depth: usize) -> Result<Self, Malformed> {
         const CUT_SHORT: Malformed = Malformed("the ASN.1 value is cut short");
-        if depth > MAX_DEPTH {
+        if depth > bounds::ASN1_DEPTH {
             return Err(Malformed("the ASN.1 value nests too deeply"));
         }
         let &[tag, length, ref rest @ ..] = bytes else { return Err(CUT_SHORT) };
@@ -173,9 +170,6 @@ pub fn number(digits: &[u8]) -> usize {
 
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
-
     use super::*;
 
     fn normalised(ber: &str) -> Result<String, Malformed> {
@@ -220,20 +214,6 @@ mod tests {
             let value = vec![7; length];
             let expected = der::Encode::to_der(&der::asn1::OctetStringRef::new(&value).unwrap());
             assert_eq!(encode(OCTET_STRING, &[&value]), expected.unwrap());
-        }
-    }
-
-    proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(4), ..ProptestConfig::default() })]
-
-        #[test]
-        fn whatever_is_read_normalises_once_and_for_all(
-            value in prop::collection::vec(prop::sample::select(&[0, 0, 1, 4, 0x24, 0x30, 0x80][..]), 0..12)
-        ) {
-            let ber = [&[SEQUENCE, 0x80], &value[..], &[0, 0]].concat();
-            if let Ok(der) = Element::read(&ber).and_then(Element::to_der) {
-                prop_assert_eq!(Element::read(&der).and_then(Element::to_der), Ok(der.clone()));
-            }
         }
     }
 }

@@ -44,7 +44,7 @@ impl Certificate {
     pub fn load(paths: &[impl AsRef<std::path::Path>]) -> anyhow::Result<Vec<Arc<Self>>> {
         let mut all = Vec::new();
         for path in paths.iter().map(AsRef::as_ref) {
-            for der in tls::certificates(path)? {
+            for der in tls::certificates(path, None)? {
                 all.push(Self::from_der(&der).with_context(|| path.display().to_string())?);
             }
         }

@@ -8,7 +8,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use jiff::Timestamp;
 use quick_cache::sync::Cache;
-use rustls::pki_types::CertificateRevocationListDer;
 use tokio::sync::Mutex;
 use url::Url;
 
@@ -23,7 +22,7 @@ use super::pool::Pool;
 use super::web::Web;
 use super::window::after;
 use crate::config::{CallsConfig, CrlConfig, CrlSource, JointCaConfig};
-use crate::{bounds, files};
+use crate::{bounds, tls};
 
 pub struct Crls {
     config: CrlConfig,
@@ -189,8 +188,7 @@ fn places(sources: &[CrlSource], certificate: &Certificate) -> Vec<Place> {
 }
 
 fn read_file(path: &std::path::Path) -> anyhow::Result<Bytes> {
-    let mut crls: Vec<CertificateRevocationListDer<'_>> =
-        files::read_pem_or_der(path, "CRL", |der| Some(der.into()))?;
+    let mut crls = tls::crls(path)?;
     anyhow::ensure!(crls.len() == 1, "{} holds several CRLs; give each a file", path.display());
     Ok(crls.swap_remove(0).to_vec().into())
 }

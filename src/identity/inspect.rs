@@ -17,7 +17,7 @@ use super::path::Trust;
 use super::signed::Signed;
 use super::window::Window;
 use crate::config::SignaturesConfig;
-use crate::files;
+use crate::{files, pem};
 
 pub struct Inspection<'a> {
     pub file: &'a Path,
@@ -73,9 +73,11 @@ fn read(file: &Path) -> Result<Signed> {
     let bytes = files::read_bytes(file)?;
     let text = Element::read(&bytes).is_err().then(|| files::read_text(file).ok()).flatten();
     let cms = match text {
+        Some(text) if text.contains("-----BEGIN ") => {
+            Signed::read(&pem::blocks(file)?.first().context("its PEM is commented out")?.der)
+        }
         Some(text) => {
-            let lines = text.lines().filter(|line| !line.trim_start().starts_with("-----"));
-            let digits: String = lines.flat_map(str::split_whitespace).collect();
+            let digits: String = text.split_whitespace().collect();
             let digits = percent_encoding::percent_decode_str(digits.trim_matches('"'));
             Signed::read_base64(&digits.collect::<Vec<u8>>())
         }

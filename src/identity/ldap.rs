@@ -6,7 +6,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use percent_encoding::percent_decode_str;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use url::Url;
 
 use super::ber::{self, Element, OCTET_STRING, SEQUENCE, encode};
@@ -27,17 +27,22 @@ const USUAL_ATTRIBUTES: &str = "certificateRevocationList,authorityRevocationLis
 pub async fn fetch(url: &Url) -> Result<Bytes> {
     let (host, port) = (url.host_str().context("no host")?, url.port().unwrap_or(PORT));
     let address: Address = format!("tcp://{host}:{port}").parse().map_err(anyhow::Error::msg)?;
-    let mut stream = address.connect().await?;
+    ask(&mut address.connect().await?, url).await
+}
 
+pub(super) async fn ask(
+    stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    url: &Url,
+) -> Result<Bytes> {
     let anonymous = [ber::INTEGER, 1, 3, OCTET_STRING, 0, SIMPLE_PASSWORD, 0];
     stream.write_all(&message(1, BIND, &anonymous)).await?;
-    let reply = read_message(&mut stream).await?;
+    let reply = read_message(stream).await?;
     let [_, bound] = Element::read(&reply)?.leading()?;
     ensure!(bound.tag == BOUND && result_code(bound)? == 0, "the directory refused to bind");
 
     let attributes = attributes(url);
     stream.write_all(&message(2, SEARCH, &search(url, &attributes))).await?;
-    let reply = read_message(&mut stream).await?;
+    let reply = read_message(stream).await?;
     // A courtesy: the answer is already here.
     stream.write_all(&message(3, UNBIND, &[])).await.ok();
     let [_, entry] = Element::read(&reply)?.leading()?;

@@ -12,6 +12,8 @@ mod content;
 mod crl;
 mod crl_sources;
 mod envelope;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod id_token;
 mod inspect;
 mod joint;

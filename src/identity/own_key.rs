@@ -5,17 +5,17 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use cms::cert::IssuerAndSerialNumber;
 use der::asn1::{ObjectIdentifier as Oid, UtcTime};
 use der::oid::db::{rfc5911, rfc5912};
 use der::{Any, Decode, Encode};
 use jiff::Timestamp;
 use openssl::hash::MessageDigest;
-use openssl::pkcs12::Pkcs12;
 use openssl::pkey::{Id, PKey, Private};
 use openssl::sha::{sha1, sha256};
 use openssl::sign::Signer;
+use openssl::x509::X509;
 use x509_cert::spki::AlgorithmIdentifierOwned;
 use zeroize::Zeroizing;
 
@@ -23,8 +23,8 @@ use super::ber::{self, CONTEXT_0, Element, SEQUENCE, SET, encode};
 use super::certificate::Certificate;
 use super::seed;
 use crate::config::OwnKeyConfig;
-use crate::files;
-use crate::names::Secret;
+use crate::key_file::{self, Password};
+use crate::pem::Block;
 
 const SEED_CBC_WITH_SHA1: Oid = Oid::new_unwrap("1.2.410.200004.1.15");
 /// The IV of the oldest scheme, which is named by the OID of SEED-CBC itself.
@@ -40,12 +40,15 @@ impl OwnKey {
     pub fn load(config: &OwnKeyConfig) -> Result<Self> {
         seed::load_provider()?;
         let name = config.key_file.display();
-        let password = config.password_file.as_deref().map(files::read_secret).transpose()?;
-        let (key, mut certificates) =
-            read_key(config, password.as_ref()).with_context(|| name.to_string())?;
-        if let Some(file) = &config.cert_file {
-            certificates = Certificate::load(&[file])?;
-        }
+        let password = Password::read(config.password_file.as_deref())?;
+        let (key, enclosed) = open(&key_file::find(&config.key_file)?, &password)
+            .with_context(|| name.to_string())?;
+        let certificates = match &config.cert_file {
+            Some(file) => key_file::certificates(file, &password)?,
+            None => enclosed.iter().map(|it| it.to_der()).collect::<Result<_, _>>()?,
+        };
+        let certificates = certificates.iter().map(|der| Certificate::from_der(der));
+        let certificates: Vec<_> = certificates.collect::<Result<_>>().context("`cert_file`")?;
         ensure!(!certificates.is_empty(), "{name} holds no certificate, so it needs `cert_file`");
         ensure!(key.id() == Id::RSA, "{name} is not an RSA key");
         let certificate = certificates.into_iter().find(|it| it.key.public_eq(&key));
@@ -107,46 +110,12 @@ impl OwnKey {
 }
 
 /// The key, and the certificates that its file holds too.
-fn read_key(
-    config: &OwnKeyConfig,
-    password: Option<&Secret>,
-) -> Result<(PKey<Private>, Vec<Arc<Certificate>>)> {
-    let der = key_der(config)?;
-    let unopened = || match password {
-        Some(_) => anyhow!("the password does not open this key"),
-        None => anyhow!("the key is encrypted, so it needs `password_file`"),
-    };
-    let password = password.map_or("", Secret::expose);
-    ensure!(!password.contains('\0'), "the password holds a NUL");
-    let [first, second] = Element::read(&der).and_then(Element::leading).context("not a key")?;
-    if first.tag == SEQUENCE {
-        let key = match open_korean(first, second, password) {
-            Some(plain) => plain.ok().and_then(|plain| PKey::private_key_from_der(&plain).ok()),
-            None => PKey::private_key_from_pkcs8_passphrase(&der, password.as_bytes()).ok(),
-        };
-        return Ok((key.ok_or_else(unopened)?, Vec::new()));
-    }
-    let Ok(archive) = Pkcs12::from_der(&der) else {
-        return Ok((
-            PKey::private_key_from_der(&der).map_err(|_| anyhow!("not a key"))?,
-            Vec::new(),
-        ));
-    };
-    let archive = archive.parse2(password).map_err(|_| unopened())?;
-    let certificates = archive.cert.into_iter().chain(archive.ca.into_iter().flatten());
-    let certificates = certificates.map(|it| Certificate::from_der(&it.to_der()?));
-    Ok((archive.pkey.context("the PKCS#12 has no key")?, certificates.collect::<Result<_>>()?))
-}
-
-/// The file as it is, or the key in it if it is PEM.
-fn key_der(config: &OwnKeyConfig) -> Result<Zeroizing<Vec<u8>>> {
-    let Ok(text) = files::read_text(&config.key_file).map(Zeroizing::new) else {
-        return files::read_bytes(&config.key_file).map(Zeroizing::new);
-    };
-    let (_, rest) = text.split_once("PRIVATE KEY-----").context("not a key in PEM or DER form")?;
-    let digits = rest.split('-').next().unwrap_or_default().split_whitespace();
-    let der = super::nonce::decode_base64(Zeroizing::new(digits.collect::<String>()).as_bytes());
-    der.map(Zeroizing::new).context("the PEM is damaged, or encrypted otherwise than as PKCS#8")
+fn open(block: &Block, password: &Password) -> Result<(PKey<Private>, Vec<X509>)> {
+    let members = Element::read(&block.der).and_then(Element::leading).ok();
+    let korean = members.and_then(|[scheme, key]| open_korean(scheme, key, password.expose()));
+    let Some(plain) = korean else { return key_file::open(block, password) };
+    let key = plain.ok().and_then(|plain| PKey::private_key_from_der(&plain).ok());
+    Ok((key.ok_or_else(|| password.failure())?, Vec::new()))
 }
 
 /// The two older Korean schemes, which derive the key with PBKDF1. `None` for any other.

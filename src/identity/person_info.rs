@@ -47,8 +47,11 @@ impl Layout {
                 }
             };
             let mut member = *member.with_context(|| format!("PersonInfo has no {name}"))?;
-            if member.tag & CONTEXT_CLASS != 0 && member.is_constructed() {
-                [member] = member.leading()?;
+            // Under a context tag, one value is explicit tagging, and several are a string's chunks.
+            if member.tag & CONTEXT_CLASS != 0
+                && let Ok([only]) = member.children().as_deref()
+            {
+                member = *only;
             }
             Ok(member.octets()?.into_owned())
         };
@@ -73,8 +76,9 @@ mod tests {
             "nonce.position = 0\nrequest_number.position = 1\nci_update.tag = 0\nci.tag = 1\nci2.tag = 2",
         )
         .unwrap();
-        for (update, ci) in [("01", "A"), ("02", "B")] {
-            let der = format!("3080 0401aa 13015f a003 0201{update} 810141 a203 0c0142 0000");
+        for (update, ci) in [("01", "AC"), ("02", "B")] {
+            let der =
+                format!("3080 0401aa 13015f a003 0201{update} a106 040141 040143 a203 0c0142 0000");
             let info = layout.read(&hex::decode(der.replace(' ', "")).unwrap()).unwrap();
             assert_eq!((&*info.nonce, &*info.request_number), (&[0xaa][..], &b"_"[..]));
             assert_eq!(info.ci.expose(), ci);

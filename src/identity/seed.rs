@@ -1,26 +1,19 @@
 //! SEED-CBC (RFC 4269), Korea's block cipher, which OpenSSL 3 keeps in its legacy provider.
 
-use std::sync::LazyLock;
-
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{anyhow, ensure};
 use der::asn1::ObjectIdentifier as Oid;
-use openssl::provider::Provider;
 use openssl::symm::{self, Cipher};
 use zeroize::Zeroizing;
+
+use crate::key_file::has_legacy_ciphers;
 
 pub const SEED_CBC: Oid = Oid::new_unwrap("1.2.410.200004.1.4");
 /// The size of a key, a block and an IV alike.
 pub const BYTES: usize = 16;
 
-/// Loads the legacy provider for the life of the process. It also has the RC2 of older PKCS#12
-/// files. No signature check is weakened by that: each names the algorithms it accepts.
 pub fn load_provider() -> anyhow::Result<()> {
-    static LEGACY: LazyLock<Option<Provider>> =
-        LazyLock::new(|| Provider::try_load(None, "legacy", true).ok());
-    LEGACY
-        .as_ref()
-        .map(drop)
-        .context("SEED needs OpenSSL's legacy provider (legacy.so): install it")
+    ensure!(has_legacy_ciphers(), "SEED needs OpenSSL's legacy provider (legacy.so): install it");
+    Ok(())
 }
 
 pub fn decrypt(key: &[u8], iv: &[u8], encrypted: &[u8]) -> anyhow::Result<Zeroizing<Vec<u8>>> {

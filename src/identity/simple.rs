@@ -19,7 +19,7 @@ use super::web;
 use crate::config::{DigestEncoding, SimpleCaConfig};
 use crate::names::{self, Ci, Secret, TranId};
 use crate::outbound::{ClientTls, Pool};
-use crate::{bounds, files};
+use crate::{bounds, charset, files};
 
 /// A token is replaced this long before it ends.
 const TOKEN_MARGIN: Duration = Duration::from_mins(1);
@@ -225,7 +225,8 @@ impl Api {
 }
 
 fn members(reply: &Response<Bytes>) -> Result<Map<String, Value>, Failure> {
-    serde_json::from_slice(reply.body()).map_err(|_| Reason::CaMalformed.because("not JSON"))
+    serde_json::from_slice(&charset::unmarked(reply.body()))
+        .map_err(|_| Reason::CaMalformed.because("not JSON"))
 }
 
 /// CAs differ on whether numbers and booleans are quoted.

@@ -154,7 +154,7 @@ fn naming(config: &UcpidConfig, provider: OrgCode, tx_id: &str) -> (String, Stri
     }
 }
 
-async fn read_frame(stream: &mut (impl AsyncRead + Unpin)) -> anyhow::Result<Vec<u8>> {
+pub(super) async fn read_frame(stream: &mut (impl AsyncRead + Unpin)) -> anyhow::Result<Vec<u8>> {
     let length = usize::try_from(stream.read_u32().await?)?;
     ensure!(length <= bounds::CA_REPLY_BYTES, "the reply announces {length} bytes");
     let mut frame = vec![0; length];
@@ -163,7 +163,7 @@ async fn read_frame(stream: &mut (impl AsyncRead + Unpin)) -> anyhow::Result<Vec
 }
 
 /// The status unless it is `okay` alone, and the envelope. A status is the position of a bit.
-fn read_response(response: &[u8]) -> anyhow::Result<(Option<u8>, Option<Element<'_>>)> {
+pub(super) fn read_response(response: &[u8]) -> anyhow::Result<(Option<u8>, Option<Element<'_>>)> {
     let members = Element::read(response)?.children()?;
     let [status] = members.get(1).context("no status")?.leading()?;
     let bits = status.bits()?;
@@ -173,7 +173,7 @@ fn read_response(response: &[u8]) -> anyhow::Result<(Option<u8>, Option<Element<
 }
 
 /// It is not public whether a ContentInfo wraps the SignedData in the envelope, so either will do.
-fn read_signed(plain: &[u8]) -> anyhow::Result<Signed> {
+pub(super) fn read_signed(plain: &[u8]) -> anyhow::Result<Signed> {
     let [first] = Element::read(plain)?.leading()?;
     let wrapped = (first.tag != ber::OID).then(|| signed::content_info(plain));
     Ok(Signed::read(wrapped.as_deref().unwrap_or(plain))?)

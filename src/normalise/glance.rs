@@ -12,9 +12,11 @@ const WINDOW: usize = 32;
 pub fn standard_string(kind: ValueType, bytes: &[u8]) -> Option<usize> {
     let Some(window) = bytes.first_chunk::<WINDOW>() else { return the_long_way(kind, bytes) };
     let lanes = u8x32::from_array(*window);
+    // A byte from C2 to E3 may start a space that is not ASCII's.
     let stops = lanes.simd_eq(u8x32::splat(b'"'))
         | lanes.simd_eq(u8x32::splat(b'\\'))
-        | at_most(lanes, 0x1f);
+        | at_most(lanes, 0x1f)
+        | at_most(lanes - u8x32::splat(0xc2), 0xe3 - 0xc2);
     let length = stops.to_bitmask().trailing_zeros() as usize;
     if window.get(length) != Some(&b'"') {
         return the_long_way(kind, bytes);
@@ -104,7 +106,7 @@ mod tests {
                 "-?[0-9]{0,6}\\.?[0-9]{0,4}",
                 "[-.0-9/:]{0,5}",
                 "[02]0[02][034][01][0-3][0-3][0189]([0-2][034][056][09][056][09])?",
-                "[ a가\\\\\n\"]{0,4}x{0,33}",
+                "[ \u{a0}\u{3000}a가\\\\\n\"]{0,4}x{0,33}",
             ],
         ) {
             let text = format!("{value}\",{}", " ".repeat(40));

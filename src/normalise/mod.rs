@@ -3,6 +3,8 @@
 //! It makes one pass over the bytes and builds no tree. Numbers stay text throughout. What the
 //! schema or the consent does not allow never reaches the output.
 
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod glance;
 mod rewrite;
 mod scan;
@@ -14,6 +16,7 @@ use std::fmt;
 use crate::catalogue::{
     Api, Codes, Kind, ListedAsset, RSP_CODE, SEARCH_TIMESTAMP, ValueProblem, ValueType,
 };
+use crate::charset;
 use crate::refusal::{Refusal, RspCode};
 use rewrite::Rewriter;
 use scan::Scanner;
@@ -50,7 +53,7 @@ pub struct Flaw {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 enum Problem {
-    #[error("is not UTF-8")]
+    #[error("is not UTF-8, and any other encoding needs a mapping")]
     NotUtf8,
     #[error("is not valid JSON at byte {0}")]
     Syntax(usize),
@@ -67,8 +70,8 @@ enum Problem {
 }
 
 pub fn normalise(api: &Api, codes: &Codes, reply: &[u8], view: View) -> Result<Normalised, Flaw> {
-    let text = simdutf8::basic::from_utf8(reply).map_err(|_| Problem::NotUtf8)?;
-    let text = text.strip_prefix('\u{feff}').unwrap_or(text);
+    let reply = charset::unmarked(reply);
+    let text = simdutf8::basic::from_utf8(&reply).map_err(|_| Problem::NotUtf8)?;
 
     // The code decides which fields are required. It nearly always comes first, so this is short.
     let code = Scanner::new(text).find(RSP_CODE)?.unwrap_or_default();

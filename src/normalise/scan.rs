@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use serde_json::value::RawValue;
 
 use super::Problem;
+use crate::catalogue::unpadded;
 
 #[derive(Clone)]
 pub struct Scanner<'a> {
@@ -72,8 +73,8 @@ impl<'a> Scanner<'a> {
     pub fn scalar(&mut self) -> Result<Option<Cow<'a, str>>, Problem> {
         let text = match self.peek() {
             Some(b'"') => match self.string()? {
-                Cow::Borrowed(text) => Cow::Borrowed(text.trim_ascii()),
-                Cow::Owned(text) => Cow::Owned(text.trim_ascii().to_owned()),
+                Cow::Borrowed(text) => Cow::Borrowed(unpadded(text)),
+                Cow::Owned(text) => Cow::Owned(unpadded(&text).to_owned()),
             },
             Some(b'[' | b'{') => return Err(Problem::Shape("a single value")),
             _ => match self.skip()? {

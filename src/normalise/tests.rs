@@ -1,5 +1,3 @@
-use proptest::prelude::*;
-use proptest::test_runner::{Config, RngSeed};
 use serde_json::{Value, json};
 
 use super::*;
@@ -174,29 +172,4 @@ fn a_flaw_names_the_field_and_never_the_value() {
 fn deep_nesting_in_an_unknown_field_costs_no_stack() {
     let deep = format!(r#""deep":{}{},{ROW}"#, "[".repeat(200_000), "]".repeat(200_000));
     assert_eq!(body(TRANSACTIONS, &with_row(&deep), &[]), with_row(ROW));
-}
-
-proptest! {
-    #![proptest_config(Config { cases: 4000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
-
-    /// serde_json is the referee. Spacing the same JSON out also sends it the slow way.
-    #[test]
-    fn a_damaged_reply_is_refused_or_comes_out_as_valid_json(
-        edits in prop::collection::vec((any::<prop::sample::Index>(), 0..3_usize, "[\\[\\]{}\",:\\\\ 0-9a-z.\n-]?"), 1..3),
-    ) {
-        let mut reply: Vec<char> = with_row(&format!(r#"{ROW},"trans_memo":"비밀""#)).chars().collect();
-        for (index, removed, added) in edits {
-            let at = index.index(reply.len() - 2);
-            reply.splice(at..at + removed, added.chars());
-        }
-        let reply = String::from_iter(reply);
-        if let Ok(Normalised::Data { body: found, .. }) = run(TRANSACTIONS, &reply, &[]) {
-            prop_assert!(serde_json::from_str::<serde::de::IgnoredAny>(&reply).is_ok());
-            let found: Value = serde_json::from_slice(&found).unwrap();
-            prop_assert!(!found.to_string().contains("trans_memo"));
-            prop_assert_eq!(&found["trans_cnt"], &found["trans_list"].as_array().unwrap().len().to_string());
-            let spaced = reply.replace("\":\"", "\": \"");
-            prop_assert_eq!(found, serde_json::from_str::<Value>(&body(TRANSACTIONS, &spaced, &[])).unwrap());
-        }
-    }
 }

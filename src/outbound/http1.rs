@@ -7,7 +7,7 @@ use std::io::Write;
 
 use bytes::{Buf, Bytes, BytesMut};
 use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
 use httparse::Status;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
@@ -16,7 +16,6 @@ use crate::bounds;
 
 /// What is read before a reply's size is known.
 const FIRST_READ_BYTES: usize = 4096;
-const HEADERS: usize = 100;
 
 pub struct Reply {
     pub response: Response<Bytes>,
@@ -74,10 +73,15 @@ pub async fn read(
     let (mut response, mut is_reusable) = reader.head().await?;
     let headers = response.headers();
     let has_body = ![StatusCode::NO_CONTENT, StatusCode::NOT_MODIFIED].contains(&response.status());
+    let is_http_11 = response.version() == Version::HTTP_11;
     // RFC 9112, section 6.3. A reply whose length could be read in two ways is refused.
     *response.body_mut() =
         match (sole(headers, &TRANSFER_ENCODING)?, sole(headers, &CONTENT_LENGTH)?) {
-            _ if !has_body => Bytes::new(),
+            (coding, length) if !has_body => {
+                // A body that is announced all the same may yet come, as the next call's reply.
+                is_reusable &= coding.is_none() && length.is_none_or(|length| length == "0");
+                Bytes::new()
+            }
             (None, Some(length)) => {
                 let length = length
                     .bytes()
@@ -87,7 +91,7 @@ pub async fn read(
                 let length = length.ok_or_else(|| malformed("Content-Length"))?;
                 reader.take(within(length, max_bytes)?).await?.freeze()
             }
-            (Some(coding), None) if coding.eq_ignore_ascii_case("chunked") => {
+            (Some(coding), None) if is_http_11 && coding.eq_ignore_ascii_case("chunked") => {
                 reader.chunks(max_bytes).await?
             }
             (Some(_), _) => return Err(malformed("Transfer-Encoding")),
@@ -110,21 +114,22 @@ pub fn starts_success(bytes: &[u8]) -> bool {
 impl<S: AsyncRead + Unpin> Reader<'_, S> {
     /// The final head, after any interim ones, and whether it leaves the connection open.
     async fn head(&mut self) -> Result<(Response<Bytes>, bool), Fault> {
-        let mut passed = 0;
-        while passed <= bounds::REPLY_HEAD_BYTES {
-            match parse_head(&self.buffer)? {
+        let mut room = bounds::REPLY_HEAD_BYTES;
+        loop {
+            match parse_head(&self.buffer[..room.min(self.buffer.len())])? {
                 Some((response, stays_open, length)) => {
                     self.buffer.advance(length);
-                    passed += length;
-                    if !response.status().is_informational() {
-                        return Ok((response, stays_open));
+                    room -= length;
+                    match response.status() {
+                        StatusCode::SWITCHING_PROTOCOLS => return Err(malformed("status")),
+                        status if status.is_informational() => {}
+                        _ => return Ok((response, stays_open)),
                     }
                 }
-                None if self.buffer.len() > bounds::REPLY_HEAD_BYTES => break,
+                None if self.buffer.len() >= room => return Err(malformed("head")),
                 None => self.more().await?,
             }
         }
-        Err(malformed("head"))
     }
 
     async fn take(&mut self, length: usize) -> Result<BytesMut, Fault> {
@@ -139,8 +144,12 @@ impl<S: AsyncRead + Unpin> Reader<'_, S> {
     async fn chunks(&mut self, max_bytes: usize) -> Result<Bytes, Fault> {
         let mut body = BytesMut::new();
         loop {
-            let size = match httparse::parse_chunk_size(&self.line().await?) {
-                Ok(Status::Complete((_, size))) => usize::try_from(size).unwrap_or(usize::MAX),
+            let line = self.line(bounds::REPLY_HEAD_BYTES).await?;
+            // httparse takes a line without a digit for the last chunk.
+            let size = match httparse::parse_chunk_size(&line) {
+                Ok(Status::Complete((_, size))) if line[0].is_ascii_hexdigit() => {
+                    usize::try_from(size).unwrap_or(usize::MAX)
+                }
                 _ => return Err(malformed("chunk size")),
             };
             if size == 0 {
@@ -150,23 +159,29 @@ impl<S: AsyncRead + Unpin> Reader<'_, S> {
             let chunk = self.take(size + 2).await?;
             body.extend_from_slice(chunk.strip_suffix(b"\r\n").ok_or_else(|| malformed("chunk"))?);
         }
-        for _ in 0..HEADERS {
-            if self.line().await? == b"\r\n"[..] {
-                return Ok(body.freeze());
+        let mut room = bounds::REPLY_HEAD_BYTES;
+        for _ in 0..=bounds::REPLY_HEADERS {
+            let line = self.line(room).await?;
+            room -= line.len();
+            match line.strip_suffix(b"\r\n") {
+                Some([]) => return Ok(body.freeze()),
+                Some(field) if is_header(field) => {}
+                _ => break,
             }
         }
         Err(malformed("trailer"))
     }
 
-    async fn line(&mut self) -> Result<BytesMut, Fault> {
+    async fn line(&mut self, most: usize) -> Result<BytesMut, Fault> {
+        let mut searched = 0;
         loop {
-            match memchr::memchr(b'\n', &self.buffer) {
-                Some(end) => return Ok(self.buffer.split_to(end + 1)),
-                None if self.buffer.len() > bounds::REPLY_HEAD_BYTES => {
-                    return Err(malformed("chunk"));
-                }
+            let end = most.min(self.buffer.len());
+            match memchr::memchr(b'\n', &self.buffer[searched..end]) {
+                Some(at) => return Ok(self.buffer.split_to(searched + at + 1)),
+                None if end == most => return Err(malformed("chunk")),
                 None => self.more().await?,
             }
+            searched = end;
         }
     }
 
@@ -199,7 +214,7 @@ impl<S: AsyncRead + Unpin> Reader<'_, S> {
 
 /// A head, whether it leaves the connection open, and its length. `None` if it is not whole yet.
 fn parse_head(bytes: &[u8]) -> Result<Option<(Response<Bytes>, bool, usize)>, Fault> {
-    let mut headers = [const { std::mem::MaybeUninit::uninit() }; HEADERS];
+    let mut headers = [const { std::mem::MaybeUninit::uninit() }; bounds::REPLY_HEADERS];
     let mut head = httparse::Response::new(&mut []);
     let parsed = httparse::ParserConfig::default().parse_response_with_uninit_headers(
         &mut head,
@@ -211,6 +226,7 @@ fn parse_head(bytes: &[u8]) -> Result<Option<(Response<Bytes>, bool, usize)>, Fa
     *response.status_mut() =
         head.code.and_then(|code| code.try_into().ok()).ok_or_else(|| malformed("status"))?;
     let mut stays_open = head.version == Some(1);
+    *response.version_mut() = if stays_open { Version::HTTP_11 } else { Version::HTTP_10 };
     for header in head.headers {
         let name =
             HeaderName::from_bytes(header.name.as_bytes()).map_err(|_| malformed("header"))?;
@@ -225,6 +241,13 @@ fn parse_head(bytes: &[u8]) -> Result<Option<(Response<Bytes>, bool, usize)>, Fa
             .append(name, HeaderValue::from_bytes(header.value).map_err(|_| malformed("header"))?);
     }
     Ok(Some((response, stays_open, length)))
+}
+
+fn is_header(line: &[u8]) -> bool {
+    memchr::memchr(b':', line).is_some_and(|colon| {
+        HeaderName::from_bytes(&line[..colon]).is_ok()
+            && HeaderValue::from_bytes(&line[colon + 1..]).is_ok()
+    })
 }
 
 /// A header's value. Repeats must agree.
@@ -245,77 +268,4 @@ fn within(length: usize, max_bytes: usize) -> Result<usize, Fault> {
 
 fn malformed(part: &str) -> Fault {
     Fault::Broken(format!("the reply's {part} is not valid HTTP"))
-}
-
-#[cfg(test)]
-mod tests {
-    use tokio::io::AsyncWriteExt;
-
-    use super::*;
-
-    /// The body and whether the connection is reusable, when `wire` arrives `step` bytes at a time.
-    async fn outcome(wire: &str, step: usize) -> Result<(String, bool), String> {
-        let (mut near, mut far) = tokio::io::duplex(step);
-        let wire = wire.to_owned();
-        tokio::spawn(async move { far.write_all(wire.as_bytes()).await });
-        let reply =
-            read(&mut near, 10).await.map_err(|fault| fault.to_string())?.ok_or("nothing")?;
-        Ok((String::from_utf8_lossy(reply.response.body()).into(), reply.is_reusable))
-    }
-
-    #[tokio::test]
-    async fn a_reply_is_read_whole_however_it_is_framed_and_split() {
-        for (wire, body, is_reusable) in [
-            ("HTTP/1.1 200 OK\r\nContent-Length: 10\r\n\r\n0123456789", "0123456789", true),
-            (
-                "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 \r\ncontent-length: 2\r\ncontent-length: 2\r\n\r\nab",
-                "ab",
-                true,
-            ),
-            (
-                "HTTP/1.1 200 OK\r\nTransfer-Encoding: Chunked\r\n\r\n1;x=y\r\na\r\n2\r\n\r\n\r\n0\r\nt: 1\r\n\r\n",
-                "a\r\n",
-                true,
-            ),
-            ("HTTP/1.1 204 No Content\r\n\r\n", "", true),
-            ("HTTP/1.1 200 OK\r\nConnection: x, Close\r\nContent-Length: 2\r\n\r\nab", "ab", false),
-            ("HTTP/1.0 200 OK\r\nContent-Length: 2\r\n\r\nab", "ab", false),
-            ("HTTP/1.1 200 OK\r\n\r\nto the end", "to the end", false),
-        ] {
-            for step in [1, 7, 4096] {
-                assert_eq!(
-                    outcome(wire, step).await,
-                    Ok((body.to_owned(), is_reusable)),
-                    "{wire:?}"
-                );
-            }
-        }
-        let surplus = "HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\naHTTP/1.1 200 OK";
-        assert_eq!(outcome(surplus, 4096).await, Ok(("a".to_owned(), false)));
-    }
-
-    #[tokio::test]
-    async fn a_reply_of_doubtful_or_excessive_length_is_refused() {
-        let endless = format!("X: {}", "x".repeat(2 * bounds::REPLY_HEAD_BYTES));
-        for (rest, cause) in [
-            ("Content-Length: 11\r\n\r\n", "larger than 10"),
-            ("\r\n01234567890", "larger than 10"),
-            ("Transfer-Encoding: chunked\r\n\r\n6\r\nabcdef\r\n5\r\n", "larger than 10"),
-            ("Transfer-Encoding: chunked\r\n\r\nffffffffffffffff\r\n", "larger than 10"),
-            ("Content-Length: 3\r\n\r\nab", "cut short"),
-            ("Transfer-Encoding: chunked\r\n\r\n1\r\na\r\n", "cut short"),
-            ("Transfer-Encoding: chunked\r\n\r\n1\r\nab\r\n0\r\n\r\n", "chunk is not valid"),
-            ("Content-Length: 1\r\nContent-Length: 2\r\n\r\nab", "content-length is not valid"),
-            ("Content-Length: +2\r\n\r\nab", "Content-Length is not valid"),
-            (
-                "Content-Length: 2\r\nTransfer-Encoding: chunked\r\n\r\nab",
-                "Transfer-Encoding is not valid",
-            ),
-            ("Transfer-Encoding: gzip\r\n\r\nab", "Transfer-Encoding is not valid"),
-            (&endless, "head is not valid"),
-        ] {
-            let found = outcome(&format!("HTTP/1.1 200 OK\r\n{rest}"), 4096).await.unwrap_err();
-            assert!(found.contains(cause), "{rest:.60}: {found}");
-        }
-    }
 }

@@ -2,9 +2,13 @@
 
 mod breaker;
 mod framing;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod http1;
 mod lines;
 mod pool;
+#[cfg(test)]
+mod tests;
 
 pub use breaker::Breaker;
 pub use framing::Framing;

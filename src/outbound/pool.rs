@@ -71,14 +71,18 @@ type Idle = Mutex<VecDeque<(Stream, Instant)>>;
 
 impl ClientTls {
     pub fn load(config: &ClientTlsConfig) -> Result<Self> {
+        let password = config.password_file.as_deref();
         let files = std::iter::once(&config.ca_file).chain(&config.cert_file);
         // What is wrong with a file is said below, with its key.
-        let certificates = files.map(|path| tls::certificates(path).unwrap_or_default()).collect();
+        let certificates =
+            files.map(|path| tls::certificates(path, password).unwrap_or_default()).collect();
         let builder = ClientConfig::builder_with_provider(tls::crypto())
             .with_protocol_versions(tls::VERSIONS)?
             .with_root_certificates(tls::roots(&[&config.ca_file]).context("`ca_file`")?);
         let client = match (&config.cert_file, &config.key_file) {
-            (Some(cert), Some(key)) => builder.with_client_cert_resolver(tls::identity(cert, key)?),
+            (Some(cert), Some(key)) => {
+                builder.with_client_cert_resolver(tls::identity(cert, key, password)?)
+            }
             (None, None) => builder.with_no_client_auth(),
             _ => bail!("tls.cert_file and tls.key_file go together"),
         };

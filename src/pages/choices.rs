@@ -127,12 +127,13 @@ fn group(
     provider: &Provider,
     earlier: Option<&Terms>,
 ) -> Option<Group> {
-    let mut assets = Vec::new();
+    let (mut assets, earlier) = (Vec::new(), earlier.map(Terms::coverage));
     for (place, offered) in
         offer.assets.iter().enumerate().filter(|(_, a)| a.scopes.first() == Some(&scope.name))
     {
         let (key, seqno) = (&offered.asset.key, offered.asset.seqno.as_deref());
         let was_chosen = earlier
+            .as_ref()
             .is_some_and(|terms| terms.covers(offered.scopes.iter().map(|s| &**s), key, seqno));
         let (name, rest) = offered.shown.split_first().unwrap_or((key, &[]));
         let numbers = rest

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use super::Provider;
 use crate::call::JSON;
 use crate::catalogue::{self, Codes};
+use crate::charset;
 use crate::limits::Permit;
 use crate::names::{KnownAs, TranId};
 use crate::outbound::{Fault, Lent, Pool};
@@ -109,7 +110,7 @@ pub(super) fn request(
     request
 }
 
-fn target_and_body(request: &catalogue::Request) -> (http::Uri, Bytes) {
+pub fn target_and_body(request: &catalogue::Request) -> (http::Uri, Bytes) {
     let api = request.api;
     let in_path = api.in_path.and_then(|at| Some((&*api.request.fields[at].name, request.at(at)?)));
     let mut target = match in_path {
@@ -152,7 +153,7 @@ fn has_error_code(body: &[u8]) -> bool {
     struct Envelope {
         rsp_code: serde_json::Value,
     }
-    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
+    let body = &charset::unmarked(body);
     let code = serde_json::from_slice(body).map(|Envelope { rsp_code }| rsp_code.to_string());
-    code.is_ok_and(|code| Codes::status(code.trim_matches('"')).is_some())
+    code.is_ok_and(|code| Codes::status(code.trim_matches(['"', ' '])).is_some())
 }

@@ -20,7 +20,7 @@ use crate::identity::ResidentNumber;
 use crate::names::{Ci, KnownAs, TranId};
 use crate::outbound::Pool;
 use crate::refusal::Refusal;
-use crate::{bounds, korea};
+use crate::{bounds, charset, korea};
 
 pub struct Membership {
     pub is_member: bool,
@@ -231,7 +231,7 @@ fn succeeded(reply: &Response<Bytes>) -> Result<(), Refusal> {
 pub(super) fn read<T: DeserializeOwned>(reply: &Response<Bytes>) -> Result<T, Refusal> {
     succeeded(reply)?;
     // serde's own message could quote a value.
-    serde_json::from_slice(reply.body()).map_err(|_| {
+    serde_json::from_slice(&charset::unmarked(reply.body())).map_err(|_| {
         Refusal::Unconvertible("the reply is not as the provider link defines it".to_owned())
     })
 }

@@ -31,6 +31,8 @@ use gate::Gate;
 use keys::SigningKeys;
 use mapped::Mapped;
 pub use mapped::Mapping;
+#[cfg(any(test, feature = "fuzz"))]
+pub use {json::target_and_body, mapped::fuzz};
 
 pub struct Provider {
     pub org_code: OrgCode,

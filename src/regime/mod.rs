@@ -2,6 +2,8 @@
 
 pub mod all_sector;
 pub mod finance;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 
 use std::path::Path;
 

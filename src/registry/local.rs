@@ -47,10 +47,13 @@ pub struct LocalService {
     name: Option<String>,
     #[serde(default, deserialize_with = "sha256")]
     client_secret_sha256: Option<SecretHash>,
+    #[serde(default, deserialize_with = "trimmed")]
     redirect_uris: Option<Vec<String>>,
+    #[serde(default, deserialize_with = "trimmed")]
     app_schemes: Option<Vec<String>>,
     service_cd: Option<String>,
     provider: Option<OrgCode>,
+    #[serde(default, deserialize_with = "trimmed")]
     api_groups: Option<Vec<String>>,
 }
 
@@ -154,8 +157,14 @@ impl LocalService {
 
 fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Vec<IpNet>>, D::Error> {
     let texts = Vec::<String>::deserialize(deserializer)?;
-    let networks: Result<_> = texts.iter().map(|text| entries::network(text)).collect();
+    let networks: Result<_> = texts.iter().map(|text| entries::network(text.trim())).collect();
     networks.map(Some).map_err(de::Error::custom)
+}
+
+/// These are matched letter for letter, so a space that was copied with one would shut its owner out.
+fn trimmed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Vec<String>>, D::Error> {
+    let texts = Vec::<String>::deserialize(deserializer)?;
+    Ok(Some(texts.iter().map(|text| text.trim().to_owned()).collect()))
 }
 
 fn sha256<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<SecretHash>, D::Error> {

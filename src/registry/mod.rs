@@ -20,7 +20,7 @@ pub use entries::{Identifier, Institution, RecipientClass, Role, SecretHash, Ser
 pub use local::Local;
 pub use stored::{Block, Change, Changes, Entry, Roll, Stored, Target, Update};
 
-use crate::names::{ClientId, OrgCode};
+use crate::names::{self, ClientId, OrgCode};
 use crate::refusal::Refusal;
 
 #[derive(Default)]
@@ -135,7 +135,10 @@ impl Registry {
         }
         for (code, institution) in &all {
             if let Some(serial) = &institution.serial_num {
-                self.by_serial.entry(serial.clone()).or_default().push(*code);
+                self.by_serial
+                    .entry(names::bare_serial(serial).into_owned())
+                    .or_default()
+                    .push(*code);
             }
         }
         self.institutions.extend(all);

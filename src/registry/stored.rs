@@ -114,7 +114,9 @@ impl<K: Ord + Clone + fmt::Display, V> Roll<K, V> {
                 }
                 Entry::Delete(key) => self.delete(key),
                 Entry::Bad(key, why) => {
-                    unmentioned.retain(|other| Some(other) != key.as_ref());
+                    if let Some(key) = &key {
+                        unmentioned.remove(key);
+                    }
                     self.rejected.insert(key, why);
                 }
             }

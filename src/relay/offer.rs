@@ -1,5 +1,7 @@
 //! Reads a subject's assets through the provider's list APIs, for the consent page.
 
+use std::collections::HashSet;
+
 use futures_util::future::join_all;
 use jiff::Timestamp;
 
@@ -69,6 +71,7 @@ impl Setup {
         now: Timestamp,
     ) -> Result<Offer, Refusal> {
         let (mut assets, mut marker) = (Vec::<OfferedAsset>::new(), String::new());
+        let mut known = HashSet::new();
         for _ in 0..bounds::ASSET_LIST_PAGES {
             let mut fields = Fields::default();
             fields.add(ORG_CODE.into(), provider.org_code.as_str().into())?;
@@ -85,9 +88,9 @@ impl Setup {
 
             let mut note = |listed: &ListedAsset| {
                 let offered = offered(listed, provider);
-                if !offered.scopes.is_empty()
-                    && assets.iter().all(|known| known.asset != offered.asset)
-                {
+                // One more than a consent holds is enough to show that there are too many.
+                let has_room = assets.len() <= bounds::CONSENT_ASSETS;
+                if has_room && !offered.scopes.is_empty() && known.insert(offered.asset.clone()) {
                     assets.push(offered);
                 }
                 false

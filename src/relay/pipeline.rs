@@ -14,7 +14,7 @@ use super::{Endpoint, Regime, Relay, Reply, Visit, pass_through};
 use crate::call::{Call, Handler, Proof, Response};
 use crate::catalogue::Answer;
 use crate::config::DmzConfig;
-use crate::consent::Change;
+use crate::consent::{Change, Terms};
 use crate::limits::{Claim, Permit, Settlement};
 use crate::logging;
 use crate::metrics::METRICS;
@@ -168,13 +168,17 @@ async fn transfer(
         visit.at_provider += waited;
         provider.wait_seconds.observe(waited.as_secs_f64());
 
-        let terms = permit.consent().map(|consent| &consent.terms);
-        let view = View {
-            opt_ins: terms.map_or(&[], |terms| &terms.opt_ins),
-            is_consented: &mut |asset| terms.is_some_and(|terms| terms.covers_listed(asset)),
-        };
         let fetched = fetched?;
-        match normalise(permit.request().api, codes, &fetched, view)? {
+        let normalised = {
+            let terms = permit.consent().map(|consent| &consent.terms);
+            let coverage = terms.map(Terms::coverage);
+            let view = View {
+                opt_ins: terms.map_or(&[], |terms| &terms.opt_ins),
+                is_consented: &mut |it| coverage.as_ref().is_some_and(|all| all.covers_listed(it)),
+            };
+            normalise(permit.request().api, codes, &fetched, view)?
+        };
+        match normalised {
             Normalised::Data { body, next_page } => {
                 return Ok((Reply::data(codes.success.code, body), next_page));
             }

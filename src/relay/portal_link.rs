@@ -16,7 +16,7 @@ use crate::catalogue::RSP_CODE;
 use crate::config::PortalConfig;
 use crate::names::Secret;
 use crate::outbound::{ClientTls, Pool};
-use crate::{bounds, files};
+use crate::{bounds, charset, files};
 
 /// For a token that comes without a lifetime.
 const ASSUMED_LIFETIME: Duration = Duration::from_hours(1);
@@ -173,8 +173,7 @@ impl<'a> Session<'a> {
     }
 
     fn read(&self, reply: &Response<Bytes>) -> Result<Value> {
-        let bytes = reply.body().strip_prefix("\u{feff}".as_bytes()).unwrap_or(reply.body());
-        let body = serde_json::from_slice(bytes);
+        let body = serde_json::from_slice(&charset::unmarked(reply.body()));
         if !reply.status().is_success() {
             let words = body.map(|body| self.quote(&body)).unwrap_or_default();
             bail!("the portal answered HTTP {} {words}", reply.status().as_u16());

@@ -5,6 +5,8 @@
 
 pub mod backup;
 mod duties;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod native;
 pub mod postgres;
 pub mod rocks;

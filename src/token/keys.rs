@@ -5,11 +5,12 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey};
 use openssl::nid::Nid;
-use openssl::pkey::{Id, PKey};
+use openssl::pkey::{Id, PKey, Private};
 use openssl::rsa::Rsa;
 use zeroize::Zeroizing;
 
 use crate::config::TokenAlgorithm;
+use crate::key_file::{self, Password};
 use crate::{files, keys};
 
 /// Oldest first, and never empty. The newest signs; all verify.
@@ -54,9 +55,10 @@ impl Keys {
 
 impl Key {
     fn read(number: u16, path: &Path) -> Result<Self> {
-        let text = files::read_secret(path)?;
-        let (algorithm, signing, verifying) = if text.expose().contains("-----BEGIN ") {
-            key_pair(text.expose())?
+        let is_pair = files::read_text(path).map_or(true, |text| text.contains("-----BEGIN "));
+        let (algorithm, signing, verifying) = if is_pair {
+            let key = key_file::open(&key_file::find(path)?, &Password::default());
+            key_pair(&key.ok().context("it is damaged or encrypted")?.0)?
         } else {
             let secret = keys::symmetric(path)?;
             (
@@ -79,10 +81,7 @@ pub fn new_key(algorithm: TokenAlgorithm) -> Result<Zeroizing<Vec<u8>>> {
     Ok(key.private_key_to_pem_pkcs8()?.into())
 }
 
-fn key_pair(pem: &str) -> Result<(Algorithm, EncodingKey, DecodingKey)> {
-    // With a passphrase given, OpenSSL does not ask the terminal for one.
-    let key = PKey::private_key_from_pem_passphrase(pem.as_bytes(), b"")
-        .context("it is damaged or encrypted")?;
+fn key_pair(key: &PKey<Private>) -> Result<(Algorithm, EncodingKey, DecodingKey)> {
     let private = Zeroizing::new(key.private_key_to_pem_pkcs8()?);
     let public = key.public_key_to_pem()?;
     Ok(match key.id() {

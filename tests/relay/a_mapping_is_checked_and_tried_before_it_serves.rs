@@ -1,24 +1,14 @@
 use std::fs;
 use std::process::Command;
 
-use encoding_rs::EUC_KR;
 use serde_json::{Value, json};
 
+use crate::harness::saved::{korean, outcome};
 use crate::harness::{Sandbox, relay_command, run};
 
 const TELEGRAM: &str = include_str!("../../config/mappings/bank-telegram.toml");
 const XML: &str = include_str!("../../config/mappings/capital-xml.toml");
 const WALK_THROUGH: &str = include_str!("../../docs/connect-a-telegram-provider.md");
-
-/// What it printed, or else its error.
-fn outcome(command: &mut Command) -> Result<String, String> {
-    let output = command.output().unwrap();
-    match output.status.code() {
-        Some(0) => Ok(String::from_utf8(output.stdout).unwrap()),
-        Some(1) => Err(String::from_utf8(output.stderr).unwrap()),
-        _ => panic!("{output:?}"),
-    }
-}
 
 fn blocks(language: &str) -> Vec<&'static str> {
     let fenced = WALK_THROUGH.split("```").skip(1).step_by(2);
@@ -109,7 +99,6 @@ fn normalise_reads_a_saved_xml_reply_and_refuses_what_it_cannot_trust() {
         <AccountList><Row><AccountNum>710</AccountNum><ProdName>R&amp;D <![CDATA[<똠>]]>&#xAC00;</ProdName>
         <AccountType>3500</AccountType><AccountStatus>01</AccountStatus></Row></AccountList>
         <AccountCnt>1</AccountCnt></Body></n:Response>";
-    let korean = |text: &str| EUC_KR.encode(text).0.into_owned();
     let declared = format!("<?xml version='1.0' encoding='UTF-8'?>{reply}");
     for bytes in [korean(reply), declared.into_bytes(), format!("\u{feff}{reply}").into_bytes()] {
         let data: Value = serde_json::from_str(&normalise(&bytes).unwrap()).unwrap();

@@ -109,12 +109,12 @@ fn module_of(path: &Path) -> &str {
     Path::new(path.iter().next().unwrap()).file_stem().unwrap().to_str().unwrap()
 }
 
-/// Without the files of unit tests, which may build their cases from anything.
+/// Without the files of unit tests and fuzz checks, which may build their cases from anything.
 fn sources() -> Sources {
     let src = Path::new(ROOT).join("src");
     let (mut sources, mut open) = (Sources::new(), vec![src.clone()]);
     while let Some(path) = open.pop() {
-        if path.file_stem().unwrap() == "tests" {
+        if path.file_stem().is_some_and(|stem| stem == "tests" || stem == "fuzz") {
             continue;
         }
         if path.is_dir() {

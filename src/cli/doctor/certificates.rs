@@ -5,14 +5,14 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use der::Decode;
 use jiff::{SignedDuration, Timestamp};
-use rustls::pki_types::{CertificateRevocationListDer, ServerName};
+use rustls::pki_types::ServerName;
 use x509_cert::Certificate;
 use x509_cert::crl::CertificateList;
 
 use super::Finding;
 use crate::config::Config;
 use crate::expiry::{self, Named, Role};
-use crate::{asn1_time, files, identity, korea, tls};
+use crate::{asn1_time, identity, korea, tls};
 
 /// Time enough to order a certificate and have it issued.
 const NOTICE: SignedDuration = SignedDuration::from_hours(30 * 24);
@@ -26,7 +26,8 @@ pub fn examine(config: &Config, now: Timestamp) -> Vec<Finding> {
     let mut findings = Vec::new();
     for Named { role, key, file } in expiry::certificate_files(config) {
         let is_own = role == Role::Own;
-        let finding = tls::certificates(file).and_then(|all| dates(file, &all, is_own, now));
+        let finding = tls::certificates(file, config.settings.password_file(&key))
+            .and_then(|all| dates(file, &all, is_own, now));
         findings.push(or_unreadable(&key, finding));
     }
     let crl_files = config.settings.files().iter().filter(|(key, _)| key.ends_with("crl_files"));
@@ -82,9 +83,7 @@ fn dates(path: &Path, all: &[impl AsRef<[u8]>], is_own: bool, now: Timestamp) ->
 
 fn crls(path: &Path, now: Timestamp) -> Result<Finding> {
     let mut spans = Vec::new();
-    for der in
-        files::read_pem_or_der(path, "CRL", |der| Some(CertificateRevocationListDer::from(der)))?
-    {
+    for der in tls::crls(path)? {
         let list = CertificateList::from_der(&der)?.tbs_cert_list;
         let end = list.next_update.context("a CRL has no nextUpdate")?;
         spans.push([end, list.this_update].map(|time| asn1_time::instant(time.to_date_time())));
@@ -107,11 +106,11 @@ fn crls(path: &Path, now: Timestamp) -> Result<Finding> {
 /// `None` if the certificate cannot be read, which has been said.
 fn public_name(config: &Config) -> Option<Finding> {
     let (pages, about) = (&config.pages, "pages.public_url");
-    let chain = tls::certificates(&pages.cert_file).ok()?;
-    let certificate = webpki::EndEntityCert::try_from(chain.first()?).ok()?;
+    let chain = tls::certificates(&pages.cert_file, pages.password_file.as_deref()).ok()?;
+    let mut chain = chain.iter().filter_map(|der| webpki::EndEntityCert::try_from(der).ok());
     let host = pages.public_url.host.as_str();
     let is_named = ServerName::try_from(host)
-        .is_ok_and(|name| certificate.verify_is_valid_for_subject_name(&name).is_ok());
+        .is_ok_and(|name| chain.any(|it| it.verify_is_valid_for_subject_name(&name).is_ok()));
     Some(if is_named {
         Finding::new(about, format!("`pages.cert_file` is for {host}"))
     } else {

@@ -4,6 +4,8 @@
 //! keys to pages, and the signed summary. A segment is a volume packed from the tail; an archive is
 //! one merged from a closed day's segments.
 
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod index;
 mod merge;
 mod pack;

@@ -1,9 +1,12 @@
 //! The tree that JSON and XML share. An array is its name repeated, and an attribute is `@name`.
 
+use std::sync::Arc;
+
 #[derive(Default)]
 pub struct Node {
     pub text: String,
-    pub children: Vec<(String, Node)>,
+    /// The rows of an array share one name, which may be as long as the reply.
+    pub children: Vec<(Arc<str>, Node)>,
     /// In a request, a JSON number or boolean. In a reply, null or an empty array.
     pub is_bare: bool,
 }
@@ -13,13 +16,13 @@ impl Node {
     pub fn all(&self, path: &[String]) -> Result<Vec<&Self>, &'static str> {
         let Some((last, before)) = path.split_last() else { return Ok(vec![self]) };
         let children = self.one(before)?.into_iter().flat_map(|parent| &parent.children);
-        Ok(children.filter(|(name, _)| name == last).map(|(_, node)| node).collect())
+        Ok(children.filter(|(name, _)| **name == **last).map(|(_, node)| node).collect())
     }
 
     pub fn one(&self, path: &[String]) -> Result<Option<&Self>, &'static str> {
         let mut node = self;
         for step in path {
-            let mut found = node.children.iter().filter(|(name, _)| name == step);
+            let mut found = node.children.iter().filter(|(name, _)| **name == **step);
             match (found.next(), found.next()) {
                 (None, _) => return Ok(None),
                 (Some((_, child)), None) => node = child,
@@ -37,16 +40,16 @@ impl Node {
         }
     }
 
-    pub fn elements(&self) -> impl Iterator<Item = &(String, Self)> {
+    pub fn elements(&self) -> impl Iterator<Item = &(Arc<str>, Self)> {
         self.children.iter().filter(|(name, _)| !name.starts_with('@'))
     }
 
     /// The node at `path`, made if it is not there.
     pub fn make(&mut self, path: &[String]) -> &mut Self {
         path.iter().fold(self, |node, step| {
-            let found = node.children.iter().position(|(name, _)| name == step);
+            let found = node.children.iter().position(|(name, _)| **name == **step);
             let position = found.unwrap_or_else(|| {
-                node.children.push((step.clone(), Self::default()));
+                node.children.push((step.as_str().into(), Self::default()));
                 node.children.len() - 1
             });
             &mut node.children[position].1

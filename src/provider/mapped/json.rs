@@ -1,6 +1,7 @@
 //! JSON to and from the tree. A number keeps its digits as they were written.
 
 use std::fmt;
+use std::sync::Arc;
 
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::Value;
@@ -18,7 +19,7 @@ pub fn read(text: &str) -> Result<Node, String> {
 }
 
 pub fn write(node: &Node) -> String {
-    let member = |(name, child): &(String, Node)| {
+    let member = |(name, child): &(Arc<str>, Node)| {
         let value = match child {
             _ if !child.children.is_empty() => write(child),
             Node { is_bare: true, text, .. } => text.clone(),
@@ -58,13 +59,13 @@ fn node(raw: &str, depth: usize, room: &mut usize) -> Result<Node, &'static str>
                     values.push(RawValue::NULL);
                 }
                 for value in values {
-                    made.children.push((name.clone(), node(value.get(), depth + 1, room)?));
+                    made.children.push((Arc::clone(&name), node(value.get(), depth + 1, room)?));
                 }
             }
         }
         [b'[', ..] if depth == 0 => return Err("is not a JSON object"),
         // No path reaches into an array in an array, but it must not pass for a value.
-        [b'[', ..] => made.children.push((String::new(), Node::default())),
+        [b'[', ..] => made.children.push((Arc::default(), Node::default())),
         _ => raw.clone_into(&mut made.text),
     }
     Ok(made)
@@ -74,7 +75,7 @@ fn node(raw: &str, depth: usize, room: &mut usize) -> Result<Node, &'static str>
 struct Members;
 
 impl<'de> Visitor<'de> for Members {
-    type Value = Vec<(String, &'de RawValue)>;
+    type Value = Vec<(Arc<str>, &'de RawValue)>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("an object")

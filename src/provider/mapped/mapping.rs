@@ -131,7 +131,7 @@ impl Mapping {
         self.apis.get(&api.path).ok_or_else(missing)
     }
 
-    fn compile(
+    pub(super) fn compile(
         file: &source::File,
         industry: &Industry,
         versions: &[String],

@@ -9,8 +9,11 @@ mod compile;
 mod complete;
 mod document;
 mod fields;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod json;
 mod mapping;
+mod number;
 mod page;
 mod reply;
 mod request;

@@ -5,7 +5,8 @@ use std::num::NonZeroU16;
 
 use serde::Deserialize;
 
-use super::spelling::{Pad, Sign};
+use super::number::Sign;
+use super::spelling::Pad;
 use crate::config::AdapterKind;
 use crate::outbound::Framing;
 

@@ -1,5 +1,4 @@
-//! One value between the provider's spelling and the standard's. Digits are moved, never computed,
-//! so no amount is rounded. A problem never quotes the value.
+//! One value between the provider's spelling and the standard's. A problem never quotes the value.
 
 use anyhow::{Context, Result, ensure};
 use encoding_rs::Encoding;
@@ -8,9 +7,10 @@ use jiff::fmt::strtime;
 use serde::Deserialize;
 
 use super::mapping::ANY_OTHER;
+use super::number::{Sign, read_number, without_zeros, write_number};
 use super::source::{self, Table};
 use super::text;
-use crate::catalogue::ValueType;
+use crate::catalogue::{ValueType, unpadded};
 use crate::korea;
 
 pub type Problem = &'static str;
@@ -49,17 +49,7 @@ pub enum Pad {
     ZerosBefore,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Sign {
-    Leading,
-    Trailing,
-    /// COBOL's zoned decimal, whose last character is both a digit and the sign.
-    Overpunch,
-}
-
 const SAMPLE: DateTime = civil::datetime(2021, 12, 31, 23, 59, 58, 0);
-const OVERPUNCHED: [&str; 2] = ["{ABCDEFGHI", "}JKLMNOPQR"];
 
 impl Spelling {
     pub fn new(
@@ -128,7 +118,7 @@ impl Spelling {
 
     /// Whether `text` stands for no value. `"0"` in `absent` covers any run of zeros.
     pub fn is_absent(&self, text: &str) -> bool {
-        let text = text.trim();
+        let text = unpadded(text);
         let is_zero = || text.bytes().all(|byte| b"0+-.".contains(&byte));
         text.is_empty() || self.absent.iter().any(|mark| mark == text || (mark == "0" && is_zero()))
     }
@@ -138,12 +128,12 @@ impl Spelling {
         if self.is_absent(text) {
             return Ok(None);
         }
-        let text = text.trim();
-        let unpadded = if self.pad == Pad::ZerosBefore { without_zeros(text) } else { text };
+        let text = unpadded(text);
+        let bare = if self.pad == Pad::ZerosBefore { without_zeros(text) } else { text };
         Ok(Some(match &self.form {
-            Form::Text { .. } => unpadded.to_owned(),
+            Form::Text { .. } => bare.to_owned(),
             Form::Codes(table) => {
-                let code = [text, unpadded, ANY_OTHER].into_iter().find_map(|code| table.get(code));
+                let code = [text, bare, ANY_OTHER].into_iter().find_map(|code| table.get(code));
                 code.ok_or("is not in its table of codes")?.clone()
             }
             Form::Number { decimals, sign, group } => {
@@ -218,6 +208,9 @@ impl Spelling {
     pub fn unfit(&self, bytes: &[u8], encoding: &'static Encoding) -> Result<String, Problem> {
         let padding = bytes.iter().rev().take_while(|byte| matches!(byte, b' ' | 0)).count();
         let bytes = &bytes[..bytes.len() - padding];
+        if text::is_mislabelled(bytes, encoding) {
+            return Err("is UTF-8 where EUC-KR was expected");
+        }
         // The provider may have cut a name in the middle of its last character.
         let may_be_cut = matches!(self.form, Form::Text { is_prose: true });
         text::decode_field(bytes, encoding, may_be_cut)
@@ -248,79 +241,14 @@ fn codes(table: &Table, kind: ValueType, is_reply: bool) -> Result<Form> {
     Ok(Form::Codes(table.clone()))
 }
 
-fn without_zeros(digits: &str) -> &str {
-    Some(digits.trim_start_matches('0')).filter(|rest| !rest.is_empty()).unwrap_or("0")
-}
-
-fn read_number(
-    text: &str,
-    decimals: usize,
-    sign: Option<Sign>,
-    group: Option<char>,
-) -> Option<String> {
-    let (rest, last) = text.split_at_checked(text.len() - 1)?;
-    let punched =
-        OVERPUNCHED.iter().enumerate().find_map(|(row, marks)| Some((row, marks.find(last)?)));
-    let (is_negative, magnitude) = match (sign, punched) {
-        (Some(Sign::Overpunch), Some((row, digit))) => (row == 1, format!("{rest}{digit}")),
-        (Some(Sign::Trailing), _) if ["+", "-"].contains(&last) => (last == "-", rest.to_owned()),
-        // Some systems pad first and so leave the sign behind the zeros: 000-120.
-        _ => match text.trim_start_matches('0').strip_prefix(['+', '-']) {
-            Some(magnitude) => (text.contains('-'), magnitude.trim_start().to_owned()),
-            None => (false, text.to_owned()),
-        },
-    };
-    let (whole, fraction) = magnitude.split_once('.').unwrap_or((&magnitude, ""));
-    let groups: Vec<&str> = whole.split(|c| Some(c) == group).collect();
-    // 1,5 may mean one and a half, so only groups of three count.
-    let is_grouped = groups.len() == 1
-        || ((1..=3).contains(&groups[0].len()) && groups[1..].iter().all(|g| g.len() == 3));
-    let digits = groups.concat() + fraction;
-    let has_two_points = decimals > 0 && magnitude.contains('.');
-    if !is_grouped
-        || has_two_points
-        || digits.is_empty()
-        || !digits.bytes().all(|byte| byte.is_ascii_digit())
-    {
-        return None;
-    }
-    let padded = "0".repeat(decimals) + &digits;
-    let (whole, written) = padded.split_at(padded.len() - decimals - fraction.len());
-    let fraction = if decimals > 0 { written.trim_end_matches('0') } else { written };
-    let is_zero = digits.bytes().all(|byte| byte == b'0');
-    let minus = if is_negative && !is_zero { "-" } else { "" };
-    let point = if fraction.is_empty() { "" } else { "." };
-    Some([minus, without_zeros(whole), point, fraction].concat())
-}
-
-/// No number in a request is below zero.
-fn write_number(value: &str, decimals: usize, sign: Option<Sign>) -> Result<String, Problem> {
-    let (whole, fraction) = value.split_once('.').unwrap_or((value, ""));
-    let fraction = fraction.trim_end_matches('0');
-    if value.starts_with('-') || (decimals > 0 && fraction.len() > decimals) {
-        return Err("cannot be written exactly in the provider's field");
-    }
-    let mut digits = if decimals > 0 {
-        without_zeros(&format!("{whole}{fraction:0<decimals$}")).to_owned()
-    } else {
-        value.to_owned()
-    };
-    match sign {
-        Some(Sign::Leading) => digits.insert(0, '+'),
-        Some(Sign::Trailing) => digits.push('+'),
-        Some(Sign::Overpunch) => {
-            let last = digits.pop().and_then(|last| last.to_digit(10));
-            digits.extend(last.and_then(|last| OVERPUNCHED[0].chars().nth(last as usize)));
-        }
-        None => {}
-    }
-    Ok(digits)
-}
-
 fn read_moment(text: &str, format: &str, kind: ValueType) -> Option<String> {
     let parts = strtime::parse(format, text).ok()?;
     // Without separators, a missing digit would shift the others: 2024111.
     if text.bytes().all(|byte| byte.is_ascii_digit()) && parts.to_string(format).ok()? != text {
+        return None;
+    }
+    // %Y takes two digits too, and would put 24.02.29 in the first century.
+    if parts.year().is_some_and(|year| year < 1000 && !text.contains(&format!("{year:04}"))) {
         return None;
     }
     if kind == ValueType::Month {

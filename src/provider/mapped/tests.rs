@@ -1,16 +1,7 @@
-use encoding_rs::{EUC_KR, UTF_8};
+use encoding_rs::EUC_KR;
 use proptest::prelude::*;
 
-use super::spelling::Spelling;
-use super::{json, source, xml};
-use crate::bounds;
-
-fn spelling(kind: &str, settings: &str) -> Spelling {
-    let file = "adapter = 'json'\nresults = {}\napis = {}\nformats.group = ','\ncodes.state = { A = '01' }";
-    let file: source::File = toml::from_str(file).unwrap();
-    let item = toml::from_str(&settings.replace("; ", "\n")).unwrap();
-    Spelling::new(&item, kind.parse().unwrap(), &file, true).unwrap()
-}
+use super::fuzz::spelling;
 
 #[test]
 fn a_value_is_read_exactly_or_refused() {
@@ -38,6 +29,8 @@ fn a_value_is_read_exactly_or_refused() {
         ("DATE", "", "00000000", absent),
         ("DATE", "format = '%Y년 %m월 %d일'", "2024년 2월 29일", is("20240229")),
         ("DATE", "format = '%Y-%m-%d'", "2023-02-29", refused),
+        ("DATE", "format = '%Y.%m.%d'", "24.02.29", refused),
+        ("DATE", "format = '%Y.%m.%d'", "0001.01.01", is("00010101")),
         ("DATE", "format = '%y%m%d'", "24111", refused),
         (
             "DTIME",
@@ -88,20 +81,6 @@ fn half_a_character_is_dropped_only_from_the_end_of_prose() {
     assert!(spelling("AH(30)", "").unfit(b"a\xffb", EUC_KR).is_err());
 }
 
-#[test]
-fn documents_have_bounded_depth_and_size() {
-    let deep = bounds::DOCUMENT_DEPTH + 1;
-    let problems = [
-        xml::read(("<a>".repeat(deep) + &"</a>".repeat(deep)).as_bytes(), UTF_8),
-        json::read(&("{\"a\":".repeat(deep) + "1" + &"}".repeat(deep))),
-        xml::read(format!("<a>{}</a>", "<b/>".repeat(bounds::DOCUMENT_NODES)).as_bytes(), UTF_8),
-        json::read(&format!("{{\"a\":[{}1]}}", "1,".repeat(bounds::DOCUMENT_NODES))),
-    ];
-    for (read, problem) in problems.into_iter().zip(["deeply", "deeply", "many", "many"]) {
-        assert!(read.err().unwrap().contains(problem));
-    }
-}
-
 proptest! {
     #![proptest_config(ProptestConfig {
         rng_seed: proptest::test_runner::RngSeed::Fixed(1),
@@ -115,14 +94,5 @@ proptest! {
         let read = spelling.read(&format!("{units:+042}")).unwrap().unwrap();
         let (whole, fraction) = read.split_once('.').unwrap_or((&read, ""));
         prop_assert_eq!(format!("{whole}{fraction:0<decimals$}").parse(), Ok(units));
-    }
-
-    #[test]
-    fn no_text_makes_a_reader_panic(text in "[-+0-9,. {J가<>&/a\"]{0,12}") {
-        for settings in ["decimals = 2", "sign = 'overpunch'", "sign = 'trailing'", "format = '%Y%m'"] {
-            spelling("N(6)", settings).read(&text).ok();
-        }
-        xml::read(text.as_bytes(), EUC_KR).ok();
-        json::read(&text).ok();
     }
 }

@@ -4,6 +4,8 @@ use std::borrow::Cow;
 
 use encoding_rs::{DecoderResult, EUC_KR, Encoding, UTF_8};
 
+use crate::charset;
+
 pub fn encoding(label: &str) -> Option<&'static Encoding> {
     let is_cp949 = ["cp949", "ms949"].iter().any(|name| label.eq_ignore_ascii_case(name));
     let found = if is_cp949 { Some(EUC_KR) } else { Encoding::for_label(label.as_bytes()) };
@@ -20,14 +22,16 @@ pub fn encode(text: &str, encoding: &'static Encoding) -> Result<Vec<u8>, &'stat
 
 /// A whole document. A byte-order mark overrules `encoding`.
 pub fn decode<'a>(bytes: &'a [u8], encoding: &'static Encoding) -> Result<Cow<'a, str>, String> {
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((encoding, 0));
-    // Korean in UTF-8 often decodes as CP949 too, into nonsense.
-    let has_hangul = |text: &str| text.contains(|c| ('가'..='힣').contains(&c));
-    if encoding == EUC_KR && str::from_utf8(bytes).is_ok_and(has_hangul) {
+    let (encoding, bytes) = charset::marked(bytes).unwrap_or((encoding, bytes));
+    if is_mislabelled(bytes, encoding) {
         return Err("the reply is UTF-8 where EUC-KR was expected".to_owned());
     }
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
+    let text = encoding.decode_without_bom_handling_and_without_replacement(bytes);
     text.ok_or_else(|| format!("the reply is not {}", encoding.name()))
+}
+
+pub fn is_mislabelled(bytes: &[u8], encoding: &'static Encoding) -> bool {
+    encoding == EUC_KR && charset::is_korean_in_utf8(bytes)
 }
 
 /// One field of a 전문. If `may_be_cut`, the start of a character at its very end is dropped.

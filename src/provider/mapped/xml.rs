@@ -1,5 +1,7 @@
 //! XML to and from the tree. A DTD is refused, so there is no entity but XML's own five.
 
+use std::sync::Arc;
+
 use encoding_rs::Encoding;
 use quick_xml::escape::{escape, resolve_xml_entity};
 use quick_xml::events::{BytesStart, Event};
@@ -7,13 +9,13 @@ use quick_xml::{Reader, XmlVersion};
 
 use super::document::Node;
 use super::text;
-use crate::bounds;
+use crate::{bounds, charset};
 
 const MALFORMED: &str = "is not well-formed XML";
 
 /// The document's own declaration overrules `encoding`.
 pub fn read(bytes: &[u8], encoding: &'static Encoding) -> Result<Node, String> {
-    let encoding = match declared_encoding(bytes) {
+    let encoding = match declared_encoding(bytes).filter(|_| charset::marked(bytes).is_none()) {
         Some(label) => {
             text::encoding(&label).ok_or("the reply declares neither UTF-8 nor EUC-KR")?
         }
@@ -33,8 +35,8 @@ pub fn write(document: &Node, encoding: &'static Encoding) -> String {
     std::iter::once(declaration).chain(document.elements().map(element)).collect()
 }
 
-fn element((name, node): &(String, Node)) -> String {
-    let attribute = |(name, value): &(String, Node)| {
+fn element((name, node): &(Arc<str>, Node)) -> String {
+    let attribute = |(name, value): &(Arc<str>, Node)| {
         Some(format!(" {}=\"{}\"", name.strip_prefix('@')?, escape(&value.text)))
     };
     let attributes: String = node.children.iter().filter_map(attribute).collect();
@@ -67,7 +69,7 @@ fn tree(reader: &mut Reader<&[u8]>) -> Result<Node, &'static str> {
             }
             Event::End(end) => {
                 let closed = std::mem::replace(&mut current, outer.pop().ok_or(MALFORMED)?);
-                current.children.push((end.local_name().into_inner().to_owned(), closed));
+                current.children.push((end.local_name().into_inner().into(), closed));
             }
             Event::Text(text) => current.text += &text.xml10_content(),
             Event::CData(text) => current.text += &text.xml10_content(),
@@ -96,7 +98,7 @@ fn attributes(start: &BytesStart) -> Result<Node, &'static str> {
         }
         let text = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(|_| MALFORMED)?;
         let name = format!("@{}", attribute.key.local_name().into_inner());
-        node.children.push((name, Node { text: text.into_owned(), ..Node::default() }));
+        node.children.push((name.into(), Node { text: text.into_owned(), ..Node::default() }));
     }
     Ok(node)
 }

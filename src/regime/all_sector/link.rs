@@ -6,6 +6,7 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::headers;
+use crate::charset;
 use crate::consent::{Change, Ground};
 use crate::fields::Fields;
 use crate::names::ConsentId;
@@ -40,7 +41,7 @@ impl Api {
 
 /// The stop that a data call's error reply announces.
 pub fn stop_in(reply: &[u8]) -> Option<Change> {
-    let reply = reply.strip_prefix("\u{feff}".as_bytes()).unwrap_or(reply);
+    let reply = &charset::unmarked(reply);
     let change = change(&Fields::from_json(reply).ok()?).ok()?;
     (!matches!(change, Change::Resume)).then_some(change)
 }

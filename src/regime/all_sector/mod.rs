@@ -4,6 +4,8 @@
 
 mod client;
 mod errors;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod headers;
 mod link;
 mod membership;

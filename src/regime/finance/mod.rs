@@ -5,6 +5,8 @@ mod app_flow;
 mod authorize;
 pub mod callback;
 mod errors;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 pub mod openapi;
 mod policies;
 mod signed;

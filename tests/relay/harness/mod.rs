@@ -23,6 +23,7 @@ mod process;
 pub mod recount;
 pub mod rogue;
 mod sandbox;
+pub mod saved;
 pub mod scripted;
 pub mod sector;
 pub mod signing;

@@ -1,0 +1,137 @@
+//! The history as it is stored: blocks of records, parcels, seals, volumes and their indexes.
+
+use std::fs;
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::sync::LazyLock;
+
+use anyhow::Result;
+use tempfile::TempDir;
+
+use super::{
+    Block, Chain, Filter, Parcel, Pending, Purpose, Record, Seal, Shelf, pack, search, verify,
+    volume,
+};
+use crate::fuzz::samples::NOW;
+use crate::fuzz::{Target, any_of, choosing};
+use crate::names::ConsentId;
+use crate::seal_keys::SealKeys;
+
+pub const HISTORY: Target = Target {
+    name: "history",
+    seeds,
+    check: |input| any_of(&[block, parcel, seal, packed, volume::fuzz::index], input),
+};
+
+const RECORDS: u64 = 3;
+
+static KEYS: LazyLock<SealKeys> =
+    LazyLock::new(|| SealKeys::from_seed(&[1; 32]).expect("any seed is a key"));
+
+static SEALED: LazyLock<Seal> =
+    LazyLock::new(|| Seal::sign(Purpose::End, chained(&records()).1, NOW, &KEYS));
+
+thread_local! {
+    static SHELVED: Shelved = Shelved::new().expect("a temporary folder takes a volume");
+}
+
+/// A shelf with one volume.
+struct Shelved {
+    _dir: TempDir,
+    shelf: Shelf,
+    path: PathBuf,
+    intact: Vec<u8>,
+}
+
+impl Shelved {
+    fn new() -> Result<Self> {
+        let dir = tempfile::tempdir()?;
+        let shelf = Shelf::of(dir.path());
+        shelf.create()?;
+        let block = Block::read(RECORDS, chained(&records()).0.into());
+        pack(&shelf, Chain::default(), [block].into_iter(), &KEYS)?;
+        let path = shelf.volumes(0..u64::MAX)?.swap_remove(0).path;
+        Ok(Self { _dir: dir, shelf, intact: fs::read(&path)?, path })
+    }
+}
+
+fn records() -> Vec<Record> {
+    let record = |number: u64| Record {
+        time: NOW,
+        tran_id: format!("CALL{number}").parse().ok(),
+        provider: "BANK1".parse().ok(),
+        consent_id: Some(ConsentId([7; 16])),
+        rsp_code: "40101".try_into().ok(),
+        reason: Some("token_invalid".into()),
+        ..Record::default()
+    };
+    (0..RECORDS).map(record).collect()
+}
+
+fn chained(records: &[Record]) -> (Vec<u8>, Chain) {
+    let mut pending = Pending::default();
+    for record in records {
+        pending.push(record);
+    }
+    Chain::default().append(&pending)
+}
+
+fn seeds() -> Vec<Vec<u8>> {
+    let all = [
+        chained(&records()).0,
+        Parcel::pack(Chain::default(), &records()).expect("zstd takes any bytes").bytes,
+        SEALED.to_string().into_bytes(),
+        SHELVED.with(|shelved| shelved.intact.clone()),
+        (0..=255).rev().step_by(3).collect(),
+    ];
+    all.iter().enumerate().map(|(position, seed)| choosing(position, seed)).collect()
+}
+
+fn block(bytes: &[u8]) -> bool {
+    Block::read(RECORDS, bytes.into()).is_ok_and(|block| survives(&block))
+}
+
+fn parcel(bytes: &[u8]) -> bool {
+    Parcel::unpack(RECORDS, bytes).is_ok_and(|block| survives(&block))
+}
+
+/// Records that are read can be shown, and are the same once they have been stored again.
+fn survives(block: &Block) -> bool {
+    let Ok(records) = block.decoded() else { return false };
+    assert_eq!(records.len() as u64, RECORDS - block.first_sequence);
+    assert_eq!(block.day().is_some(), !records.is_empty());
+    assert!(records.iter().all(|record| record.to_json(0).is_object()));
+    let again = Block::read(RECORDS, chained(&records).0.into()).and_then(|it| it.decoded());
+    assert_eq!(again.ok(), Some(records));
+    true
+}
+
+/// However a seal is spelt, only the statement that was signed holds.
+fn seal(bytes: &[u8]) -> bool {
+    let Ok(seal) = String::from_utf8_lossy(bytes).parse::<Seal>() else { return false };
+    assert!(seal.check(&KEYS.public()).is_err() || seal.to_string() == SEALED.to_string());
+    true
+}
+
+/// Only the volume that was packed verifies, and a look-up in any other ends.
+fn packed(bytes: &[u8]) -> bool {
+    SHELVED.with(|Shelved { shelf, path, intact, .. }| {
+        // Some file systems sync a file that is truncated and written again.
+        fs::remove_file(path)
+            .and_then(|()| fs::write(path, bytes))
+            .expect("the folder takes a file");
+        let (end, mut found) = (chained(&records()).1, Vec::new());
+        let tail = || [Block::read(RECORDS, end.append(&Pending::default()).0.into())].into_iter();
+        let report = verify(shelf, tail(), vec![*SEALED], &KEYS.public(), &mut drop);
+        let holds = report.is_ok_and(|report| report.faults.is_empty());
+        assert_eq!(holds, bytes == intact);
+        let filter = Filter { institution: "BANK1".parse().ok(), ..Filter::default() };
+        let faults = search(shelf, tail(), 0, &filter, |_, record| {
+            found.push(record);
+            Ok(ControlFlow::Continue(()))
+        });
+        let faults = faults.expect("a damaged volume does not end a look-up");
+        assert!(!holds || found == records());
+        faults.is_empty()
+    })
+}

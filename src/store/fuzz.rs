@@ -1,0 +1,95 @@
+//! The values in the tables.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use anyhow::Result;
+
+use super::state::tables::{Table, Value};
+use crate::consent::{
+    Asset, Assets, Attachment, Attempts, Consent, Evidence, Login, Parties, Schedule, Step, Target,
+    Terms, Tokens,
+};
+use crate::fuzz::samples::NOW;
+use crate::fuzz::{self, any_of, choosing};
+use crate::korea;
+use crate::letter::{Envelope, Letter};
+use crate::limits::Slot;
+use crate::names::{ConsentId, OrgCode, TokenId};
+use crate::registry::{Institution, Role, Stored};
+use crate::stats::{Figures, Place, Week};
+use crate::vault::{Fingerprint, Vault};
+
+pub const STATE: fuzz::Target = fuzz::Target {
+    name: "state",
+    seeds: || seeds().expect("the seeds are valid"),
+    check: |input| any_of(&READERS, input),
+};
+
+const READERS: [fn(&[u8]) -> bool; 9] = [
+    value::<Consent>,
+    value::<Login>,
+    value::<Evidence>,
+    value::<Stored>,
+    value::<Envelope>,
+    value::<(Place, Figures)>,
+    value::<Slot>,
+    value::<Attempts>,
+    value::<Week>,
+];
+
+static VAULT: LazyLock<Vault> = LazyLock::new(|| Vault::for_tests(1));
+
+fn stored<V: Value>(value: &V) -> Result<Vec<u8>> {
+    Table::plain("fuzz").encode(b"key", value, &VAULT)
+}
+
+/// Values are stored by position, so a tuple can stand for a type whose fields are private.
+fn seeds() -> Result<Vec<Vec<u8>>> {
+    let (code, day, hash) = ("ORG1".parse::<OrgCode>()?, korea::date(NOW), Fingerprint([1; 16]));
+    let (ci, client_id, text) = ("Q0k=".parse()?, "client".parse()?, || "가1".to_owned());
+    let parties = Parties { ci, subject: hash, provider: code, recipient: code, client_id };
+    let assets = Assets::Chosen(vec![Asset { key: text(), seqno: Some(text()) }]);
+    let terms = Terms {
+        schedule: Some(Schedule::WEEKLY),
+        end_date: day,
+        purpose: text(),
+        keep_until: day,
+        targets: vec![Target { scope: text(), assets }],
+        opt_ins: vec![text()],
+    };
+    let tokens = Some(Tokens { access: TokenId([2; 12]), refresh: TokenId([3; 12]) });
+    let id = ConsentId([4; 16]);
+    let consent = Consent { id, tokens, ..Consent::new(parties.clone(), terms, NOW) };
+    let step = Step::AtProvider { browser: hash };
+    let attachment = Attachment::Joint { identity_request: text() };
+    let mut registry = Stored::default();
+    let ips = vec!["192.0.2.0/24".parse()?];
+    let np_times = Vec::from_iter("2200:0600".parse());
+    let institution = Institution { ips, np_times, ..Institution::new(code, Role::Ca, text()) };
+    registry.institutions.entries.insert(code, institution);
+    let calls = BTreeMap::from([(code, [1_u64, 200, 3, 4])]);
+    let all = [
+        stored(&consent)?,
+        stored(&([5_u8; 32], parties, [text(), text(), text()], code, step))?,
+        stored(&(code, text(), text(), attachment, vec![hash]))?,
+        stored(&registry)?,
+        stored(&Envelope::new(Letter::Withdrawal { provider: code, consent: id }, NOW))?,
+        stored(&(code, day, [code, code], [1_u64, 2], [calls.clone(), calls]))?,
+        stored(&(day, Some(hash), true))?,
+        stored(&(day, 3_u32))?,
+        stored(&Week::containing(day))?,
+    ];
+    Ok(all.iter().enumerate().map(|(position, seed)| choosing(position, seed)).collect())
+}
+
+/// What is read is written in one form, which reads the same. Nothing forged passes for encrypted.
+fn value<V: Value>(bytes: &[u8]) -> bool {
+    assert!(VAULT.decrypt(b"fuzz/key", bytes).is_err());
+    let rewritten =
+        |bytes: &[u8]| stored(&Table::<V>::plain("fuzz").decode(b"key", bytes, &VAULT)?);
+    let Ok(once) = rewritten(bytes) else { return false };
+    assert!(once.len() <= 4 * bytes.len(), "it grew out of proportion");
+    assert_eq!(rewritten(&once).ok(), Some(once));
+    true
+}
