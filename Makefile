@@ -5,7 +5,7 @@ export ROCKSDB_STATIC := 1
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 BIN := $(TARGET)/release
 
-.PHONY: build demo test endure check audit bench package prove rocksdb
+.PHONY: build demo test endure fuzz check audit bench package prove rocksdb
 
 build: rocksdb
 	@cargo build --locked --release
@@ -26,8 +26,8 @@ endure: rocksdb
 
 check: rocksdb
 	@ops/build/packages.sh check
-	cargo fmt --check
-	cargo clippy --locked --all-targets -- -D warnings
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
 	ops/build/shellcheck.sh
 
 # Needs the network, for the advisories. Its tool is installed beside the build.
@@ -35,6 +35,10 @@ audit:
 	cargo install --quiet --locked --debug --root $(TARGET)/tools cargo-deny@0.20.2
 	$(TARGET)/tools/bin/cargo-deny --locked check bans licenses sources
 	$(TARGET)/tools/bin/cargo-deny --locked check advisories
+
+fuzz: rocksdb
+	fuzz/run.sh build
+	fuzz/run.sh run $(FUZZ)
 
 bench: rocksdb
 	@ops/build/packages.sh bench

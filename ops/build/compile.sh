@@ -19,6 +19,7 @@ case ${1:-} in
 dependencies)
     stub src/main.rs
     stub src/bin/mydata-sandbox/main.rs
+    stub fuzz/parsers.rs
     touch src/lib.rs
     sed -n '/^\[\[bench\]\]$/{n;s/^name = "\(.*\)"$/\1/p;}' Cargo.toml |
         while read -r name; do stub "benches/$name.rs"; done
