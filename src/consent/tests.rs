@@ -121,3 +121,20 @@ fn terms_beyond_the_standard_or_the_industry_are_refused() {
     assert!(!check(|terms| terms.targets.push(terms.targets[1].clone())));
     assert!(!check(|terms| terms.targets[1].assets = Assets::Chosen(Vec::new())));
 }
+
+#[test]
+fn a_consent_holds_2000_assets_and_200_provisions() {
+    let (catalogue, mut consent) = (built_in_catalogue(), consent());
+    for (count, is_taken) in [(2000, true), (2001, false)] {
+        let assets = (0..count).map(|key| Asset { key: key.to_string(), seqno: None }).collect();
+        consent.terms.targets[1].assets = Assets::Chosen(assets);
+        let bank = catalogue.industry("bank").unwrap();
+        assert_eq!(consent.terms.clone().checked(bank, korea::date(noon())).is_ok(), is_taken);
+    }
+    for number in 1..=201 {
+        let (id, (third_party, purpose, apis)) = (number.to_string(), Default::default());
+        let provision =
+            Provision { id, agreed_at: noon(), ends_at: noon(), third_party, purpose, apis };
+        assert_eq!(consent.add_provision(&provision).is_ok(), number <= 200);
+    }
+}

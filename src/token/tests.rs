@@ -76,3 +76,13 @@ fn a_newer_key_of_any_algorithm_signs_and_the_older_still_verifies() {
         assert_eq!(old.verify(&by_new, noon()), Err(Refusal::TokenInvalid));
     }
 }
+
+#[test]
+fn a_token_is_read_up_to_the_standards_length() {
+    let issuer = issuer(&[&[b'a'; 64]], TokenAlgorithm::Hs256).unwrap();
+    let padded = |bytes| issuer.sign(&json!({ "iss": "RELAY00001", "x": "x".repeat(bytes) }));
+    let tokens = (1000..).map(padded).skip_while(|token| token.len() < bounds::TOKEN_BYTES - 1);
+    for token in tokens.take(4) {
+        assert_eq!(issuer.open::<Value>(&token).is_ok(), token.len() <= 1500);
+    }
+}

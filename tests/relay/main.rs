@@ -37,6 +37,8 @@ mod certificates_are_read_in_every_container;
 mod each_check_of_a_signed_consent_refuses_alone;
 mod every_api_answers_in_every_industry;
 mod every_call_leaves_one_synced_record;
+mod every_limit_holds_to_the_byte;
+mod every_limit_is_documented;
 mod imports_point_down_the_layers;
 mod init_and_doctor_lead_to_a_serving_relay;
 mod kills_at_any_moment_lose_nothing;

@@ -3,6 +3,7 @@
 mod crls;
 mod keys;
 mod lab;
+mod limits;
 mod ocsp;
 mod paths;
 mod signatures;

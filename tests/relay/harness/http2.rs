@@ -70,18 +70,31 @@ impl Http2 {
         self.flush();
         let mut bodies = Vec::new();
         while bodies.len() < streams.len() {
-            let mut head = [0; 9];
-            self.connection.0.read_exact(&mut head).unwrap();
-            let [l1, l2, l3, kind, _flags, id @ ..] = head;
-            let mut payload = vec![0; u32::from_be_bytes([0, l1, l2, l3]) as usize];
-            self.connection.0.read_exact(&mut payload).unwrap();
-            let is_ours = streams.contains(&u32::from_be_bytes(id));
+            let (kind, stream, payload) = self.next_frame();
+            let is_ours = streams.contains(&stream);
             assert!(kind != GOAWAY && !(kind == RST_STREAM && is_ours), "refused: {payload:?}");
             if kind == DATA && is_ours {
                 bodies.push(serde_json::from_slice(&payload).unwrap());
             }
         }
         bodies
+    }
+
+    /// Whether the first word on `stream` is its reset.
+    pub fn is_refused(&mut self, stream: u32) -> bool {
+        self.flush();
+        let mut frames = std::iter::repeat_with(|| self.next_frame());
+        frames.find(|frame| frame.1 == stream).unwrap().0 == RST_STREAM
+    }
+
+    /// Its kind, its stream and its payload.
+    fn next_frame(&mut self) -> (u8, u32, Vec<u8>) {
+        let mut head = [0; 9];
+        self.connection.0.read_exact(&mut head).unwrap();
+        let [l1, l2, l3, kind, _flags, id @ ..] = head;
+        let mut payload = vec![0; u32::from_be_bytes([0, l1, l2, l3]) as usize];
+        self.connection.0.read_exact(&mut payload).unwrap();
+        (kind, u32::from_be_bytes(id), payload)
     }
 
     fn start_head(&mut self, request: &Request, flags: u8) -> (u32, String) {
