@@ -1,4 +1,5 @@
 //! What the benchmarks need from inside the relay, a file for each. Not a public interface.
 
+pub mod growth;
 pub mod history;
 pub mod proxies;

@@ -12,6 +12,7 @@ mod tests;
 
 pub use breaker::Breaker;
 pub use framing::Framing;
+pub use http1::read as read_reply;
 pub use lines::Lines;
 pub use pool::{ClientTls, Fault, Lent, Pool};
 
