@@ -26,6 +26,7 @@ mod a_simple_ca_vouches_for_its_signatures;
 mod a_subject_consents_in_the_providers_app;
 mod a_subject_consents_on_the_web;
 mod a_telegram_reply_reaches_only_its_request;
+mod a_torn_log_is_survived_and_a_damaged_one_refused;
 mod a_withdrawal_reaches_its_provider;
 mod all_sector_calls_keep_the_wire_rules;
 mod all_sector_tokens_rotate_once;

@@ -13,6 +13,7 @@ use rocksdb::{
     WriteBatch, WriteOptions,
 };
 
+use super::wal;
 use crate::history::Shelf;
 use crate::store::backup::MANIFEST;
 use crate::store::state::tables::{FAMILIES, HISTORY, KEY_CHECKS, SWEPT, Table, Value};
@@ -53,7 +54,15 @@ impl Database {
             let families = FAMILIES
                 .iter()
                 .map(|name| ColumnFamilyDescriptor::new(*name, family_options(name, &cache)));
-            let db = DB::open_cf_descriptors(&options(), &path, families)?;
+            let (mut options, flaw) = (options(), wal::inspect(&path)?);
+            if let Some(flaw) = &flaw {
+                ensure!(flaw.is_tear, "{flaw} (restore a backup, or see `history reseal`)");
+                options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
+            }
+            let db = DB::open_cf_descriptors(&options, &path, families)?;
+            if let Some(tear) = flaw {
+                tracing::warn!("{tear}; that write was never acknowledged, and is dropped");
+            }
             let database = Self { db, shelf: Shelf::of(data_dir) };
             database.shelf.create()?;
             database.check_keys(vault)?;
@@ -71,6 +80,10 @@ impl Database {
     pub fn get<V: Value>(&self, table: &Table<V>, key: &[u8], vault: &Vault) -> Result<Option<V>> {
         let stored = self.db.get_pinned_cf(self.family(table.name), key)?;
         stored.map(|stored| table.decode(key, &stored, vault)).transpose()
+    }
+
+    pub fn log_damage(&self) -> Result<Option<String>> {
+        Ok(wal::damage(self.db.path())?.map(|flaw| flaw.to_string()))
     }
 
     pub fn entries(&self, family: &str, mode: IteratorMode) -> DBIterator<'_> {
@@ -191,6 +204,11 @@ impl Reader {
         // It writes to the manifest first.
         let open = || {
             let before = manifest(&path)?;
+            let mut options = options.clone();
+            if wal::inspect(&path)?.is_some() {
+                wal::copy_whole_parts(&path, &scratch.0)?;
+                options.set_wal_dir(&scratch.0);
+            }
             let db = DB::open_cf_as_secondary(&options, &path, &scratch.0, FAMILIES)?;
             db.try_catch_up_with_primary()?;
             ensure!(manifest(&path)? == before, "it changes too fast to be read");
@@ -220,7 +238,7 @@ fn options() -> Options {
     options.create_if_missing(true);
     options.create_missing_column_families(true);
     options.set_paranoid_checks(true);
-    // A torn tail was never acknowledged. Damage before it would lose records, so it stops the start.
+    // The laxer mode, which stops at any flaw and starts, is only for what `wal` has found a tear.
     options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
     options.set_db_write_buffer_size(24 * MIB);
     // This bounds the replay after a crash.

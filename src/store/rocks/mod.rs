@@ -13,6 +13,7 @@ mod tally;
 #[cfg(test)]
 mod tests;
 mod upkeep;
+mod wal;
 mod writer;
 
 use std::path::{Path, PathBuf};
@@ -79,6 +80,7 @@ impl Rocks {
     /// Signs the history as it is now, whatever its last seal said.
     pub fn open_and_reseal(data_dir: &Path, vault: Arc<Vault>) -> Result<Self> {
         later::refuse(data_dir)?;
+        wal::cut_damage(&data_dir.join(STORE_FOLDER))?;
         let database = Database::open(data_dir, &vault)?;
         database.check_volumes()?;
         let seal = database.seal(&vault.seal_keys())?;

@@ -62,7 +62,10 @@ impl Reader {
         filter: &Filter,
         visit: impl FnMut(u64, Record) -> Result<ControlFlow<()>>,
     ) -> Result<Vec<String>> {
-        history::search(&self.database.shelf, self.database.tail(0), 0, filter, visit)
+        let mut faults =
+            history::search(&self.database.shelf, self.database.tail(0), 0, filter, visit)?;
+        faults.extend(self.database.log_damage()?);
+        Ok(faults)
     }
 
     /// Verifies the history in `data_dir` against its own seals and those `kept` elsewhere.
@@ -92,6 +95,7 @@ impl Reader {
         let tail = reader.database.tail(0);
         let mut report = history::verify(&shelf, tail, kept, keys, &mut |at| on_progress(at, end))?;
         report.faults.extend(newest.err().map(|error| format!("{error:#}")));
+        report.faults.extend(reader.database.log_damage()?);
         Ok(report)
     }
 }
