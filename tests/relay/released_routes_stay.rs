@@ -58,8 +58,9 @@ fn assert_routes(regime: &str, own_source: &str) {
     let provider = sandbox.provider(text(&sandbox.manifest["providers"][0]["org_code"]));
     let mut partner = paths_in(&[own_source, &format!("policies/{regime}/wire.toml")]);
     partner.extend(data_apis(regime).iter().map(|api| api.route.split_once(' ').unwrap().1.into()));
-    let mut found = BTreeSet::new();
-    for (listener, callers, paths) in [
+    let (name, mut found) = (format!("{regime}-routes"), BTreeSet::new());
+    let released = snapshot::read(&name);
+    for (listener, callers, mut paths) in [
         ("partner", vec![sandbox.recipient(0), sandbox.portal(), provider], partner),
         (
             "pages",
@@ -68,9 +69,12 @@ fn assert_routes(regime: &str, own_source: &str) {
         ),
         ("admin", vec![sandbox.operator()], paths_in(&["src/admin"])),
     ] {
+        // A released path may have moved to a file that is not read.
+        let own = released.iter().filter(|route| route.starts_with(listener));
+        paths.extend(own.filter_map(|route| route.rsplit(' ').next()).map(str::to_owned));
         found.extend(served(regime, &callers, &paths).iter().map(|it| format!("{listener} {it}")));
     }
-    snapshot::assert_same(&format!("{regime}-routes"), &found);
+    snapshot::assert_same(&name, &found);
 }
 
 #[test]

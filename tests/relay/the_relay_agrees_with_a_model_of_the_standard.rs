@@ -112,10 +112,10 @@ impl World {
     }
 }
 
-fn assert_agrees(regime: &str, is_in_postgresql: bool) {
-    for run in 0..endure::scale(1, 8) {
-        let (database, seed) =
-            (is_in_postgresql.then(Database::start), 2 * run + u64::from(is_in_postgresql));
+/// An even seed runs on RocksDB, and an odd one on PostgreSQL.
+fn assert_agrees(regime: &str, brief_seed: u64) {
+    for seed in endure::scale(brief_seed..=brief_seed, 0..=15) {
+        let database = (seed % 2 == 1).then(Database::start);
         let mut world = World::new(regime, database.as_ref(), seed);
         let outcomes =
             world.run(endure::scale(300, 2500)).unwrap_or_else(|it| panic!("seed {seed}, {it}"));
@@ -124,23 +124,13 @@ fn assert_agrees(regime: &str, is_in_postgresql: bool) {
 }
 
 #[test]
-fn finance_in_rocksdb() {
-    assert_agrees("finance", false);
+fn in_finance() {
+    assert_agrees("finance", 1);
 }
 
 #[test]
-fn finance_in_postgresql() {
-    assert_agrees("finance", true);
-}
-
-#[test]
-fn all_sector_in_rocksdb() {
-    assert_agrees("all-sector", false);
-}
-
-#[test]
-fn all_sector_in_postgresql() {
-    assert_agrees("all-sector", true);
+fn in_the_all_sector_regime() {
+    assert_agrees("all-sector", 0);
 }
 
 #[test]
