@@ -64,18 +64,31 @@ pub enum LoginConfig {
     App(AppLogin),
 }
 
-/// Ch. 3.2.1.1 gives a scheme 500 characters, of which the relay needs some for the session.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct AppLogin {
-    #[serde(deserialize_with = "link::<400, _>")]
     pub app_scheme_ios: String,
-    #[serde(deserialize_with = "link::<100, _>")]
     pub install_url_ios: String,
-    #[serde(deserialize_with = "link::<400, _>")]
     pub app_scheme_android: String,
-    #[serde(deserialize_with = "link::<100, _>")]
     pub install_url_android: String,
+}
+
+impl AppLogin {
+    /// The keys whose links the standard's reply cannot carry, each with its most characters.
+    /// Ch. 3.2.1.1 gives a scheme 500, of which the relay needs some for the session.
+    pub fn unfit_links(&self) -> impl Iterator<Item = (&'static str, usize)> {
+        let links = [
+            ("app_scheme_ios", &self.app_scheme_ios, 400),
+            ("install_url_ios", &self.install_url_ios, 100),
+            ("app_scheme_android", &self.app_scheme_android, 400),
+            ("install_url_android", &self.install_url_android, 100),
+        ];
+        links.into_iter().filter_map(|(key, link, most)| {
+            let fits =
+                (1..=most).contains(&link.len()) && link.bytes().all(|b| b.is_ascii_graphic());
+            (!fits).then_some((key, most))
+        })
+    }
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -94,14 +107,6 @@ fn web_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Url, D::Err
     } else {
         Err(de::Error::custom("`url` must start with https:// or http://"))
     }
-}
-
-fn link<'de, const MOST: usize, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
-    let text = String::deserialize(deserializer)?;
-    if (1..=MOST).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic()) {
-        return Ok(text);
-    }
-    Err(de::Error::custom(format!("{text:?} is not a link of up to {MOST} ASCII characters")))
 }
 
 fn first_version() -> Vec<String> {

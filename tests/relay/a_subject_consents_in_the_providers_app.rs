@@ -106,16 +106,19 @@ fn the_app_flow_ends_in_a_code_a_refusal_or_a_cancellation() {
 }
 
 #[test]
-fn a_link_that_the_standards_reply_cannot_carry_is_refused_in_the_configuration() {
+fn a_link_that_the_standards_reply_cannot_carry_loads_and_doctor_warns_of_it() {
     let sandbox = Sandbox::start();
+    let doctor =
+        || String::from_utf8(sandbox.command(&["doctor"]).output().unwrap().stdout).unwrap();
     for (key, most) in [("install_url_ios", 100), ("app_scheme_android", 400)] {
         let set = |length| {
             let link = format!("{:x<length$}", "https://").into();
             sandbox.edit("relay.toml", |config| config["providers"][APP]["login"][key] = link);
         };
         set(most + 1);
-        assert!(sandbox.refused(&["check"]).contains(&format!("up to {most} ASCII")));
-        set(most);
         sandbox.operate(&["check"]);
+        assert!(doctor().contains(&format!("login.{key}: is not a link of up to {most} ASCII")));
+        set(most);
+        assert!(!doctor().contains(key));
     }
 }

@@ -15,7 +15,7 @@ use url::{Position, Url};
 use super::Finding;
 use crate::address::{Address, Scheme};
 use crate::bounds;
-use crate::config::{ClientTlsConfig, CrlSource};
+use crate::config::{ClientTlsConfig, CrlSource, LoginConfig};
 use crate::outbound::{ClientTls, Pool};
 use crate::relay::{Session, Setup};
 
@@ -36,7 +36,22 @@ pub async fn examine(setup: &Setup) -> Vec<Finding> {
         let advice = "add a `[providers.ORG_CODE]` table for each";
         findings.push(Finding::new("providers", "none is configured").warns(advice));
     }
+    findings.extend(app_links(setup));
     findings.push(clock(leads.into_iter().flatten().collect(), setup.config.signatures.skew));
+    findings
+}
+
+fn app_links(setup: &Setup) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    for (code, provider) in &setup.config.providers {
+        let Some(LoginConfig::App(app)) = &provider.login else { continue };
+        findings.extend(app.unfit_links().map(|(key, most)| {
+            let found = format!("is not a link of up to {most} ASCII characters");
+            Finding::new(format!("providers.{code}.login.{key}"), found).warns(
+                "ask the provider for one that is, or recipients may refuse 개별인증-001's reply",
+            )
+        }));
+    }
     findings
 }
 
