@@ -83,7 +83,7 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     let watch = Watch::start(Arc::clone(&relay), crls);
     relay.refresh_registry().await?;
     if let Some(cluster) = &store.cluster {
-        relay.follow(cluster);
+        relay.follow(cluster).await;
     }
     portal::start(&relay);
     tokio::spawn(sweep(Arc::clone(&relay)));

@@ -9,8 +9,8 @@ use crate::store::postgres::Postgres;
 
 impl Relay {
     /// Starts the background work, which lasts as long as the runtime. The node is not ready without it,
-    /// so this blocks until the first heartbeat: callers may have been queuing through a restart.
-    pub fn follow(self: &Arc<Self>, cluster: &Arc<Postgres>) {
+    /// so this waits for the first heartbeat: callers may have been queuing through a restart.
+    pub async fn follow(self: &Arc<Self>, cluster: &Arc<Postgres>) {
         let relay = Arc::clone(self);
         cluster.keep_beating(move || {
             let relay = Arc::clone(&relay);
@@ -20,7 +20,7 @@ impl Relay {
         tokio::spawn(Arc::clone(self).share_rates(Arc::clone(cluster)));
         let started = Instant::now();
         while self.store.trouble().is_some() && started.elapsed() < NODE_LEASE {
-            std::thread::sleep(HEARTBEAT / 25);
+            tokio::time::sleep(HEARTBEAT / 25).await;
         }
     }
 
