@@ -6,14 +6,13 @@ mod support;
 mod tests;
 
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
-use aws_lc_rs::digest::{SHA256, digest};
 use jiff::Timestamp;
 use jsonwebtoken::{Header, Validation};
+use openssl::sha::Sha256;
 use quick_cache::sync::Cache;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -28,7 +27,12 @@ pub use keys::new_key;
 
 pub struct Issuer {
     org_code: OrgCode,
-    keys: ArcSwap<Keys>,
+    loaded: ArcSwap<Loaded>,
+}
+
+/// They are replaced together, so that no verdict outlives its key.
+struct Loaded {
+    keys: Keys,
     /// By the token's SHA-256. A recipient makes its calls in bursts with one token.
     verified: Cache<[u8; 32], Claims>,
 }
@@ -55,8 +59,9 @@ struct Scoped {
 
 impl Issuer {
     pub fn load(org_code: OrgCode, keys_dir: &Path, algorithm: TokenAlgorithm) -> Result<Self> {
-        let keys = ArcSwap::from_pointee(Keys::load(keys_dir, algorithm)?);
-        let issuer = Self { org_code, keys, verified: Cache::new(bounds::CACHED_TOKENS) };
+        let (keys, verified) =
+            (Keys::load(keys_dir, algorithm)?, Cache::new(bounds::CACHED_TOKENS));
+        let issuer = Self { org_code, loaded: ArcSwap::from_pointee(Loaded { keys, verified }) };
         // A key or a crypto backend that cannot work shows now, and not on the first call.
         let trial = issuer.try_sign(&serde_json::json!({ "iss": org_code }));
         trial
@@ -69,8 +74,7 @@ impl Issuer {
     /// Takes up the keys as they are now. The tokens of a key whose file is gone stop working.
     pub fn reload(&self, keys_dir: &Path, algorithm: TokenAlgorithm) -> Result<()> {
         let proven = Self::load(self.org_code, keys_dir, algorithm)?;
-        self.keys.store(Arc::clone(&proven.keys.load()));
-        self.verified.clear();
+        self.loaded.store(proven.loaded.into_inner());
         Ok(())
     }
 
@@ -88,10 +92,11 @@ impl Issuer {
 
     /// There is no leeway: the clock that set `exp` is the one that reads it.
     pub fn verify(&self, token: &str, now: Timestamp) -> Result<Claims, Refusal> {
-        let mut hash = [0; 32];
-        hash.copy_from_slice(digest(&SHA256, token.as_bytes()).as_ref());
-        let claims = self.verified.get(&hash).map_or_else(
-            || self.open(token).inspect(|claims| self.verified.insert(hash, *claims)),
+        let mut hash = Sha256::new();
+        hash.update(token.as_bytes());
+        let (hash, verified) = (hash.finish(), &self.loaded.load().verified);
+        let claims = verified.get(&hash).map_or_else(
+            || self.open(token).inspect(|claims| verified.insert(hash, *claims)),
             Ok,
         )?;
         if now.as_second() < claims.exp { Ok(claims) } else { Err(Refusal::TokenExpired) }
@@ -105,7 +110,7 @@ impl Issuer {
     pub fn open<T: DeserializeOwned>(&self, token: &str) -> Result<T, Refusal> {
         let open = || {
             let kid = jsonwebtoken::decode_header(token).ok()?.kid?;
-            let keys = self.keys.load();
+            let keys = &self.loaded.load().keys;
             let (algorithm, key) = keys.verifying(&kid)?;
             // The algorithm is the key's, whatever the header says.
             let mut rules = Validation::new(algorithm);
@@ -120,7 +125,7 @@ impl Issuer {
     }
 
     fn try_sign(&self, claims: &impl Serialize) -> jsonwebtoken::errors::Result<String> {
-        let keys = self.keys.load();
+        let keys = &self.loaded.load().keys;
         let (kid, algorithm, key) = keys.signing();
         jsonwebtoken::encode(
             &Header { kid: Some(kid.to_owned()), ..Header::new(algorithm) },
