@@ -7,6 +7,9 @@ pub const FILE_BYTES: u64 = 64 << 20;
 
 /// Calls between their arrival and their history record. More get 503 at once.
 pub const CALLS_IN_FLIGHT: usize = 16_384;
+/// A worker that is behind refuses one data call in so many. A refusal costs it about half as much as
+/// an answer, so one that refused all the excess would have little time left to answer any.
+pub const SHED_ONE_IN: u32 = 8;
 /// Streams open at once on one HTTP/2 connection.
 pub const HTTP2_STREAMS: u32 = 256;
 /// Streams that a caller may cancel before the relay has seen them. Honest callers cancel in bursts.
@@ -147,8 +150,12 @@ pub const POSTGRES_LONG_WAIT: Duration = Duration::from_hours(1);
 
 /// Operations waiting for the store's writer, and so the most that one sync covers.
 pub const WRITE_QUEUE: usize = 2 * CALLS_IN_FLIGHT;
+/// The longest that a batch is held back for more calls to join it, beyond one turn of its worker.
+pub const SYNC_GATHERING: Duration = Duration::from_millis(1);
 /// The wait for a sync. After it the call is refused, and the relay is not ready until one succeeds.
 pub const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
+/// The mean time of a read from the store, up to which a worker does it itself.
+pub const SHORT_READ_MICROS: u32 = 100;
 /// Memory for consents that are kept decrypted.
 pub const CACHED_CONSENT_BYTES: u64 = 16 << 20;
 /// Tokens whose signature need not be verified again.

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use openssl::sha::Sha256;
 
 /// A large file is synced as it grows: one sync at its end would hold up those that calls wait for.
-const SYNC_BYTES: u64 = 4 << 20;
+const SYNC_BYTES: u64 = 1 << 20;
 
 /// It is removed if it is dropped unpublished, which frees a disk that it has filled.
 pub struct Draft {

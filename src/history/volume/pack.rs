@@ -3,6 +3,7 @@
 use std::io::Write;
 
 use anyhow::{Context, Result};
+use foldhash::HashSet;
 use jiff::civil::Date;
 use zstd::bulk::Compressor;
 
@@ -25,9 +26,10 @@ struct Packer {
     compressor: Compressor<'static>,
     pages: Vec<Page>,
     entries: Vec<Entry>,
-    /// The page being filled, and its records.
+    /// The page being filled, its records and their keys.
     open: Page,
     plain: Vec<u8>,
+    keys: HashSet<u32>,
 }
 
 /// Packs the first of `blocks`, which follow `start`, up to the end of their day or a full segment.
@@ -74,6 +76,7 @@ impl Packer {
             entries: Vec::new(),
             open,
             plain: Vec::new(),
+            keys: HashSet::default(),
         })
     }
 
@@ -84,7 +87,8 @@ impl Packer {
         // One that does not decode is kept, as evidence of whatever damaged it.
         if let Ok(record) = Record::decode(encoded) {
             let page = u16::try_from(self.pages.len()).context("a segment has too many pages")?;
-            self.entries.extend(record.keys().map(|key| Entry::new(key, page)));
+            let new = record.keys().filter(|key| self.keys.insert(*key));
+            self.entries.extend(new.map(|key| Entry::new(key, page)));
             let time = record.time.as_microsecond();
             (self.open.earliest, self.open.latest) =
                 (self.open.earliest.min(time), self.open.latest.max(time));
@@ -103,6 +107,7 @@ impl Packer {
         let plain_bytes = self.plain.len() as u64;
         self.pages.push(Page { bytes: at..self.draft.length(), plain_bytes, ..page });
         self.plain.clear();
+        self.keys.clear();
         Ok(())
     }
 
@@ -111,7 +116,6 @@ impl Packer {
             self.close_page()?;
         }
         self.entries.sort_unstable();
-        self.entries.dedup();
         let table: Vec<u8> = self.pages.iter().flat_map(Page::to_row).collect();
         let index: Vec<u8> = self.entries.iter().flat_map(|entry| entry.to_bytes()).collect();
         let mut ends = [self.draft.length(); 4];

@@ -1,7 +1,7 @@
 //! The consents in use, decrypted.
 //!
-//! A shard stays locked while a miss is read, and the writer evicts after it writes and before it
-//! answers. So once a change has been answered, no reader finds the consent as it was.
+//! The writer evicts after it writes and before it answers, and what was read across an eviction is not
+//! kept. So once a change has been answered, no new call finds the consent as it was.
 
 use std::sync::Arc;
 
@@ -12,7 +12,6 @@ use quick_cache::unsync::Cache;
 use crate::bounds;
 use crate::consent::{Assets, Consent};
 use crate::names::ConsentId;
-use crate::refusal::Refusal;
 
 const SHARDS: u8 = 64;
 /// Roughly what a consent takes in memory, and what each asset and each provision adds.
@@ -20,9 +19,15 @@ const CONSENT_BYTES: u64 = 800;
 const ASSET_BYTES: u64 = 80;
 const PROVISION_BYTES: u64 = 400;
 
-type Shard = Mutex<Cache<ConsentId, Arc<Consent>, ByMemory>>;
+pub struct ConsentCache(Box<[Mutex<Shard>]>);
 
-pub struct ConsentCache(Box<[Shard]>);
+/// A consent that was not there, and its shard's count of evictions at that moment.
+pub struct Miss(u64);
+
+struct Shard {
+    consents: Cache<ConsentId, Arc<Consent>, ByMemory>,
+    evictions: u64,
+}
 
 #[derive(Clone)]
 struct ByMemory;
@@ -31,30 +36,40 @@ impl ConsentCache {
     pub fn new() -> Self {
         let bytes = bounds::CACHED_CONSENT_BYTES / u64::from(SHARDS);
         let consents = usize::try_from(bytes / CONSENT_BYTES).unwrap_or(usize::MAX);
-        Self((0..SHARDS).map(|_| Cache::with_weighter(consents, bytes, ByMemory).into()).collect())
+        let shard =
+            |_| Shard { consents: Cache::with_weighter(consents, bytes, ByMemory), evictions: 0 };
+        Self((0..SHARDS).map(shard).map(Mutex::new).collect())
     }
 
-    pub fn get(
-        &self,
-        id: ConsentId,
-        read: impl FnOnce() -> Result<Option<Consent>, Refusal>,
-    ) -> Result<Option<Arc<Consent>>, Refusal> {
-        let mut shard = self.shard(id).lock();
-        if let Some(consent) = shard.get(&id) {
-            return Ok(Some(Arc::clone(consent)));
+    pub fn get(&self, id: ConsentId) -> Result<Arc<Consent>, Miss> {
+        let shard = self.shard(id).lock();
+        shard.consents.get(&id).cloned().ok_or(Miss(shard.evictions))
+    }
+
+    /// `consent` was read after the `miss`.
+    pub fn keep(&self, consent: Consent, miss: &Miss) -> Arc<Consent> {
+        let consent = Arc::new(consent);
+        let mut shard = self.shard(consent.id).lock();
+        if shard.evictions == miss.0 {
+            shard.consents.insert(consent.id, Arc::clone(&consent));
         }
-        Ok(read()?.map(Arc::new).inspect(|consent| shard.insert(id, Arc::clone(consent))))
+        consent
     }
 
     pub fn evict(&self, id: ConsentId) {
-        self.shard(id).lock().remove(&id);
+        let mut shard = self.shard(id).lock();
+        shard.consents.remove(&id);
+        shard.evictions += 1;
     }
 
     pub fn clear(&self) {
-        self.0.iter().for_each(|shard| shard.lock().clear());
+        for mut shard in self.0.iter().map(Mutex::lock) {
+            shard.consents.clear();
+            shard.evictions += 1;
+        }
     }
 
-    fn shard(&self, id: ConsentId) -> &Shard {
+    fn shard(&self, id: ConsentId) -> &Mutex<Shard> {
         &self.0[usize::from(id.0[15] % SHARDS)]
     }
 }

@@ -1,10 +1,12 @@
 //! The embedded store: RocksDB, with one writer thread that syncs whole batches.
 
+mod aside;
 mod cache;
 mod database;
 mod later;
 mod member;
 mod queue;
+mod read_times;
 mod reader;
 mod sealer;
 mod snapshot;
@@ -18,6 +20,7 @@ mod writer;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::{Context, Result};
 use async_trait::async_trait;
@@ -43,6 +46,7 @@ use crate::vault::{Fingerprint, Vault};
 use cache::ConsentCache;
 use database::Database;
 use queue::Queue;
+use read_times::ReadTimes;
 use sealer::Sealer;
 
 pub struct Rocks {
@@ -61,6 +65,7 @@ struct Shared {
     vault: Arc<Vault>,
     queue: Arc<Queue>,
     consents: ConsentCache,
+    read_times: ReadTimes,
     sealer: Sealer,
 }
 
@@ -95,6 +100,7 @@ impl Rocks {
             vault,
             queue: Arc::new(Queue::new()),
             consents: ConsentCache::new(),
+            read_times: ReadTimes::default(),
             sealer: Sealer::new(seal),
         });
         let writer =
@@ -142,12 +148,17 @@ impl Rocks {
         outcome
             .map_err(|error| error.downcast().unwrap_or_else(|error| Failure::Broken(error).into()))
     }
+}
 
-    /// Reads what has been synced.
+impl Shared {
     fn read<V: Value>(&self, table: &Table<V>, key: &[u8]) -> Result<Option<V>, Refusal> {
-        let database = self.shared.database.read();
+        let database = self.database.read();
         let database = database.as_ref().ok_or(Refusal::StoreUnavailable)?;
-        database.get(table, key, &self.shared.vault).map_err(|error| Failure::from(error).into())
+        let started = Instant::now();
+        let stored = database.fetch(table.name, key).map_err(Failure::from)?;
+        self.read_times.note(started.elapsed());
+        let value = stored.map(|stored| table.decode(key, &stored, &self.vault)).transpose();
+        Ok(value.map_err(Failure::from)?)
     }
 }
 
@@ -158,7 +169,13 @@ impl Engine for Rocks {
         table: &'static Table<V>,
         key: &[u8],
     ) -> Result<Option<V>, Refusal> {
-        self.read(table, key)
+        if self.shared.read_times.are_short() {
+            return self.shared.read(table, key);
+        }
+        let (shared, key) = (Arc::clone(&self.shared), key.to_vec());
+        let reading = tokio::task::spawn_blocking(move || shared.read(table, &key));
+        let read = tokio::time::timeout(bounds::SYNC_TIMEOUT, reading).await;
+        read.ok().and_then(Result::ok).ok_or(Refusal::StoreUnavailable)?
     }
 
     async fn survey<T: Send + 'static>(
@@ -193,14 +210,18 @@ impl Native for Rocks {
     }
 
     async fn consent(&self, id: ConsentId) -> Result<Option<Arc<Consent>>, Refusal> {
-        self.shared.consents.get(id, || self.read(&CONSENTS, &id.0))
+        let cache = &self.shared.consents;
+        Ok(match cache.get(id) {
+            Ok(consent) => Some(consent),
+            Err(miss) => self.get(&CONSENTS, &id.0).await?.map(|read| cache.keep(read, &miss)),
+        })
     }
 
     async fn claim_slot(&self, claim: Claim) -> Result<Slot, Refusal> {
         if !self.leases.lock().insert(claim.key) {
             return Err(Refusal::QuotaUsed { retry_after: std::time::Duration::ZERO });
         }
-        let slot = self.read(&SLOTS, &claim.key.0).and_then(|stored| claim.against(stored));
+        let slot = self.get(&SLOTS, &claim.key.0).await.and_then(|stored| claim.against(stored));
         slot.inspect_err(|_| _ = self.leases.lock().remove(&claim.key))
     }
 
@@ -237,7 +258,9 @@ impl Native for Rocks {
     async fn tally(&self) -> Result<(), Refusal> {
         loop {
             let most = bounds::TALLY_RECORDS;
-            let advance = self.inspect(move |it, vault| it.advance_figures(vault, most)).await?;
+            let advance = self
+                .inspect(move |it, vault| aside::run(|| it.advance_figures(vault, most)))
+                .await?;
             let counted = advance.records.end - advance.records.start;
             let save = |batch: &mut Transaction| advance.save(batch, &TALLIED);
             if counted == 0 || (self.transact(save).await? && counted < most) {

@@ -6,6 +6,7 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
 
 use arc_swap::ArcSwapOption;
 use parking_lot::{Condvar, Mutex};
@@ -34,6 +35,8 @@ pub struct Batch {
     pub records: Pending,
     pub jobs: Vec<Job>,
     number: u64,
+    /// Whether a worker has handed it to the writer. Others may still join it until it is taken.
+    is_due: bool,
     is_last: bool,
     synced: watch::Sender<bool>,
 }
@@ -85,18 +88,15 @@ impl Queue {
         let (number, from_writer) = (batch.number, Ticket(batch.synced.subscribe()));
         drop(open);
         let (to_calls, ticket) = watch::channel(false);
-        tokio::spawn(Arc::clone(self).pass_on(number, from_writer, to_calls));
+        let (queue, joined_at) = (Arc::clone(self), Instant::now());
+        tokio::spawn(async move {
+            queue.gather(number, joined_at).await;
+            queue.pass_on(number, from_writer, to_calls).await;
+        });
         Ok(joined.insert((number, Ticket(ticket))).1.clone())
     }
 
-    /// Runs after the calls that were ready have joined the batch, so they all share one sync.
-    async fn pass_on(
-        self: Arc<Self>,
-        number: u64,
-        from_writer: Ticket,
-        to_calls: watch::Sender<bool>,
-    ) {
-        self.work_waits.notify_one();
+    async fn pass_on(&self, number: u64, from_writer: Ticket, to_calls: watch::Sender<bool>) {
         match tokio::time::timeout(bounds::SYNC_TIMEOUT, from_writer.synced()).await {
             Ok(synced) => _ = to_calls.send_replace(synced.is_ok()),
             Err(_) => {
@@ -109,13 +109,35 @@ impl Queue {
         }
     }
 
+    /// Hands a batch to the writer once it has stopped growing. A sync costs as much CPU as several
+    /// calls, so those that are about to join it are waited for, and a lone call is not.
+    async fn gather(&self, number: u64, joined_at: Instant) {
+        let mut size = 0;
+        while let Some(larger) = self.size_of(number).filter(|now| *now > size)
+            && joined_at.elapsed() < bounds::SYNC_GATHERING
+        {
+            size = larger;
+            // This returns once the worker has looked at its sockets, and run what they woke.
+            tokio::task::yield_now().await;
+        }
+        if let Some(batch) = self.open.lock().as_mut().filter(|batch| batch.number == number) {
+            batch.is_due = true;
+        }
+        self.work_waits.notify_one();
+    }
+
+    /// `None` once the writer has taken it.
+    fn size_of(&self, number: u64) -> Option<usize> {
+        self.open.lock().as_ref().filter(|batch| batch.number == number).map(Batch::size)
+    }
+
     /// Waits for work, and opens the next batch. `None` once the queue is closed and empty.
     pub fn take(&self) -> Option<(Pending, Vec<Job>, Outcome<'_>)> {
         let mut open = self.open.lock();
         self.work_waits.wait_while(&mut open, |open| {
-            open.as_ref().is_some_and(|b| b.size() == 0 && !b.is_last)
+            open.as_ref().is_some_and(|batch| !batch.is_due && !batch.is_last)
         });
-        let Batch { records, jobs, number, is_last, synced } = open.take()?;
+        let Batch { records, jobs, number, is_last, synced, .. } = open.take()?;
         *open = (!is_last).then(|| Batch::numbered(number + 1));
         Some((records, jobs, Outcome { queue: self, number, synced }))
     }
@@ -150,6 +172,7 @@ impl Batch {
             records: Pending::default(),
             jobs: Vec::new(),
             number,
+            is_due: false,
             is_last: false,
             synced: watch::Sender::new(false),
         }

@@ -4,6 +4,7 @@ use anyhow::Result;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
+use super::aside;
 use super::database::Database;
 use crate::history::{SEGMENT_RECORDS, Seal};
 use crate::seal_keys::SealKeys;
@@ -41,7 +42,7 @@ impl Sealer {
         if !database.is_due_for_packing(now)? {
             return Ok(false);
         }
-        let moved = self.sealed(database, keys, |seal| database.pack(seal, keys))?;
+        let moved = self.sealed(database, keys, |seal| aside::run(|| database.pack(seal, keys)))?;
         // On a quiet day nothing else would rid RocksDB's log of the blocks.
         if moved < SEGMENT_RECORDS {
             database.flush(FAMILIES)?;

@@ -45,3 +45,32 @@ async fn other_keys_do_not_open_a_store() {
     let error = Rocks::open(dir.path(), Arc::new(Vault::for_tests(2))).err().unwrap();
     assert!(format!("{error:#}").contains("storage key is not this store's"), "{error:#}");
 }
+
+#[test]
+fn a_consent_that_was_read_across_a_change_is_not_cached() {
+    let (cache, consent) = (ConsentCache::new(), consent());
+    let miss = || cache.get(consent.id).err().unwrap();
+    for change in [&(|| cache.evict(consent.id)) as &dyn Fn(), &|| cache.clear()] {
+        let before = miss();
+        change();
+        cache.keep(consent.clone(), &before);
+    }
+    cache.keep(consent.clone(), &miss());
+    assert!(cache.get(consent.id).is_ok());
+}
+
+#[tokio::test]
+async fn a_slow_read_leaves_the_worker_free() {
+    let dir = tempfile::tempdir().unwrap();
+    let (store, consent) = (open(dir.path()), consent());
+    store.replace_consent(consent.clone(), None, origin()).await.unwrap();
+    (0..100).for_each(|_| store.shared.read_times.note(std::time::Duration::from_millis(1)));
+    let mut reading = store.consent(consent.id);
+    // With this lock held, a read on this thread would never return.
+    {
+        let _stall = store.shared.database.write();
+        assert!(futures_util::FutureExt::now_or_never(&mut reading).is_none());
+    }
+    assert_eq!(reading.await.unwrap().unwrap().id, consent.id);
+    store.close().await;
+}

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use prometheus::{IntCounterVec, IntGauge};
 use tokio::task::spawn_blocking;
 
-use super::Rocks;
+use super::{Rocks, aside};
 use crate::config::HistoryConfig;
 use crate::history::{self, Purpose, Seal};
 use crate::store::Storage;
@@ -160,13 +160,8 @@ impl Rocks {
                 ensure!(!shared.queue.is_closing(), "the store is closing");
                 Ok(())
             };
-            history::archive_closed_days(
-                &files,
-                korea::date(now),
-                until,
-                &shared.vault.seal_keys(),
-                &go_on,
-            )
+            let (today, keys) = (korea::date(now), shared.vault.seal_keys());
+            aside::run(|| history::archive_closed_days(&files, today, until, &keys, &go_on))
         })
         .await?
     }
