@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::Poll;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, LOCATION};
@@ -37,6 +37,8 @@ pub struct Call {
     /// When the headers had arrived. Every rule takes this as the present.
     pub now: Timestamp,
     pub started: Instant,
+    /// How far the worker was behind then.
+    pub lag: Duration,
     pub hang_up: HangUp,
 }
 

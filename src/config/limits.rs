@@ -1,9 +1,11 @@
 //! Settings of the rate and concurrency limits.
 
 use std::num::NonZeroU32;
+use std::time::Duration;
 
 use serde::Deserialize;
 
+use super::values::duration_or_zero;
 use crate::korea::Hours;
 use crate::names::{ApiCode, ClientId, OrgCode};
 
@@ -11,6 +13,9 @@ use crate::names::{ApiCode, ClientId, OrgCode};
 #[serde(default, deny_unknown_fields)]
 pub struct LimitsConfig {
     pub concurrent_per_asset: NonZeroU32,
+    /// Zero sheds nothing.
+    #[serde(deserialize_with = "duration_or_zero")]
+    pub max_lag: Duration,
     pub rates: Vec<RateConfig>,
 }
 
@@ -39,7 +44,11 @@ pub enum Dimension {
 
 impl Default for LimitsConfig {
     fn default() -> Self {
-        // Two, so that a subject's refresh is not refused because a scheduled transfer is running.
-        Self { concurrent_per_asset: const { NonZeroU32::new(2).unwrap() }, rates: Vec::new() }
+        Self {
+            // Two, so that a subject's refresh is not refused because a scheduled transfer is running.
+            concurrent_per_asset: const { NonZeroU32::new(2).unwrap() },
+            max_lag: Duration::from_millis(20),
+            rates: Vec::new(),
+        }
     }
 }

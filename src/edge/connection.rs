@@ -21,12 +21,13 @@ use jiff::Timestamp;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
-use super::Listener;
 use super::activity::{Activity, Overdue, Watched};
 use super::entrance::{NotAdmitted, Stream};
 use super::witness::Witness;
+use super::{Listener, lag};
 use crate::body::{self, BodyFault};
 use crate::bounds;
 use crate::call::{self, Call, Handler, HangUp};
@@ -113,7 +114,7 @@ impl<H: Handler> Connection<H> {
 
     /// Drives `http` until it ends, a deadline passes, or the listener has drained.
     async fn run<C>(
-        &self,
+        self: &Arc<Self>,
         mut http: Pin<&mut C>,
         linger: Duration,
         take_leave: impl FnOnce(Pin<&mut C>),
@@ -121,12 +122,8 @@ impl<H: Handler> Connection<H> {
         C: Future<Output = hyper::Result<()>>,
     {
         let edge = &self.listener.edge;
-        // A token of its own, so that connections share no lock when they are polled.
-        let draining = edge.draining.child_token();
-        let drained = async {
-            draining.cancelled().await;
-            sleep(linger).await;
-        };
+        // A task of its own, so that its timers are not polled at every step of every call.
+        let leaving = AbortOnDropHandle::new(tokio::spawn(Arc::clone(self).until_leaving(linger)));
         let patience = tokio::select! {
             biased;
             ended = &mut http => {
@@ -136,17 +133,9 @@ impl<H: Handler> Connection<H> {
                 }
                 return;
             }
-            overdue = self.activity.overdue(edge.config.header_timeout, edge.config.idle_timeout) => {
-                if overdue == Overdue::Headers {
-                    let cause = "`edge.header_timeout` has passed";
-                    return self.listener.turn_away("headers_late", Some(self.from), &cause);
-                }
-                FAREWELL
-            }
-            () = drained => {
-                if self.activity.any_call_yet() { edge.config.header_timeout } else { FAREWELL }
-            }
+            patience = leaving => patience,
         };
+        let Ok(Some(patience)) = patience else { return };
         take_leave(http.as_mut());
         let quiet = async {
             sleep(FAREWELL).await;
@@ -159,10 +148,35 @@ impl<H: Handler> Connection<H> {
         }
     }
 
+    /// Waits for a deadline or the drain. Returns how long the caller may then be silent, if at all.
+    async fn until_leaving(self: Arc<Self>, linger: Duration) -> Option<Duration> {
+        let edge = &self.listener.edge;
+        let drained = async {
+            edge.draining.cancelled().await;
+            sleep(linger).await;
+        };
+        tokio::select! {
+            biased;
+            overdue = self.activity.overdue(edge.config.header_timeout, edge.config.idle_timeout) => {
+                if overdue == Overdue::Headers {
+                    let cause = "`edge.header_timeout` has passed";
+                    self.listener.turn_away("headers_late", Some(self.from), &cause);
+                    return None;
+                }
+                Some(FAREWELL)
+            }
+            () = drained => {
+                Some(if self.activity.any_call_yet() { edge.config.header_timeout } else { FAREWELL })
+            }
+        }
+    }
+
     fn answer(self: &Arc<Self>, request: Request<Incoming>) -> Answering<H> {
         self.activity.call_began();
         let hang_up = HangUp::default();
-        let work = Box::pin(Arc::clone(self).call(request, hang_up.clone()));
+        // `Box::pin` would build its 4 KB on the stack, and then copy them.
+        let work = Box::write(Box::new_uninit(), Arc::clone(self).call(request, hang_up.clone()));
+        let work = Box::into_pin(work);
         Answering { work: Some(work), hang_up, connection: Arc::clone(self) }
     }
 
@@ -180,7 +194,7 @@ impl<H: Handler> Connection<H> {
         }
         drop(incoming);
         let peer = self.listener.peer(&self.witness, self.from.ip(), &head.headers, now);
-        let call = Call { head, body, peer, now, started, hang_up };
+        let call = Call { head, body, peer, now, started, lag: lag::of_this_worker(), hang_up };
         let mut response = self.listener.handler.handle(&call).await;
         let is_draining = self.listener.edge.is_draining.load(Ordering::Relaxed);
         if is_draining && call.head.version < Version::HTTP_2 {

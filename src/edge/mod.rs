@@ -8,6 +8,7 @@ mod forwarded;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 mod handshakes;
+mod lag;
 mod proxy;
 mod sockets;
 mod trust;

@@ -14,7 +14,8 @@ use crate::catalogue::Request;
 use crate::names::ConsentId;
 use crate::refusal::Refusal;
 
-const SHARDS: usize = 64;
+/// Few enough to stay in the processor's cache.
+const SHARDS: usize = 16;
 
 pub struct Concurrency {
     most: NonZeroU32,

@@ -7,6 +7,7 @@ mod rates;
 mod shares;
 
 use std::str::FromStr;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -15,6 +16,7 @@ pub use quota::{Claim, Settlement, Slot};
 pub use rates::Traffic;
 pub use shares::Spent;
 
+use crate::bounds;
 use crate::catalogue::{Request, SEARCH_TIMESTAMP};
 use crate::config::LimitsConfig;
 use crate::consent::{Consent, Grant, Login};
@@ -27,6 +29,7 @@ use rates::Rates;
 pub struct Limits {
     rates: Rates,
     concurrency: Concurrency,
+    max_lag: Duration,
 }
 
 /// Why a call is made: `x-api-type`. Stored by position: add new ones last.
@@ -53,6 +56,7 @@ impl Limits {
         Self {
             rates: Rates::new(&config.rates),
             concurrency: Concurrency::new(config.concurrent_per_asset),
+            max_lag: config.max_lag,
         }
     }
 
@@ -69,6 +73,13 @@ impl Limits {
     pub fn inherit(&mut self, old: &Self) {
         self.rates.inherit(&old.rates);
         self.concurrency.inherit(&old.concurrency);
+    }
+
+    /// Sheds some of the data calls of a worker that is `lag` behind.
+    pub fn keep_up(&self, lag: Duration) -> Result<(), Refusal> {
+        let is_behind = !self.max_lag.is_zero() && lag > self.max_lag;
+        let is_shed = is_behind && fastrand::u32(..bounds::SHED_ONE_IN) == 0;
+        if is_shed { Err(Refusal::Overloaded) } else { Ok(()) }
     }
 
     /// `hours` are the provider's for scheduled transfer. Such a call must also claim its slot.

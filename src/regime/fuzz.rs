@@ -89,6 +89,7 @@ fn call(wire: &[u8]) -> Option<Call> {
         peer: Peer { ip: Ipv4Addr::LOCALHOST.into(), proof: Proof::Nothing, lapse: None },
         now: NOW,
         started: Instant::now(),
+        lag: std::time::Duration::ZERO,
         hang_up: HangUp::default(),
     })
 }

@@ -98,7 +98,8 @@ impl<R: Regime> Partner<R> {
         let grant = consent.grant(claims.jti, route.api, &asked.fields, now)?;
         self.regime.admit(&grant, asked.api_type, caller, visit)?;
 
-        // Limits: the period, the hours, the rates, and a scheduled transfer's slot.
+        // Limits: the relay's own load, the period, the hours, the rates, and a scheduled slot.
+        visit.setup.limits.keep_up(visit.call.lag)?;
         let mut permit =
             visit.setup.limits.permit(grant, asked.api_type, &registered.np_times, now)?;
         let mut slot = None;

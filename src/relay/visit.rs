@@ -174,7 +174,10 @@ impl<'a> Visit<'a> {
         let (caller, provider) = (shown(self.record.caller), shown(self.record.provider));
         let tran_id = self.record.tran_id.map(tracing::field::display);
         let api = self.record.api_code.map(tracing::field::display);
-        if refusal.is_internal() {
+        if *refusal == Refusal::Overloaded {
+            // A line for each would add to the load.
+            tracing::debug!(tran_id, caller, provider, api, reason, "failed: {refusal}");
+        } else if refusal.is_internal() {
             tracing::warn!(tran_id, caller, provider, api, reason, "failed: {refusal}");
         } else {
             tracing::info!(tran_id, caller, provider, api, reason, "refused: {refusal}");

@@ -34,6 +34,7 @@ mod an_all_sector_consent_keeps_to_the_decree;
 mod an_api_is_added_without_code;
 mod an_embedded_store_moves_to_postgresql;
 mod an_id_token_stands_for_a_ci;
+mod an_overloaded_relay_refuses_the_excess;
 mod certificates_are_read_in_every_container;
 mod each_check_of_a_signed_consent_refuses_alone;
 mod every_api_answers_in_every_industry;

@@ -107,6 +107,7 @@ impl<'a> Stage<'a> {
             "edge": { "max_handshakes_per_address": 10_000 },
             "limits": {
                 "concurrent_per_asset": 100_000,
+                "max_lag": "0s",
                 "rates": [{ "per": ["service"], "per_second": 10_000_000, "burst": 10_000_000 }],
             },
         });
