@@ -4,14 +4,15 @@ use std::fs;
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
-use crate::backend::Backend;
 use crate::database::Database;
-use crate::load::{Load, Outcome, Recipient, Work};
+use crate::load::{Load, Outcome};
+use crate::manifest::text;
 use crate::peers::{Peer, TICK};
+use crate::recipient::Work;
 use crate::rounds::Figure;
-use crate::stage::Stage;
+use crate::stage::{Plan, Stage};
 
 const HISTORY_BYTES: &str = "
     SELECT sum(pg_total_relation_size(relid)) / (SELECT sum(next) FROM relay.chains)
@@ -24,19 +25,17 @@ const CONSENT_BYTES: &str = "
 struct Side {
     relay: Peer,
     stage: Stage,
-    recipient: Recipient,
 }
 
 /// PostgreSQL shares the cores of the load, and is reached over TLS.
-pub async fn measure(backend: &Backend, consents: u64, load: Load, rounds: usize) -> Result<()> {
-    backend.answer_with(5);
-    let mut database = Database::start();
-    let (stage, recipient) = Stage::set("HS256", consents, backend.address).await?;
-    let mut embedded = Side { relay: Peer::relay(&stage)?, stage, recipient };
-    let (stage, recipient) = Stage::set("HS256", consents, backend.address).await?;
+pub async fn measure(plan: Plan, load: Load, rounds: usize) -> Result<()> {
+    let (plan, mut database) = (Plan { keep: false, ..plan }, Database::start());
+    let stage = Stage::set(plan).await?;
+    let embedded = Side { relay: start(&stage)?, stage };
+    let stage = Stage::set(plan).await?;
     migrate(&stage, &mut database)?;
-    let mut node = Side { relay: Peer::relay(&stage)?, stage, recipient };
-    node.recipient.expect_token_check(&node.relay).await?;
+    let mut node = Side { relay: start(&stage)?, stage };
+    node.stage.recipient.expect_token_check(&node.relay).await?;
 
     compare("A node beside the embedded store", &embedded, &node, &database, load, rounds).await?;
     let [history, consent] =
@@ -47,10 +46,6 @@ pub async fn measure(backend: &Backend, consents: u64, load: Load, rounds: usize
     );
 
     let scheduled = Load { work: Work::Scheduled, ..load };
-    for side in [&mut embedded, &mut node] {
-        let today = jiff::tz::offset(9).to_datetime(jiff::Timestamp::now()).strftime("%Y%m%d");
-        side.recipient.period = format!(r#""from_date":"{today}","to_date":"{today}""#);
-    }
     compare("Scheduled transfers, one round", &embedded, &node, &database, scheduled, 0).await?;
 
     let config = fs::read_to_string(node.stage.path("relay.toml"))?;
@@ -66,9 +61,16 @@ impl Side {
     fn restart(&mut self, config: &str) -> Result<()> {
         self.relay.stop();
         fs::write(self.stage.path("relay.toml"), config)?;
-        self.relay = Peer::relay(&self.stage)?;
+        self.relay = start(&self.stage)?;
         Ok(())
     }
+}
+
+/// The load leaves its core to PostgreSQL when it can, and so it must for the embedded store too.
+fn start(stage: &Stage) -> Result<Peer> {
+    let mut relay = Peer::relay(stage)?;
+    relay.shares_cores = true;
+    Ok(relay)
 }
 
 async fn compare(
@@ -81,9 +83,9 @@ async fn compare(
 ) -> Result<()> {
     let mut found = Vec::new();
     for _ in 0..=rounds {
-        let alone = embedded.recipient.run(&embedded.relay, load).await?;
+        let alone = load.run(&embedded.stage.recipient, &embedded.relay).await?;
         let before = cpu(database)?;
-        let shared = node.recipient.run(&node.relay, load).await?;
+        let shared = load.run(&node.stage.recipient, &node.relay).await?;
         let calls = f64::from(u32::try_from(shared.served.len())?);
         found.push((
             alone,
@@ -126,7 +128,7 @@ fn migrate(stage: &Stage, database: &mut Database) -> Result<()> {
     database.stop(rustix::process::Signal::INT);
     database.launch();
 
-    let (_, ca) = stage.blanks.iter().find(|(name, _)| *name == "ca").context("no CA")?;
+    let ca = text(&stage.manifest["tls_ca"]["cert"])?;
     let table = format!("\n[postgres]\nurl = '{}'\ntls.ca_file = '{ca}'\n", database.url());
     let config = stage.path("relay.toml");
     fs::write(&config, fs::read_to_string(&config)? + &table)?;

@@ -1,62 +1,50 @@
-//! The recipient: bursts of calls over mutual TLS, as fast as they are answered or at a fixed rate.
+//! The load: bursts of calls, as fast as they are answered or at a fixed rate.
 
 use std::cell::{Cell, RefCell};
-use std::io::Write;
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
-use futures_util::future::try_join_all;
-use mydata_relay::bench::proxies::Held;
-use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
-use tokio_rustls::TlsConnector;
-use tokio_rustls::client::TlsStream;
+use anyhow::{Result, bail};
+use futures_util::future::{join, try_join_all};
+use tokio::sync::Semaphore;
+use tokio::task::{coop, yield_now};
 
 use crate::peers::Peer;
+use crate::recipient::{Recipient, Stream, Work};
 use crate::wire;
 
 /// Calls that a recipient makes with one token before it goes on to the next.
-const BURST: u32 = 10;
-
-pub struct Recipient {
-    pub tls: TlsConnector,
-    pub org_code: String,
-    pub client_id: String,
-    pub client_secret: String,
-    /// The period that every call asks for, as JSON members.
-    pub period: String,
-    pub held: Vec<Held>,
-    pub next_held: Cell<usize>,
-    pub calls_made: Cell<u64>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Work {
-    Data,
-    /// Each call on a new connection, with a full handshake.
-    Handshake,
-    Refresh,
-    /// One scheduled transfer for each token, and then it ends.
-    Scheduled,
-}
+pub const BURST: u32 = 10;
 
 #[derive(Clone, Copy)]
 pub struct Load {
     pub work: Work,
     pub connections: usize,
     pub time: Duration,
-    /// Calls a second. A call's time then counts from when it was due, so that stalls show.
-    pub rate: Option<f64>,
-    /// Whether 503 and 429 are counted. Otherwise any reply but a success fails the benchmark.
-    pub may_be_refused: bool,
+    pub pace: Pace,
 }
 
+/// Rates are in calls a second, which fall due at random moments. A call's time counts from when it
+/// was due, so that stalls show.
+#[derive(Clone, Copy)]
+pub enum Pace {
+    /// Each connection calls again as soon as it is answered.
+    Full,
+    /// A call waits for a free connection. Any reply but a success fails the benchmark.
+    Fixed(f64),
+    /// A call that finds no free connection is not sent, and 503 and 429 are counted. A connection
+    /// that got one stays silent for the `pause`.
+    Excess { rate: f64, pause: Duration },
+}
+
+#[derive(Default)]
 pub struct Outcome {
     pub per_second: f64,
     pub cpu_micros: f64,
     /// In milliseconds, sorted.
     pub served: Vec<f64>,
     pub refused: Vec<f64>,
+    pub unsent: usize,
 }
 
 /// One run, shared by its connections.
@@ -65,166 +53,124 @@ struct Run<'a> {
     peer: &'a Peer,
     load: Load,
     started: Instant,
-    begun: Cell<u32>,
-    times: RefCell<[Vec<f64>; 2]>,
+    begun: Cell<usize>,
+    /// The calls that are due, with a permit for each, and the connections that wait for one.
+    due: RefCell<VecDeque<Instant>>,
+    turns: Semaphore,
+    free: Cell<usize>,
+    is_over: Cell<bool>,
+    outcome: RefCell<Outcome>,
 }
 
-impl Recipient {
-    pub async fn connect(&self, peer: &Peer) -> Result<TlsStream<TcpStream>> {
-        let stream = TcpStream::connect(("127.0.0.1", peer.port)).await?;
-        stream.set_nodelay(true)?;
-        Ok(self.tls.connect("localhost".try_into()?, stream).await?)
+impl Load {
+    pub async fn run(self, recipient: &Recipient, peer: &Peer) -> Result<Outcome> {
+        self.run_on(&mut recipient.open(peer, self.connections).await?, recipient, peer).await
     }
 
-    pub async fn run(&self, peer: &Peer, load: Load) -> Result<Outcome> {
-        let streams = self.open(peer, load.connections).await?;
-        Ok(self.run_on(streams, peer, load).await?.0)
-    }
-
-    pub async fn open(&self, peer: &Peer, connections: usize) -> Result<Vec<TlsStream<TcpStream>>> {
-        let mut streams = Vec::new();
-        for _ in 0..connections {
-            streams.push(self.connect(peer).await?);
-        }
-        Ok(streams)
-    }
-
-    /// Gives the connections back, still open.
     pub async fn run_on(
-        &self,
-        streams: Vec<TlsStream<TcpStream>>,
+        self,
+        streams: &mut [Stream],
+        recipient: &Recipient,
         peer: &Peer,
-        load: Load,
-    ) -> Result<(Outcome, Vec<TlsStream<TcpStream>>)> {
+    ) -> Result<Outcome> {
         let cpu_before = peer.cpu()?;
         let run = Run {
-            recipient: self,
+            recipient,
             peer,
-            load,
+            load: self,
             started: Instant::now(),
             begun: Cell::new(0),
-            times: RefCell::default(),
+            due: RefCell::default(),
+            turns: Semaphore::new(0),
+            free: Cell::new(0),
+            is_over: Cell::new(false),
+            outcome: RefCell::default(),
         };
-        let streams =
-            try_join_all(streams.into_iter().map(|stream| run.keep_calling(stream))).await?;
-        let (elapsed, cpu) = (run.started.elapsed(), peer.cpu()?.saturating_sub(cpu_before));
-        let [mut served, mut refused] = run.times.take();
-        served.sort_by(f64::total_cmp);
-        refused.sort_by(f64::total_cmp);
-        let count = f64::from(u32::try_from(served.len())?);
-        let (per_second, cpu_micros) =
-            (count / elapsed.as_secs_f64(), cpu.as_secs_f64() * 1e6 / count);
-        Ok((Outcome { per_second, cpu_micros, served, refused }, streams))
-    }
-
-    /// Fails unless `peer` refuses a token with another's signature. A check that is off would flatter it.
-    pub async fn expect_token_check(&self, peer: &Peer) -> Result<()> {
-        let (first, second) = (&self.held[0], &self.held[1]);
-        let parts = first.access_token.rsplit_once('.').zip(second.access_token.rsplit_once('.'));
-        let ((signed, _), (_, signature)) = parts.context("a token has three parts")?;
-        let forged = Held { access_token: format!("{signed}.{signature}"), ..first.clone() };
-        let (mut stream, mut message) = (self.connect(peer).await?, Vec::new());
-        self.write_request(Work::Data, &forged, &mut message)?;
-        stream.write_all(&message).await?;
-        wire::read(&mut stream, &mut message).await?;
-        ensure!(&message[9..12] == b"401", "{} took a token with a wrong signature", peer.name);
-        Ok(())
-    }
-
-    fn write_request(&self, work: Work, held: &Held, request: &mut Vec<u8>) -> Result<()> {
-        let Recipient { org_code, client_id, client_secret, calls_made, .. } = self;
-        let Held { provider, account, access_token, refresh_token } = held;
-        // Scrambled, since real ids have no order.
-        let serial =
-            calls_made.replace(calls_made.get() + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 8;
-        request.clear();
-        let body = if work == Work::Refresh {
-            write!(
-                request,
-                "POST /oauth/2.0/token HTTP/1.1\r\ncontent-type: application/x-www-form-urlencoded\r\n"
-            )?;
-            format!(
-                "org_code={provider}&grant_type=refresh_token&refresh_token={refresh_token}&client_id={client_id}&client_secret={client_secret}"
-            )
-        } else {
-            write!(
-                request,
-                "POST /v1/bank/accounts/deposit/transactions HTTP/1.1\r\nauthorization: Bearer {access_token}\r\n"
-            )?;
-            let api_type = if work == Work::Scheduled { "scheduled" } else { "user-refresh" };
-            write!(
-                request,
-                "x-api-type: {api_type}\r\ncontent-type: application/json; charset=UTF-8\r\n"
-            )?;
-            format!(
-                r#"{{"org_code":"{provider}","account_num":"{account}",{},"limit":"500"}}"#,
-                self.period
-            )
+        let calls = async {
+            let made = try_join_all(streams.iter_mut().map(|it| run.keep_calling(it))).await;
+            run.is_over.set(true);
+            made
         };
-        let length = body.len();
-        Ok(write!(
-            request,
-            "host: localhost\r\nx-api-tran-id: {org_code}M{serial:014X}\r\ncontent-length: {length}\r\n\r\n{body}"
-        )?)
-    }
-
-    fn next_held(&self) -> &Held {
-        &self.held[self.next_held.replace((self.next_held.get() + 1) % self.held.len())]
+        // All connections are one task, whose budget of turns would run out at once.
+        coop::unconstrained(join(calls, run.keep_time())).await.0?;
+        let cpu = peer.cpu()?.saturating_sub(cpu_before);
+        let mut outcome = run.outcome.take();
+        outcome.served.sort_by(f64::total_cmp);
+        outcome.refused.sort_by(f64::total_cmp);
+        let served = f64::from(u32::try_from(outcome.served.len())?);
+        let per_second = served / run.started.elapsed().min(self.time).as_secs_f64();
+        Ok(Outcome { per_second, cpu_micros: cpu.as_secs_f64() * 1e6 / served, ..outcome })
     }
 }
 
 impl Run<'_> {
-    async fn keep_calling(&self, mut stream: TlsStream<TcpStream>) -> Result<TlsStream<TcpStream>> {
-        let (mut request, mut reply) = (Vec::new(), Vec::new());
+    /// Lets the calls fall due. It never sleeps, since a timer is too coarse for that, and since on
+    /// loopback a proxy would pay for waking the load's core, which over a network it does not.
+    async fn keep_time(&self) {
+        let (mut next, mut random) = (self.started, fastrand::Rng::with_seed(1));
+        let end = self.started + self.load.time;
+        let rate = match self.load.pace {
+            Pace::Full if self.peer.shares_cores => return,
+            Pace::Full => None,
+            Pace::Fixed(rate) | Pace::Excess { rate, .. } => Some(rate),
+        };
+        while !self.is_over.get() {
+            let (now, may_wait) = (Instant::now(), matches!(self.load.pace, Pace::Fixed(_)));
+            while let Some(rate) = rate.filter(|_| next <= now.min(end)) {
+                if may_wait || self.due.borrow().len() < self.free.get() {
+                    self.due.borrow_mut().push_back(next);
+                    self.turns.add_permits(1);
+                } else {
+                    self.outcome.borrow_mut().unsent += 1;
+                }
+                next += Duration::from_secs_f64(-(1.0 - random.f64()).ln() / rate);
+            }
+            if now > end && self.due.borrow().is_empty() {
+                self.turns.close();
+            }
+            yield_now().await;
+        }
+    }
+
+    async fn keep_calling(&self, stream: &mut Stream) -> Result<()> {
+        let (work, mut reply) = (self.load.work, Vec::new());
+        let burst = if [Work::Refresh, Work::Scheduled].contains(&work) { 1 } else { BURST };
+        let success: &[u8] =
+            if work == Work::Refresh { br#"{"token_type":"# } else { br#"{"rsp_code":"00000""# };
         loop {
             let held = self.recipient.next_held();
-            for _ in 0..if [Work::Refresh, Work::Scheduled].contains(&self.load.work) {
-                1
-            } else {
-                BURST
-            } {
-                let Some(due) = self.next_due().await else { return Ok(stream) };
-                if self.load.work == Work::Handshake {
-                    stream = self.recipient.connect(self.peer).await?;
+            for _ in 0..burst {
+                let Some(due) = self.next_due().await else { return Ok(()) };
+                if work == Work::Handshake {
+                    *stream = self.recipient.connect(self.peer).await?;
                 }
-                self.recipient.write_request(self.load.work, held, &mut request)?;
-                stream.write_all(&request).await?;
-                stream.flush().await?;
-                let body = wire::read(&mut stream, &mut reply).await?;
-                let success: &[u8] = if self.load.work == Work::Refresh {
-                    br#"{"token_type":"#
-                } else {
-                    br#"{"rsp_code":"00000""#
-                };
-                let is_refused = match &reply[9..12] {
-                    b"200" if reply[body..].starts_with(success) => false,
-                    b"429" | b"503" if self.load.may_be_refused => true,
+                let body = self.recipient.call(stream, work, held, &mut reply).await?;
+                let millis = due.elapsed().as_secs_f64() * 1e3;
+                match (wire::status(&reply), self.load.pace) {
+                    (b"200", _) if reply[body..].starts_with(success) => {
+                        self.outcome.borrow_mut().served.push(millis);
+                    }
+                    (b"429" | b"503", Pace::Excess { pause, .. }) => {
+                        self.outcome.borrow_mut().refused.push(millis);
+                        let left = self.load.time.saturating_sub(self.started.elapsed());
+                        tokio::time::sleep(pause.min(left)).await;
+                    }
                     _ => bail!("{} answered: {}", self.peer.name, String::from_utf8_lossy(&reply)),
-                };
-                self.times.borrow_mut()[usize::from(is_refused)]
-                    .push(due.elapsed().as_secs_f64() * 1e3);
+                }
             }
         }
     }
 
     /// Waits for the next call's turn, and says from when its time counts. `None` at the end.
     async fn next_due(&self) -> Option<Instant> {
-        let now = Instant::now();
-        if now >= self.started + self.load.time {
-            return None;
-        }
-        if self.load.work == Work::Scheduled {
+        if let Pace::Full = self.load.pace {
             let begun = self.begun.replace(self.begun.get() + 1);
-            return ((begun as usize) < self.recipient.held.len()).then_some(now);
+            let is_spent = self.load.work == Work::Scheduled && begun >= self.recipient.held.len();
+            return (!is_spent && self.started.elapsed() < self.load.time).then(Instant::now);
         }
-        let Some(rate) = self.load.rate else { return Some(now) };
-        let due = self.started
-            + Duration::from_secs_f64(f64::from(self.begun.replace(self.begun.get() + 1)) / rate);
-        if due <= now {
-            return Some(due);
-        }
-        // The timer's own coarseness is no proxy's fault.
-        tokio::time::sleep_until(due.into()).await;
-        Some(Instant::now())
+        self.free.update(|free| free + 1);
+        self.turns.acquire().await.ok()?.forget();
+        self.free.update(|free| free - 1);
+        self.due.borrow_mut().pop_front()
     }
 }

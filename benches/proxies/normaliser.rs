@@ -7,13 +7,13 @@ use anyhow::{Result, ensure};
 use mydata_relay::bench::proxies::normaliser;
 use serde_json::Value;
 
-use crate::backend;
+use crate::reply;
 use crate::rounds::Figure;
 
 const PASSES: u32 = 20;
 
 pub fn measure(rounds: usize) -> Result<()> {
-    let replies: Vec<String> = (0..32).map(|seed| backend::reply(500, seed)).collect();
+    let replies: Vec<String> = (0..32).map(|seed| reply::of(500, seed)).collect();
     let bytes = f64::from(u32::try_from(replies.iter().map(String::len).sum::<usize>())? * PASSES);
     let speed = |rewrite: &dyn Fn(&[u8]) -> Option<Vec<u8>>| {
         let started = Instant::now();

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::load::{Load, Outcome, Recipient};
+use crate::load::{Load, Outcome};
 use crate::peers::Peer;
+use crate::recipient::Recipient;
 
 const WARM_UP: Duration = Duration::from_secs(1);
 
@@ -16,28 +17,33 @@ pub struct Rounds(Vec<Outcome>);
 /// One measure's value in each round, sorted.
 pub struct Figure(Vec<f64>);
 
-/// Runs `load` on each of `peers` in turn, `count` times over, and prints a line for each peer.
+/// Runs `load` on each of `peers` in turn, once to warm up and `count` times to measure, and prints a
+/// line for each.
 pub async fn compare(
     title: &str,
-    recipient: &Recipient,
-    peers: &[&Peer],
+    peers: &[(&Recipient, &Peer)],
     load: Load,
     count: usize,
 ) -> Result<Vec<Rounds>> {
     let mut all: Vec<Rounds> = peers.iter().map(|_| Rounds(Vec::new())).collect();
-    for peer in peers {
-        recipient.run(peer, Load { time: WARM_UP, ..load }).await?;
-    }
-    for _ in 0..count {
-        for (peer, rounds) in peers.iter().zip(&mut all) {
-            rounds.0.push(recipient.run(peer, load).await?);
+    peers.iter().try_for_each(|(_, peer)| peer.freeze(true))?;
+    for round in 0..=count {
+        for ((recipient, peer), rounds) in peers.iter().zip(&mut all) {
+            peer.freeze(false)?;
+            if round == 0 {
+                Load { time: WARM_UP, ..load }.run(recipient, peer).await?;
+            } else {
+                rounds.0.push(load.run(recipient, peer).await?);
+            }
+            peer.freeze(true)?;
         }
     }
+    peers.iter().try_for_each(|(_, peer)| peer.freeze(false))?;
     println!(
         "\n{title}\n  {:8}{:>24}{:>26}{:>22}{:>22}{:>9}",
         "", "CPU µs a call", "calls a second", "p50 ms", "p99 ms", "peak MB"
     );
-    for (peer, rounds) in peers.iter().zip(&all) {
+    for ((_, peer), rounds) in peers.iter().zip(&all) {
         let (cpu, rate, p50, p99) =
             (rounds.cpu(), rounds.rate(), rounds.latency(50), rounds.latency(99));
         println!(
@@ -51,15 +57,19 @@ pub async fn compare(
 
 impl Rounds {
     pub fn cpu(&self) -> Figure {
-        self.0.iter().map(|round| round.cpu_micros).collect()
+        self.figure(|round| round.cpu_micros)
     }
 
     pub fn rate(&self) -> Figure {
-        self.0.iter().map(|round| round.per_second).collect()
+        self.figure(|round| round.per_second)
     }
 
     pub fn latency(&self, percent: usize) -> Figure {
-        self.0.iter().map(|round| percentile(&round.served, percent)).collect()
+        self.figure(|round| percentile(&round.served, percent))
+    }
+
+    pub fn figure(&self, measure: impl Fn(&Outcome) -> f64) -> Figure {
+        self.0.iter().map(measure).collect()
     }
 
     /// This peer's `measure` over `other`'s, round by round.
@@ -74,7 +84,16 @@ pub fn percentile(sorted: &[f64], percent: usize) -> f64 {
 
 impl Figure {
     pub fn median(&self) -> f64 {
-        percentile(&self.0, 50)
+        self.percentile(50)
+    }
+
+    pub fn percentile(&self, percent: usize) -> f64 {
+        percentile(&self.0, percent)
+    }
+
+    /// The least and the most.
+    pub fn spread(&self) -> (f64, f64) {
+        (self.0[0], self.0[self.0.len() - 1])
     }
 }
 
@@ -89,7 +108,7 @@ impl FromIterator<f64> for Figure {
 impl fmt::Display for Figure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (digits, width) = (f.precision().unwrap_or(2), f.width().unwrap_or(0));
-        let (median, least, most) = (self.median(), self.0[0], self.0[self.0.len() - 1]);
+        let (median, (least, most)) = (self.median(), self.spread());
         write!(f, "{:>width$}", format!("{median:.digits$} ({least:.digits$}-{most:.digits$})"))
     }
 }

@@ -1,146 +1,178 @@
 //! The files of one benchmark: certificates, keys, the relay's configuration and its filled store.
 
-use std::cell::Cell;
 use std::fs;
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
-use std::path::PathBuf;
-use std::process::{Command, Stdio};
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::path::{Path, PathBuf};
+use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use mydata_relay::bench::proxies::{Population, populate};
 use openssl::nid::Nid;
 use openssl::x509::X509;
-use rustls::client::Resumption;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, RootCertStore};
+use rustix::fs::{Advice, fadvise};
 use serde_json::{Value, json};
-use tempfile::TempDir;
 
-use crate::load::Recipient;
-use crate::peers;
+use crate::manifest::{self, text};
+use crate::recipient::Recipient;
+use crate::rounds::Figure;
 
 const PROVIDERS: usize = 50;
 const TOKENS_IN_USE: u64 = 100_000;
+/// The tokens. It is written last, so a folder that has it is whole.
+const HELD: &str = "held.json";
+const TOKEN_KEY: &str = "keys/token-1.key";
+
+#[derive(Clone, Copy)]
+pub struct Plan {
+    pub algorithm: &'static str,
+    pub consents: u64,
+    pub backend: SocketAddr,
+    /// Whether the files of an earlier run are used, and left for a later one.
+    pub keep: bool,
+}
 
 pub struct Stage {
-    /// Under `target/`, since a temporary folder may be in memory, where a sync costs nothing.
-    dir: TempDir,
+    pub plan: Plan,
+    pub recipient: Recipient,
     pub relay_port: u16,
-    admin: SocketAddr,
-    /// What the peers' configuration files leave blank.
-    pub blanks: Vec<(&'static str, String)>,
+    /// The recipient's serialNumber.
+    pub serial: String,
+    pub manifest: Value,
+    /// Under `target/`, since a temporary folder may be in memory, where a sync costs nothing.
+    dir: PathBuf,
+    providers: Vec<String>,
 }
 
 impl Stage {
-    pub async fn set(
-        algorithm: &str,
-        consents: u64,
-        backend: SocketAddr,
-    ) -> Result<(Self, Recipient)> {
-        eprintln!("Granting {consents} consents ({algorithm})...");
-        let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
-        let manifest = borrow_sandbox_pki(&dir)?;
-        let (party, own) = (&manifest["recipients"][0], &manifest["relay"]);
-        let (org_code, client_id) = (text(&party["org_code"])?, text(&party["client_id"])?);
-        let address = |key: &str| {
-            anyhow::Ok(
-                text(&manifest["nodes"][0][key])?
-                    .rsplit('/')
-                    .next()
-                    .unwrap_or_default()
-                    .parse::<SocketAddr>()?,
-            )
+    pub async fn set(plan: Plan) -> Result<Self> {
+        let Plan { algorithm, consents, keep, .. } = plan;
+        let name =
+            if keep { format!("{algorithm}-{consents}") } else { fastrand::u64(..).to_string() };
+        let dir = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
+        let kept = fs::read(dir.join(HELD)).ok();
+        let manifest = if kept.is_some() {
+            manifest::read(&dir)?
+        } else {
+            fs::remove_dir_all(&dir).ok();
+            manifest::borrow(&dir)?
         };
         let mut stage = Self {
-            relay_port: address("partner_url")?.port(),
-            admin: address("admin_url")?,
-            blanks: Vec::new(),
+            plan,
+            recipient: Recipient::of(&manifest)?,
+            relay_port: manifest::address(&manifest, "partner_url")?.port(),
+            serial: serial_of(&manifest["recipients"][0])?,
+            manifest,
             dir,
+            providers: (0..PROVIDERS).map(|number| format!("bench{number:05}")).collect(),
         };
-
-        let providers: Vec<String> =
-            (0..PROVIDERS).map(|number| format!("BENCH{number:05}")).collect();
-        let serial = stage.write_registry(party, &providers)?;
-        stage.write_config(algorithm, &providers, backend)?;
-        fs::write(
-            stage.path("identity.pem"),
-            [fs::read(text(&own["cert"])?)?, fs::read(text(&own["key"])?)?].concat(),
-        )?;
-        let ca = text(&manifest["tls_ca"]["cert"])?;
-        stage.blanks = vec![
-            ("identity", stage.path("identity.pem").display().to_string()),
-            ("ca", ca.to_owned()),
-            ("serial", serial),
-            ("algorithm", algorithm.to_owned()),
-            ("key", stage.write_token_key(algorithm)?),
-            ("backend", backend.to_string()),
-        ];
-
-        let population = Population {
-            recipient: org_code,
-            client_id,
-            providers: &providers,
-            consents,
-            in_use: TOKENS_IN_USE.min(consents),
+        stage.write_config()?;
+        let held = match kept {
+            Some(held) => held,
+            None => stage.fill().await?,
         };
-        let today = jiff::tz::offset(9).to_datetime(jiff::Timestamp::now()).date();
-        let [from, to] = [today - jiff::Span::new().days(90), today]
-            .map(|day| day.strftime("%Y%m%d").to_string());
-        let recipient = Recipient {
-            period: format!(r#""from_date":"{from}","to_date":"{to}""#),
-            held: populate(&stage.path("relay.toml"), &population).await?,
-            tls: Arc::new(client_tls(ca, party)?).into(),
-            org_code: org_code.to_owned(),
-            client_id: client_id.to_owned(),
-            client_secret: text(&party["client_secret"])?.to_owned(),
-            next_held: Cell::new(0),
-            calls_made: Cell::new(0),
-        };
-        Ok((stage, recipient))
+        stage.recipient.held = serde_json::from_slice(&held)?;
+        Ok(stage)
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.dir.path().join(name)
+        self.dir.join(name)
+    }
+
+    /// Brings the store's files into the page cache, or with `false` drops them from it.
+    pub fn cache_store(&self, is_cached: bool) -> Result<()> {
+        // One may have been compacted away meanwhile.
+        for mut file in
+            self.path("bench-data/store").read_dir()?.flat_map(|it| fs::File::open(it?.path()))
+        {
+            if is_cached {
+                std::io::copy(&mut file, &mut std::io::sink())?;
+            } else {
+                fadvise(&file, 0, None, Advice::DontNeed)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Its tokens are about to be replaced, so no later run can use it.
+    pub fn spoil(&self) -> Result<()> {
+        Ok(fs::remove_file(self.path(HELD))?)
+    }
+
+    /// A peer's configuration. A paragraph that has `{provider}` is repeated for each.
+    pub fn fill_in(&self, template: &str, port: u16) -> Result<String> {
+        let key = match self.plan.algorithm {
+            "HS256" => String::from_utf8(hex::decode(fs::read(self.path(TOKEN_KEY))?)?)?,
+            _ => self.path("token.pem").display().to_string(),
+        };
+        let mut filled = String::new();
+        for part in template.split_inclusive("\n\n") {
+            let copies = if part.contains("{provider}") { PROVIDERS } else { 1 };
+            for provider in &self.providers[..copies] {
+                filled += &part.replace("{provider}", provider);
+            }
+        }
+        Ok(filled
+            .replace("{port}", &port.to_string())
+            .replace("{identity}", &self.path("identity.pem").display().to_string())
+            .replace("{ca}", text(&self.manifest["tls_ca"]["cert"])?)
+            .replace("{serial}", &self.serial)
+            .replace("{algorithm}", self.plan.algorithm)
+            .replace("{key}", &key)
+            .replace("{backend}", &self.plan.backend.to_string()))
     }
 
     pub fn is_relay_ready(&self) -> bool {
-        let mut status = [0; 12];
-        let ask = |mut stream: TcpStream| {
+        let ask = || {
+            let mut stream = TcpStream::connect(manifest::address(&self.manifest, "admin_url")?)?;
             stream.write_all(b"GET /readyz HTTP/1.1\r\nhost: localhost\r\n\r\n")?;
-            stream.read_exact(&mut status)
+            let mut status = [0; 12];
+            stream.read_exact(&mut status)?;
+            anyhow::Ok(status.ends_with(b"200"))
         };
-        TcpStream::connect(self.admin).and_then(ask).is_ok() && status.ends_with(b"200")
+        ask().unwrap_or(false)
     }
 
-    /// The median time to append a block to a file here and sync it, in milliseconds.
-    pub fn sync_time(&self) -> Result<f64> {
+    /// The times to append a block to a file here and sync it, in milliseconds.
+    pub fn sync_times(&self) -> Result<Figure> {
         let mut file = fs::File::create(self.path("sync-probe"))?;
-        let mut once = |_| {
+        let once = |_| {
             let started = Instant::now();
-            file.write_all(&[0; 4096])
-                .and_then(|()| file.sync_data())
-                .map(|()| started.elapsed().as_secs_f64() * 1e3)
+            file.write_all(&[0; 1024])?;
+            file.sync_data()?;
+            Ok(started.elapsed().as_secs_f64() * 1e3)
         };
-        let mut times = (0..201).map(&mut once).collect::<Result<Vec<_>, _>>()?;
-        times.sort_by(f64::total_cmp);
-        Ok(times[times.len() / 2])
+        (0..5000).map(once).collect()
     }
 
-    /// Returns the recipient's serialNumber.
-    fn write_registry(&self, recipient: &Value, providers: &[String]) -> Result<String> {
-        let certificate = X509::from_pem(&fs::read(text(&recipient["cert"])?)?)?;
-        let serial = certificate.subject_name().entries_by_nid(Nid::SERIALNUMBER).next();
-        let serial =
-            String::from_utf8(serial.context("no serialNumber")?.data().as_slice().to_vec())?;
+    /// Grants the consents, and returns the tokens as JSON.
+    async fn fill(&self) -> Result<Vec<u8>> {
+        let Plan { algorithm, consents, .. } = self.plan;
+        eprintln!("Granting {consents} consents ({algorithm})...");
+        let (party, own) = (&self.manifest["recipients"][0], &self.manifest["relay"]);
+        let identity = [fs::read(text(&own["cert"])?)?, fs::read(text(&own["key"])?)?];
+        fs::write(self.path("identity.pem"), identity.concat())?;
+        self.write_registry(party)?;
+        self.write_token_key()?;
+        let population = Population {
+            recipient: text(&party["org_code"])?,
+            client_id: text(&party["client_id"])?,
+            providers: &self.providers,
+            consents,
+            in_use: TOKENS_IN_USE.min(consents),
+            refreshes: algorithm == "HS256",
+        };
+        let held = serde_json::to_vec(&populate(&self.path("relay.toml"), &population).await?)?;
+        fs::write(self.path(HELD), &held)?;
+        Ok(held)
+    }
+
+    fn write_registry(&self, recipient: &Value) -> Result<()> {
         let (code, secret) = (&recipient["org_code"], text(&recipient["client_secret"])?);
-        let own = json!({ "org_code": code, "role": "recipient", "name": code, "serial_num": serial, "ips": ["127.0.0.1"] });
+        let own = json!({ "org_code": code, "role": "recipient", "name": code, "serial_num": self.serial, "ips": ["127.0.0.1"] });
         let provider = |code| json!({ "org_code": code, "role": "provider", "name": code });
         let registry = json!({
-            "institutions": providers.iter().map(provider).chain([own]).collect::<Value>(),
+            "institutions": self.providers.iter().map(provider).chain([own]).collect::<Value>(),
             "services": [{
                 "org_code": code,
                 "client_id": recipient["client_id"],
@@ -148,24 +180,20 @@ impl Stage {
                 "client_secret_sha256": hex::encode(openssl::sha::sha256(secret.as_bytes())),
             }],
         });
-        fs::write(self.path("registry.toml"), toml::to_string(&registry)?)?;
-        Ok(serial)
+        Ok(fs::write(self.path("registry.toml"), toml::to_string(&registry)?)?)
     }
 
     /// The sandbox's listeners and keys, and otherwise the defaults with a rate limit.
-    fn write_config(
-        &self,
-        algorithm: &str,
-        providers: &[String],
-        backend: SocketAddr,
-    ) -> Result<()> {
+    fn write_config(&self) -> Result<()> {
         let sandbox: Value = toml::from_str(&fs::read_to_string(self.path("relay.toml"))?)?;
-        let provider = json!({ "industry": "bank", "endpoints": [format!("http://{backend}")], "health_interval": "0s" });
+        let endpoint = format!("http://{}", self.plan.backend);
+        let provider =
+            json!({ "industry": "bank", "endpoints": [endpoint], "health_interval": "0s" });
         let mut config = json!({
             "data_dir": self.path("bench-data"),
-            "tokens": { "algorithm": algorithm },
+            "tokens": { "algorithm": self.plan.algorithm },
             "limits": { "rates": [{ "per": ["service"], "per_second": 10_000_000 }] },
-            "providers": providers.iter().map(|code| (code, provider.clone())).collect::<Value>(),
+            "providers": self.providers.iter().map(|code| (code, provider.clone())).collect::<Value>(),
         });
         for key in ["regime", "org_code", "keys_dir", "registry_file", "partner", "pages", "admin"]
         {
@@ -174,57 +202,29 @@ impl Stage {
         Ok(fs::write(self.path("relay.toml"), toml::to_string(&config)?)?)
     }
 
-    /// Returns the key as HAProxy takes it.
-    fn write_token_key(&self, algorithm: &str) -> Result<String> {
-        let path = self.path("keys/token-1.key");
-        if algorithm == "HS256" {
+    fn write_token_key(&self) -> Result<()> {
+        let path = self.path(TOKEN_KEY);
+        if self.plan.algorithm == "HS256" {
+            // Letters, because HAProxy takes it as text.
             let secret: String = std::iter::repeat_with(fastrand::alphanumeric).take(32).collect();
-            fs::write(path, hex::encode(&secret))?;
-            return Ok(secret);
+            return Ok(fs::write(path, hex::encode(secret))?);
         }
         let key = openssl::rsa::Rsa::generate(2048)?;
         fs::write(path, key.private_key_to_pem()?)?;
-        fs::write(self.path("token.pem"), key.public_key_to_pem()?)?;
-        Ok(format!("\"{}\"", self.path("token.pem").display()))
+        Ok(fs::write(self.path("token.pem"), key.public_key_to_pem()?)?)
     }
 }
 
-/// Runs the sandbox just long enough for it to make its files.
-fn borrow_sandbox_pki(dir: &TempDir) -> Result<Value> {
-    let mut up = Command::new(env!("CARGO_BIN_EXE_mydata-sandbox"));
-    let mut sandbox = up
-        .arg("up")
-        .arg("--dir")
-        .arg(dir.path())
-        .stdout(Stdio::null())
-        .stderr(Stdio::null())
-        .spawn()?;
-    let (path, started) = (dir.path().join("sandbox.json"), Instant::now());
-    while !path.exists() && started.elapsed() < Duration::from_secs(30) {
-        std::thread::sleep(Duration::from_millis(20));
+impl Drop for Stage {
+    fn drop(&mut self) {
+        if !self.plan.keep {
+            fs::remove_dir_all(&self.dir).ok();
+        }
     }
-    let manifest = fs::read(&path);
-    peers::stop(&mut sandbox);
-    ensure!(manifest.is_ok(), "the sandbox did not start");
-    Ok(serde_json::from_slice(&manifest?)?)
 }
 
-fn client_tls(ca: &str, party: &Value) -> Result<ClientConfig> {
-    let mut roots = RootCertStore::empty();
-    roots.add(CertificateDer::from_pem_file(ca)?)?;
-    let chain = vec![CertificateDer::from_pem_file(text(&party["cert"])?)?];
-    // One cipher and one key exchange, so that every proxy does the same cryptography.
-    let mut crypto = rustls::crypto::aws_lc_rs::default_provider();
-    crypto.cipher_suites = vec![rustls::crypto::aws_lc_rs::cipher_suite::TLS13_AES_256_GCM_SHA384];
-    crypto.kx_groups = vec![rustls::crypto::aws_lc_rs::kx_group::X25519];
-    let mut tls = ClientConfig::builder_with_provider(crypto.into())
-        .with_protocol_versions(&[&rustls::version::TLS13])?
-        .with_root_certificates(roots)
-        .with_client_auth_cert(chain, PrivateKeyDer::from_pem_file(text(&party["key"])?)?)?;
-    tls.resumption = Resumption::disabled();
-    Ok(tls)
-}
-
-fn text(value: &Value) -> Result<&str> {
-    value.as_str().context("the sandbox's files lack a value")
+fn serial_of(party: &Value) -> Result<String> {
+    let certificate = X509::from_pem(&fs::read(text(&party["cert"])?)?)?;
+    let serial = certificate.subject_name().entries_by_nid(Nid::SERIALNUMBER).next();
+    Ok(String::from_utf8(serial.context("no serialNumber")?.data().as_slice().to_vec())?)
 }

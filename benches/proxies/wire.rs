@@ -25,3 +25,8 @@ pub async fn read(stream: &mut (impl AsyncRead + Unpin), buffer: &mut Vec<u8>) -
         }
     }
 }
+
+/// The three digits of a reply's status.
+pub fn status(reply: &[u8]) -> &[u8] {
+    reply.get(9..12).unwrap_or_default()
+}

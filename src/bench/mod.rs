@@ -2,4 +2,6 @@
 
 pub mod growth;
 pub mod history;
+pub mod pipeline;
 pub mod proxies;
+pub mod stages;

@@ -1,29 +1,36 @@
 //! Fills a store with consents, and runs the normaliser alone.
 
 use std::path::Path;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
 use jiff::civil::Date;
+use serde::{Deserialize, Serialize};
 
 use crate::catalogue::Catalogue;
 use crate::cli::check::{self, Loaded};
 use crate::consent::{Asset, Assets, Consent, Parties, Schedule, Target, Terms, Tokens};
 use crate::history::Origin;
 use crate::korea;
-use crate::names::{Ci, OrgCode};
+use crate::names::Ci;
 use crate::normalise::{Normalised, View, normalise};
 use crate::regime::finance;
 use crate::store::rocks::Rocks;
 use crate::store::{Native, Store};
+use crate::vault::Vault;
 
 const MEMO: &str = "is_consent_trans_memo";
 const AT_ONCE: usize = 4096;
+/// The newest consents have random keys, and fill RocksDB's upper levels as in service. The older ones
+/// are granted in the order of their keys, which spares the compactions that would sort them.
+const AT_RANDOM: u64 = 1_000_000;
+const ATTEMPTS: u32 = 100;
 
 /// What a recipient holds of one consent.
-#[derive(Clone)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Held {
     pub provider: String,
     pub account: String,
@@ -39,58 +46,72 @@ pub struct Population<'a> {
     pub consents: u64,
     /// How many of them get tokens. These are spread evenly through the store.
     pub in_use: u64,
+    /// Whether those get a refresh token too.
+    pub refreshes: bool,
 }
 
-/// Grants consents through the store of a relay that is not running. Each covers three accounts,
-/// and three in four opt in to the memo.
+/// Grants consents through the store of a relay that is not running.
 pub async fn populate(config: &Path, population: &Population<'_>) -> Result<Vec<Held>> {
+    let Population { recipient, client_id, providers, consents, in_use, refreshes } = *population;
     let Loaded { setup, vault, .. } = check::load(config)?;
     let store = Rocks::open(&setup.config.data_dir, vault.clone())?;
     let (now, lifetimes) = (Timestamp::now(), setup.config.tokens);
-    let providers = population
-        .providers
-        .iter()
-        .map(|code| code.parse())
-        .collect::<Result<Vec<OrgCode>, _>>()?;
     let (mut random, mut held) = (fastrand::Rng::with_seed(1), Vec::new());
+    let in_order = consents.saturating_sub(AT_RANDOM);
     let grant = |number: u64| {
-        let ci: Ci = BASE64_STANDARD.encode([(); 64].map(|()| random.u8(..))).parse()?;
-        let provider = providers[random.usize(..providers.len())];
-        let (recipient, client_id) = (population.recipient.parse()?, population.client_id.parse()?);
-        let parties = Parties { subject: vault.subject(&ci), ci, provider, recipient, client_id };
-        let accounts = [(); 3].map(|()| format!("{:014}", random.u64(..100_000_000_000_000)));
-        let tokens = Tokens::random();
-        let terms = terms(&accounts, random.u8(..4) > 0, korea::date(now));
-        let consent = Consent { tokens: Some(tokens), ..Consent::new(parties, terms, now) };
-        if number.is_multiple_of(population.consents / population.in_use) {
+        let provider = &providers[random.usize(..providers.len())];
+        let (mut consent, account) =
+            consent(&mut random, &vault, [recipient, client_id, provider], now)?;
+        if number < in_order {
+            let place = (u64::MAX / in_order * number).to_be_bytes();
+            consent.id.0[..8].copy_from_slice(&place);
+            consent.parties.subject.0[..8].copy_from_slice(&place);
+        }
+        if let Some(tokens) = consent.tokens.filter(|_| number.is_multiple_of(consents / in_use)) {
+            let issue = |jti, lifetime| setup.issuer.issue(&consent, jti, now, lifetime);
+            let refresh = refreshes.then(|| issue(tokens.refresh, lifetimes.refresh_lifetime));
             held.push(Held {
-                provider: provider.to_string(),
-                account: accounts[random.usize(..accounts.len())].clone(),
-                access_token: setup.issuer.issue(
-                    &consent,
-                    tokens.access,
-                    now,
-                    lifetimes.access_lifetime,
-                ),
-                refresh_token: setup.issuer.issue(
-                    &consent,
-                    tokens.refresh,
-                    now,
-                    lifetimes.refresh_lifetime,
-                ),
+                provider: provider.clone(),
+                account,
+                access_token: issue(tokens.access, lifetimes.access_lifetime),
+                refresh_token: refresh.unwrap_or_default(),
             });
         }
         let origin = Origin { now, tran_id: setup.new_tran_id(), cause: None };
-        let store = &store;
-        anyhow::Ok(async move { anyhow::Ok(store.replace_consent(consent, None, origin).await?) })
+        anyhow::Ok(insist(&store, consent, origin))
     };
-    stream::iter(0..population.consents)
-        .map(grant)
-        .try_buffer_unordered(AT_ONCE)
-        .try_collect::<()>()
-        .await?;
+    stream::iter(0..consents).map(grant).try_buffer_unordered(AT_ONCE).try_collect::<()>().await?;
+    store.tally().await?;
     store.close().await;
     Ok(held)
+}
+
+/// So many grants at once can outrun the compactions, and RocksDB then stalls.
+async fn insist(store: &Rocks, consent: Consent, origin: Origin) -> Result<()> {
+    for _ in 0..ATTEMPTS {
+        if store.replace_consent(consent.clone(), None, origin).await.is_ok() {
+            return Ok(());
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+    bail!("the store takes no more consents: {}", store.trouble().unwrap_or_default())
+}
+
+/// A consent that covers three accounts, and one of those. Three in four opt in to the memo.
+pub(super) fn consent(
+    random: &mut fastrand::Rng,
+    vault: &Vault,
+    [recipient, client_id, provider]: [&str; 3],
+    now: Timestamp,
+) -> Result<(Consent, String)> {
+    let ci: Ci = BASE64_STANDARD.encode([(); 64].map(|()| random.u8(..))).parse()?;
+    let (recipient, client_id, provider) =
+        (recipient.parse()?, client_id.parse()?, provider.parse()?);
+    let parties = Parties { subject: vault.subject(&ci), ci, provider, recipient, client_id };
+    let accounts = [(); 3].map(|()| format!("{:014}", random.u64(..100_000_000_000_000)));
+    let terms = terms(&accounts, random.u8(..4) > 0, korea::date(now));
+    let consent = Consent { tokens: Some(Tokens::random()), ..Consent::new(parties, terms, now) };
+    Ok((consent, accounts[random.usize(..accounts.len())].clone()))
 }
 
 /// The normaliser for 은행-004. It returns the standard reply, or nothing if there is none.

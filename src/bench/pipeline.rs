@@ -1,0 +1,60 @@
+//! The whole pipeline, called without a socket.
+
+use std::net::Ipv4Addr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use http::Request;
+use jiff::Timestamp;
+
+use super::proxies::Held;
+use crate::call::{Call, Handler, HangUp, Peer, Proof};
+use crate::cli::check::{self, Loaded};
+use crate::regime::finance::Finance;
+use crate::relay::{Partner, Relay};
+use crate::store::rocks::Rocks;
+
+pub struct Pipeline {
+    partner: Partner<Finance>,
+    caller: String,
+    serial: String,
+}
+
+impl Pipeline {
+    /// Its calls come from the institution `caller`, whose serialNumber is `serial`.
+    pub fn open(config: &Path, caller: &str, serial: &str) -> Result<Self> {
+        let Loaded { setup, registry, vault, .. } = check::load(config)?;
+        let store = Arc::new(Rocks::open(&setup.config.data_dir, Arc::clone(&vault))?);
+        let relay = Arc::new(Relay::new(setup, registry, vault, store));
+        let partner = Partner { relay, regime: Finance };
+        Ok(Self { partner, caller: caller.to_owned(), serial: serial.to_owned() })
+    }
+
+    /// 정보제공-공통-002, which passes every check and is recorded, but needs no provider.
+    pub async fn ask_terms(&self, held: &Held) -> Result<()> {
+        let request = Request::get(format!("/v1/bank/consents?org_code={}", held.provider))
+            .header("authorization", format!("Bearer {}", held.access_token))
+            .header("x-api-tran-id", format!("{}M{:014X}", self.caller, fastrand::u64(..) >> 8))
+            .header("x-api-type", "user-refresh");
+        let proof = Proof::Serial(self.serial.as_str().into());
+        let call = Call {
+            head: request.body(())?.into_parts().0,
+            body: Ok(Bytes::new()),
+            peer: Peer { ip: Ipv4Addr::LOCALHOST.into(), proof, lapse: None },
+            now: Timestamp::now(),
+            started: Instant::now(),
+            lag: Duration::ZERO,
+            hang_up: HangUp::default(),
+        };
+        let reply = self.partner.handle(&call).await;
+        ensure!(reply.status().is_success(), "{}", String::from_utf8_lossy(reply.body()));
+        Ok(())
+    }
+
+    pub async fn close(self) {
+        self.partner.relay.store.close().await;
+    }
+}
