@@ -7,7 +7,7 @@ pub const FILE_BYTES: u64 = 64 << 20;
 
 /// Calls between their arrival and their history record. More get 503 at once.
 pub const CALLS_IN_FLIGHT: usize = 16_384;
-/// A worker that is behind refuses one data call in so many. A refusal costs it about half as much as
+/// A worker that is behind refuses one data call in so many. A refusal needs half the socket calls of
 /// an answer, so one that refused all the excess would have little time left to answer any.
 pub const SHED_ONE_IN: u32 = 8;
 /// Streams open at once on one HTTP/2 connection.
