@@ -1,6 +1,5 @@
 //! A provider's addresses, taken in turn, each with its own breaker and health.
 
-use std::pin::pin;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use anyhow::{Result, ensure};
@@ -67,7 +66,7 @@ impl<T> Endpoints<T> {
                 continue;
             }
             let address = &endpoint.address;
-            let outcome = timeout_at(deadline, pin!(exchange(&endpoint.transport))).await;
+            let outcome = timeout_at(deadline, exchange(&endpoint.transport)).await;
             match &outcome {
                 Ok(Ok(_)) => endpoint.breaker.succeeded(),
                 // One reply may be too large while the provider serves all others.
