@@ -1,4 +1,4 @@
-# The relay as a container image. docs/install.md says how to build and run it.
+# The relay as a container image. docs/operate/install.md says how to build and run it.
 
 # Debian 12 with Rust 1.91 or later, and Debian 12 alone.
 ARG BUILD_IMAGE=rust:1.91-bookworm
@@ -16,6 +16,7 @@ ARG ROCKSDB_DIR=
 ENV PROFILE=${PROFILE} ROCKSDB_DIR=${ROCKSDB_DIR}
 WORKDIR /build
 COPY ops/build/compile.sh Cargo.toml Cargo.lock ./
+COPY .cargo/config.toml .cargo/
 COPY fuzz/Cargo.toml fuzz/
 RUN ./compile.sh dependencies
 

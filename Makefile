@@ -18,7 +18,7 @@ test: rocksdb
 	cargo test --locked
 
 # The long versions: each file of tests that says its size with `endure::scale`, one test at a time.
-ENDURE ?= $(basename $(notdir $(shell grep -l 'endure::' tests/relay/*.rs)))
+ENDURE ?= $(basename $(notdir $(shell grep -l 'endure::' tests/relay/*/*.rs | grep -v /harness/)))
 
 endure: rocksdb
 	@ops/build/packages.sh test

@@ -1,4 +1,4 @@
-//! The history's size on disk, its CPU, and its look-up times beside a full scan. docs/history.md has the figures.
+//! The history's size on disk, its CPU, and its look-up times beside a full scan. docs/operate/history.md has the figures.
 //!
 //! `cargo bench --bench history -- [RECORDS]`. It needs 250 bytes a record in the temporary folder.
 

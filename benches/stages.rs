@@ -1,4 +1,4 @@
-//! Each stage of a data call alone, with warm caches. docs/benchmarks.md has the figures.
+//! Each stage of a data call alone, with warm caches. docs/reference/benchmarks.md has the figures.
 
 #[path = "proxies/reply.rs"]
 mod reply;

@@ -1,4 +1,4 @@
-# The relay in a container. docs/install.md has the steps.
+# The relay in a container. docs/operate/install.md has the steps.
 services:
   relay:
     image: mydata-relay

@@ -1,4 +1,4 @@
-//! The limits that no setting changes. docs/limits.md lists them beside the configurable ones.
+//! The limits that no setting changes. docs/reference/limits.md lists them beside the configurable ones.
 
 use std::time::Duration;
 

@@ -1,56 +1,57 @@
 //! A gateway appliance for a Korean MyData relay agency. The product is the `mydata-relay` command;
-//! this library is not a public interface. docs/architecture.md is the map.
+//! this library is not a public interface. docs/develop/architecture.md is the map.
 
+// The stages of a data call, in the order that the call passes them. Each stands alone, because
+// rustfmt sorts adjacent lines.
+mod edge;
+
+mod regime;
+
+mod token;
+
+mod consent;
+
+mod limits;
+
+mod provider;
+
+mod normalise;
+
+mod history;
+
+// What runs the stages, and the state that they share.
+mod catalogue;
+mod registry;
+mod relay;
+mod store;
+
+// The work beside data calls: consents, the portal and the operators.
+mod admin;
+mod identity;
+mod outbox;
+mod pages;
+mod portal;
+mod stats;
+
+// What all of the above build on.
+mod bounds;
+mod call;
+mod config;
+mod files;
+mod ids;
+mod keys;
+mod outbound;
+mod pki;
+mod random;
+mod refusal;
+mod telemetry;
+mod time;
+
+// The entry points of the command, the benchmarks and the fuzzer.
 #[doc(hidden)]
 pub mod bench;
-mod charset;
 #[doc(hidden)]
 pub mod cli;
 #[cfg(any(test, feature = "fuzz"))]
 #[doc(hidden)]
 pub mod fuzz;
-
-mod address;
-mod admin;
-mod asn1_time;
-mod backoff;
-mod body;
-mod bounds;
-mod call;
-mod catalogue;
-mod clock;
-mod config;
-mod consent;
-mod draft;
-mod edge;
-mod expiry;
-mod fields;
-mod files;
-mod history;
-mod identity;
-mod key_file;
-mod keys;
-mod korea;
-mod letter;
-mod limits;
-mod logging;
-mod metrics;
-mod names;
-mod normalise;
-mod outbound;
-mod pages;
-mod pem;
-mod policies;
-mod portal;
-mod provider;
-mod random;
-mod refusal;
-mod regime;
-mod registry;
-mod relay;
-mod seal_keys;
-mod stats;
-mod store;
-mod tls;
-mod token;
-mod vault;

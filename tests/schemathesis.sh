@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs schemathesis against the OpenAPI file on a running sandbox, one provider at a time, and fails
-# on a server error or a reply that the file does not describe. docs/openapi.md says how to use it.
+# on a server error or a reply that the file does not describe. docs/recipients/openapi.md says how to use it.
 set -euo pipefail
 
 dir=${1:?usage: tests/schemathesis.sh SANDBOX_DIR [ORG_CODE...]}

@@ -1,4 +1,4 @@
-//! The relay beside HAProxy and nginx. docs/benchmarks.md has the method and the figures.
+//! The relay beside HAProxy and nginx. docs/reference/benchmarks.md has the method and the figures.
 
 mod backend;
 mod chart;

@@ -26,14 +26,13 @@ esac
 # Sources that the relay never calls, by the start of their paths. If the relay comes to need one,
 # the link fails and names the missing symbol.
 unused=(
-    db/experimental db/repair env/env_chroot table/adaptive/ table/sst_file_dumper test_util/ tools/
+    db/experimental db/repair table/adaptive/ table/sst_file_dumper test_util/ tools/
     util/build_version utilities/agg_merge/ utilities/backup/ utilities/blob_db/
     utilities/cache_dump_load utilities/convenience/ utilities/debug utilities/env_mirror
     utilities/fault_injection utilities/leveldb_options/ utilities/option_change_migration/
     utilities/persistent_cache/ utilities/secondary_index/ utilities/simulator_cache/
     utilities/sorted_run_builder/ utilities/transactions/lock/ utilities/transactions/optimistic
     utilities/transactions/pessimistic utilities/transactions/transaction_ utilities/transactions/write_
-    utilities/trie_index/
 )
 # More units would parse the headers more often. Fewer would need more memory: each takes up to 2 GB.
 units=6

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
 use super::{Desk, Errand, Operator, Reload, Watch, portal};
-use crate::names::OrgCode;
+use crate::ids::OrgCode;
 use crate::portal::sync;
 use crate::registry::Target;
 use crate::relay::Relay;

@@ -20,7 +20,7 @@ pub use watch::{Summary, Watch, wording};
 
 use crate::call::{self, Call, Handler, Proof, Response};
 use crate::config::DmzConfig;
-use crate::metrics;
+use crate::telemetry::metrics;
 
 pub struct Admin(pub Arc<Watch>);
 

@@ -3,12 +3,13 @@
 use anyhow::{Context, Result, anyhow, ensure};
 use jiff::Timestamp;
 
-use crate::names::OrgCode;
-use crate::portal::outbox;
+use crate::bounds;
+use crate::ids::OrgCode;
+use crate::portal::delivery;
 use crate::registry::{Block, Change, Target};
 use crate::relay::Relay;
 use crate::stats::{Transfers, Week};
-use crate::{bounds, korea};
+use crate::time::korea;
 
 /// Only what is registered can be blocked, so that a slip of the keys cannot pass for a block.
 pub async fn block(relay: &Relay, target: Target, reason: String) -> Result<()> {
@@ -60,5 +61,5 @@ pub async fn push_statistics(
         providers = vec![only];
     }
     let reports = week.reports(&providers, transfers);
-    outbox::push_now(relay, &reports).await.map(|()| (week, reports.len()))
+    delivery::push_now(relay, &reports).await.map(|()| (week, reports.len()))
 }

@@ -11,12 +11,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::Operator;
+use crate::bounds;
 use crate::consent::{Assets, Cause, Change, Consent, Ground, Suspension, Target};
 use crate::history::{Filter, Kind, Origin, Query, Record};
-use crate::names::{ConsentId, TranId};
+use crate::ids::{ConsentId, TranId};
+use crate::keys::store_keys::Fingerprint;
 use crate::store::Storage;
-use crate::vault::Fingerprint;
-use crate::{bounds, korea};
+use crate::time::korea;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]

@@ -9,17 +9,18 @@ use anyhow::{Context, Error, Result, ensure};
 use futures_util::FutureExt;
 use serde_json::{Value, json};
 
+use crate::call::fields::Fields;
 use crate::catalogue::Catalogue;
 use crate::config::with_paths_from;
 use crate::consent::{Asset, Assets, Target, Terms};
 use crate::edge::Trust;
-use crate::fields::Fields;
 use crate::identity::{Inspection, inspect};
 use crate::normalise::{Normalised, View, normalise};
+use crate::outbound;
+use crate::pki::tls;
 use crate::provider::Mapping;
 use crate::regime::finance;
 use crate::registry::{Change, Changes, Entry, Institution, Local, Role, Stored, Update};
-use crate::{outbound, tls};
 
 pub type Work = Box<dyn Fn() -> Result<()>>;
 

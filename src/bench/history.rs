@@ -9,12 +9,12 @@ use futures_util::future::try_join_all;
 use jiff::{Timestamp, ToSpan};
 
 use crate::history::{Filter, Query, Record};
+use crate::ids::{ApiCode, ClientId, ConsentId, OrgCode, TokenId};
+use crate::keys::store_keys::{Fingerprint, Vault};
 use crate::limits::ApiType;
-use crate::names::{ApiCode, ClientId, ConsentId, OrgCode, TokenId};
 use crate::refusal::{Refusal, RspCode};
 use crate::store::Native;
 use crate::store::rocks::{Reader, Rocks};
-use crate::vault::{Fingerprint, Vault};
 
 const SUBJECTS: u64 = 1_000_000;
 const CONSENTS_A_SUBJECT: u64 = 3;

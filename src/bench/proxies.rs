@@ -14,13 +14,13 @@ use crate::catalogue::Catalogue;
 use crate::cli::check::{self, Loaded};
 use crate::consent::{Asset, Assets, Consent, Parties, Schedule, Target, Terms, Tokens};
 use crate::history::Origin;
-use crate::korea;
-use crate::names::Ci;
+use crate::ids::Ci;
+use crate::keys::store_keys::Vault;
 use crate::normalise::{Normalised, View, normalise};
 use crate::regime::finance;
 use crate::store::rocks::Rocks;
 use crate::store::{Native, Store};
-use crate::vault::Vault;
+use crate::time::korea;
 
 const MEMO: &str = "is_consent_trans_memo";
 const AT_ONCE: usize = 4096;

@@ -12,18 +12,19 @@ use jiff::Timestamp;
 use tokio::task::coop;
 
 use super::proxies::consent;
+use crate::call::fields::Fields;
 use crate::catalogue::Catalogue;
 use crate::config::{LimitsConfig, TokenAlgorithm};
 use crate::consent::Consent;
-use crate::fields::Fields;
 use crate::history::{Chain, Kind, Origin, Pending, Record};
+use crate::keys;
+use crate::keys::store_keys::Vault;
 use crate::limits::{ApiType, Limits};
 use crate::regime::finance;
 use crate::store::rocks::Rocks;
 use crate::store::{Native, Store};
+use crate::time::korea;
 use crate::token::{self, Claims, Issuer};
-use crate::vault::Vault;
-use crate::{keys, korea};
 
 /// Ten times what the cache holds, so that they are read from the store.
 const STORED_CONSENTS: usize = 160_000;

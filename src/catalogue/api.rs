@@ -6,7 +6,7 @@ use http::{HeaderValue, Method};
 use serde::Deserialize;
 
 use super::Schema;
-use crate::names::ApiCode;
+use crate::ids::ApiCode;
 
 /// A `usize` here is the position of a field in `request`.
 #[derive(Debug)]

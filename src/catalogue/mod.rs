@@ -1,4 +1,4 @@
-//! The policy files, compiled into routes and schemas. docs/catalogue.md describes their format.
+//! The policy files, compiled into routes and schemas. docs/reference/catalogue.md describes their format.
 
 mod api;
 mod codes;
@@ -6,6 +6,7 @@ mod compile;
 mod json_schema;
 mod moment;
 mod opening;
+pub mod policies;
 mod request;
 mod routes;
 mod schema;
@@ -27,8 +28,8 @@ pub use routes::Route;
 pub use schema::{Field, Kind, Schema};
 pub use value::{ValueProblem, ValueType, unpadded};
 
-use crate::names::ApiCode;
-use crate::policies::Policies;
+use crate::catalogue::policies::Policies;
+use crate::ids::ApiCode;
 use crate::refusal::Refusal;
 
 /// Names that mean the same in every API.

@@ -5,7 +5,7 @@ use jiff::civil::Date;
 use jiff::fmt::strtime;
 
 use super::ValueType;
-use crate::korea;
+use crate::time::korea;
 
 /// A space in these stands for any white space, or none.
 const DAYS: [&str; 4] = ["%Y-%m-%d", "%Y/%m/%d", "%Y. %m. %d", "%Y년 %m월 %d일"];

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::{Api, Kind, LIMIT, ValueProblem, ValueType};
 use crate::bounds;
-use crate::fields::Fields;
+use crate::call::fields::Fields;
 use crate::refusal::Refusal;
 
 #[derive(Clone)]

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 use super::{Answer, CycleKind, OptIn, Scope};
-use crate::names::ApiCode;
+use crate::ids::ApiCode;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -1,7 +1,7 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::fields::Fields;
+use crate::call::fields::Fields;
 use crate::regime::finance;
 
 #[test]

@@ -11,7 +11,7 @@ use icu_normalizer::ComposingNormalizerBorrowed;
 use serde::Deserialize;
 
 use super::moment;
-use crate::korea;
+use crate::time::korea;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]

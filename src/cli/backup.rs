@@ -6,13 +6,13 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 
-use super::meter::Meter;
-use super::{ConfigFile, errand, history};
+use super::progress::Meter;
+use super::{ConfigFile, history, store_command};
 use crate::admin::Errand;
 use crate::config::Config;
-use crate::korea;
 use crate::store::backup::{self, Manifest};
 use crate::store::rocks::Reader;
+use crate::time::korea;
 
 #[derive(Args)]
 pub struct Backup {
@@ -37,7 +37,7 @@ pub fn take(Backup { file, to }: &Backup) -> Result<()> {
     expect_embedded(&config)?;
     Reader::expect_store(&config.data_dir)?;
     let mut meter = Meter::new("copying", "bytes");
-    let snapshot = || errand::run(&config, Errand::Backup);
+    let snapshot = || store_command::run(&config, Errand::Backup);
     let Manifest { records, files, .. } =
         backup::take(&config.data_dir, to, snapshot, &mut |done, total| meter.show(done, total))?;
     drop(meter);
@@ -54,8 +54,8 @@ pub fn take(Backup { file, to }: &Backup) -> Result<()> {
 pub fn restore(Restore { file, from }: &Restore) -> Result<()> {
     let config = file.load()?;
     expect_embedded(&config)?;
-    let vault = errand::vault(&config)?;
-    errand::expect_owner(&config.data_dir)?;
+    let vault = store_command::vault(&config)?;
+    store_command::expect_owner(&config.data_dir)?;
     let accept = || {
         Reader::open(from)?.check_keys(&vault).context("`keys_dir` lacks the backup's keys")?;
         history::expect_intact(from, &vault.seal_keys().public(), Vec::new()).map(drop)
@@ -66,7 +66,7 @@ pub fn restore(Restore { file, from }: &Restore) -> Result<()> {
             meter.show(done, total);
         })?;
     drop(meter);
-    errand::run_here::<()>(&config, Errand::Restored { taken_at })?;
+    store_command::run_here::<()>(&config, Errand::Restored { taken_at })?;
     Ok(writeln!(
         io::stdout(),
         "restored {} as it was at {:.0}\na consent withdrawn since then is in force again: revoke it before you serve",

@@ -9,11 +9,11 @@ use anyhow::{Context, Result};
 use super::ConfigFile;
 use crate::config::Config;
 use crate::edge::Trust;
+use crate::keys::store_keys::Vault;
 use crate::regime;
 use crate::registry::{Registry, Stored};
 use crate::relay::Setup;
 use crate::store::postgres::Cluster;
-use crate::vault::Vault;
 
 /// The configuration, with every file that it names.
 pub struct Loaded {

@@ -7,10 +7,10 @@ use clap::{ArgGroup, Args, Subcommand};
 use serde_json::Value;
 
 use super::history::Subject;
-use super::{ConfigFile, errand};
+use super::{ConfigFile, store_command};
 use crate::admin::Errand;
 use crate::consent::Ground;
-use crate::names::ConsentId;
+use crate::ids::ConsentId;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -67,6 +67,6 @@ pub fn run(command: &Command) -> Result<()> {
         }
         Command::Resume(Which { file, id }) => (file.load()?, Errand::Resume(*id)),
     };
-    let shown: Value = errand::run(&config, errand)?;
+    let shown: Value = store_command::run(&config, errand)?;
     Ok(writeln!(io::stdout(), "{shown:#}")?)
 }

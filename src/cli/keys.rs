@@ -10,10 +10,10 @@ use anyhow::{Context, Result, ensure};
 use clap::{Subcommand, ValueEnum};
 use zeroize::Zeroizing;
 
-use super::{ConfigFile, errand};
+use super::{ConfigFile, store_command};
 use crate::admin::{Client, Errand, Request};
 use crate::config::Config;
-use crate::seal_keys::SealKeys;
+use crate::keys::seal::SealKeys;
 use crate::store::postgres::Session;
 use crate::store::rocks::Reader;
 use crate::{keys, token};
@@ -49,7 +49,7 @@ pub fn run(command: &Command) -> Result<()> {
         Command::Rotate { file, made: Some(made), .. } => {
             let config = file.load()?;
             ensure!(config.keys_dir.join(made).is_file(), "there is no key {made}");
-            errand::run_here(&config, Errand::KeyAdded { file: made.clone() })
+            store_command::run_here(&config, Errand::KeyAdded { file: made.clone() })
         }
         Command::Rotate { file, kind, made: None } => rotate(&file.config, &file.load()?, *kind),
         Command::Public(file) => {
@@ -74,16 +74,16 @@ fn rotate(config_file: &Path, config: &Config, kind: Kind) -> Result<()> {
     let is_running = Client::connect(&config.data_dir)?.is_some();
     let is_root = rustix::process::geteuid().is_root();
     if has_store && !is_running && !is_root {
-        errand::expect_owner(&config.data_dir)?;
+        store_command::expect_owner(&config.data_dir)?;
     }
     let file = keys::add(&config.keys_dir, name, &key)?;
     let taken_up = if is_running {
         Client::to_running_relay(&config.data_dir)
             .and_then(|relay| relay.ask(&Request::UseKey { file: file.clone() }))
-    } else if has_store && errand::expect_owner(&config.data_dir).is_err() {
+    } else if has_store && store_command::expect_owner(&config.data_dir).is_err() {
         record_as_owner(config_file, &config.data_dir, name, &file)
     } else if has_store {
-        errand::run_here(config, Errand::KeyAdded { file: file.clone() })
+        store_command::run_here(config, Errand::KeyAdded { file: file.clone() })
     } else {
         Ok(())
     };

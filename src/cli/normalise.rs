@@ -8,10 +8,11 @@ use clap::Args;
 
 use crate::catalogue::Catalogue;
 use crate::config::{LogConfig, RegimeName};
-use crate::names::ApiCode;
+use crate::ids::ApiCode;
 use crate::normalise::{Normalised, View, normalise};
 use crate::provider::Mapping;
-use crate::{files, logging, regime};
+use crate::telemetry::logging;
+use crate::{files, regime};
 
 #[derive(Args)]
 pub struct Arguments {

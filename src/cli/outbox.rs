@@ -5,9 +5,9 @@ use std::io::{self, Write};
 use anyhow::Result;
 
 use super::ConfigFile;
-use crate::korea;
-use crate::letter::Backlog;
+use crate::outbox::Backlog;
 use crate::store::View;
+use crate::time::korea;
 
 pub fn run(file: &ConfigFile) -> Result<()> {
     let config = file.load()?;

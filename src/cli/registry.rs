@@ -9,12 +9,12 @@ use serde_json::{Value, json};
 use super::ConfigFile;
 use crate::admin::{Client, Request};
 use crate::config::Config;
-use crate::korea;
-use crate::names::{ClientId, OrgCode};
+use crate::ids::{ClientId, OrgCode};
 use crate::portal::sync::{Counts, Synced};
 use crate::registry::{Institution, Local, Registry, Stored, Target, firewall};
 use crate::store::View;
 use crate::store::rocks::Reader;
+use crate::time::korea;
 
 #[derive(Subcommand)]
 pub enum Command {

@@ -17,12 +17,13 @@ use crate::admin::{Admin, Commands, Listener, Operator, Request, Watch};
 use crate::config::RegimeName;
 use crate::edge::{Door, Edge, Sockets, Workers};
 use crate::pages::Pages;
+use crate::portal;
 use crate::regime::all_sector::AllSector;
 use crate::regime::finance::Finance;
 use crate::relay::{Partner, Relay};
 use crate::store::rocks::{Rocks, Upkeep};
 use crate::store::{Storage, postgres};
-use crate::{logging, portal};
+use crate::telemetry::logging;
 use reloader::Reloader;
 
 const SWEEP_INTERVAL: Duration = Duration::from_mins(1);

@@ -9,11 +9,11 @@ use der::asn1::ObjectIdentifier;
 use jiff::Timestamp;
 use serde_json::json;
 
-use super::{ConfigFile, errand};
+use super::{ConfigFile, store_command};
 use crate::admin::Errand;
 use crate::consent::Evidence;
 use crate::identity::{Inspection, inspect};
-use crate::names::ConsentId;
+use crate::ids::ConsentId;
 use crate::store::View;
 
 #[derive(Subcommand)]
@@ -51,7 +51,7 @@ pub fn run(command: &Command) -> Result<()> {
         }
         Command::Export { config, consent } => {
             let config = config.load()?;
-            errand::run::<()>(&config, Errand::ExportSignatures(*consent))?;
+            store_command::run::<()>(&config, Errand::ExportSignatures(*consent))?;
             let evidence = View::open(&config)?.evidence(*consent)?;
             let Evidence { ca, tx_id, signature, attachment, .. } = evidence
                 .with_context(|| format!("{consent} is not a signed consent in this store"))?;

@@ -9,11 +9,11 @@ use jiff::Timestamp;
 use super::ConfigFile;
 use super::check::{self, Loaded};
 use crate::admin::{Client, Request};
-use crate::korea;
-use crate::names::OrgCode;
+use crate::ids::OrgCode;
 use crate::registry::Registry;
 use crate::stats::{Report, Transfers, Week};
 use crate::store::View;
+use crate::time::korea;
 
 #[derive(Subcommand)]
 pub enum Command {

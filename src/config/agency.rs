@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use super::address::Address;
 use super::{ClientTlsConfig, FilePath, duration, duration_or_zero};
-use crate::address::Address;
-use crate::names::ClientId;
+use crate::ids::ClientId;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]

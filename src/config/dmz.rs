@@ -1,5 +1,5 @@
 //! What stands between the callers and the relay (ch. 3.1): balancers, TLS accelerators and leased
-//! lines. Each is believed only from its listed addresses. docs/dmz.md explains them.
+//! lines. Each is believed only from its listed addresses. docs/operate/dmz.md explains them.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
@@ -9,7 +9,7 @@ use http::HeaderName;
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de};
 
-use crate::names::{self, OrgCode};
+use crate::ids::{self, OrgCode};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -30,9 +30,9 @@ pub struct AcceleratorConfig {
     pub serial_num: Option<String>,
     #[serde(default = "yes")]
     pub tls: bool,
-    #[serde(default = "certificate_header", deserialize_with = "names::from_text")]
+    #[serde(default = "certificate_header", deserialize_with = "ids::from_text")]
     pub certificate_header: HeaderName,
-    #[serde(default = "address_header", deserialize_with = "names::from_text")]
+    #[serde(default = "address_header", deserialize_with = "ids::from_text")]
     pub address_header: HeaderName,
 }
 

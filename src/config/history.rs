@@ -7,7 +7,7 @@ use jiff::{Timestamp, ToSpan};
 use serde::Deserialize;
 
 use super::{FilePath, duration};
-use crate::korea;
+use crate::time::korea;
 
 /// 개인정보 보호법 시행령 제42조의6 제9항.
 const STATUTORY_YEARS: u8 = 3;

@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::values::duration_or_zero;
-use crate::korea::Hours;
-use crate::names::{ApiCode, ClientId, OrgCode};
+use crate::ids::{ApiCode, ClientId, OrgCode};
+use crate::time::korea::Hours;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -8,8 +8,8 @@ use anyhow::{Result, ensure};
 use serde::Deserialize;
 use url::Url;
 
+use super::address::{Address, Scheme};
 use super::{FilePath, duration, duration_or_zero};
-use crate::address::{Address, Scheme};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]

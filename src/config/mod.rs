@@ -2,6 +2,7 @@
 //!
 //! Every table refuses unknown keys, so a misspelt setting cannot be silently ignored.
 
+pub mod address;
 mod agency;
 mod dmz;
 mod history;
@@ -46,7 +47,7 @@ pub use values::{
     duration_or_zero, with_paths_from,
 };
 
-use crate::names::{self, OrgCode};
+use crate::ids::{self, OrgCode};
 use crate::{bounds, files};
 
 /// `MYDATA_RELAY_LOG__LEVEL` overrides `log.level`.
@@ -125,7 +126,7 @@ pub enum TokenAlgorithm {
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct LogConfig {
-    #[serde(deserialize_with = "names::from_text")]
+    #[serde(deserialize_with = "ids::from_text")]
     pub level: LevelFilter,
     pub format: LogFormat,
 }

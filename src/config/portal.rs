@@ -5,9 +5,9 @@ use std::time::Duration;
 use jiff::civil::{self, Time};
 use serde::Deserialize;
 
+use super::address::Address;
 use super::{ClientTlsConfig, FilePath, duration};
-use crate::address::Address;
-use crate::names::{ClientId, OrgCode};
+use crate::ids::{ClientId, OrgCode};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -5,7 +5,7 @@ use std::num::NonZeroU16;
 use serde::{Deserialize, Deserializer};
 
 use super::{ClientTlsConfig, FilePath};
-use crate::names::Secret;
+use crate::ids::Secret;
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -7,9 +7,9 @@ use jiff::Timestamp;
 use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
+use super::address::Address;
 use super::{BreakerConfig, ClientTlsConfig, FilePath, duration, duration_or_zero};
-use crate::address::Address;
-use crate::names::{self, ApiCode};
+use crate::ids::{self, ApiCode};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -100,7 +100,7 @@ pub struct Maintenance {
 
 /// Without its scheme, `bank.example:443/login` would still parse as a URL.
 fn web_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Url, D::Error> {
-    let url: Url = names::from_text(deserializer)?;
+    let url: Url = ids::from_text(deserializer)?;
     let is_web = ["https", "http"].contains(&url.scheme());
     if is_web {
         Ok(url)

@@ -9,9 +9,9 @@ use der::asn1::ObjectIdentifier;
 use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
+use super::address::Address;
 use super::{BreakerConfig, ClientTlsConfig, FilePath, duration, duration_or_zero};
-use crate::address::Address;
-use crate::names::{self, OrgCode};
+use crate::ids::{self, OrgCode};
 
 /// Guideline p. 114.
 const OLDEST_SIGNATURE: Duration = Duration::from_hours(1);
@@ -57,7 +57,7 @@ pub struct JointCaConfig {
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
-pub struct Policy(#[serde(deserialize_with = "names::from_text")] pub ObjectIdentifier);
+pub struct Policy(#[serde(deserialize_with = "ids::from_text")] pub ObjectIdentifier);
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]

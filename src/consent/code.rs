@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 
-use crate::names::ConsentId;
+use crate::ids::ConsentId;
 use crate::random;
 use crate::refusal::Refusal;
 

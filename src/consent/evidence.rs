@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::names::OrgCode;
-use crate::vault::Fingerprint;
+use crate::ids::OrgCode;
+use crate::keys::store_keys::Fingerprint;
 
 /// The signatures exactly as the recipient sent them. It has no `Debug`: they name the subject.
 #[derive(Serialize, Deserialize)]

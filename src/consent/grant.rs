@@ -3,9 +3,9 @@
 use jiff::Timestamp;
 
 use super::{Asset, Consent};
+use crate::call::fields::Fields;
 use crate::catalogue::{Api, Request};
-use crate::fields::Fields;
-use crate::names::TokenId;
+use crate::ids::TokenId;
 use crate::refusal::Refusal;
 
 /// A well-formed request that a consent in force covers.

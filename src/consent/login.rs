@@ -7,9 +7,9 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{Asset, Conversion, Parties};
-use crate::names::TranId;
+use crate::ids::TranId;
+use crate::keys::store_keys::Fingerprint;
 use crate::refusal::Refusal;
-use crate::vault::Fingerprint;
 use crate::{bounds, random};
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -1,34 +1,34 @@
 //! A consent (전송요구), and the rules of its life. No I/O: `now` is an argument.
 
 mod code;
-mod conversion;
 mod evidence;
 mod grant;
-mod lease;
 mod login;
-mod provision;
+mod resident_number;
+mod rotation;
 mod suspension;
 mod terms;
 #[cfg(test)]
 pub mod tests;
+mod third_party;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 pub use code::{Code, PendingCode};
-pub use conversion::{Attempts, Conversion, Outcome};
 pub use evidence::{Attachment, Evidence};
 pub use grant::Grant;
-pub use lease::Lease;
 pub use login::{Login, LoginId, Offer, OfferedAsset, Step};
-pub use provision::Provision;
+pub use resident_number::{Attempts, Conversion, Outcome};
+pub use rotation::Lease;
 pub use suspension::{Ground, Suspension};
 pub use terms::{Asset, Assets, Cycle, Schedule, Target, Terms};
+pub use third_party::Provision;
 
-use crate::korea;
-use crate::names::{Ci, ClientId, ConsentId, KnownAs, OrgCode, OwnId, TokenId};
+use crate::ids::{Ci, ClientId, ConsentId, KnownAs, OrgCode, OwnId, TokenId};
+use crate::keys::store_keys::Fingerprint;
 use crate::refusal::Refusal;
-use crate::vault::Fingerprint;
+use crate::time::korea;
 
 /// The reason of a withdrawal that the subject asked the recipient for.
 pub const REVOKED_BY_RECIPIENT: &str = "revoked_by_recipient";

@@ -3,9 +3,9 @@ use std::time::Duration;
 use jiff::civil::{Date, date};
 
 use super::*;
-use crate::fields::Fields;
+use crate::call::fields::Fields;
+use crate::keys::store_keys::Vault;
 use crate::regime::finance::built_in_catalogue;
-use crate::vault::Vault;
 
 pub fn noon() -> Timestamp {
     "2021-12-01T12:00:00+09:00".parse().unwrap()

@@ -15,7 +15,7 @@ use x509_cert::Certificate;
 
 use super::trust::{Loaded, Trust};
 use crate::call::Proof;
-use crate::{asn1_time, tls};
+use crate::pki::{asn1_time, tls};
 
 const FINGERPRINT: &str = "sha256:";
 /// The longest that a verdict is reused.

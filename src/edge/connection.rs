@@ -24,12 +24,12 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
+use super::accept::{NotAdmitted, Stream};
 use super::activity::{Activity, Overdue, Watched};
-use super::entrance::{NotAdmitted, Stream};
-use super::witness::Witness;
+use super::peer::Witness;
 use super::{Listener, lag};
-use crate::body::{self, BodyFault};
 use crate::bounds;
+use crate::call::body::{self, BodyFault};
 use crate::call::{self, Call, Handler, HangUp};
 
 /// How long a quiet connection has to take its leave.

@@ -7,7 +7,7 @@ use http::header::FORWARDED;
 use http::{HeaderMap, HeaderValue};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::{forwarded, proxy};
+use super::{forwarded, proxy_protocol};
 use crate::fuzz::wire::read_split;
 use crate::fuzz::{Target, any_of, choosing};
 
@@ -30,7 +30,9 @@ fn seeds() -> Vec<Vec<u8>> {
 
 /// The source is what stands at the specification's offsets, and no byte after the header is taken.
 fn proxy_header(bytes: &[u8]) -> bool {
-    let read = read_split(bytes, async |wire| Some((proxy::source(wire).await.ok()?, wire.taken)));
+    let read = read_split(bytes, async |wire| {
+        Some((proxy_protocol::source(wire).await.ok()?, wire.taken))
+    });
     let Some((source, taken)) = read else { return false };
     let number = |at: usize| u16::from_be_bytes([bytes[at], bytes[at + 1]]);
     assert_eq!(taken, 16 + usize::from(number(14)));

@@ -1,18 +1,18 @@
 //! The listeners: TLS, deadlines, caps and draining. Nothing here knows what a call means.
 
+mod accept;
 mod activity;
 mod certificate;
 mod connection;
-mod entrance;
 mod forwarded;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 mod handshakes;
 mod lag;
-mod proxy;
+mod peer;
+mod proxy_protocol;
 mod sockets;
 mod trust;
-mod witness;
 mod workers;
 
 use std::net::SocketAddr;
@@ -31,10 +31,11 @@ pub use sockets::Sockets;
 pub use trust::Trust;
 pub use workers::Workers;
 
+use crate::bounds;
 use crate::call::Handler;
 use crate::config::EdgeConfig;
-use crate::metrics::METRICS;
-use crate::{bounds, logging};
+use crate::telemetry::logging;
+use crate::telemetry::metrics::METRICS;
 
 /// The pause after a failed `accept`, so that a lack of descriptors does not make the loop spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);

@@ -20,8 +20,8 @@ use x509_cert::crl::CertificateList;
 
 use super::certificate::ClientCertificate;
 use crate::config::{ConsoleConfig, PagesConfig, PartnerConfig};
-use crate::expiry::{Expiry, Role};
-use crate::{asn1_time, tls};
+use crate::pki::expiry::{Expiry, Role};
+use crate::pki::{asn1_time, tls};
 
 /// How often the CRL files are looked at for a change.
 const CRL_POLL: Duration = Duration::from_secs(1);

@@ -4,10 +4,10 @@ use anyhow::{Context, Result};
 use jiff::Timestamp;
 use jiff::civil::Date;
 
-use super::shelf::Label;
+use super::directory::Label;
 use super::volume::{Volume, merge};
 use super::{Purpose, Seal, Shelf};
-use crate::seal_keys::SealKeys;
+use crate::keys::seal::SealKeys;
 
 /// Together these keep an archive's pages within the 16 bits that its index has for them.
 const ARCHIVE_SEGMENTS: usize = 250;

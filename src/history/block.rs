@@ -100,7 +100,7 @@ impl Block {
     /// The day in Korea of its last record.
     pub fn day(&self) -> Option<jiff::civil::Date> {
         let record = Record::decode(self.records().last()?).ok()?;
-        Some(crate::korea::date(record.time))
+        Some(crate::time::korea::date(record.time))
     }
 
     pub fn decoded(&self) -> Result<Vec<Record>> {

@@ -6,9 +6,9 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{Kind, Record};
-use crate::korea;
-use crate::names::{ClientId, ConsentId, OrgCode, TranId};
-use crate::vault::Fingerprint;
+use crate::ids::{ClientId, ConsentId, OrgCode, TranId};
+use crate::keys::store_keys::Fingerprint;
+use crate::time::korea;
 
 /// A record must meet every part that is given.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

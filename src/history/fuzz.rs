@@ -14,8 +14,8 @@ use super::{
 };
 use crate::fuzz::samples::NOW;
 use crate::fuzz::{Target, any_of, choosing};
-use crate::names::ConsentId;
-use crate::seal_keys::SealKeys;
+use crate::ids::ConsentId;
+use crate::keys::seal::SealKeys;
 
 pub const HISTORY: Target = Target {
     name: "history",

@@ -1,4 +1,4 @@
-//! The history (전송내역). docs/history.md explains it, and docs/storage.md has its format.
+//! The history (전송내역). docs/operate/history.md explains it, and docs/develop/storage.md has its format.
 //!
 //! Each sync adds a `block` of records to the tail, in the store. Away from the calls, the tail is
 //! signed (`seal`) and packed into compressed, indexed files (`volume`), which stand on the `shelf`
@@ -6,15 +6,15 @@
 
 mod archive;
 mod block;
+mod directory;
 mod filter;
+mod format_version;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
-mod later;
 mod parcel;
 mod record;
 mod seal;
 mod search;
-mod shelf;
 #[cfg(test)]
 mod tests;
 mod verify;
@@ -22,11 +22,11 @@ mod volume;
 
 pub use archive::{archive_closed_days, remove_expired};
 pub use block::{Block, Chain, Pending};
+pub use directory::Shelf;
 pub use filter::Filter;
 pub use parcel::{Listing, PARCEL_RECORDS, Parcel};
 pub use record::{Kind, Origin, Record};
 pub use seal::{Purpose, Seal};
 pub use search::{Found, Query, find, search};
-pub use shelf::Shelf;
 pub use verify::{Report, verify, verify_blocks, verify_tail};
 pub use volume::{SEGMENT_RECORDS, pack};

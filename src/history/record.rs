@@ -11,11 +11,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::consent::{Consent, Parties};
-use crate::korea;
+use crate::ids::{ApiCode, ClientId, ConsentId, OrgCode, TokenId, TranId};
+use crate::keys::store_keys::Fingerprint;
 use crate::limits::ApiType;
-use crate::names::{ApiCode, ClientId, ConsentId, OrgCode, TokenId, TranId};
 use crate::refusal::{Refusal, RspCode, Stage};
-use crate::vault::Fingerprint;
+use crate::time::korea;
 
 /// Stored by position, like its enums.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

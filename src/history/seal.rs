@@ -10,8 +10,9 @@ use hex::FromHex;
 use jiff::Timestamp;
 
 use super::Chain;
-use crate::seal_keys::{KEY_ID_BYTES, PublicKeys, SealKeys, Signature};
-use crate::{files, korea};
+use crate::files;
+use crate::keys::seal::{KEY_ID_BYTES, PublicKeys, SealKeys, Signature};
+use crate::time::korea;
 
 pub(super) const FORMAT: &str = "mydata-relay-seal/1";
 

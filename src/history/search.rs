@@ -7,7 +7,7 @@ use memchr::memmem::Finder;
 use serde::{Deserialize, Serialize};
 
 use super::block::unframe;
-use super::shelf::{Label, span};
+use super::directory::{Label, span};
 use super::volume::{Page, Volume};
 use super::{Block, Filter, Record, Shelf};
 use crate::bounds;

@@ -6,10 +6,10 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::consent::tests::noon;
-use crate::korea;
-use crate::names::ConsentId;
-use crate::seal_keys::SealKeys;
-use crate::vault::Fingerprint;
+use crate::ids::ConsentId;
+use crate::keys::seal::SealKeys;
+use crate::keys::store_keys::Fingerprint;
+use crate::time::korea;
 
 /// A history with its tail in memory, and the same records in a plain list.
 struct Model {

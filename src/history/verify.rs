@@ -7,11 +7,11 @@ use std::ops::Range;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::block::{Check, unframe};
-use super::shelf::{Label, span};
+use super::directory::{Label, span};
 use super::volume::Volume;
 use super::{Block, Chain, Purpose, Seal, Shelf};
 use crate::bounds;
-use crate::seal_keys::PublicKeys;
+use crate::keys::seal::PublicKeys;
 
 /// Stands for the link after records that cannot be read.
 const UNKNOWN: [u8; 32] = [0xff; 32];

@@ -9,12 +9,13 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::ResidentNumber;
+use crate::bounds;
 use crate::call::JSON;
+use crate::catalogue::policies::Policies;
 use crate::config::AgencyConfig;
-use crate::names::{self, Ci, OrgCode, TranId};
+use crate::files::{self, charset};
+use crate::ids::{self, Ci, OrgCode, TranId};
 use crate::outbound::{ClientTls, Pool};
-use crate::policies::Policies;
-use crate::{bounds, charset, files};
 
 pub struct Agency {
     pub config: AgencyConfig,
@@ -27,7 +28,7 @@ pub struct Agency {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Api {
-    #[serde(deserialize_with = "names::from_text")]
+    #[serde(deserialize_with = "ids::from_text")]
     path: PathAndQuery,
     request: RequestNames,
     reply: ReplyNames,

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Result, ensure};
 use serde::Deserialize;
 
-use super::failure::{Failure, Part, Reason};
+use crate::refusal::signature::{Failure, Part, Reason};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

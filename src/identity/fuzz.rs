@@ -12,13 +12,15 @@ use openssl::stack::Stack;
 use openssl::symm::Cipher;
 use openssl::x509::{X509, X509Name};
 
-use super::ber::{self, CONSTRUCTED, Element, OCTET_STRING, SEQUENCE, SET, encode};
-use super::certificate::Certificate;
-use super::content::{Consent, IdentityRequest};
-use super::own_key::OwnKey;
-use super::person_info::Layout;
-use super::signed::Signed;
-use super::{envelope, ldap, seed, ucpid};
+use super::cms::ber::{self, CONSTRUCTED, Element, OCTET_STRING, SEQUENCE, SET, encode};
+use super::cms::signed_data::Signed;
+use super::cms::{enveloped_data, seed_cipher};
+use super::joint::content::{Consent, IdentityRequest};
+use super::joint::person_info::Layout;
+use super::joint::ucpid;
+use super::revocation::ldap;
+use super::x509::certificate::Certificate;
+use super::x509::own_key::OwnKey;
 use crate::fuzz::samples::NOW;
 use crate::fuzz::wire::read_split;
 use crate::fuzz::{Target, any_of, choosing};
@@ -43,7 +45,7 @@ static LAYOUT: LazyLock<Layout> = LazyLock::new(|| {
 });
 
 fn new_key() -> Result<OwnKey> {
-    seed::load_provider()?;
+    seed_cipher::load_provider()?;
     let (key, mut name) = (PKey::from_rsa(Rsa::generate(2048)?)?, X509Name::builder()?);
     name.append_entry_by_text("CN", "signer")?;
     let (name, time, mut made) = (name.build(), Asn1Time::from_unix(0)?, X509::builder()?);
@@ -142,7 +144,7 @@ fn ucpid_response(wire: &[u8]) -> bool {
     let frame = read_split(wire, async |wire| ucpid::read_frame(wire).await.ok());
     let read = |response: &[u8]| {
         let (None, Some(sealed)) = ucpid::read_response(response).ok()? else { return None };
-        let answer = ucpid::read_signed(&envelope::open(sealed, &KEY).ok()?).ok()?;
+        let answer = ucpid::read_signed(&enveloped_data::open(sealed, &KEY).ok()?).ok()?;
         answer.verify(&KEY.certificate).ok().map(|()| answer.content)
     };
     frame.as_deref().and_then(read).inspect(|content| assert_eq!(content, PERSON)).is_some()

@@ -10,7 +10,7 @@ use subtle::ConstantTimeEq;
 use super::nonce::decode_base64;
 use crate::config::CiHash;
 use crate::consent::Parties;
-use crate::names::{Ci, OwnId};
+use crate::ids::{Ci, OwnId};
 use crate::refusal::Refusal;
 
 /// Read, but not yet verified.

@@ -9,15 +9,16 @@ use jiff::Timestamp;
 use serde_json::{Map, Value, json};
 use x509_cert::ext::pkix::CertificatePolicies;
 
-use super::ber::Element;
-use super::certificate::{self, Certificate};
-use super::content::{Consent, IdentityRequest};
-use super::failure::{Failure, Reason};
-use super::path::Trust;
-use super::signed::Signed;
-use super::window::Window;
+use super::cms::ber::Element;
+use super::cms::signed_data::Signed;
+use super::joint::content::{Consent, IdentityRequest};
+use super::signing_time::Window;
+use super::x509::certificate::{self, Certificate};
+use super::x509::path::Trust;
 use crate::config::SignaturesConfig;
-use crate::{files, pem};
+use crate::files;
+use crate::pki::pem;
+use crate::refusal::signature::{Failure, Reason};
 
 pub struct Inspection<'a> {
     pub file: &'a Path,

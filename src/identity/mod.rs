@@ -1,40 +1,27 @@
-//! Who signed a consent. docs/signed-consents.md walks through the checks.
+//! Who signed a consent. docs/recipients/signed-consents.md walks through the checks.
 //!
 //! A joint certificate (공동인증서) is checked here and its CA is asked for the CI. A simple
 //! certificate (간편인증) is checked by its CA. What differs between regimes is in their `signatures.toml`.
 
 mod agency;
-mod algorithm;
-mod ber;
-mod certificate;
+mod ca_guard;
+mod ca_http;
+mod cms;
 mod codes;
-mod content;
-mod crl;
-mod crl_sources;
-mod envelope;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 mod id_token;
 mod inspect;
 mod joint;
-mod ldap;
-mod line;
 mod nonce;
-mod ocsp;
-mod ocsp_response;
-mod own_key;
-mod path;
-mod person_info;
-mod pool;
 mod resident_number;
-mod seed;
-mod signed;
+mod revocation;
+mod signing_time;
 mod simple;
 #[cfg(test)]
 mod tests;
-mod ucpid;
-mod web;
-mod window;
+mod verifier_threads;
+mod x509;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -43,21 +30,20 @@ use anyhow::Context;
 use serde::Deserialize;
 use subtle::ConstantTimeEq;
 
+pub use crate::refusal::signature::{Failure, Reason};
 pub use agency::Agency;
-pub use failure::{Failure, Reason};
 pub use id_token::IdToken;
 pub use inspect::{Inspection, inspect};
 pub use joint::{JointCa, JointSignatures};
 pub use resident_number::ResidentNumber;
 pub use simple::{SimpleCa, SimpleSignature};
 
+use crate::catalogue::policies::Policies;
 use crate::config::{OwnKeyConfig, SignaturesConfig};
-use crate::names::{Ci, OrgCode};
-use crate::policies::Policies;
-use crate::refusal::failure;
+use crate::ids::{Ci, OrgCode};
 use codes::Codes;
-use pool::Pool;
-use window::Window;
+use signing_time::Window;
+use verifier_threads::Pool;
 
 /// The CAs whose certificates the relay accepts.
 pub struct Authorities {
@@ -77,7 +63,7 @@ struct PolicyFile {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Formats {
-    person_info: person_info::Layout,
+    person_info: joint::person_info::Layout,
     simple_ca: simple::Api,
 }
 
@@ -87,7 +73,7 @@ impl Authorities {
         codes.validate().context("signatures.toml")?;
         let mut joint = BTreeMap::new();
         if !config.joint_cas.is_empty() {
-            seed::load_provider()?;
+            cms::seed_cipher::load_provider()?;
             let threads = match config.threads {
                 0 => std::thread::available_parallelism()?.get().div_ceil(2),
                 threads => threads.into(),
@@ -118,7 +104,7 @@ impl Authorities {
 
 /// The DER of the certificate that goes with one of the relay's own keys.
 pub fn own_certificate(config: &OwnKeyConfig) -> anyhow::Result<Vec<u8>> {
-    Ok(own_key::OwnKey::load(config)?.certificate.der.clone())
+    Ok(x509::own_key::OwnKey::load(config)?.certificate.der.clone())
 }
 
 /// The last check of either kind: the signer is the subject whom the recipient named (pp. 38-39).

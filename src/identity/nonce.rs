@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
-use super::failure::{Failure, Reason};
+use crate::refusal::signature::{Failure, Reason};
 
 /// Decodes either alphabet, with or without padding and line breaks.
 pub fn decode_base64(text: &[u8]) -> Option<Vec<u8>> {

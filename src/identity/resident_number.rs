@@ -6,7 +6,7 @@ use bytes::Bytes;
 use jiff::civil::Date;
 use zeroize::Zeroizing;
 
-use crate::korea;
+use crate::time::korea;
 
 /// It cannot be printed, copied or stored, and is wiped when dropped.
 pub struct ResidentNumber(Zeroizing<String>);

@@ -13,13 +13,14 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 use tokio::sync::Mutex;
 
-use super::failure::{Failure, OrFail, Reason};
-use super::line::Line;
-use super::web;
+use super::ca_guard::Line;
+use super::ca_http;
+use crate::bounds;
 use crate::config::{DigestEncoding, SimpleCaConfig};
-use crate::names::{self, Ci, Secret, TranId};
+use crate::files::{self, charset};
+use crate::ids::{self, Ci, Secret, TranId};
 use crate::outbound::{ClientTls, Pool};
-use crate::{bounds, charset, files};
+use crate::refusal::signature::{Failure, OrFail, Reason};
 
 /// A token is replaced this long before it ends.
 const TOKEN_MARGIN: Duration = Duration::from_mins(1);
@@ -30,12 +31,12 @@ const TOKEN_LIFETIME: Duration = Duration::from_hours(365 * 24);
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Api {
-    #[serde(deserialize_with = "names::from_text")]
+    #[serde(deserialize_with = "ids::from_text")]
     trace_header: HeaderName,
-    #[serde(deserialize_with = "names::from_text")]
+    #[serde(deserialize_with = "ids::from_text")]
     token_path: PathAndQuery,
     scope: String,
-    #[serde(deserialize_with = "names::from_text")]
+    #[serde(deserialize_with = "ids::from_text")]
     verification_path: PathAndQuery,
     digest_encoding: DigestEncoding,
     /// The members of the verification request, by their names on the wire.
@@ -173,7 +174,7 @@ impl SimpleCa {
     ) -> Result<Response<Bytes>, Failure> {
         let request = request.header(&self.api.trace_header, trace.as_str()).body(body);
         let request = request.or_fail(Reason::CaMalformed)?;
-        let reply = web::ask(&self.pool, request, bounds::CA_REPLY_BYTES).await;
+        let reply = ca_http::ask(&self.pool, request, bounds::CA_REPLY_BYTES).await;
         let reply = reply.or_fail(Reason::CaUnreachable)?;
         let status = reply.status();
         let is_down = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;

@@ -11,7 +11,7 @@ use foldhash::quality::RandomState;
 use parking_lot::Mutex;
 
 use crate::catalogue::Request;
-use crate::names::ConsentId;
+use crate::ids::ConsentId;
 use crate::refusal::Refusal;
 
 /// Few enough to stay in the processor's cache.

@@ -20,9 +20,9 @@ use crate::bounds;
 use crate::catalogue::{Request, SEARCH_TIMESTAMP};
 use crate::config::LimitsConfig;
 use crate::consent::{Consent, Grant, Login};
-use crate::korea::{self, Hours};
-use crate::names::{Ci, KnownAs};
+use crate::ids::{Ci, KnownAs};
 use crate::refusal::Refusal;
+use crate::time::korea::{self, Hours};
 use concurrency::{Concurrency, Turn};
 use rates::Rates;
 

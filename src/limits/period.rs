@@ -5,8 +5,8 @@ use jiff::civil::Date;
 
 use super::ApiType;
 use crate::catalogue::{Period, Request};
-use crate::korea;
 use crate::refusal::Refusal;
+use crate::time::korea;
 
 const OLDEST_MONTHS: i32 = 60;
 const RECENT_MONTHS: i32 = 12;

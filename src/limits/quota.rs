@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 use super::{ApiType, Permit};
 use crate::catalogue::{LIMIT, NEXT_PAGE, Request, SEARCH_TIMESTAMP};
 use crate::consent::Cycle;
-use crate::korea;
+use crate::keys::store_keys::{Fingerprint, Vault};
 use crate::refusal::Refusal;
-use crate::vault::{Fingerprint, Vault};
+use crate::time::korea;
 
 /// What is kept of a transfer that succeeded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -12,7 +12,7 @@ use jiff::civil::Time;
 
 use super::shares::{Shares, Spent};
 use crate::config::{Dimension, RateConfig};
-use crate::names::{ApiCode, ClientId, OrgCode};
+use crate::ids::{ApiCode, ClientId, OrgCode};
 use crate::refusal::Refusal;
 
 pub struct Rates<C: Clock = DefaultClock>(Vec<Rule<C>>);

@@ -9,7 +9,7 @@ use super::{Normalised, View, normalise};
 use crate::catalogue::{
     Answer, Api, Catalogue, IS_CONSENT, Kind, RSP_CODE, Schema, ValueType, unpadded,
 };
-use crate::charset;
+use crate::files::charset;
 use crate::fuzz::samples::{self, ALL_SECTOR, FINANCE};
 use crate::fuzz::{Target, choose, choosing};
 

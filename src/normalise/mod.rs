@@ -1,13 +1,13 @@
-//! Rewrites a provider's JSON reply against its API's schema. docs/normalisation.md has the rules.
+//! Rewrites a provider's JSON reply against its API's schema. docs/providers/normalisation.md has the rules.
 //!
 //! It makes one pass over the bytes and builds no tree. Numbers stay text throughout. What the
 //! schema or the consent does not allow never reaches the output.
 
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
-mod glance;
 mod rewrite;
 mod scan;
+mod simd;
 #[cfg(test)]
 mod tests;
 
@@ -16,7 +16,7 @@ use std::fmt;
 use crate::catalogue::{
     Api, Codes, Kind, ListedAsset, RSP_CODE, SEARCH_TIMESTAMP, ValueProblem, ValueType,
 };
-use crate::charset;
+use crate::files::charset;
 use crate::refusal::{Refusal, RspCode};
 use rewrite::Rewriter;
 use scan::Scanner;

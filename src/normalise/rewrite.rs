@@ -5,8 +5,8 @@
 
 use std::borrow::Cow;
 
-use super::glance::standard_string;
 use super::scan::Scanner;
+use super::simd::standard_string;
 use super::{Flaw, Problem, View};
 use crate::catalogue::{Api, Field, IS_CONSENT, Kind, Listing, NEXT_PAGE, Schema};
 

@@ -5,15 +5,15 @@ mod framing;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 mod http1;
-mod lines;
-mod pool;
+mod http_pool;
+mod tcp_pool;
 #[cfg(test)]
 mod tests;
 
 pub use breaker::Breaker;
 pub use framing::Framing;
+pub use http_pool::{ClientTls, Fault, Lent, Pool};
 pub use http1::read as read_reply;
-pub use lines::Lines;
-pub use pool::{ClientTls, Fault, Lent, Pool};
+pub use tcp_pool::Lines;
 
-pub use crate::address::{Address, Scheme};
+pub use crate::config::address::{Address, Scheme};

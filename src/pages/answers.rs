@@ -8,10 +8,10 @@ use jiff::civil::Date;
 use super::choices::{UNTIL_END, yes_or_no_scopes};
 use crate::catalogue::Scope;
 use crate::consent::{Assets, Offer, Schedule, Target, Terms};
-use crate::korea;
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 use crate::regime::finance::PURPOSE;
+use crate::time::korea;
 
 /// A submitted form. Unlike an API's fields, a name may come many times.
 pub struct Answers<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);

@@ -6,7 +6,7 @@ use http::HeaderValue;
 use http::header::{COOKIE, SET_COOKIE};
 
 use crate::call::{Call, Response};
-use crate::vault::{Fingerprint, Vault};
+use crate::keys::store_keys::{Fingerprint, Vault};
 use crate::{bounds, random};
 
 /// With this prefix, browsers let no other host set the cookie.

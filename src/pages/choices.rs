@@ -6,10 +6,10 @@ use jiff::civil::Date;
 
 use crate::catalogue::Scope;
 use crate::consent::{Login, Offer, Step, Terms};
-use crate::korea;
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 use crate::registry::Registry;
+use crate::time::korea;
 
 /// The value of `period` that means the consent's own end date.
 pub const UNTIL_END: &str = "end_date";

@@ -13,10 +13,11 @@ use crate::call::{self, Call, Response};
 use crate::config::LoginConfig;
 use crate::consent::{Code, Login, Step};
 use crate::provider::Provider;
+use crate::random;
 use crate::refusal::Refusal;
 use crate::regime::finance::callback;
 use crate::relay::Relay;
-use crate::{korea, random};
+use crate::time::korea;
 
 const TICKET_BYTES: usize = 128;
 

@@ -11,15 +11,16 @@ use url::Url;
 
 use super::browser::Browser;
 use super::html;
+use crate::bounds;
+use crate::call::fields::Fields;
 use crate::call::{self, Call, Response};
 use crate::consent::{Conversion, Login, LoginId, Outcome, Step};
-use crate::fields::Fields;
 use crate::identity::ResidentNumber;
+use crate::keys::store_keys::Fingerprint;
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 use crate::relay::Relay;
-use crate::vault::Fingerprint;
-use crate::{bounds, korea};
+use crate::time::korea;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 

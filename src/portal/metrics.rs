@@ -7,10 +7,10 @@ use jiff::Timestamp;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
 use crate::bounds;
-use crate::letter::Destination;
-use crate::metrics::{counter, counters, gauge, gauges};
+use crate::outbox::Destination;
 use crate::refusal::Refusal;
 use crate::relay::Relay;
+use crate::telemetry::metrics::{counter, counters, gauge, gauges};
 
 const SCRAPE_WAIT: Duration = Duration::from_secs(1);
 

@@ -1,12 +1,12 @@
 //! What the relay owes others without being asked: syncing the registry from the portal, weekly
-//! statistics for it, and withdrawal notices for providers. docs/portal.md describes them.
+//! statistics for it, and withdrawal notices for providers. docs/operate/portal.md describes them.
 //!
 //! All that must outlive a crash is in the store. A regime supplies the wire formats, as a
 //! [`crate::relay::Protocol`].
 
-pub mod members;
+pub mod delivery;
+pub mod json;
 mod metrics;
-pub mod outbox;
 mod schedule;
 pub mod sync;
 
@@ -21,5 +21,5 @@ pub fn start(relay: &Arc<Relay>) {
     tokio::spawn(schedule::sync_registry(Arc::clone(relay)));
     tokio::spawn(schedule::queue_statistics(Arc::clone(relay)));
     tokio::spawn(schedule::keep_tally(Arc::clone(relay)));
-    tokio::spawn(outbox::dispatch(Arc::clone(relay)));
+    tokio::spawn(delivery::dispatch(Arc::clone(relay)));
 }

@@ -11,10 +11,11 @@ use jiff::civil::Time;
 use tokio::time::sleep;
 
 use super::sync;
-use crate::letter::{Envelope, Letter};
+use crate::bounds;
+use crate::outbox::{Envelope, Letter};
 use crate::relay::Relay;
 use crate::stats::{Transfers, Week};
-use crate::{backoff, bounds, korea};
+use crate::time::{backoff, korea};
 
 /// How often the clock and the outbox are looked at.
 pub const TICK: Duration = Duration::from_millis(500);

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use anyhow::{Result, ensure};
 use tokio::time::{Instant, timeout_at};
 
-use crate::address::Address;
 use crate::config::BreakerConfig;
+use crate::config::address::Address;
 use crate::outbound::{Breaker, Fault};
 use crate::refusal::Refusal;
 

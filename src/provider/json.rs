@@ -11,9 +11,9 @@ use tokio::time::Instant;
 use super::Provider;
 use crate::call::JSON;
 use crate::catalogue::{self, Codes};
-use crate::charset;
+use crate::files::charset;
+use crate::ids::{KnownAs, TranId};
 use crate::limits::Permit;
-use crate::names::{KnownAs, TranId};
 use crate::outbound::{Fault, Lent, Pool};
 use crate::refusal::Refusal;
 

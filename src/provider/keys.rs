@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::{Provider, link};
 use crate::config::IdTokensConfig;
-use crate::names::TranId;
+use crate::ids::TranId;
 use crate::refusal::Refusal;
 
 /// Held while the keys are fetched, so that callers share one request.

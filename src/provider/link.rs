@@ -1,4 +1,4 @@
-//! The provider link's calls other than data. docs/provider-link.md is their contract.
+//! The provider link's calls other than data. docs/providers/link.md is their contract.
 
 use std::sync::Weak;
 
@@ -14,13 +14,15 @@ use serde_json::{Value, json};
 
 use super::endpoints::Endpoint;
 use super::{Provider, json};
+use crate::bounds;
 use crate::call::JSON;
 use crate::consent::{Consent, Ground, Login};
+use crate::files::charset;
 use crate::identity::ResidentNumber;
-use crate::names::{Ci, KnownAs, TranId};
+use crate::ids::{Ci, KnownAs, TranId};
 use crate::outbound::Pool;
 use crate::refusal::Refusal;
-use crate::{bounds, charset, korea};
+use crate::time::korea;
 
 pub struct Membership {
     pub is_member: bool,

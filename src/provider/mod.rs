@@ -1,7 +1,7 @@
 //! The providers behind the relay: what each serves, and the calls to it.
 
+mod bulkhead;
 mod endpoints;
-mod gate;
 mod json;
 mod keys;
 mod link;
@@ -17,17 +17,17 @@ use jiff::Timestamp;
 use prometheus::Histogram;
 use tokio::time::Instant;
 
-use crate::address::Address;
 use crate::catalogue::{Answer, Api, Catalogue, Industry};
+use crate::config::address::Address;
 use crate::config::{AdapterKind, ProviderConfig};
+use crate::ids::{OrgCode, TranId};
+use crate::keys::store_keys::Vault;
 use crate::limits::{ApiType, Permit};
-use crate::metrics::METRICS;
-use crate::names::{OrgCode, TranId};
 use crate::outbound::{ClientTls, Pool};
 use crate::refusal::Refusal;
-use crate::vault::Vault;
+use crate::telemetry::metrics::METRICS;
+use bulkhead::Gate;
 use endpoints::Endpoints;
-use gate::Gate;
 use keys::SigningKeys;
 use mapped::Mapped;
 pub use mapped::Mapping;

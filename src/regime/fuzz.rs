@@ -10,9 +10,9 @@ use serde_json::{Value, json};
 
 use super::{all_sector, finance};
 use crate::bounds;
+use crate::call::fields::Fields;
 use crate::call::{Call, HangUp, Peer, Proof};
 use crate::catalogue::{Api, Kind, Request};
-use crate::fields::Fields;
 use crate::fuzz::samples::{self, ALL_SECTOR, FINANCE, NOW};
 use crate::fuzz::{Target, any_of, choosing};
 use crate::provider::target_and_body;

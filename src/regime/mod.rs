@@ -9,8 +9,8 @@ use std::path::Path;
 
 use anyhow::Result;
 
+use crate::catalogue::policies::Policies;
 use crate::config::RegimeName;
-use crate::policies::Policies;
 use crate::relay::Dialect;
 
 pub fn dialect(regime: RegimeName) -> Dialect {

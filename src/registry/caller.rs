@@ -1,9 +1,9 @@
 //! Ties a call to a registered institution by its certificate and its address (ch. 3.1).
 
 use super::{Institution, Registry, Role, Service};
+use crate::call::fields::Fields;
 use crate::call::{Peer, Proof};
-use crate::fields::Fields;
-use crate::names::{self, ClientId, OrgCode};
+use crate::ids::{self, ClientId, OrgCode};
 use crate::refusal::Refusal;
 
 /// A call whose certificate, or leased line, names a registered institution. From here on it is recorded.
@@ -24,7 +24,7 @@ pub struct Caller<'a> {
 impl Registry {
     pub fn identify<'a>(&'a self, peer: &'a Peer) -> Result<Identified<'a>, Refusal> {
         let holders = match &peer.proof {
-            Proof::Serial(serial) => self.by_serial.get(&*names::bare_serial(serial)),
+            Proof::Serial(serial) => self.by_serial.get(&*ids::bare_serial(serial)),
             Proof::LeasedLine(codes) => Some(codes).filter(|codes| !codes.is_empty()),
             Proof::Nothing | Proof::BadForward(_) | Proof::Operator { .. } => None,
         };

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 use url::Url;
 
-use crate::korea::Hours;
-use crate::names::{ClientId, OrgCode};
+use crate::ids::{ClientId, OrgCode};
+use crate::time::korea::Hours;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Institution {

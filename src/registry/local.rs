@@ -11,8 +11,8 @@ use serde::{Deserialize, Deserializer, de};
 use super::entries::{self, Identifier, Institution, RecipientClass, Role, SecretHash, Service};
 use super::{Registry, Stored};
 use crate::files;
-use crate::korea::Hours;
-use crate::names::{ClientId, OrgCode};
+use crate::ids::{ClientId, OrgCode};
+use crate::time::korea::Hours;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -20,7 +20,7 @@ pub use entries::{Identifier, Institution, RecipientClass, Role, SecretHash, Ser
 pub use local::Local;
 pub use stored::{Block, Change, Changes, Entry, Roll, Stored, Target, Update};
 
-use crate::names::{self, ClientId, OrgCode};
+use crate::ids::{self, ClientId, OrgCode};
 use crate::refusal::Refusal;
 
 #[derive(Default)]
@@ -136,7 +136,7 @@ impl Registry {
         for (code, institution) in &all {
             if let Some(serial) = &institution.serial_num {
                 self.by_serial
-                    .entry(names::bare_serial(serial).into_owned())
+                    .entry(ids::bare_serial(serial).into_owned())
                     .or_default()
                     .push(*code);
             }

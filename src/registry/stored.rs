@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{Institution, Service};
-use crate::names::{ClientId, OrgCode};
+use crate::ids::{ClientId, OrgCode};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Stored {

@@ -6,8 +6,8 @@
 use jiff::Timestamp;
 
 use super::{Regime, Visit};
-use crate::fields::Fields;
-use crate::names::{ClientId, OrgCode};
+use crate::call::fields::Fields;
+use crate::ids::{ClientId, OrgCode};
 use crate::refusal::Refusal;
 use crate::registry::Role;
 

@@ -2,19 +2,18 @@
 
 mod attribution;
 mod cluster;
-mod conversion;
+mod context;
 mod logins;
 mod offer;
 mod pass_through;
 mod pipeline;
-mod portal_link;
-mod portal_protocol;
+mod portal;
 mod regime;
 mod registry;
+mod resident_number;
 mod setup;
 mod signed;
 mod support_token;
-mod visit;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -23,21 +22,21 @@ use arc_swap::ArcSwap;
 use jiff::Timestamp;
 use tokio::sync::{Mutex, Semaphore};
 
+pub use context::Visit;
 pub use pipeline::Partner;
-pub use portal_link::Session;
-pub use portal_protocol::Protocol;
+pub use portal::client::Session;
+pub use portal::protocol::Protocol;
 pub use regime::{Asked, Dialect, Endpoint, Regime, Reply};
 pub use setup::Setup;
 pub use signed::{Signature, SignedRequest};
-pub use visit::Visit;
 
 use crate::bounds;
 use crate::config::DmzConfig;
 use crate::history::Origin;
-use crate::names::TranId;
+use crate::ids::TranId;
+use crate::keys::store_keys::Vault;
 use crate::registry::Registry;
 use crate::store::Store;
-use crate::vault::Vault;
 
 pub struct Relay {
     pub store: Arc<dyn Store>,

@@ -7,14 +7,14 @@ use jiff::Timestamp;
 
 use super::Setup;
 use crate::bounds;
+use crate::call::fields::Fields;
 use crate::catalogue::{Api, LIMIT, ListedAsset, NEXT_PAGE, ORG_CODE, Request, SEARCH_TIMESTAMP};
 use crate::consent::{Asset, Login, Offer, OfferedAsset};
-use crate::fields::Fields;
+use crate::keys::store_keys::Vault;
 use crate::limits::Permit;
 use crate::normalise::{Normalised, View, normalise};
 use crate::provider::Provider;
 use crate::refusal::Refusal;
-use crate::vault::Vault;
 
 impl Setup {
     /// One list that fails does not keep the subject from the others. All failing does.

@@ -10,8 +10,8 @@ use http::{HeaderName, StatusCode};
 
 use super::{Regime, Reply, Visit, pipeline};
 use crate::call;
+use crate::ids::TranId;
 use crate::limits::Permit;
-use crate::names::TranId;
 use crate::normalise::{Normalised, View, normalise};
 use crate::provider::Provider;
 use crate::refusal::Refusal;

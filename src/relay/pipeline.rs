@@ -15,14 +15,14 @@ use crate::call::{Call, Handler, Proof, Response};
 use crate::catalogue::Answer;
 use crate::config::DmzConfig;
 use crate::consent::{Change, Terms};
+use crate::ids::TranId;
 use crate::limits::{Claim, Permit, Settlement};
-use crate::logging;
-use crate::metrics::METRICS;
-use crate::names::TranId;
 use crate::normalise::{Normalised, View, normalise};
 use crate::provider::Provider;
 use crate::refusal::{Refusal, RspCode};
 use crate::registry::{Identified, Role};
+use crate::telemetry::logging;
+use crate::telemetry::metrics::METRICS;
 
 pub struct Partner<R> {
     pub relay: Arc<Relay>,

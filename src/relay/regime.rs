@@ -8,14 +8,14 @@ use http::header::PRAGMA;
 use http::{HeaderName, HeaderValue, StatusCode};
 
 use super::{Protocol, Visit};
+use crate::call::fields::Fields;
 use crate::call::{self, Call, JSON, Response};
+use crate::catalogue::policies::Policies;
 use crate::catalogue::{Codes, Route};
 use crate::config::Config;
 use crate::consent::{Change, Consent, Grant};
-use crate::fields::Fields;
+use crate::ids::{OrgCode, TranId};
 use crate::limits::ApiType;
-use crate::names::{OrgCode, TranId};
-use crate::policies::Policies;
 use crate::refusal::{Refusal, RspCode};
 use crate::registry::Caller;
 

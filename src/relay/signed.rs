@@ -12,11 +12,11 @@ use crate::consent::{
     Attachment, Change, Consent, Evidence, Ground, Lease, Parties, Terms, Tokens,
 };
 use crate::identity::{self, JointSignatures, Reason, SimpleSignature};
-use crate::names::{KnownAs, OrgCode, OwnId};
+use crate::ids::{KnownAs, OrgCode, OwnId};
+use crate::keys::store_keys::Fingerprint;
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 use crate::registry::Institution;
-use crate::vault::Fingerprint;
 
 /// A request for tokens, read by its regime. That the subject is `parties.ci` is yet to be proved.
 pub struct SignedRequest<'a> {

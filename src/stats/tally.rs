@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::consent::{Consent, REVOKED_BY_RECIPIENT};
 use crate::history::{Kind, Record};
-use crate::korea;
+use crate::ids::{ApiCode, ClientId, OrgCode};
 use crate::limits::ApiType;
-use crate::names::{ApiCode, ClientId, OrgCode};
+use crate::time::korea;
 
 /// 첨부11.
 const DAYTIME_HOURS: Range<i8> = 9..18;

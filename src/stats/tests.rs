@@ -5,7 +5,7 @@ use super::*;
 use crate::consent::Cause;
 use crate::consent::tests::{consent, noon};
 use crate::history::Record;
-use crate::korea;
+use crate::time::korea;
 
 fn at(text: &str) -> Timestamp {
     format!("{text}+09:00").parse().unwrap()

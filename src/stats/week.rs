@@ -9,8 +9,9 @@ use jiff::{Timestamp, ToSpan};
 use serde::{Deserialize, Serialize};
 
 use super::{Figures, Place, ServiceId};
-use crate::names::OrgCode;
-use crate::{bounds, korea};
+use crate::bounds;
+use crate::ids::OrgCode;
+use crate::time::korea;
 
 /// Sunday to Saturday, named by the Sunday after it: the portal's `inquiry_date`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

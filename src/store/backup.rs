@@ -14,8 +14,8 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::rocks::{STORE_FOLDER, Snapshot};
-use crate::draft::{Draft, sync_folder_of};
 use crate::files;
+use crate::files::atomic::{Draft, sync_folder_of};
 use crate::history::{Purpose, Shelf};
 
 /// Written last, so a backup that has it is whole.

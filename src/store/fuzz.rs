@@ -12,13 +12,13 @@ use crate::consent::{
 };
 use crate::fuzz::samples::NOW;
 use crate::fuzz::{self, any_of, choosing};
-use crate::korea;
-use crate::letter::{Envelope, Letter};
+use crate::ids::{ConsentId, OrgCode, TokenId};
+use crate::keys::store_keys::{Fingerprint, Vault};
 use crate::limits::Slot;
-use crate::names::{ConsentId, OrgCode, TokenId};
+use crate::outbox::{Envelope, Letter};
 use crate::registry::{Institution, Role, Stored};
 use crate::stats::{Figures, Place, Week};
-use crate::vault::{Fingerprint, Vault};
+use crate::time::korea;
 
 pub const STATE: fuzz::Target = fuzz::Target {
     name: "state",

@@ -3,11 +3,11 @@
 //! Each operation is atomic, and is durable before it returns. A store that cannot promise that
 //! answers [`Refusal::StoreUnavailable`]; the operation may then have happened or not.
 
+mod backend;
 pub mod backup;
-mod duties;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
-mod native;
+mod portal_ops;
 pub mod postgres;
 pub mod rocks;
 mod state;
@@ -21,16 +21,16 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use jiff::civil::Date;
 
-pub use duties::Duties;
-pub use native::Native;
+pub use backend::Native;
+pub use portal_ops::Duties;
 pub use storage::Storage;
 pub use view::View;
 
 use crate::consent::{Change, Consent, Evidence, Login, LoginId, Parties, Step};
 use crate::history::{Origin, Record};
-use crate::names::ConsentId;
+use crate::ids::ConsentId;
+use crate::keys::store_keys::Fingerprint;
 use crate::refusal::Refusal;
-use crate::vault::Fingerprint;
 
 #[async_trait]
 pub trait Store: Duties {

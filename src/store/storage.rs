@@ -9,7 +9,7 @@ use super::postgres::{Cluster, Joiner, Postgres};
 use super::rocks::{Membership, Rocks};
 use super::{Native, Store};
 use crate::config::Config;
-use crate::vault::Vault;
+use crate::keys::store_keys::Vault;
 
 #[derive(Clone)]
 pub struct Storage {

@@ -12,12 +12,12 @@ use super::state::{Source, figures, outbox};
 use super::storage::expect_embedded;
 use crate::config::Config;
 use crate::consent::Evidence;
-use crate::korea;
-use crate::letter::Backlog;
-use crate::names::{ConsentId, OrgCode};
+use crate::ids::{ConsentId, OrgCode};
+use crate::keys::store_keys::Vault;
+use crate::outbox::Backlog;
 use crate::registry::Stored;
 use crate::stats::{Tally, Week, WeekFigures};
-use crate::vault::Vault;
+use crate::time::korea;
 
 pub struct View {
     place: Place,

@@ -10,7 +10,7 @@ use openssl::rsa::Rsa;
 use zeroize::Zeroizing;
 
 use crate::config::TokenAlgorithm;
-use crate::key_file::{self, Password};
+use crate::pki::key_file::{self, Password};
 use crate::{files, keys};
 
 /// Oldest first, and never empty. The newest signs; all verify.

@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 use crate::bounds;
 use crate::config::TokenAlgorithm;
 use crate::consent::Consent;
-use crate::names::{self, ConsentId, OrgCode, TokenId};
+use crate::ids::{self, ConsentId, OrgCode, TokenId};
 use crate::refusal::Refusal;
 use keys::Keys;
 pub use keys::new_key;
@@ -42,11 +42,11 @@ struct Loaded {
 pub struct Claims {
     pub iss: OrgCode,
     pub aud: OrgCode,
-    #[serde(serialize_with = "names::as_text", deserialize_with = "names::from_text")]
+    #[serde(serialize_with = "ids::as_text", deserialize_with = "ids::from_text")]
     pub jti: TokenId,
     pub exp: i64,
     /// The consent's id.
-    #[serde(serialize_with = "names::as_text", deserialize_with = "names::from_text")]
+    #[serde(serialize_with = "ids::as_text", deserialize_with = "ids::from_text")]
     pub csi: ConsentId,
 }
 

@@ -8,17 +8,17 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::Issuer;
-use crate::names::{self, ClientId, OrgCode, TokenId};
+use crate::ids::{self, ClientId, OrgCode, TokenId};
+use crate::keys::store_keys::Vault;
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Service};
-use crate::vault::Vault;
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SupportClaims {
     iss: OrgCode,
     aud: OrgCode,
-    #[serde(serialize_with = "names::as_text", deserialize_with = "names::from_text")]
+    #[serde(serialize_with = "ids::as_text", deserialize_with = "ids::from_text")]
     pub jti: TokenId,
     exp: i64,
     scope: String,

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use jiff::SignedDuration;
 
 use crate::admin::watch::{Point, Summary, wording};
-use crate::korea;
+use crate::time::korea;
 
 // The plot, within the `viewBox` of the template.
 const LEFT: f64 = 52.0;

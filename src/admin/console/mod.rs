@@ -1,4 +1,4 @@
-//! The operators' console: read-only pages without script or outside assets. docs/console.md.
+//! The operators' console: read-only pages without script or outside assets. docs/operate/console.md.
 
 mod chart;
 mod trace;

@@ -8,7 +8,7 @@ use crate::admin::watch::wording;
 use crate::bounds;
 use crate::call::{Call, Response};
 use crate::history::{Filter, Found, Kind, Query, Record};
-use crate::names::{OrgCode, TranId};
+use crate::ids::{OrgCode, TranId};
 use crate::pages::html;
 use crate::refusal::Stage;
 use crate::registry::Registry;

@@ -6,9 +6,9 @@ use jiff::Timestamp;
 use prometheus::{IntGauge, IntGaugeVec};
 
 use super::disks::Disk;
-use crate::expiry::{Expiry, Role};
-use crate::metrics::{gauge, gauges};
+use crate::pki::expiry::{Expiry, Role};
 use crate::relay::Relay;
+use crate::telemetry::metrics::{gauge, gauges};
 
 struct Gauges {
     ready: IntGauge,

@@ -14,7 +14,7 @@ use jiff::Timestamp;
 pub use summary::Summary;
 pub use trend::Point;
 
-use crate::expiry::Expiry;
+use crate::pki::expiry::Expiry;
 use crate::relay::Relay;
 use crate::{bounds, portal};
 use trend::Trend;

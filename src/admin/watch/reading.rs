@@ -6,7 +6,7 @@ use std::time::Instant;
 use prometheus::core::Collector;
 use prometheus::proto::Metric;
 
-use crate::metrics::{METRICS, SECONDS};
+use crate::telemetry::metrics::{METRICS, SECONDS};
 
 #[derive(Clone)]
 pub(super) struct Reading {

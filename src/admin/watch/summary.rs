@@ -10,9 +10,9 @@ use super::disks::{self, Disk};
 use super::reading::Reading;
 use super::{Point, Watch, wording};
 use crate::bounds;
-use crate::expiry::{Expiry, Role};
-use crate::letter::{Backlog, Destination};
-use crate::names::OrgCode;
+use crate::ids::OrgCode;
+use crate::outbox::{Backlog, Destination};
+use crate::pki::expiry::{Expiry, Role};
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 

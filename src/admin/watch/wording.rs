@@ -6,7 +6,7 @@ use std::borrow::Borrow;
 
 use jiff::Timestamp;
 
-use crate::korea;
+use crate::time::korea;
 
 /// `12,345`.
 pub fn count(number: impl Borrow<u64>) -> String {

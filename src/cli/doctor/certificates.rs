@@ -11,8 +11,10 @@ use x509_cert::crl::CertificateList;
 
 use super::Finding;
 use crate::config::Config;
-use crate::expiry::{self, Named, Role};
-use crate::{asn1_time, identity, korea, tls};
+use crate::identity;
+use crate::pki::expiry::{self, Named, Role};
+use crate::pki::{asn1_time, tls};
+use crate::time::korea;
 
 /// Time enough to order a certificate and have it issued.
 const NOTICE: SignedDuration = SignedDuration::from_hours(30 * 24);

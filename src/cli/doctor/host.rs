@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 
 use super::Finding;
 use crate::config::{CREDENTIALS, Config};
+use crate::keys::store_keys::Vault;
 use crate::store::View;
 use crate::store::rocks::Reader;
-use crate::vault::Vault;
 
 const MIB: u64 = 1 << 20;
 /// Less than this does not last through a compaction of the store.

@@ -13,8 +13,8 @@ use jiff::{SignedDuration, Timestamp};
 use url::{Position, Url};
 
 use super::Finding;
-use crate::address::{Address, Scheme};
 use crate::bounds;
+use crate::config::address::{Address, Scheme};
 use crate::config::{ClientTlsConfig, CrlSource, LoginConfig};
 use crate::outbound::{ClientTls, Pool};
 use crate::relay::{Session, Setup};

@@ -7,7 +7,7 @@ use clap::ValueEnum;
 use serde_json::Value;
 
 use crate::history::Record;
-use crate::korea;
+use crate::time::korea;
 
 /// Without it, Korean Excel reads a file as CP949.
 const BYTE_ORDER_MARK: &str = "\u{feff}";

@@ -13,13 +13,13 @@ use clap::builder::RangedU64ValueParser;
 
 pub use selection::Subject;
 
-use super::meter::Meter;
-use super::{ConfigFile, errand};
+use super::progress::Meter;
+use super::{ConfigFile, store_command};
 use crate::admin::Errand;
 use crate::bounds;
 use crate::config::Config;
 use crate::history::{Filter, Found, Query, Report, Seal};
-use crate::seal_keys::{PublicKeys, SealKeys};
+use crate::keys::seal::{PublicKeys, SealKeys};
 use crate::store::postgres::Session;
 use crate::store::rocks::Reader;
 use format::{Format, Printer};
@@ -99,12 +99,12 @@ pub fn run(command: &Command) -> Result<()> {
             verify(&file.load()?, checkpoints, public_keys, *this_node)
         }
         Command::Seal(file) => {
-            let seal: String = errand::run(&file.load()?, Errand::Seal)?;
+            let seal: String = store_command::run(&file.load()?, Errand::Seal)?;
             Ok(writeln!(io::stdout(), "{seal}")?)
         }
         Command::Reseal { file, reason } => {
             let errand = Errand::Reseal { reason: reason.clone() };
-            let seal: String = errand::run(&file.load()?, errand)?;
+            let seal: String = store_command::run(&file.load()?, errand)?;
             Ok(writeln!(io::stdout(), "{seal}")?)
         }
     }
@@ -121,7 +121,7 @@ pub fn expect_intact(data_dir: &Path, keys: &PublicKeys, kept: Vec<Seal>) -> Res
 fn export(config: &Config, filter: &Filter, format: Format, this_node: bool) -> Result<()> {
     Reader::expect_store(&config.data_dir)?;
     // It is what rescues the records from a full disk or a damaged store, so it goes on unrecorded.
-    if let Err(error) = errand::run::<()>(config, Errand::Export(filter.clone())) {
+    if let Err(error) = store_command::run::<()>(config, Errand::Export(filter.clone())) {
         writeln!(io::stderr(), "warning: this export is not recorded in the history: {error:#}")?;
     }
     if let Some(postgres) = config.postgres.as_ref().filter(|_| !this_node) {
@@ -147,7 +147,7 @@ fn export(config: &Config, filter: &Filter, format: Format, this_node: bool) -> 
 }
 
 fn find(config: &Config, query: Query, format: Format) -> Result<()> {
-    let found: Found = errand::run(config, Errand::Find(query))?;
+    let found: Found = store_command::run(config, Errand::Find(query))?;
     let mut printer = Printer::new(format, BufWriter::new(io::stdout().lock()))?;
     found.records.iter().try_for_each(|(sequence, record)| printer.print(*sequence, record))?;
     printer.finish()?;

@@ -8,12 +8,13 @@ use hex::FromHex;
 use jiff::Timestamp;
 use jiff::civil::{Date, DateTime};
 
-use crate::cli::errand;
+use crate::cli::store_command;
 use crate::config::Config;
+use crate::files;
 use crate::history::{Filter, Kind};
-use crate::names::{ClientId, ConsentId, OrgCode, TranId};
-use crate::vault::Fingerprint;
-use crate::{files, korea};
+use crate::ids::{ClientId, ConsentId, OrgCode, TranId};
+use crate::keys::store_keys::Fingerprint;
+use crate::time::korea;
 
 #[derive(Args)]
 pub struct Selection {
@@ -86,7 +87,7 @@ impl Subject {
             .expose()
             .parse()
             .with_context(|| path.display().to_string())?;
-        Ok(Some(errand::vault(config)?.subject(&ci)))
+        Ok(Some(store_command::vault(config)?.subject(&ci)))
     }
 }
 

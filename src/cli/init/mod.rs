@@ -10,11 +10,11 @@ use clap::Args;
 use serde::Deserialize;
 use serde::de::value::{self, StrDeserializer};
 
-use crate::address::{Address, Scheme};
+use crate::config::address::{Address, Scheme};
 use crate::config::{CREDENTIALS, RegimeName};
-use crate::draft::Draft;
+use crate::files::atomic::Draft;
+use crate::ids::OrgCode;
 use crate::keys;
-use crate::names::OrgCode;
 
 const SYSTEM_FOLDER: &str = "/etc/mydata-relay";
 const SYSTEM_DATA: &str = "/var/lib/mydata-relay";

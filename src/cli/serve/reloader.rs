@@ -15,7 +15,7 @@ use crate::cli::check::{self, Loaded};
 use crate::config::{Config, Settings, credentials_directory};
 use crate::edge::Trust;
 use crate::relay::Relay;
-use crate::{logging, metrics};
+use crate::telemetry::{logging, metrics};
 
 static RELOADS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     metrics::counters("reloads_total", "Reloads that were applied or refused.", &["outcome"])

@@ -11,10 +11,10 @@ use openssl::sha::Sha256;
 
 use super::index::{ENTRY_BYTES, Entry};
 use super::{Page, Part, Summary, Volume, begin, finish};
-use crate::draft::Draft;
+use crate::files::atomic::Draft;
 use crate::history::Shelf;
-use crate::history::shelf::Label;
-use crate::seal_keys::SealKeys;
+use crate::history::directory::Label;
+use crate::keys::seal::SealKeys;
 
 /// `segments` are of one day, in order. An error from `go_on` gives the work up.
 pub fn merge(

@@ -26,9 +26,9 @@ pub use pack::{SEGMENT_RECORDS, pack};
 
 use super::Chain;
 use super::block::Check;
-use super::shelf::Label;
-use crate::draft::Draft;
-use crate::seal_keys::{PublicKeys, SealKeys, Signature};
+use super::directory::Label;
+use crate::files::atomic::Draft;
+use crate::keys::seal::{PublicKeys, SealKeys, Signature};
 
 /// Ends the file, and starts what is signed. Its digit is the format's version.
 pub(super) const FORMAT: &[u8] = b"mydata-relay-volume/1";

@@ -9,9 +9,9 @@ use zstd::bulk::Compressor;
 
 use super::index::Entry;
 use super::{Page, Summary, begin, finish};
-use crate::draft::Draft;
+use crate::files::atomic::Draft;
 use crate::history::{Block, Chain, Record, Shelf};
-use crate::seal_keys::SealKeys;
+use crate::keys::seal::SealKeys;
 
 /// A segment ends with the block that brings it to this many. A look-up reads the whole tail, which
 /// this keeps short.

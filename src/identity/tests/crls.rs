@@ -4,8 +4,8 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::lab::{CA, Lab};
 use super::reason;
-use crate::identity::crl::Crl;
-use crate::identity::ocsp_response::Status;
+use crate::identity::revocation::crl::Crl;
+use crate::identity::revocation::ocsp_response::Status;
 use crate::identity::{Failure, Reason};
 
 /// A CRL in PEM that holds for two hours. Without extensions it is of version 1.

@@ -2,8 +2,8 @@ use jiff::Timestamp;
 use openssl::sha::sha1;
 
 use super::lab::Lab;
-use crate::identity::ber::{Element, INTEGER, OCTET_STRING, OID, SEQUENCE, encode};
-use crate::identity::envelope;
+use crate::identity::cms::ber::{Element, INTEGER, OCTET_STRING, OID, SEQUENCE, encode};
+use crate::identity::cms::enveloped_data;
 
 const LEGACY: &str = "-provider legacy -provider default";
 
@@ -77,7 +77,7 @@ fn a_seed_envelope_opens_whole_or_streamed() {
         let sealed = lab.openssl(&format!(
             "cms {LEGACY} -encrypt -binary -in plain -outform DER {options} subject.pem"
         ));
-        envelope::open(Element::read(&sealed).unwrap(), &own)
+        enveloped_data::open(Element::read(&sealed).unwrap(), &own)
     };
     for options in ["-seed-cbc", "-seed-cbc -stream", "-seed-cbc -keyid"] {
         assert_eq!(*open(options).unwrap(), [7; 5000], "{options}");

@@ -12,9 +12,9 @@ use tempfile::TempDir;
 
 use crate::config::OwnKeyConfig;
 use crate::identity::Failure;
-use crate::identity::certificate::Certificate;
-use crate::identity::own_key::OwnKey;
-use crate::identity::path::{Path, Trust};
+use crate::identity::x509::certificate::Certificate;
+use crate::identity::x509::own_key::OwnKey;
+use crate::identity::x509::path::{Path, Trust};
 
 pub const POLICY: &str = "1.2.410.200005.1.1.1";
 pub const CA: &str = "basicConstraints=critical,CA:true\nkeyUsage=critical,keyCertSign,cRLSign\n\

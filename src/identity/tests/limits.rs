@@ -7,11 +7,13 @@ use super::lab::{CA, Lab, SIGNER};
 use super::reason;
 use crate::bounds;
 use crate::fuzz::wire::read_split;
-use crate::identity::algorithm::Algorithm;
-use crate::identity::ber::{ENUMERATED, INTEGER, OCTET_STRING, SEQUENCE, SET, encode};
-use crate::identity::own_key::OwnKey;
-use crate::identity::signed::Signed;
-use crate::identity::{Reason, ldap, ucpid};
+use crate::identity::Reason;
+use crate::identity::cms::algorithm::Algorithm;
+use crate::identity::cms::ber::{ENUMERATED, INTEGER, OCTET_STRING, SEQUENCE, SET, encode};
+use crate::identity::cms::signed_data::Signed;
+use crate::identity::joint::ucpid;
+use crate::identity::revocation::ldap;
+use crate::identity::x509::own_key::OwnKey;
 
 #[test]
 fn a_path_has_four_cas_and_a_signature_eight_certificates_at_most() {

@@ -5,8 +5,8 @@ use jiff::{SignedDuration, Timestamp};
 use super::lab::{Lab, SIGNER};
 use super::reason;
 use crate::config::OcspConfig;
-use crate::identity::ocsp::{question, request};
-use crate::identity::ocsp_response::{Judge, Question, Status};
+use crate::identity::revocation::ocsp::{question, request};
+use crate::identity::revocation::ocsp_response::{Judge, Question, Status};
 use crate::identity::{Failure, Reason};
 
 const RESPONDER: &str = "extendedKeyUsage=critical,OCSPSigning";
@@ -124,7 +124,7 @@ fn openssl_verifies_a_signed_request() {
     assert!(text.contains("Requestor Name") && text.contains("sha256WithRSA"), "{text}");
 
     let der = lab.read("request");
-    let [signed] = crate::identity::ber::Element::read(&der).unwrap().leading().unwrap();
+    let [signed] = crate::identity::cms::ber::Element::read(&der).unwrap().leading().unwrap();
     let parsed: x509_ocsp::OcspRequest = der::Decode::from_der(&der).unwrap();
     lab.write("signed", signed.raw);
     lab.write("signature", parsed.optional_signature.unwrap().signature.raw_bytes());

@@ -3,8 +3,8 @@ use serde_json::json;
 
 use super::lab::{Lab, POLICY, SIGNER};
 use super::reason;
-use crate::identity::ber::{self, Element, encode};
-use crate::identity::signed::Signed;
+use crate::identity::cms::ber::{self, Element, encode};
+use crate::identity::cms::signed_data::Signed;
 use crate::identity::{Failure, Inspection, Reason, inspect};
 
 fn content() -> Vec<u8> {

@@ -6,7 +6,7 @@ use http::{Method, Uri};
 
 use super::mapping::{Exchange, Given, Item, List, Role};
 use super::source::{self, Table};
-use super::spelling::Spelling;
+use super::value_format::Spelling;
 use crate::bounds;
 use crate::catalogue::{
     Api, Kind, LIMIT, NEXT_PAGE, ORG_CODE, RSP_CODE, RSP_MSG, SEARCH_TIMESTAMP, Schema, ValueType,

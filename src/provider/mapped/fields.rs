@@ -6,7 +6,7 @@ use super::compile::COUNTER;
 use super::document::Node;
 use super::mapping::{Item, List, Mapping, Role};
 use super::request::Question;
-use super::spelling::Problem;
+use super::value_format::Problem;
 use crate::config::AdapterKind;
 
 /// What is left of a 전문, or an object of a document.

@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 
 use super::document::Node;
 use super::mapping::{Item, Mapping, Meaning, Role};
-use super::spelling::Spelling;
+use super::value_format::Spelling;
 use super::{json, xml};
 use crate::catalogue::{Api, Catalogue, Kind, NEXT_PAGE, Schema};
 use crate::config::AdapterKind;

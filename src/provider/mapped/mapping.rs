@@ -10,8 +10,8 @@ use http::Method;
 use serde_json::{Map, Value};
 
 use super::compile::Compiler;
-use super::spelling::Spelling;
-use super::{complete, source, text};
+use super::value_format::Spelling;
+use super::{source, text, validate};
 use crate::catalogue::{Answer, Api, Codes, Industry};
 use crate::config::AdapterKind;
 use crate::files;
@@ -164,7 +164,7 @@ impl Mapping {
                 if versions.contains(&api.version) && version.map_or(!has_own, |v| v == api.version)
                 {
                     let exchange = compiler.api(source, api).and_then(|exchange| {
-                        complete::check(&exchange, api, file.adapter).map(|()| exchange)
+                        validate::check(&exchange, api, file.adapter).map(|()| exchange)
                     });
                     let place = || format!("{} ({} {})", place(), api.version, api.id);
                     apis.insert(api.path.clone(), exchange.with_context(place)?);

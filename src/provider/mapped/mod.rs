@@ -1,4 +1,4 @@
-//! Data calls to a provider that does not speak the standard's JSON. docs/mappings.md has the rules.
+//! Data calls to a provider that does not speak the standard's JSON. docs/providers/mappings.md has the rules.
 //!
 //! ```text
 //! file → source → compile, complete → mapping
@@ -6,7 +6,6 @@
 //! ```
 
 mod compile;
-mod complete;
 mod document;
 mod fields;
 #[cfg(any(test, feature = "fuzz"))]
@@ -18,10 +17,11 @@ mod page;
 mod reply;
 mod request;
 mod source;
-mod spelling;
 #[cfg(test)]
 mod tests;
 mod text;
+mod validate;
+mod value_format;
 mod xml;
 
 use std::sync::Arc;
@@ -39,15 +39,15 @@ pub use mapping::Mapping;
 
 use super::Provider;
 use super::endpoints::Endpoints;
-use crate::address::Address;
 use crate::bounds;
 use crate::catalogue::{Answer, Codes, NEXT_PAGE};
 use crate::config::AdapterKind;
+use crate::config::address::Address;
+use crate::ids::TranId;
+use crate::keys::store_keys::Vault;
 use crate::limits::Permit;
-use crate::names::TranId;
 use crate::outbound::{Lines, Pool};
 use crate::refusal::Refusal;
-use crate::vault::Vault;
 use mapping::{Exchange, Item, Meaning};
 use page::{Cursor, Seal};
 use reply::Reply;

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::spelling::Problem;
+use super::value_format::Problem;
 
 #[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -2,12 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::complete::DISPENSABLE;
+use super::validate::DISPENSABLE;
 use crate::catalogue::NEXT_PAGE;
+use crate::ids::OrgCode;
+use crate::keys::store_keys::Vault;
 use crate::limits::Permit;
-use crate::names::OrgCode;
 use crate::refusal::Refusal;
-use crate::vault::Vault;
 
 /// Where a page starts at the provider.
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -11,7 +11,7 @@ use super::{json, text, xml};
 use crate::bounds;
 use crate::catalogue::{Api, NEXT_PAGE, RSP_CODE};
 use crate::config::AdapterKind;
-use crate::names::TranId;
+use crate::ids::TranId;
 
 pub struct Reply {
     pub meaning: Meaning,

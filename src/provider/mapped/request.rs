@@ -5,18 +5,19 @@ use http::{Method, Uri};
 use jiff::Timestamp;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
-use super::complete::DISPENSABLE;
 use super::document::Node;
 use super::mapping::{Exchange, Given, Item, Mapping, Role};
 use super::page::Cursor;
-use super::spelling::Problem;
+use super::validate::DISPENSABLE;
+use super::value_format::Problem;
 use super::{json, text, xml};
+use crate::bounds;
 use crate::catalogue::LIMIT;
 use crate::config::AdapterKind;
+use crate::ids::TranId;
 use crate::limits::Permit;
-use crate::names::TranId;
 use crate::refusal::Refusal;
-use crate::{bounds, korea};
+use crate::time::korea;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 

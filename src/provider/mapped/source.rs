@@ -1,4 +1,4 @@
-//! A mapping file as it is written. docs/mappings.md is the reference.
+//! A mapping file as it is written. docs/providers/mappings.md is the reference.
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU16;
@@ -6,7 +6,7 @@ use std::num::NonZeroU16;
 use serde::Deserialize;
 
 use super::number::Sign;
-use super::spelling::Pad;
+use super::value_format::Pad;
 use crate::config::AdapterKind;
 use crate::outbound::Framing;
 

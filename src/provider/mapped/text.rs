@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use encoding_rs::{DecoderResult, EUC_KR, Encoding, UTF_8};
 
-use crate::charset;
+use crate::files::charset;
 
 pub fn encoding(label: &str) -> Option<&'static Encoding> {
     let is_cp949 = ["cp949", "ms949"].iter().any(|name| label.eq_ignore_ascii_case(name));

@@ -9,7 +9,8 @@ use quick_xml::{Reader, XmlVersion};
 
 use super::document::Node;
 use super::text;
-use crate::{bounds, charset};
+use crate::bounds;
+use crate::files::charset;
 
 const MALFORMED: &str = "is not well-formed XML";
 

@@ -6,8 +6,8 @@ use jiff::Timestamp;
 
 use super::headers;
 use super::wire::Wire;
+use crate::call::fields::Fields;
 use crate::consent::{Consent, Lease, Terms};
-use crate::fields::Fields;
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Institution, Service};

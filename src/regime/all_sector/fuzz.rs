@@ -9,7 +9,7 @@ use super::{Own, headers, policies, terms};
 use crate::call::Call;
 use crate::catalogue::Industry;
 use crate::fuzz::samples::{ALL_SECTOR, NOW};
-use crate::korea;
+use crate::time::korea;
 
 static WIRE: LazyLock<Wire> =
     LazyLock::new(|| policies(None).and_then(|all| all.file("wire.toml")).expect("it is built in"));

@@ -5,7 +5,7 @@ use jiff::Timestamp;
 use uuid::{Builder, Uuid, Variant};
 
 use crate::call::{Call, Response};
-use crate::names::{OrgCode, TranId};
+use crate::ids::{OrgCode, TranId};
 use crate::provider::Provider;
 use crate::random;
 use crate::refusal::Refusal;

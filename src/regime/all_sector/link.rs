@@ -1,15 +1,15 @@
 //! What a provider asks of the relay over the provider link: its recipients' credentials (p. 120),
-//! and the refusal or suspension of a consent (p. 90). docs/all-sector.md is the contract.
+//! and the refusal or suspension of a consent (p. 90). docs/recipients/all-sector.md is the contract.
 
 use clap::ValueEnum;
 use http::Method;
 use serde_json::{Value, json};
 
 use super::headers;
-use crate::charset;
+use crate::call::fields::Fields;
 use crate::consent::{Change, Ground};
-use crate::fields::Fields;
-use crate::names::ConsentId;
+use crate::files::charset;
+use crate::ids::ConsentId;
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Service};
 use crate::relay::{Reply, Visit};

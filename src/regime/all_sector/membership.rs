@@ -2,7 +2,7 @@
 
 use super::headers;
 use super::wire::Wire;
-use crate::names::{Ci, KnownAs};
+use crate::ids::{Ci, KnownAs};
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Identifier};
 use crate::relay::{Reply, Visit};

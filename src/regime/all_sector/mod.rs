@@ -26,12 +26,12 @@ use http::Method;
 pub use policies::policies;
 pub use resident::WINDOW_PATH;
 
+use crate::call::fields::Fields;
 use crate::call::{Call, Response};
 use crate::catalogue::Route;
 use crate::consent::{Change, Consent, Grant};
-use crate::fields::Fields;
+use crate::ids::OrgCode;
 use crate::limits::ApiType;
-use crate::names::OrgCode;
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Role};
 use crate::relay::{Asked, Dialect, Endpoint, Regime, Reply, Visit};

@@ -5,10 +5,10 @@
 
 use super::client::Client;
 use super::{headers, terms};
-use crate::address::Address;
 use crate::bounds;
+use crate::config::address::Address;
 use crate::consent::{Conversion, Login, LoginId, Outcome, Parties, Step};
-use crate::names::Ci;
+use crate::ids::Ci;
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Identifier};
 use crate::relay::{Reply, Visit};

@@ -5,13 +5,14 @@ use serde_json::{Map, Value};
 use super::client::Client;
 use super::wire::Api;
 use super::{terms, tokens};
+use crate::bounds;
 use crate::consent::Parties;
 use crate::identity::{IdToken, JointSignatures, Reason, SimpleSignature};
-use crate::names::{Ci, OrgCode, OwnId};
+use crate::ids::{Ci, OrgCode, OwnId};
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Identifier};
 use crate::relay::{Reply, Signature, SignedRequest, Visit};
-use crate::{bounds, korea};
+use crate::time::korea;
 
 const TX_ID_BYTES: usize = 74;
 /// Finance's 7,000 and 10,000, with room for an ID token.

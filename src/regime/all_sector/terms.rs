@@ -6,9 +6,9 @@ use serde_json::{Map, Value};
 use super::wire::Wire;
 use crate::catalogue::{Industry, OptIn};
 use crate::consent::{Asset, Assets, Schedule, Target, Terms};
-use crate::korea;
 use crate::refusal::Refusal;
 use crate::registry::RecipientClass;
+use crate::time::korea;
 
 const PURPOSE_BYTES: usize = 150;
 const NAME_BYTES: usize = 100;

@@ -7,11 +7,11 @@ use super::client::Client;
 use super::wire::Wire;
 use crate::call::Call;
 use crate::consent::{Change, Consent, Lease, REVOKED_BY_RECIPIENT, Tokens};
-use crate::metrics::METRICS;
-use crate::names::ConsentId;
+use crate::ids::ConsentId;
 use crate::refusal::{Refusal, Stage};
 use crate::registry::Caller;
 use crate::relay::{Reply, Visit};
+use crate::telemetry::metrics::METRICS;
 
 /// Rotates both tokens. A retry within the grace gets the same successors.
 pub async fn refresh<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Reply, Refusal> {

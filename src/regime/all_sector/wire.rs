@@ -12,9 +12,9 @@ use super::platform::Paths;
 use super::{Own, errors};
 use crate::call::Call;
 use crate::catalogue::Codes;
+use crate::catalogue::policies::Policies;
 use crate::config::{Config, TokensConfig};
-use crate::names::{self, ApiCode};
-use crate::policies::Policies;
+use crate::ids::{self, ApiCode};
 use crate::relay::Setup;
 use crate::stats::Outcomes;
 
@@ -53,7 +53,7 @@ pub struct Wire {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Operation {
-    #[serde(deserialize_with = "names::from_text")]
+    #[serde(deserialize_with = "ids::from_text")]
     pub method: Method,
     pub path: String,
     /// The form fields, and their values, that tell it from other APIs at the same path.

@@ -7,10 +7,10 @@ use serde_json::Value;
 
 use super::{callback, terms};
 use crate::consent::{Code, Login, Step, Terms};
-use crate::korea;
 use crate::refusal::Refusal;
 use crate::registry::Caller;
 use crate::relay::{Reply, Visit};
+use crate::time::korea;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum AppStep {

@@ -9,7 +9,7 @@ use crate::call::{self, Call};
 use crate::catalogue::ORG_CODE;
 use crate::config::LoginConfig;
 use crate::consent::{Login, LoginId, Parties, Step};
-use crate::names::Ci;
+use crate::ids::Ci;
 use crate::refusal::Refusal;
 use crate::registry::Caller;
 use crate::relay::{Reply, Visit};

@@ -3,8 +3,8 @@
 use super::{own_endpoint, terms, tran_id};
 use crate::call::Call;
 use crate::fuzz::samples::{FINANCE, NOW};
-use crate::korea;
-use crate::names::TranId;
+use crate::ids::TranId;
+use crate::time::korea;
 
 pub fn is_own(call: &Call) -> bool {
     if let Ok(id) = call.header::<TranId>(tran_id::NAME) {

@@ -24,11 +24,11 @@ pub use policies::built_in_catalogue;
 pub use policies::policies;
 pub use terms::PURPOSE;
 
+use crate::call::fields::Fields;
 use crate::call::{Call, Response};
 use crate::catalogue::{Answer, Api, ORG_CODE, Route};
 use crate::consent::Consent;
-use crate::fields::Fields;
-use crate::names::{OrgCode, TranId};
+use crate::ids::{OrgCode, TranId};
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Role};
 use crate::relay::{Asked, Dialect, Endpoint, Regime, Reply, Visit};

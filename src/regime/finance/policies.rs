@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::policies::{Policies, built_in};
+use crate::catalogue::policies::{Policies, built_in};
 
 const BUILT_IN: &[(&str, &str)] = built_in![
     "finance":

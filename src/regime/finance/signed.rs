@@ -7,14 +7,14 @@ use serde_json::{Map, Value, json};
 use super::tokens::{self, Client};
 use super::{errors, terms};
 use crate::call;
+use crate::call::fields::Fields;
 use crate::catalogue::Industry;
 use crate::consent::{Parties, Terms};
-use crate::fields::Fields;
 use crate::identity::{JointSignatures, Reason, SimpleSignature};
-use crate::korea;
-use crate::names::{Ci, OrgCode};
+use crate::ids::{Ci, OrgCode};
 use crate::refusal::Refusal;
 use crate::relay::{Reply, Signature, SignedRequest, Visit};
+use crate::time::korea;
 
 const TX_ID: &str = "tx_id";
 const TX_ID_BYTES: usize = 74;

@@ -5,8 +5,8 @@ use serde_json::{Map, Value, json};
 
 use crate::catalogue::{Industry, OptIn};
 use crate::consent::{Asset, Assets, Schedule, Target, Terms};
-use crate::korea;
 use crate::refusal::Refusal;
+use crate::time::korea;
 
 /// The purpose that the standard fixes for a consent to chosen assets.
 pub const PURPOSE: &str = "전송요구를 통한 본인신용정보 통합조회 서비스의 이용";

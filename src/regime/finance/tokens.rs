@@ -7,11 +7,11 @@ use jiff::Timestamp;
 use serde_json::{Map, Value, json};
 
 use super::{errors, signed};
+use crate::call::fields::Fields;
 use crate::call::{self, Call};
 use crate::catalogue::{ORG_CODE, RSP_CODE, RSP_MSG};
 use crate::consent::{Change, Code, Consent, REVOKED_BY_RECIPIENT, Tokens};
-use crate::fields::Fields;
-use crate::names::TokenId;
+use crate::ids::TokenId;
 use crate::provider::Provider;
 use crate::refusal::{Refusal, Stage};
 use crate::registry::{Caller, Service};

@@ -2,7 +2,7 @@
 
 use http::HeaderName;
 
-use crate::names::{OrgCode, TranId};
+use crate::ids::{OrgCode, TranId};
 
 pub const NAME: &str = "x-api-tran-id";
 pub const HEADER: HeaderName = HeaderName::from_static(NAME);

@@ -13,7 +13,7 @@ use super::servers::Servers;
 use super::session::{RUNTIME, Session};
 use crate::bounds;
 use crate::config::PostgresConfig;
-use crate::vault::Vault;
+use crate::keys::store_keys::Vault;
 
 pub struct Cluster {
     pub(super) servers: Servers,

@@ -7,11 +7,11 @@ use anyhow::{Result, bail};
 use super::history::block;
 use super::session::Session;
 use crate::bounds;
+use crate::keys::store_keys::Vault;
 use crate::stats::Tally;
 use crate::store::state::figures::{Advance, TALLIED_KEY};
 use crate::store::state::tables::{FIGURES, Table};
 use crate::store::state::{Failure, Source};
-use crate::vault::Vault;
 
 /// By node: the first of its records that the figures leave out.
 pub type Counted = BTreeMap<String, u64>;

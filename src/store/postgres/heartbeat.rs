@@ -16,9 +16,9 @@ use super::Postgres;
 use super::session::{RUNTIME, Session};
 use crate::bounds::{HEARTBEAT, NODE_LEASE};
 use crate::limits::Spent;
-use crate::metrics;
 use crate::refusal::Refusal;
 use crate::store::state::tables::REGISTRY_KEY;
+use crate::telemetry::metrics;
 
 /// The stored registry starts with its key's number and a nonce, which is new at each change.
 const REGISTRY_VERSION: &str =

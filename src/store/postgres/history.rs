@@ -15,7 +15,7 @@ use crate::history::{
     self, Block, Filter, Found, Listing, PARCEL_RECORDS, Parcel, Purpose, Query, Record, Report,
     Seal,
 };
-use crate::seal_keys::PublicKeys;
+use crate::keys::seal::PublicKeys;
 
 const PARCELS_AT_ONCE: usize = 32;
 const PLACES: u64 = PARCEL_RECORDS as u64;

@@ -1,13 +1,13 @@
-//! The store of a node in a cluster. docs/cluster.md explains it.
+//! The store of a node in a cluster. docs/operate/cluster.md explains it.
 //!
 //! The tables are in PostgreSQL. The node's history is synced to its own RocksDB, as without a
 //! cluster, and shipped from there.
 
+mod batcher;
 mod cluster;
 mod figures;
 mod heartbeat;
 mod history;
-mod lane;
 mod migrate;
 mod nodes;
 mod retention;
@@ -42,12 +42,12 @@ use super::state::{Engine, Failure, Operation, Source};
 use crate::bounds::{POSTGRES_LONG_WAIT, SYNC_TIMEOUT};
 use crate::consent::Consent;
 use crate::history::{Found, Query, Record};
+use crate::ids::ConsentId;
+use crate::keys::store_keys::Vault;
 use crate::limits::{Claim, Settlement, Slot};
-use crate::names::ConsentId;
 use crate::refusal::Refusal;
-use crate::vault::Vault;
+use batcher::{Lane, Statement};
 use heartbeat::Pulse;
-use lane::{Lane, Statement};
 use session::RUNTIME;
 use shipper::Shipper;
 use slots::Slots;
@@ -143,7 +143,7 @@ impl Native for Postgres {
             )
         });
         match lane.ask(id.0, None).await? {
-            lane::Found::Value(consent) => Ok(Some(consent)),
+            batcher::Found::Value(consent) => Ok(Some(consent)),
             _ => Ok(None),
         }
     }

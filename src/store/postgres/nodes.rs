@@ -12,11 +12,12 @@ use super::session::Session;
 use crate::bounds::{self, NODE_LEASE};
 use crate::config::{Config, PostgresConfig};
 use crate::history::Purpose;
+use crate::keys::store_keys::Vault;
 use crate::store::rocks::{Membership, Rocks};
 use crate::store::state::key_checks;
 use crate::store::state::tables::KEY_CHECKS;
-use crate::vault::Vault;
-use crate::{files, keys, korea};
+use crate::time::korea;
+use crate::{files, keys};
 
 const LAG_POLL: Duration = Duration::from_millis(50);
 

@@ -12,12 +12,12 @@ use super::session::{RUNTIME, Session};
 use crate::bounds::{HEARTBEAT, POSTGRES_LONG_WAIT};
 use crate::config::HistoryConfig;
 use crate::history::{Listing, Purpose, Seal};
+use crate::keys::store_keys::Vault;
 use crate::store::rocks::UPKEEP_FAILURES;
 use crate::store::state::Engine;
 use crate::store::state::sweep::{SWEPT_KEY, sweep};
 use crate::store::state::tables::SWEPT;
-use crate::vault::Vault;
-use crate::{clock, korea};
+use crate::time::{clock_steps, korea};
 
 const INTERVAL: Duration = Duration::from_mins(1);
 
@@ -32,7 +32,7 @@ impl Postgres {
                     tokio::time::sleep(HEARTBEAT).await;
                     continue;
                 }
-                let now = clock::for_deleting();
+                let now = clock_steps::for_deleting();
                 if let Err(error) = store.tidy(now, config.cutoff(now)).await {
                     failures.inc();
                     tracing::error!(task = "cluster", "upkeep failed: {error:#}");

@@ -19,11 +19,13 @@ use tokio::time::timeout;
 use super::Cluster;
 use super::session::{RUNTIME, Session};
 use super::tables::{EVENTS, digest};
+use crate::bounds;
 use crate::history::{Chain, Kind, PARCEL_RECORDS, Parcel, Purpose, Record, Seal};
 use crate::refusal::Refusal;
 use crate::store::rocks::Rocks;
 use crate::store::state::Engine;
-use crate::{bounds, korea, metrics};
+use crate::telemetry::metrics;
+use crate::time::korea;
 
 const SHIP: &str = "
     WITH moved AS (

@@ -10,14 +10,14 @@ use foldhash::HashSet;
 use parking_lot::Mutex;
 
 use super::Cluster;
-use super::lane::{Found, Lane, Statement};
+use super::batcher::{Found, Lane, Statement};
 use super::session::RUNTIME;
 use crate::bounds;
+use crate::keys::store_keys::{Fingerprint, Vault};
 use crate::limits::{Claim, Settlement, Slot};
 use crate::refusal::Refusal;
 use crate::store::state::Failure;
 use crate::store::state::tables::SLOTS;
-use crate::vault::{Fingerprint, Vault};
 
 const BUSY: Refusal = Refusal::QuotaUsed { retry_after: Duration::ZERO };
 

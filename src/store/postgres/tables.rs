@@ -13,9 +13,9 @@ use super::schema::table;
 use super::session::Session;
 use crate::bounds;
 use crate::history::{Pending, Record};
+use crate::keys::store_keys::Vault;
 use crate::store::state::tables::{SLOTS, Table};
 use crate::store::state::{Changes, Entry, Failure, Source, Transaction};
-use crate::vault::Vault;
 
 /// The records that wait in `relay.events`.
 pub const EVENTS: Table<Record> = Table::plain("events");

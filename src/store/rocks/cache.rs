@@ -11,7 +11,7 @@ use quick_cache::unsync::Cache;
 
 use crate::bounds;
 use crate::consent::{Assets, Consent};
-use crate::names::ConsentId;
+use crate::ids::ConsentId;
 
 const SHARDS: u8 = 64;
 /// Roughly what a consent takes in memory, and what each asset and each provision adds.

@@ -15,11 +15,12 @@ use rocksdb::{
 
 use super::wal;
 use crate::history::Shelf;
+use crate::keys::store_keys::Vault;
+use crate::random;
 use crate::store::backup::MANIFEST;
 use crate::store::state::tables::{FAMILIES, HISTORY, KEY_CHECKS, SWEPT, Table, Value};
 use crate::store::state::{Changes, Entry, Source, key_checks, sweep};
-use crate::vault::Vault;
-use crate::{korea, random};
+use crate::time::korea;
 
 pub const STORE_FOLDER: &str = "store";
 const OPEN_ATTEMPTS: u32 = 20;
@@ -174,7 +175,7 @@ impl Source for Database {
 
 impl Reader {
     pub fn finds_store(data_dir: &Path) -> Result<bool> {
-        super::later::refuse_store(data_dir)?;
+        super::format_version::refuse_store(data_dir)?;
         let path = data_dir.join(STORE_FOLDER);
         path.join("CURRENT").try_exists().with_context(|| format!("cannot read {}", path.display()))
     }

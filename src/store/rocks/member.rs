@@ -9,11 +9,11 @@ use serde::{Deserialize, Serialize};
 use super::Rocks;
 use super::database::Database;
 use crate::history::{Chain, Record, Shelf};
+use crate::keys::store_keys::Vault;
 use crate::random;
 use crate::refusal::Refusal;
 use crate::store::state::Source;
 use crate::store::state::tables::{SWEPT, Table};
-use crate::vault::Vault;
 
 const MEMBERSHIP: Table<Membership> = Table::plain(SWEPT.name);
 const MEMBERSHIP_KEY: &[u8] = b"node";

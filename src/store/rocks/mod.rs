@@ -1,9 +1,9 @@
 //! The embedded store: RocksDB, with one writer thread that syncs whole batches.
 
-mod aside;
 mod cache;
 mod database;
-mod later;
+mod format_version;
+mod low_priority;
 mod member;
 mod queue;
 mod read_times;
@@ -39,10 +39,10 @@ use super::state::{Engine, Failure, Operation, Source, Transaction};
 use crate::bounds;
 use crate::consent::Consent;
 use crate::history::{self, Found, Query, Record, Seal, Shelf};
+use crate::ids::ConsentId;
+use crate::keys::store_keys::{Fingerprint, Vault};
 use crate::limits::{Claim, Settlement, Slot};
-use crate::names::ConsentId;
 use crate::refusal::Refusal;
-use crate::vault::{Fingerprint, Vault};
 use cache::ConsentCache;
 use database::Database;
 use queue::Queue;
@@ -71,7 +71,7 @@ struct Shared {
 
 impl Rocks {
     pub fn open(data_dir: &Path, vault: Arc<Vault>) -> Result<Self> {
-        later::refuse(data_dir)?;
+        format_version::refuse(data_dir)?;
         let database = Database::open(data_dir, &vault)?;
         let seal = database.check_seal(&vault.seal_keys()).with_context(|| {
             format!(
@@ -84,7 +84,7 @@ impl Rocks {
 
     /// Signs the history as it is now, whatever its last seal said.
     pub fn open_and_reseal(data_dir: &Path, vault: Arc<Vault>) -> Result<Self> {
-        later::refuse(data_dir)?;
+        format_version::refuse(data_dir)?;
         wal::cut_damage(&data_dir.join(STORE_FOLDER))?;
         let database = Database::open(data_dir, &vault)?;
         database.check_volumes()?;
@@ -259,7 +259,7 @@ impl Native for Rocks {
         loop {
             let most = bounds::TALLY_RECORDS;
             let advance = self
-                .inspect(move |it, vault| aside::run(|| it.advance_figures(vault, most)))
+                .inspect(move |it, vault| low_priority::run(|| it.advance_figures(vault, most)))
                 .await?;
             let counted = advance.records.end - advance.records.start;
             let save = |batch: &mut Transaction| advance.save(batch, &TALLIED);

@@ -3,9 +3,9 @@
 use anyhow::Result;
 
 use super::{Membership, Reader};
+use crate::keys::store_keys::Vault;
 use crate::stats::Tally;
 use crate::store::state::Source;
-use crate::vault::Vault;
 
 impl Reader {
     pub fn source(&self) -> &dyn Source {

@@ -4,10 +4,10 @@ use anyhow::Result;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use super::aside;
 use super::database::Database;
+use super::low_priority;
 use crate::history::{SEGMENT_RECORDS, Seal};
-use crate::seal_keys::SealKeys;
+use crate::keys::seal::SealKeys;
 use crate::store::state::tables::FAMILIES;
 
 /// It holds the newest seal.
@@ -42,7 +42,8 @@ impl Sealer {
         if !database.is_due_for_packing(now)? {
             return Ok(false);
         }
-        let moved = self.sealed(database, keys, |seal| aside::run(|| database.pack(seal, keys)))?;
+        let moved =
+            self.sealed(database, keys, |seal| low_priority::run(|| database.pack(seal, keys)))?;
         // On a quiet day nothing else would rid RocksDB's log of the blocks.
         if moved < SEGMENT_RECORDS {
             database.flush(FAMILIES)?;

@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Reader, Rocks};
 use crate::history::{self, Filter, Purpose, Record, Report, Seal, Shelf};
+use crate::keys::seal::PublicKeys;
+use crate::keys::store_keys::Vault;
 use crate::random;
-use crate::seal_keys::PublicKeys;
-use crate::vault::Vault;
 
 const PREFIX: &str = "snapshot-";
 /// After this, a snapshot is taken to be that of a backup which was killed.

@@ -12,9 +12,9 @@ use rocksdb::{Direction, IteratorMode, WriteBatch};
 
 use super::database::Database;
 use crate::history::{self, Block, Chain, Filter, Pending, Purpose, Record, SEGMENT_RECORDS, Seal};
-use crate::korea;
-use crate::seal_keys::SealKeys;
+use crate::keys::seal::SealKeys;
 use crate::store::state::tables::HISTORY;
+use crate::time::korea;
 
 impl Database {
     /// A snapshot of the blocks that end at `sequence` or later.

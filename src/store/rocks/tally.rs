@@ -5,10 +5,10 @@ use std::ops::ControlFlow::{Break, Continue};
 use anyhow::Result;
 
 use super::database::Database;
+use crate::keys::store_keys::Vault;
 use crate::stats::Tally;
 use crate::store::state::figures::{Advance, TALLIED_KEY};
 use crate::store::state::tables::TALLIED;
-use crate::vault::Vault;
 
 impl Database {
     /// The first record that the stored figures do not include.

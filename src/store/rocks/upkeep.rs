@@ -13,12 +13,13 @@ use parking_lot::Mutex;
 use prometheus::{IntCounterVec, IntGauge};
 use tokio::task::spawn_blocking;
 
-use super::{Rocks, aside};
+use super::{Rocks, low_priority};
 use crate::config::HistoryConfig;
 use crate::history::{self, Purpose, Seal};
 use crate::store::Storage;
 use crate::store::state::sweep::sweep;
-use crate::{clock, korea, metrics};
+use crate::telemetry::metrics;
+use crate::time::{clock_steps, korea};
 
 const PACK_INTERVAL: Duration = Duration::from_secs(1);
 const TIDY_INTERVAL: Duration = Duration::from_mins(1);
@@ -62,7 +63,7 @@ impl Upkeep {
         ] {
             tokio::spawn(Arc::clone(&upkeep).repeat(tasks, interval));
         }
-        tokio::spawn(clock::watch());
+        tokio::spawn(clock_steps::watch());
         upkeep
     }
 
@@ -95,7 +96,7 @@ impl Upkeep {
     async fn run(self: &Arc<Self>, task: Task) -> Result<()> {
         let (store, now, upkeep) = (&self.store, Timestamp::now(), Arc::clone(self));
         let (files, keys) = (store.shelf.clone(), store.shared.vault.seal_keys());
-        let expiry = clock::for_deleting();
+        let expiry = clock_steps::for_deleting();
         let cutoff = self.config.cutoff(expiry);
         match task {
             Task::Seal => store.seal().await.map(|_| SEALED.set(now.as_second())),
@@ -161,7 +162,7 @@ impl Rocks {
                 Ok(())
             };
             let (today, keys) = (korea::date(now), shared.vault.seal_keys());
-            aside::run(|| history::archive_closed_days(&files, today, until, &keys, &go_on))
+            low_priority::run(|| history::archive_closed_days(&files, today, until, &keys, &go_on))
         })
         .await?
     }

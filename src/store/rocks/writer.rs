@@ -10,9 +10,9 @@ use super::Shared;
 use super::database::Database;
 use super::queue::Job;
 use crate::history::{Chain, Pending};
-use crate::metrics::METRICS;
 use crate::store::state::Transaction;
 use crate::store::state::tables::HISTORY;
+use crate::telemetry::metrics::METRICS;
 
 const REOPEN_PAUSE: Duration = Duration::from_secs(1);
 

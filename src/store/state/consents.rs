@@ -5,10 +5,10 @@ use super::transaction::{Failure, Transaction};
 use super::{Source, figures, outbox};
 use crate::consent::{Cause, Change, Consent, Ending, Evidence, Ground, Parties};
 use crate::history::{Kind, Origin, Record};
-use crate::letter::{Envelope, Letter};
-use crate::names::ConsentId;
+use crate::ids::ConsentId;
+use crate::keys::store_keys::{Fingerprint, Vault};
+use crate::outbox::{Envelope, Letter};
 use crate::refusal::Refusal;
-use crate::vault::{Fingerprint, Vault};
 
 pub fn parties_key(parties: &Parties) -> Vec<u8> {
     let (provider, service) = (parties.provider.as_str(), parties.client_id.as_str());

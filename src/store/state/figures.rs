@@ -9,11 +9,12 @@ use jiff::civil::Date;
 use super::Source;
 use super::tables::{FIGURES, IN_FORCE, Table, Value};
 use super::transaction::{Failure, Transaction};
+use crate::bounds;
 use crate::consent::Consent;
-use crate::names::OrgCode;
+use crate::ids::OrgCode;
+use crate::keys::store_keys::Vault;
 use crate::stats::{self, Place, ServiceId, Tally, Week, WeekFigures};
-use crate::vault::Vault;
-use crate::{bounds, korea};
+use crate::time::korea;
 
 /// Sorts before every provider's code.
 pub const TALLIED_KEY: &[u8] = b"#tallied";

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::Source;
 use super::tables::KEY_CHECKS;
-use crate::vault::Vault;
+use crate::keys::store_keys::Vault;
 
 pub fn check(source: &dyn Source, vault: &Vault) -> Result<()> {
     for stored in source.entries_from(KEY_CHECKS.name, b"") {

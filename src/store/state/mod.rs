@@ -1,11 +1,11 @@
 //! The tables, and every operation on them. Each is written once, against an [`Engine`].
 
 pub mod consents;
-mod duties;
 pub mod figures;
 pub mod key_checks;
 mod operations;
 pub mod outbox;
+mod portal_ops;
 pub mod sweep;
 pub mod tables;
 mod transaction;
@@ -18,8 +18,8 @@ use async_trait::async_trait;
 pub use transaction::{Changes, Failure, Transaction};
 
 use super::Native;
+use crate::keys::store_keys::Vault;
 use crate::refusal::Refusal;
-use crate::vault::Vault;
 use tables::{Table, Value};
 
 /// A database that keeps the tables. Whatever is one is a [`super::Store`].

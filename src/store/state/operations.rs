@@ -9,10 +9,10 @@ use super::tables::{ATTEMPTS, LATEST, LOGINS, NONCES};
 use super::{Engine, Failure, Transaction, consents};
 use crate::consent::{Attempts, Change, Consent, Evidence, Login, LoginId, Parties, Step};
 use crate::history::{Origin, Record};
-use crate::names::ConsentId;
+use crate::ids::ConsentId;
+use crate::keys::store_keys::Fingerprint;
 use crate::refusal::Refusal;
 use crate::store::Store;
-use crate::vault::Fingerprint;
 
 #[async_trait]
 impl<E: Engine> Store for E {

@@ -9,9 +9,9 @@ use super::Source;
 use super::tables::{LAST_WEEK_QUEUED, OUTBOX};
 use super::transaction::{Failure, Transaction};
 use crate::bounds;
-use crate::letter::{Backlog, Destination, Envelope, Letter};
+use crate::keys::store_keys::Vault;
+use crate::outbox::{Backlog, Destination, Envelope, Letter};
 use crate::stats::{Report, Week};
-use crate::vault::Vault;
 
 pub const WEEK_KEY: &[u8] = b"last-week-queued";
 

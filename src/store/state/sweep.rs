@@ -12,10 +12,11 @@ use super::tables::{
 };
 use super::transaction::{Failure, Transaction};
 use super::{Engine, consents, figures};
+use crate::bounds;
 use crate::consent::{Attempts, Consent, Login};
 use crate::limits::Slot;
 use crate::stats::Week;
-use crate::{bounds, korea};
+use crate::time::korea;
 
 pub const SWEPT_KEY: &[u8] = b"swept";
 

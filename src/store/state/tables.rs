@@ -1,4 +1,4 @@
-//! The tables, and how values are encoded in them. docs/storage.md has the format.
+//! The tables, and how values are encoded in them. docs/develop/storage.md has the format.
 
 use std::marker::PhantomData;
 
@@ -9,12 +9,12 @@ use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
 use crate::consent::{Attempts, Consent, Evidence, Login};
-use crate::letter::Envelope;
+use crate::ids::ConsentId;
+use crate::keys::store_keys::Vault;
 use crate::limits::Slot;
-use crate::names::ConsentId;
+use crate::outbox::Envelope;
 use crate::registry::Stored;
 use crate::stats::{Figures, Place, Week};
-use crate::vault::Vault;
 
 /// The first byte of every value.
 const VERSION: u8 = 1;

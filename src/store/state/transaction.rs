@@ -5,9 +5,9 @@ use foldhash::HashMap;
 use super::Source;
 use super::tables::{CONSENTS, Table, Value};
 use crate::history::{Pending, Record};
-use crate::names::ConsentId;
+use crate::ids::ConsentId;
+use crate::keys::store_keys::Vault;
 use crate::refusal::Refusal;
-use crate::vault::Vault;
 
 /// By family and key. `None` deletes.
 pub type Changes = HashMap<(&'static str, Vec<u8>), Option<Vec<u8>>>;

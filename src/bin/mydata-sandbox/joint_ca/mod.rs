@@ -1,5 +1,5 @@
 //! A CA of joint certificates (공동인증서): it issues the subjects' and the relay's, tells their
-//! status by OCSP and CRL, and names their holders by UCPID. docs/signed-consents.md shows its use.
+//! status by OCSP and CRL, and names their holders by UCPID. docs/recipients/signed-consents.md shows its use.
 
 mod pki;
 mod status;

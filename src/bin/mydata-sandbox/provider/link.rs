@@ -1,4 +1,4 @@
-//! The provider link as the relay calls it (docs/provider-link.md).
+//! The provider link as the relay calls it (docs/providers/link.md).
 
 use std::fs::File;
 use std::io::Write;

@@ -8,8 +8,8 @@ use std::str::FromStr;
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
-use crate::names::{ClientId, OrgCode};
-use crate::portal::members::{parsed, required, text};
+use crate::ids::{ClientId, OrgCode};
+use crate::portal::json::{parsed, required, text};
 use crate::regime::all_sector::wire::Wire;
 use crate::registry::{Entry, Identifier, Institution, RecipientClass, Role, SecretHash, Service};
 

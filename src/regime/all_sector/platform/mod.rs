@@ -16,8 +16,8 @@ use super::headers::{DESTINATION, SOURCE};
 use super::wire::Wire;
 use crate::bounds;
 use crate::call::JSON;
-use crate::names::{self, ClientId, OrgCode};
-use crate::portal::members;
+use crate::ids::{self, ClientId, OrgCode};
+use crate::portal::json;
 use crate::registry::{Changes, Entry, Institution, Registry, Service};
 use crate::relay::{Protocol, Session, Setup};
 use crate::stats::{Report, WeekFigures};
@@ -28,13 +28,13 @@ pub struct Platform;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Paths {
-    #[serde(deserialize_with = "names::from_text")]
+    #[serde(deserialize_with = "ids::from_text")]
     token: PathAndQuery,
-    #[serde(deserialize_with = "names::from_text")]
+    #[serde(deserialize_with = "ids::from_text")]
     institutions: PathAndQuery,
-    #[serde(deserialize_with = "names::from_text")]
+    #[serde(deserialize_with = "ids::from_text")]
     services: PathAndQuery,
-    #[serde(deserialize_with = "names::from_text")]
+    #[serde(deserialize_with = "ids::from_text")]
     statistics: PathAndQuery,
 }
 
@@ -101,7 +101,7 @@ async fn whole_list<K, V>(
         let name = wire.name(list);
         let rows = body[name].as_array().with_context(|| format!("the reply has no {name}"))?;
         entries.extend(rows.iter().map(|row| read(row, wire)));
-        next_page = members::text(&body, wire.name("next_page"))?;
+        next_page = json::text(&body, wire.name("next_page"))?;
         if next_page.is_none() {
             return Ok(Changes { mark: None, is_whole: true, entries });
         }

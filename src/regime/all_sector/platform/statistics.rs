@@ -2,10 +2,10 @@
 
 use serde_json::Value;
 
-use crate::korea;
 use crate::regime::all_sector::wire::{Api, Wire};
 use crate::registry::Registry;
 use crate::stats::{Report, Transfers, WeekFigures};
+use crate::time::korea;
 
 pub fn body(report: Report, week: &WeekFigures, wire: &Wire, registry: &Registry) -> Value {
     let is_scheduled = report.transfers == Transfers::Scheduled;

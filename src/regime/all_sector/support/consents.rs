@@ -11,7 +11,7 @@ use super::request::{Request, format_time};
 use crate::bounds;
 use crate::consent::{Cause, Change, Consent, Ground, Suspension};
 use crate::history::{Filter, Kind, Query};
-use crate::names::{ApiCode, Ci, OrgCode};
+use crate::ids::{ApiCode, Ci, OrgCode};
 use crate::refusal::Refusal;
 use crate::regime::all_sector::terms;
 use crate::regime::all_sector::wire::Wire;

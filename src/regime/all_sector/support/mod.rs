@@ -1,4 +1,4 @@
-//! The 전송지원 APIs that the relay serves (pp. 48-56, 94-95). docs/all-sector-support.md has the fields.
+//! The 전송지원 APIs that the relay serves (pp. 48-56, 94-95). docs/recipients/all-sector-support.md has the fields.
 
 pub mod consents;
 pub mod providers;
@@ -9,8 +9,8 @@ pub use request::Request;
 
 use super::headers;
 use super::wire::Wire;
+use crate::call::fields::Fields;
 use crate::consent::Lease;
-use crate::fields::Fields;
 use crate::refusal::Refusal;
 use crate::registry::Caller;
 use crate::relay::{Reply, Visit};

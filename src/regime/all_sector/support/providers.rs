@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::request::{Request, format_time};
 use crate::catalogue::Api;
-use crate::names::OrgCode;
+use crate::ids::OrgCode;
 use crate::refusal::Refusal;
 use crate::relay::{Reply, Visit};
 

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::request::{Request, format_time};
 use crate::consent::{Change, Consent, Provision};
-use crate::names::ApiCode;
+use crate::ids::ApiCode;
 use crate::refusal::Refusal;
 use crate::relay::{Reply, Visit};
 

@@ -7,15 +7,16 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde_json::Value;
 
+use crate::bounds;
+use crate::call::fields::Fields;
 use crate::catalogue::Codes;
 use crate::consent::Consent;
-use crate::fields::Fields;
 use crate::refusal::Refusal;
 use crate::regime::all_sector::wire::Wire;
 use crate::regime::all_sector::{fields, headers};
 use crate::registry::{Caller, Service};
 use crate::relay::{Reply, Visit};
-use crate::{bounds, korea};
+use crate::time::korea;
 
 /// Fields are asked for by the relay's words for them, which `wire.toml` translates.
 pub struct Request<'a> {

@@ -8,8 +8,8 @@ use std::str::FromStr;
 use anyhow::{Result, bail, ensure};
 use serde_json::Value;
 
-use crate::names::{ClientId, OrgCode};
-use crate::portal::members::{parsed, required, text};
+use crate::ids::{ClientId, OrgCode};
+use crate::portal::json::{parsed, required, text};
 use crate::registry::{Entry, Institution, Role, SecretHash, Service};
 
 pub fn institutions(body: &Value) -> Result<Vec<Entry<OrgCode, Institution>>> {

@@ -13,8 +13,8 @@ use serde_json::Value;
 
 use crate::call::JSON;
 use crate::catalogue::{RSP_CODE, SEARCH_TIMESTAMP};
-use crate::names::{ClientId, OrgCode};
-use crate::portal::members;
+use crate::ids::{ClientId, OrgCode};
+use crate::portal::json;
 use crate::registry::{Changes, Entry, Institution, Registry, Service};
 use crate::relay::{Protocol, Session, Setup};
 use crate::stats::{Report, WeekFigures};
@@ -69,7 +69,7 @@ async fn changes<K, V>(
     let target = format!("{}?{SEARCH_TIMESTAMP}={since}", path(session, resource));
     let body = session.call(Request::get(target).body(Bytes::new())?).await?;
     // A portal may do without timestamps (ch. 2.1), and is then asked for everything each time.
-    let new_mark = members::text(&body, SEARCH_TIMESTAMP)?.filter(|it| it != FROM_THE_START);
+    let new_mark = json::text(&body, SEARCH_TIMESTAMP)?.filter(|it| it != FROM_THE_START);
     let is_timestamp = |it: &String| it.len() <= 14 && it.bytes().all(|byte| byte.is_ascii_digit());
     ensure!(new_mark.as_ref().is_none_or(is_timestamp), "{SEARCH_TIMESTAMP} is not N(14)");
     if body[RSP_CODE] == *session.setup.catalogue.codes.unchanged.code {

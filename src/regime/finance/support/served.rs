@@ -3,15 +3,16 @@
 use http::Method;
 
 use super::{GRANT_TYPE, SCOPE};
+use crate::bounds;
+use crate::call::fields::Fields;
 use crate::catalogue::ORG_CODE;
-use crate::fields::Fields;
-use crate::names::{ApiCode, OrgCode};
-use crate::portal::outbox;
+use crate::ids::{ApiCode, OrgCode};
+use crate::portal::delivery;
 use crate::refusal::Refusal;
 use crate::registry::Caller;
 use crate::relay::{Reply, Visit};
 use crate::stats::{Transfers, Week};
-use crate::{bounds, korea};
+use crate::time::korea;
 
 /// 첨부12 gives support APIs no code. The history has these, and the statistics leave them out.
 const CODE_PREFIX: &str = "MG";
@@ -113,6 +114,6 @@ async fn resend(fields: &Fields<'_>, visit: &mut Visit<'_>) -> Result<Reply, Ref
     if visit.setup.portal.is_none() {
         return Err(Refusal::ApiNotServed);
     }
-    outbox::queue(visit.relay, &week.reports(&[provider], transfers), now).await?;
+    delivery::queue(visit.relay, &week.reports(&[provider], transfers), now).await?;
     Ok(Reply::success(visit.codes(), []))
 }

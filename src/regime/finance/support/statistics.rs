@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 
 use super::served;
-use crate::korea;
 use crate::stats::{Calls, Outcomes, Report, Row, ServiceId, Transfers, WeekFigures};
+use crate::time::korea;
 
 pub fn body(report: Report, week: &WeekFigures) -> Value {
     let kind = if report.transfers == Transfers::Scheduled { "1" } else { "2" };

@@ -1,0 +1,195 @@
+//! One HTTP request as a listener hands it over, and the replies that go back.
+
+pub mod body;
+pub mod fields;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, LOCATION};
+use http::{HeaderValue, Method, StatusCode, request};
+use jiff::Timestamp;
+use url::Url;
+
+use crate::call::body::BodyFault;
+use crate::call::fields::Fields;
+use crate::config::DmzConfig;
+use crate::ids::OrgCode;
+use crate::refusal::Refusal;
+
+pub type Response = http::Response<Bytes>;
+
+pub const JSON: HeaderValue = HeaderValue::from_static("application/json; charset=UTF-8");
+
+/// What a listener serves. A call that has begun always runs to its end, even if its caller leaves.
+pub trait Handler: Send + Sync + 'static {
+    fn handle(&self, call: &Call) -> impl Future<Output = Response> + Send;
+
+    /// What stands in front of the listener, as it is configured now.
+    fn dmz(&self) -> Arc<DmzConfig>;
+}
+
+pub struct Call {
+    pub head: request::Parts,
+    pub body: Result<Bytes, BodyFault>,
+    pub peer: Peer,
+    /// When the headers had arrived. Every rule takes this as the present.
+    pub now: Timestamp,
+    pub started: Instant,
+    /// How far the worker was behind then.
+    pub lag: Duration,
+    pub hang_up: HangUp,
+}
+
+/// What the connection proves about the other end.
+pub struct Peer {
+    pub ip: IpAddr,
+    pub proof: Proof,
+    /// Why the certificate, good at the handshake, is not good now.
+    pub lapse: Option<String>,
+}
+
+pub enum Proof {
+    Nothing,
+    /// The Subject serialNumber (OID 2.5.4.5) of the client certificate.
+    Serial(Arc<str>),
+    /// The institutions that are exempt from mutual TLS at this listener and address.
+    LeasedLine(Vec<OrgCode>),
+    /// Why nothing that a TLS accelerator forwarded is believed.
+    BadForward(String),
+    /// A certificate from the operators' CA: its common name and its own serial.
+    Operator {
+        name: String,
+        serial: String,
+    },
+}
+
+/// Set when the caller no longer waits for the reply.
+#[derive(Clone, Default)]
+pub struct HangUp(Arc<AtomicBool>);
+
+impl Call {
+    pub fn path(&self) -> &str {
+        self.head.uri.path()
+    }
+
+    pub fn query(&self) -> &str {
+        self.head.uri.query().unwrap_or_default()
+    }
+
+    pub fn expect(&self, method: &Method) -> Result<(), Refusal> {
+        if self.head.method == *method { Ok(()) } else { Err(Refusal::WrongMethod) }
+    }
+
+    /// A header that may be absent, but not repeated.
+    pub fn optional_header(&self, name: &'static str) -> Result<Option<&str>, Refusal> {
+        let mut values = self.head.headers.get_all(name).iter();
+        match (values.next().map(HeaderValue::to_str), values.next()) {
+            (None, _) => Ok(None),
+            (Some(Ok(value)), None) => Ok(Some(value)),
+            _ => Err(Refusal::BadHeader(name)),
+        }
+    }
+
+    pub fn header<T: std::str::FromStr>(&self, name: &'static str) -> Result<T, Refusal> {
+        self.optional_header(name)?
+            .and_then(|value| value.parse().ok())
+            .ok_or(Refusal::BadHeader(name))
+    }
+
+    /// The token of `Authorization: Bearer`.
+    pub fn bearer(&self) -> Result<&str, Refusal> {
+        let value = self.optional_header("authorization")?.and_then(|value| value.split_once(' '));
+        let (_, token) = value
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+            .ok_or(Refusal::TokenInvalid)?;
+        Ok(token.trim_start())
+    }
+
+    /// The parameters of a request that has no body.
+    pub fn parameters(&self) -> Result<Fields<'_>, Refusal> {
+        if !self.whole_body()?.is_empty() {
+            return Err(Refusal::bad_field("the body", "is not allowed with GET"));
+        }
+        Fields::from_form(self.query().as_bytes())
+    }
+
+    pub fn form(&self) -> Result<&[u8], Refusal> {
+        self.body_of_type("application/x-www-form-urlencoded")
+    }
+
+    pub fn json(&self) -> Result<&[u8], Refusal> {
+        self.body_of_type("application/json")
+    }
+
+    fn body_of_type(&self, media_type: &str) -> Result<&[u8], Refusal> {
+        let given = self.optional_header("content-type")?.and_then(|value| value.split(';').next());
+        if !given.is_some_and(|given| given.trim().eq_ignore_ascii_case(media_type)) {
+            return Err(Refusal::BadHeader("content-type"));
+        }
+        // A value in both places could be checked in one and used from the other.
+        if !self.query().is_empty() {
+            return Err(Refusal::bad_field("the query", "is not allowed with POST"));
+        }
+        self.whole_body()
+    }
+
+    fn whole_body(&self) -> Result<&[u8], Refusal> {
+        self.body.as_deref().map_err(|fault| match fault {
+            BodyFault::Broken => Refusal::Abandoned,
+            BodyFault::TooLarge => Refusal::bad_field("the body", "is too large"),
+            BodyFault::Late => Refusal::bad_field("the body", "did not arrive in time"),
+        })
+    }
+}
+
+impl HangUp {
+    /// The listener polls the call again after this, so nothing needs waking.
+    pub fn set(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+
+    /// Runs `work`, but gives it up once the caller has left.
+    pub async fn cancels<T>(
+        &self,
+        mut work: std::pin::Pin<&mut impl Future<Output = Result<T, Refusal>>>,
+    ) -> Result<T, Refusal> {
+        std::future::poll_fn(|context| {
+            if self.0.load(Ordering::Relaxed) {
+                Poll::Ready(Err(Refusal::Abandoned))
+            } else {
+                work.as_mut().poll(context)
+            }
+        })
+        .await
+    }
+}
+
+/// A reply that no cache may keep.
+pub fn respond(status: StatusCode, content_type: HeaderValue, body: impl Into<Bytes>) -> Response {
+    let mut response = Response::new(body.into());
+    *response.status_mut() = status;
+    let headers = response.headers_mut();
+    headers.insert(CONTENT_TYPE, content_type);
+    headers.insert(CACHE_CONTROL, const { HeaderValue::from_static("no-store") });
+    response
+}
+
+pub fn json(status: StatusCode, body: impl Into<serde_json::Value>) -> Response {
+    respond(status, JSON, body.into().to_string())
+}
+
+pub fn text(status: StatusCode, body: impl Into<Bytes>) -> Response {
+    respond(status, HeaderValue::from_static("text/plain; charset=utf-8"), body)
+}
+
+pub fn redirect(status: StatusCode, to: &Url) -> Response {
+    let mut response = text(status, "");
+    let location = HeaderValue::from_str(to.as_str()).expect("a parsed URL is printable ASCII");
+    response.headers_mut().insert(LOCATION, location);
+    response
+}

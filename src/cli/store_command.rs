@@ -1,0 +1,60 @@
+//! Takes an errand to the running relay, or runs it on the store if the relay is stopped.
+
+use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use serde::de::DeserializeOwned;
+
+use crate::admin::{Client, Desk, Errand, Operator, Request};
+use crate::config::Config;
+use crate::keys::store_keys::Vault;
+use crate::regime;
+use crate::store::rocks::{Reader, Rocks};
+use crate::store::{Storage, postgres};
+
+pub fn run<T: DeserializeOwned>(config: &Config, errand: Errand) -> Result<T> {
+    match Client::connect(&config.data_dir)? {
+        Some(relay) => relay.ask(&Request::Records(errand)),
+        None => run_here(config, errand),
+    }
+}
+
+pub fn run_here<T: DeserializeOwned>(config: &Config, errand: Errand) -> Result<T> {
+    Reader::expect_store(&config.data_dir)?;
+    expect_owner(&config.data_dir)?;
+    postgres::refuse_later(config.postgres.as_ref())?;
+    let open =
+        if matches!(errand, Errand::Reseal { .. }) { Rocks::open_and_reseal } else { Rocks::open };
+    let dialect = regime::dialect(config.regime);
+    let new_tran_id = || (dialect.new_tran_id)(config.org_code);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let vault = Arc::new(vault(config)?);
+    let local = open(&config.data_dir, Arc::clone(&vault))?;
+    let store = runtime.block_on(Storage::open(local, config, &vault))?;
+    let desk =
+        Desk { store: &store, operator: Operator::of_this_process(), new_tran_id: &new_tran_id };
+    let answer = runtime.block_on(desk.run(errand));
+    runtime.block_on(store.close());
+    Ok(serde_json::from_value(answer?)?)
+}
+
+pub fn vault(config: &Config) -> Result<Vault> {
+    Vault::load(&config.keys_dir).context("`keys_dir`")
+}
+
+/// Files that another user wrote there, root too, would keep the relay from starting.
+pub fn expect_owner(data_dir: &Path) -> Result<()> {
+    let owner = match data_dir.metadata() {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+        metadata => metadata.with_context(|| format!("cannot read {}", data_dir.display()))?.uid(),
+    };
+    ensure!(
+        owner == rustix::process::geteuid().as_raw(),
+        "with the relay stopped, run this as the owner of {} (uid {owner})",
+        data_dir.display()
+    );
+    Ok(())
+}

@@ -1,0 +1,80 @@
+//! A login in which the subject enters their resident registration number (guideline pp. 29-30).
+//!
+//! Everything here is stored by position. The number is no part of it.
+
+use jiff::Timestamp;
+use jiff::civil::Date;
+use serde::{Deserialize, Serialize};
+use subtle::ConstantTimeEq;
+
+use super::LoginId;
+use crate::keys::store_keys::Vault;
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Conversion {
+    AwaitingNumber,
+    UnderWay,
+    Ended {
+        outcome: Outcome,
+        at: Timestamp,
+    },
+    /// The recipient has used its code.
+    Collected,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Outcome {
+    /// The provider now knows the subject by their CI.
+    Converted,
+    /// The provider does not hold the number, or it is not the subject's. Nobody is told which.
+    NotHeld,
+    Cancelled,
+    TooManyAttempts,
+    Unavailable,
+}
+
+/// The numbers tried under one key on one day.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Attempts {
+    pub day: Date,
+    count: u32,
+}
+
+impl Attempts {
+    /// With one more, unless `most` have been made today.
+    pub fn and_one(earlier: Option<Self>, today: Date, most: u32) -> Option<Self> {
+        let made = earlier.filter(|earlier| earlier.day >= today);
+        let made = made.unwrap_or(Self { day: today, count: 0 });
+        (made.count < most).then(|| Self { count: made.count + 1, ..made })
+    }
+}
+
+impl LoginId {
+    /// The code for the login's outcome. It is derived and not stored, so a form that is sent twice
+    /// gets the same one.
+    pub fn outcome_code(self, vault: &Vault) -> String {
+        let id = self.to_string();
+        format!("{id}{}", hex::encode(vault.fingerprint("outcome-code", [&*id]).0))
+    }
+
+    pub fn of_outcome_code(code: &str, vault: &Vault) -> Option<Self> {
+        let id: Self = code.get(..2 * size_of::<Self>())?.parse().ok()?;
+        bool::from(id.outcome_code(vault).as_bytes().ct_eq(code.as_bytes())).then_some(id)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use jiff::civil;
+
+    use super::*;
+
+    #[test]
+    fn attempts_run_out_and_return_the_next_day() {
+        let [yesterday, today, tomorrow] = [1, 2, 3].map(|day| civil::date(2025, 6, day));
+        let spent = Attempts::and_one(Attempts::and_one(None, today, 2), today, 2);
+        assert!(spent.is_some() && Attempts::and_one(spent, today, 2).is_none());
+        assert!(Attempts::and_one(spent, yesterday, 2).is_none(), "a call from before midnight");
+        assert!(Attempts::and_one(spent, tomorrow, 2).is_some());
+    }
+}

@@ -1,0 +1,117 @@
+//! Tokens that both rotate (guideline pp. 124-125), and the retry of a refresh whose reply was lost.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::{Consent, Terms, Tokens};
+use crate::ids::TokenId;
+use crate::random;
+use crate::refusal::Refusal;
+use crate::time::korea;
+
+const SHORTEST_ACCESS: Duration = Duration::from_hours(23);
+const ACCESS_SPREAD_SECONDS: u64 = 3600;
+
+/// What the current tokens say. From it they can be made again, claim for claim.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lease {
+    /// Those of the consent that its credential allowed.
+    pub scopes: Vec<String>,
+    pub access_until: Timestamp,
+    pub refresh_until: Timestamp,
+    /// The refresh token before these, and until when it still gets them.
+    pub retry: Option<(TokenId, Timestamp)>,
+}
+
+impl Lease {
+    /// From 23 to 24 hours, at random.
+    pub fn access_lifetime() -> Duration {
+        let spread = u64::from_le_bytes(random::bytes()) % (ACCESS_SPREAD_SECONDS + 1);
+        SHORTEST_ACCESS + Duration::from_secs(spread)
+    }
+
+    /// `api_groups` are the credential's. `longest` bounds the refresh token, as the end date does.
+    pub fn new(
+        terms: &Terms,
+        api_groups: &[String],
+        longest: Duration,
+        now: Timestamp,
+    ) -> Result<Self, Refusal> {
+        let scopes = terms.targets.iter().map(|target| &target.scope);
+        let scopes: Vec<_> = scopes.filter(|scope| api_groups.contains(scope)).cloned().collect();
+        if scopes.is_empty() {
+            return Err(Refusal::OutOfCredential);
+        }
+        let lapse = terms.end_date.tomorrow().map_or(Timestamp::MAX, korea::start_of);
+        Ok(Self {
+            scopes,
+            access_until: now + Self::access_lifetime(),
+            refresh_until: lapse.min(now + longest),
+            retry: None,
+        })
+    }
+}
+
+impl Tokens {
+    /// The two kinds have the same claims, so the last bit of the id says which a token is.
+    pub fn marked() -> Self {
+        let Self { mut access, mut refresh } = Self::random();
+        access.0[11] &= !1;
+        refresh.0[11] |= 1;
+        Self { access, refresh }
+    }
+
+    /// Of an id that [`Self::marked`] made.
+    pub fn is_refresh(id: TokenId) -> bool {
+        id.0[11] & 1 == 1
+    }
+}
+
+impl Consent {
+    pub(super) fn renew(
+        &mut self,
+        presented: TokenId,
+        tokens: Tokens,
+        lease: &Lease,
+        now: Timestamp,
+    ) -> Result<(), Refusal> {
+        self.in_force(now)?;
+        if !Tokens::is_refresh(presented) {
+            return Err(Refusal::TokenInvalid);
+        }
+        if self.tokens.is_some_and(|current| current.refresh == presented) {
+            (self.tokens, self.lease) = (Some(tokens), Some(lease.clone()));
+            return Ok(());
+        }
+        match self.lease.as_ref().and_then(|lease| lease.retry) {
+            Some((earlier, until)) if earlier == presented && now < until => Ok(()),
+            _ => Err(Refusal::TokenReused),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::consent::tests::{consent, noon};
+
+    const YEAR: Duration = Duration::from_hours(365 * 24);
+
+    #[test]
+    fn a_lease_keeps_within_the_credential_the_day_the_year_and_the_end_date() {
+        let (mut terms, groups) = (consent().terms, ["bank.list".into(), "bank.loan".into()]);
+        let leases = [(); 200].map(|()| Lease::new(&terms, &groups, YEAR, noon()).unwrap());
+        let seconds = leases.each_ref().map(|it| noon().duration_until(it.access_until).as_secs());
+        assert!(seconds.iter().all(|it| (23 * 3600..=24 * 3600).contains(it)));
+        assert!(seconds.iter().any(|it| (it - seconds[0]).abs() > 600));
+        assert_eq!(leases[0].scopes, ["bank.list"]);
+        assert_eq!(leases[0].refresh_until, noon() + YEAR);
+
+        terms.end_date = korea::date(noon());
+        let lease = Lease::new(&terms, &groups, YEAR, noon()).unwrap();
+        assert_eq!(lease.refresh_until, noon() + Duration::from_hours(12));
+        assert_eq!(Lease::new(&terms, &groups[1..], YEAR, noon()), Err(Refusal::OutOfCredential));
+    }
+}

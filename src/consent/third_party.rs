@@ -1,0 +1,41 @@
+//! A subject's consent that the recipient may pass the data on (제3자 제공 동의, guideline pp. 54-56).
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::Consent;
+use crate::bounds;
+use crate::ids::ApiCode;
+use crate::refusal::Refusal;
+
+/// Kept with the consent under which the data was collected. Stored by position.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Provision {
+    /// The recipient chooses it.
+    pub id: String,
+    pub agreed_at: Timestamp,
+    pub ends_at: Timestamp,
+    pub third_party: String,
+    pub purpose: String,
+    /// Sorted, and each once.
+    pub apis: Vec<ApiCode>,
+}
+
+impl Consent {
+    /// The consent may have ended, since its recipient keeps the data for longer. To hear of the
+    /// same provision again changes nothing.
+    pub(super) fn add_provision(&mut self, provision: &Provision) -> Result<(), Refusal> {
+        let refuse = |problem: String| Err(Refusal::bad_field("the third-party consent", problem));
+        match self.provisions.iter().find(|known| known.id == provision.id) {
+            Some(known) if known == provision => Ok(()),
+            Some(_) => refuse("differs from the one that was sent with this id".into()),
+            None if self.provisions.len() == bounds::CONSENT_PROVISIONS => {
+                refuse(format!("is one more than the {} that are kept", bounds::CONSENT_PROVISIONS))
+            }
+            None => {
+                self.provisions.push(provision.clone());
+                Ok(())
+            }
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! A connection's way in, up to its first HTTP byte: the PROXY header and the TLS handshake.
+//!
+//! The listener and the TCP peer's address choose the way. Nothing that the peer sends does, except
+//! on the admin listener, where TLS only adds the console.
+
+use std::fmt::Display;
+use std::net::SocketAddr;
+
+use tokio::net::TcpStream;
+use tokio_rustls::server::TlsStream;
+
+use super::peer::Witness;
+use super::{Door, Listener, proxy_protocol};
+use crate::call::Handler;
+
+/// The first byte of a TLS handshake, and of no HTTP method.
+const TLS_HANDSHAKE: u8 = 0x16;
+
+pub(super) enum Stream {
+    Plain(TcpStream),
+    Tls(Box<TlsStream<TcpStream>>),
+}
+
+pub(super) enum NotAdmitted {
+    /// A health check, which closed before it said anything.
+    Probe,
+    Refused {
+        reason: &'static str,
+        cause: String,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Way {
+    Direct,
+    Balancer,
+    Accelerator { tls: bool },
+    LeasedLine { tls: bool },
+}
+
+impl<H: Handler> Listener<H> {
+    /// Behind a balancer, `from` becomes the caller's own address.
+    pub(super) async fn admit(
+        &self,
+        mut stream: TcpStream,
+        from: &mut SocketAddr,
+    ) -> Result<(Stream, Witness), NotAdmitted> {
+        let way = self.way(*from)?;
+        if way == Way::Balancer {
+            first_byte(&stream).await?;
+            let source =
+                proxy_protocol::source(&mut stream).await.map_err(refused("bad_proxy_header"))?;
+            *from = source.unwrap_or(*from);
+        }
+        let most = self.edge.config.max_handshakes_per_address;
+        let cause = "`edge.max_handshakes_per_address` are under way";
+        let _handshake = match way {
+            // It stands for many callers, and has dealt with the strangers among them.
+            Way::Accelerator { .. } => None,
+            _ => Some(
+                (self.handshakes.begin(from.ip(), most))
+                    .ok_or_else(|| refused("too_many_handshakes")(cause))?,
+            ),
+        };
+        let Some(trust) = &self.trust else { return Ok((Stream::Plain(stream), Witness::Nobody)) };
+        match way {
+            Way::Direct if self.door != Door::Admin => {}
+            Way::Direct if first_byte(&stream).await? != TLS_HANDSHAKE => {
+                return Ok((Stream::Plain(stream), Witness::Nobody));
+            }
+            Way::Accelerator { tls: false } => {
+                return Ok((Stream::Plain(stream), Witness::Accelerator(None)));
+            }
+            Way::LeasedLine { tls: false } => {
+                return Ok((Stream::Plain(stream), Witness::LeasedLine { tls: false }));
+            }
+            Way::LeasedLine { tls: true } => {
+                let stream =
+                    trust.accept_anyone(stream).await.map_err(refused("handshake_failed"))?;
+                return Ok((Stream::Tls(Box::new(stream)), Witness::LeasedLine { tls: true }));
+            }
+            _ => _ = first_byte(&stream).await?,
+        }
+        let (stream, certificate) =
+            trust.accept(stream).await.map_err(refused("handshake_failed"))?;
+        let witness = match way {
+            Way::Accelerator { .. } => Witness::Accelerator(certificate),
+            _ => certificate.map_or(Witness::Nobody, Witness::Certificate),
+        };
+        Ok((Stream::Tls(Box::new(stream)), witness))
+    }
+
+    fn way(&self, from: SocketAddr) -> Result<Way, NotAdmitted> {
+        let (dmz, ip) = (self.handler.dmz(), from.ip());
+        Ok(match self.door {
+            Door::Partner if dmz.partner_balancers.contains(ip) => Way::Balancer,
+            Door::Pages if dmz.pages_balancers.contains(ip) => Way::Balancer,
+            Door::Partner => {
+                dmz.accelerator(ip).map_or(Way::Direct, |it| Way::Accelerator { tls: it.tls })
+            }
+            Door::Pages | Door::Admin => Way::Direct,
+            Door::Leased(at) => {
+                let cause = "no entry of `dmz.leased_lines` has this listener and address";
+                let line =
+                    dmz.lines(at, ip).next().ok_or_else(|| refused("no_leased_line")(cause))?;
+                let (org_code, tls) = (line.org_code.as_str(), line.tls);
+                tracing::info!(%from, org_code, tls, "a leased line connects without a certificate");
+                Way::LeasedLine { tls }
+            }
+        })
+    }
+}
+
+/// Waits for it, and leaves it to be read.
+async fn first_byte(stream: &TcpStream) -> Result<u8, NotAdmitted> {
+    let mut byte = [0];
+    match stream.peek(&mut byte).await {
+        Ok(1) => Ok(byte[0]),
+        _ => Err(NotAdmitted::Probe),
+    }
+}
+
+fn refused<E: Display>(reason: &'static str) -> impl FnOnce(E) -> NotAdmitted {
+    move |cause| NotAdmitted::Refused { reason, cause: cause.to_string() }
+}

@@ -1,0 +1,78 @@
+//! Who vouches for a connection's calls, and what that proves about one of them.
+//!
+//! It is worked out for each call, so that a reload also ends what an open connection could claim.
+
+use std::net::IpAddr;
+
+use http::HeaderMap;
+use jiff::Timestamp;
+
+use super::certificate::ClientCertificate;
+use super::{Door, Listener, forwarded};
+use crate::call::{Handler, Peer, Proof};
+use crate::ids::bare_serial;
+
+pub(super) enum Witness {
+    Nobody,
+    Certificate(ClientCertificate),
+    /// With its own certificate, if it came by TLS.
+    Accelerator(Option<ClientCertificate>),
+    LeasedLine {
+        tls: bool,
+    },
+}
+
+impl<H: Handler> Listener<H> {
+    pub(super) fn peer(
+        &self,
+        witness: &Witness,
+        ip: IpAddr,
+        headers: &HeaderMap,
+        now: Timestamp,
+    ) -> Peer {
+        let without_lapse = |proof| Peer { ip, proof, lapse: None };
+        match (witness, self.door) {
+            (Witness::Certificate(certificate), Door::Admin) => {
+                Peer { ip, proof: certificate.operator(), lapse: certificate.lapse(now) }
+            }
+            (Witness::Certificate(certificate), _) => {
+                Peer { ip, proof: certificate.institution(), lapse: certificate.lapse(now) }
+            }
+            (Witness::Accelerator(own), _) => (self.forwarded(own.as_ref(), ip, headers, now))
+                .unwrap_or_else(|cause| without_lapse(Proof::BadForward(cause))),
+            (Witness::LeasedLine { tls }, Door::Leased(at)) => {
+                let dmz = self.handler.dmz();
+                let lines = dmz.lines(at, ip).filter(|line| *tls || !line.tls);
+                without_lapse(Proof::LeasedLine(lines.map(|line| line.org_code).collect()))
+            }
+            (Witness::Nobody | Witness::LeasedLine { .. }, _) => without_lapse(Proof::Nothing),
+        }
+    }
+
+    /// The accelerator has seen that the caller holds the key. All else is checked again here, and a
+    /// certificate that fails names nobody, as it would have got no further than a handshake.
+    fn forwarded(
+        &self,
+        own: Option<&ClientCertificate>,
+        from: IpAddr,
+        headers: &HeaderMap,
+        now: Timestamp,
+    ) -> Result<Peer, String> {
+        let dmz = self.handler.dmz();
+        let listed = dmz.accelerator(from).zip(self.trust.as_ref());
+        let (accelerator, trust) = listed.ok_or("the accelerator is no longer listed")?;
+        if let Some(serial) = &accelerator.serial_num {
+            let own = own.filter(|own| own.serial().map(bare_serial) == Some(bare_serial(serial)));
+            let own = own.ok_or("the certificate is not the listed accelerator's")?;
+            if let Some(lapse) = own.lapse(now) {
+                return Err(format!("the accelerator's own certificate is not valid: {lapse}"));
+            }
+        }
+        let ip = forwarded::address(headers, &accelerator.address_header)?;
+        let certificate = self.forwarded.get(headers, &accelerator.certificate_header, trust)?;
+        match certificate.lapse(now) {
+            Some(lapse) => Err(format!("the certificate of {ip} is not valid: {lapse}")),
+            None => Ok(Peer { ip, proof: certificate.institution(), lapse: None }),
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! What waits in the outbox. Everything here is stored by position.
+
+use std::fmt;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::bounds;
+use crate::ids::{ConsentId, OrgCode};
+use crate::stats::Report;
+use crate::time::backoff;
+
+/// It only names its subject matter. The message is made from the store when it is sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Letter {
+    Statistics(Report),
+    Withdrawal { provider: OrgCode, consent: ConsentId },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Destination {
+    Portal,
+    Provider(OrgCode),
+}
+
+/// The outbox holds at most one envelope for each letter.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Envelope {
+    pub letter: Letter,
+    pub posted_at: Timestamp,
+    pub failures: u32,
+    pub next_try: Timestamp,
+    pub last_error: Option<String>,
+}
+
+/// What waits for one destination, counted up to a limit.
+pub struct Backlog {
+    pub destination: Destination,
+    pub letters: usize,
+    pub oldest: Timestamp,
+    pub last_error: Option<String>,
+}
+
+impl Letter {
+    pub fn destination(self) -> Destination {
+        match self {
+            Self::Statistics(_) => Destination::Portal,
+            Self::Withdrawal { provider, .. } => Destination::Provider(provider),
+        }
+    }
+}
+
+impl Envelope {
+    pub fn new(letter: Letter, now: Timestamp) -> Self {
+        Self { letter, posted_at: now, failures: 0, next_try: now, last_error: None }
+    }
+
+    /// A wait longer than any backoff means that the clock has been set back.
+    pub fn is_due(&self, now: Timestamp) -> bool {
+        self.failures == 0
+            || self.next_try <= now
+            || self.next_try > now + bounds::LETTER_RETRY_WAIT
+    }
+
+    pub fn failed(&self, error: String, now: Timestamp) -> Self {
+        let failures = self.failures.saturating_add(1);
+        let next_try = now + backoff::after(failures, bounds::LETTER_RETRY_WAIT);
+        Self { failures, next_try, last_error: Some(error), ..*self }
+    }
+}
+
+impl fmt::Display for Letter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Statistics(Report { provider, week, transfers }) => {
+                let transfers = format!("{transfers:?}").to_lowercase();
+                write!(f, "the statistics of {provider} for {week} ({transfers})")
+            }
+            Self::Withdrawal { consent, .. } => write!(f, "the withdrawal of consent {consent}"),
+        }
+    }
+}
+
+impl fmt::Display for Destination {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Portal => f.pad("portal"),
+            Self::Provider(code) => code.fmt(f),
+        }
+    }
+}

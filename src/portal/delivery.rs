@@ -1,0 +1,141 @@
+//! Delivers what waits in the outbox, at least once.
+//!
+//! Each destination has its own courier, so one that is down holds up no other. A failure delays
+//! its letter for longer than it delays the courier, so one bad letter does not hold up the rest.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use foldhash::HashMap;
+use futures_util::future::join_all;
+use jiff::Timestamp;
+use tokio::task::JoinHandle;
+use tokio::time::sleep;
+
+use super::metrics::PORTAL;
+use super::schedule::TICK;
+use crate::bounds;
+use crate::consent::{Cause, Ending};
+use crate::outbox::{Backlog, Destination, Envelope, Letter};
+use crate::refusal::Refusal;
+use crate::relay::{Relay, Session, Setup};
+use crate::stats::Report;
+use crate::time::{backoff, korea};
+
+/// Queues `reports`, and returns once the outbox has nothing more due for the portal. After an
+/// error, what is left stays queued.
+pub async fn push_now(relay: &Relay, reports: &[Report]) -> Result<()> {
+    let setup = relay.setup();
+    let _turn = Session::new(&setup)?.link.sending.lock().await;
+    queue(relay, reports, Timestamp::now()).await?;
+    let context = "the reports stay in the outbox, and will be tried again";
+    if !relay.store.leads() {
+        return await_leader(relay).await.context(context);
+    }
+    while round(relay, &setup, Destination::Portal).await.context(context)? > 0 {}
+    Ok(())
+}
+
+/// Sending them from here too would deliver some twice.
+async fn await_leader(relay: &Relay) -> Result<()> {
+    let started = std::time::Instant::now();
+    loop {
+        let backlogs = relay.store.backlogs(bounds::LETTERS_COUNTED).await?;
+        match backlogs.into_iter().find(|backlog| backlog.destination == Destination::Portal) {
+            None => return Ok(()),
+            Some(Backlog { last_error: Some(error), .. }) => bail!(error),
+            Some(_) if started.elapsed() < bounds::SYNC_RETRY_WAIT => sleep(TICK).await,
+            Some(_) => bail!("the node that runs the jobs has not sent them yet"),
+        }
+    }
+}
+
+/// A report that is already waiting is not queued twice, but is due at once.
+pub async fn queue(relay: &Relay, reports: &[Report], now: Timestamp) -> Result<(), Refusal> {
+    let letters = reports.iter().map(|report| Envelope::new(Letter::Statistics(*report), now));
+    relay.store.post(letters.collect()).await
+}
+
+pub(super) async fn dispatch(relay: Arc<Relay>) {
+    let mut couriers = HashMap::<Destination, JoinHandle<()>>::default();
+    loop {
+        couriers.retain(|_, courier| !courier.is_finished());
+        // A store that cannot be read says so itself.
+        let waiting = if relay.store.leads() { relay.store.backlogs(1).await.ok() } else { None };
+        for backlog in waiting.unwrap_or_default() {
+            let to = backlog.destination;
+            couriers.entry(to).or_insert_with(|| tokio::spawn(courier(Arc::clone(&relay), to)));
+        }
+        sleep(TICK).await;
+    }
+}
+
+/// Works until nothing is due.
+async fn courier(relay: Arc<Relay>, to: Destination) {
+    let mut failures = 0;
+    while relay.store.leads() {
+        let setup = relay.setup();
+        let turn = match &setup.portal {
+            Some(link) if to == Destination::Portal => Some(link.sending.lock().await),
+            _ => None,
+        };
+        let outcome = round(&relay, &setup, to).await;
+        drop(turn);
+        match outcome {
+            Ok(0) => return,
+            Ok(_) => failures = 0,
+            Err(error) => {
+                tracing::warn!(destination = %to, "{error:#}");
+                failures += 1;
+                sleep(backoff::after(failures, bounds::COURIER_RETRY_WAIT)).await;
+            }
+        }
+    }
+}
+
+/// Sends a few letters that are due, and says how many.
+async fn round(relay: &Relay, setup: &Setup, to: Destination) -> Result<usize> {
+    let at_once = if to == Destination::Portal { 1 } else { bounds::NOTICES_AT_ONCE };
+    let due = relay.store.letters_due(to, Timestamp::now(), at_once).await?;
+    let attempts = join_all(due.into_iter().map(|envelope| attempt(relay, setup, envelope))).await;
+    attempts.into_iter().try_fold(0, |sent, attempt| attempt.map(|()| sent + 1))
+}
+
+async fn attempt(relay: &Relay, setup: &Setup, envelope: Envelope) -> Result<()> {
+    let letter = envelope.letter;
+    let outcome = send(relay, setup, letter).await;
+    let labels =
+        [&*letter.destination().to_string(), outcome.as_ref().map_or("failed", |()| "delivered")];
+    PORTAL.deliveries.with_label_values(&labels).inc();
+    let failed = |error| envelope.failed(format!("{error:#}"), Timestamp::now());
+    let again = outcome.as_ref().err().map(failed);
+    relay.store.settle_letter(envelope, again).await?;
+    outcome.with_context(|| format!("cannot deliver {letter}"))?;
+    tracing::info!(destination = %letter.destination(), "delivered {letter}");
+    Ok(())
+}
+
+async fn send(relay: &Relay, setup: &Setup, letter: Letter) -> Result<()> {
+    match letter {
+        Letter::Statistics(report) => {
+            let (session, protocol) = (Session::new(setup)?, setup.dialect.portal);
+            let today = korea::date(Timestamp::now());
+            let lagging = relay.store.lagging(korea::start_of(report.week.sunday_after())).await?;
+            ensure!(lagging.is_empty(), "the figures are incomplete: {}", lagging.join("; "));
+            let figures = relay.store.week(report.provider, report.week, today).await?;
+            let body = protocol.statistics(report, &figures, setup, &relay.registry());
+            protocol.send_statistics(&session, &body).await
+        }
+        Letter::Withdrawal { provider, consent } => {
+            // A consent that has outlived its retention leaves nothing to tell.
+            let Some(consent) = relay.store.consent(consent).await? else { return Ok(()) };
+            let Some(Ending { at, cause: Cause::Withdrawn { reason } }) = &consent.ending else {
+                return Ok(());
+            };
+            // A notice names its subject, so it waits for a block to be lifted.
+            relay.registry().not_blocked(provider)?;
+            let provider = setup.providers.get(&provider).context("it is not in `providers`")?;
+            Ok(provider.tell_withdrawal(&consent, *at, reason, setup.new_tran_id()).await?)
+        }
+    }
+}

@@ -1,0 +1,280 @@
+//! One value between the provider's spelling and the standard's. A problem never quotes the value.
+
+use anyhow::{Context, Result, ensure};
+use encoding_rs::Encoding;
+use jiff::civil::{self, DateTime, Time};
+use jiff::fmt::strtime;
+use serde::Deserialize;
+
+use super::mapping::ANY_OTHER;
+use super::number::{Sign, read_number, without_zeros, write_number};
+use super::source::{self, Table};
+use super::text;
+use crate::catalogue::{ValueType, unpadded};
+use crate::time::korea;
+
+pub type Problem = &'static str;
+
+pub struct Spelling {
+    /// In bytes. Only a 전문 has widths.
+    pub width: Option<usize>,
+    form: Form,
+    pad: Pad,
+    /// What the provider writes for "no value", besides nothing.
+    absent: Vec<String>,
+}
+
+enum Form {
+    Text {
+        is_prose: bool,
+    },
+    Number {
+        decimals: usize,
+        sign: Option<Sign>,
+        group: Option<char>,
+    },
+    /// A date, a time or a month, in the first of `formats` that fits. With none, the standard's.
+    Moment {
+        kind: ValueType,
+        formats: Vec<String>,
+    },
+    Codes(Table),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Pad {
+    SpacesAfter,
+    SpacesBefore,
+    ZerosBefore,
+}
+
+const SAMPLE: DateTime = civil::datetime(2021, 12, 31, 23, 59, 58, 0);
+
+impl Spelling {
+    pub fn new(
+        item: &source::Item,
+        kind: ValueType,
+        file: &source::File,
+        is_reply: bool,
+    ) -> Result<Self> {
+        let formats = &file.formats;
+        let listed =
+            |formats: &[&Option<String>]| formats.iter().copied().flatten().cloned().collect();
+        let form = match (&item.codes, &item.format, kind) {
+            (Some(name), None, _) => {
+                let table =
+                    file.codes.get(name).with_context(|| format!("there is no `codes.{name}`"))?;
+                codes(table, kind, is_reply).with_context(|| format!("`codes.{name}`"))?
+            }
+            (Some(_), Some(_), _) => anyhow::bail!("`codes` and `format` do not go together"),
+            (None, Some(format), _) => {
+                Form::Moment { kind: moment_kind(kind)?, formats: vec![format.clone()] }
+            }
+            (.., ValueType::Date | ValueType::DashedDate) => {
+                Form::Moment { kind, formats: listed(&[&formats.date]) }
+            }
+            (.., ValueType::Time) => Form::Moment { kind, formats: listed(&[&formats.time]) },
+            (.., ValueType::Month | ValueType::DashedMonth) => {
+                Form::Moment { kind, formats: listed(&[&formats.month]) }
+            }
+            (.., ValueType::TimeOrDate) => {
+                Form::Moment { kind, formats: listed(&[&formats.time, &formats.date]) }
+            }
+            (.., ValueType::Boolean) => match &formats.boolean {
+                Some(table) => codes(table, kind, is_reply).context("`formats.boolean`")?,
+                None => Form::Text { is_prose: false },
+            },
+            (.., ValueType::Number { .. }) => {
+                let decimals = item.decimals.unwrap_or(0).into();
+                ensure!(
+                    formats.group.is_none_or(|c| ", '_".contains(c)),
+                    "`formats.group` is not a comma, space, ' or _"
+                );
+                Form::Number { decimals, sign: item.sign, group: formats.group }
+            }
+            (.., kind) => Form::Text { is_prose: matches!(kind, ValueType::Prose { .. }) },
+        };
+        let is_number = matches!(form, Form::Number { .. });
+        ensure!(
+            is_number || (item.decimals.is_none() && item.sign.is_none()),
+            "only a number has `decimals` or `sign`"
+        );
+        if let Form::Moment { kind, formats } = &form {
+            for format in formats {
+                // A request may carry a part of `$now`, but a reply must give the whole.
+                let read =
+                    write_moment(SAMPLE, format).map(|text| read_moment(&text, format, *kind));
+                let is_enough =
+                    |read: Option<String>| read.is_some() || !is_reply || item.echo.is_some();
+                ensure!(read.is_some_and(is_enough), "the format {format:?} cannot give a {kind}");
+            }
+        }
+        ensure!(item.pad.is_none() || item.width.is_some(), "`pad` needs a `width`");
+        let pad = item.pad.unwrap_or(if is_number { Pad::ZerosBefore } else { Pad::SpacesAfter });
+        let width = item.width.map(|width| width.get().into());
+        Ok(Self { width, form, pad, absent: item.absent.clone() })
+    }
+
+    /// Whether `text` stands for no value. `"0"` in `absent` covers any run of zeros.
+    pub fn is_absent(&self, text: &str) -> bool {
+        let text = unpadded(text);
+        let is_zero = || text.bytes().all(|byte| b"0+-.".contains(&byte));
+        text.is_empty() || self.absent.iter().any(|mark| mark == text || (mark == "0" && is_zero()))
+    }
+
+    /// The standard's spelling of what the provider wrote.
+    pub fn read(&self, text: &str) -> Result<Option<String>, Problem> {
+        if self.is_absent(text) {
+            return Ok(None);
+        }
+        let text = unpadded(text);
+        let bare = if self.pad == Pad::ZerosBefore { without_zeros(text) } else { text };
+        Ok(Some(match &self.form {
+            Form::Text { .. } => bare.to_owned(),
+            Form::Codes(table) => {
+                let code = [text, bare, ANY_OTHER].into_iter().find_map(|code| table.get(code));
+                code.ok_or("is not in its table of codes")?.clone()
+            }
+            Form::Number { decimals, sign, group } => {
+                let is_dressed = self.width.is_some()
+                    || *decimals > 0
+                    || sign.is_some()
+                    || group.is_some_and(|group| text.contains(group));
+                if is_dressed {
+                    read_number(text, *decimals, *sign, *group)
+                        .ok_or("is not a number as the mapping describes it")?
+                } else {
+                    text.to_owned()
+                }
+            }
+            // Such as 00000000 and 0000-00-00.
+            Form::Moment { .. } if text.bytes().all(|byte| b"0-./: ".contains(&byte)) => {
+                return Ok(None);
+            }
+            Form::Moment { kind, formats } => {
+                let read = formats.iter().find_map(|format| read_moment(text, format, *kind));
+                // With one of its two formats given, the other is the standard's.
+                let may_be_standard = formats.is_empty() || *kind == ValueType::TimeOrDate;
+                let standard = || may_be_standard.then(|| text.to_owned());
+                read.or_else(standard).ok_or("is not a date or time in the mapping's format")?
+            }
+        }))
+    }
+
+    /// The provider's spelling of a value in the standard's.
+    pub fn write(&self, value: &str) -> Result<String, Problem> {
+        match &self.form {
+            Form::Text { .. } => Ok(value.to_owned()),
+            Form::Codes(table) => {
+                let code =
+                    table.iter().find(|(own, standard)| *standard == value && *own != ANY_OTHER);
+                code.map(|(own, _)| own.clone()).ok_or("has no code at the provider")
+            }
+            Form::Number { decimals, sign, .. } => write_number(value, *decimals, *sign),
+            Form::Moment { formats, .. } => {
+                // A `search_timestamp` of 0 is no time at all.
+                if value.bytes().all(|byte| byte == b'0') {
+                    return Ok(String::new());
+                }
+                let bytes = value.as_bytes();
+                let day = korea::parse_date(bytes).or_else(|| korea::parse_month(bytes));
+                let day = day.or_else(|| korea::parse_dashed(bytes));
+                let format = if day.is_some() { formats.last() } else { formats.first() };
+                let Some(format) = format else { return Ok(value.to_owned()) };
+                let moment = korea::parse_time(bytes).or(day.map(DateTime::from));
+                moment
+                    .and_then(|moment| write_moment(moment, format))
+                    .ok_or("is not a date or time")
+            }
+        }
+    }
+
+    /// The bytes of `text`, padded to the width. Nothing is ever cut to fit.
+    pub fn fit(&self, text: &str, encoding: &'static Encoding) -> Result<Vec<u8>, Problem> {
+        let mut bytes = text::encode(text, encoding)?;
+        let Some(width) = self.width else { return Ok(bytes) };
+        let room = width.checked_sub(bytes.len()).ok_or("is too long for the provider's field")?;
+        let (at, filling) = match self.pad {
+            Pad::SpacesAfter => (bytes.len(), b' '),
+            Pad::SpacesBefore => (0, b' '),
+            Pad::ZerosBefore => (usize::from(text.starts_with('+')), b'0'),
+        };
+        bytes.splice(at..at, std::iter::repeat_n(filling, room));
+        Ok(bytes)
+    }
+
+    /// The text in a 전문's field, without what pads its end.
+    pub fn unfit(&self, bytes: &[u8], encoding: &'static Encoding) -> Result<String, Problem> {
+        let padding = bytes.iter().rev().take_while(|byte| matches!(byte, b' ' | 0)).count();
+        let bytes = &bytes[..bytes.len() - padding];
+        if text::is_mislabelled(bytes, encoding) {
+            return Err("is UTF-8 where EUC-KR was expected");
+        }
+        // The provider may have cut a name in the middle of its last character.
+        let may_be_cut = matches!(self.form, Form::Text { is_prose: true });
+        text::decode_field(bytes, encoding, may_be_cut)
+            .ok_or("is not text in the mapping's encoding")
+    }
+}
+
+fn moment_kind(kind: ValueType) -> Result<ValueType> {
+    match kind {
+        ValueType::Number { digits: 6, scale: 0 } => Ok(ValueType::Month),
+        ValueType::Number { digits: 14.., scale: 0 } => Ok(ValueType::Time),
+        ValueType::Date
+        | ValueType::Time
+        | ValueType::TimeOrDate
+        | ValueType::Month
+        | ValueType::DashedDate
+        | ValueType::DashedMonth => Ok(kind),
+        _ => anyhow::bail!("a {kind} has no `format`"),
+    }
+}
+
+fn codes(table: &Table, kind: ValueType, is_reply: bool) -> Result<Form> {
+    for (position, standard) in table.values().enumerate() {
+        ensure!(kind.is_standard(standard.as_bytes()), "{standard:?} is not a valid {kind}");
+        let is_alone = table.values().take(position).all(|earlier| earlier != standard);
+        ensure!(is_reply || is_alone, "a request cannot choose between two codes for {standard:?}");
+    }
+    Ok(Form::Codes(table.clone()))
+}
+
+fn read_moment(text: &str, format: &str, kind: ValueType) -> Option<String> {
+    let parts = strtime::parse(format, text).ok()?;
+    // Without separators, a missing digit would shift the others: 2024111.
+    if text.bytes().all(|byte| byte.is_ascii_digit()) && parts.to_string(format).ok()? != text {
+        return None;
+    }
+    // %Y takes two digits too, and would put 24.02.29 in the first century.
+    if parts.year().is_some_and(|year| year < 1000 && !text.contains(&format!("{year:04}"))) {
+        return None;
+    }
+    if kind == ValueType::Month {
+        return Some(format!("{:04}{:02}", parts.year()?, parts.month()?));
+    }
+    if kind == ValueType::DashedMonth {
+        return Some(format!("{:04}-{:02}", parts.year()?, parts.month()?));
+    }
+    let has_time = parts.hour().is_some();
+    let time = if has_time { parts.to_time().ok()? } else { Time::midnight() };
+    let mut moment = parts.to_date().ok()?.to_datetime(time);
+    if let Some(offset) = parts.offset() {
+        moment = korea::time(offset.to_timestamp(moment).ok()?);
+    }
+    match kind {
+        ValueType::Time | ValueType::TimeOrDate if has_time => {
+            Some(moment.strftime("%Y%m%d%H%M%S").to_string())
+        }
+        ValueType::Time => None,
+        ValueType::DashedDate => Some(moment.date().to_string()),
+        _ => Some(korea::format_date(moment.date())),
+    }
+}
+
+fn write_moment(moment: DateTime, format: &str) -> Option<String> {
+    let mut parts = strtime::BrokenDownTime::from(moment);
+    parts.set_offset(Some(korea::OFFSET));
+    parts.to_string(format).ok()
+}

@@ -1,0 +1,184 @@
+//! The connection to the portal, and the token that the relay shows it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderValue, Request, Response, StatusCode, request};
+use jiff::Timestamp;
+use serde_json::Value;
+use tokio::sync::Mutex;
+
+use crate::bounds;
+use crate::catalogue::RSP_CODE;
+use crate::config::PortalConfig;
+use crate::files::{self, charset};
+use crate::ids::Secret;
+use crate::outbound::{ClientTls, Pool};
+use crate::relay::Setup;
+
+/// For a token that comes without a lifetime.
+const ASSUMED_LIFETIME: Duration = Duration::from_hours(1);
+/// Ch. 2.2.
+const LONGEST_LIFETIME: Duration = Duration::from_hours(365 * 24);
+/// Of the portal's own words in an error.
+const QUOTED_CHARACTERS: usize = 200;
+/// The shortest word that is taken for a secret there.
+const SECRET_BYTES: usize = 10;
+
+pub struct Link {
+    pub config: PortalConfig,
+    client_secret: Secret,
+    pool: Pool,
+    token: Arc<Mutex<Option<Token>>>,
+    /// Held through a sync, and through a round of the outbox, since a command may start either too.
+    pub syncing: Arc<Mutex<()>>,
+    pub sending: Arc<Mutex<()>>,
+}
+
+/// Calls to the portal under one setup.
+pub struct Session<'a> {
+    pub setup: &'a Setup,
+    pub link: &'a Link,
+}
+
+struct Token {
+    header: HeaderValue,
+    renew_at: Timestamp,
+}
+
+impl Link {
+    pub fn load(config: &PortalConfig) -> Result<Self> {
+        ensure!(
+            config.version.bytes().all(|byte| byte.is_ascii_alphanumeric()),
+            "`version` is not like \"v1\", or empty"
+        );
+        let tls = config.tls.as_ref().map(ClientTls::load).transpose()?;
+        Ok(Self {
+            config: config.clone(),
+            client_secret: files::read_secret(&config.client_secret_file)?,
+            pool: Pool::new(config.url.clone(), tls.as_ref())?,
+            token: Arc::default(),
+            syncing: Arc::default(),
+            sending: Arc::default(),
+        })
+    }
+
+    /// Takes turns with the link that this replaces, and keeps its token if the credential is the same.
+    pub fn inherit(&mut self, old: &Self) {
+        (self.syncing, self.sending) = (Arc::clone(&old.syncing), Arc::clone(&old.sending));
+        if (&self.config.url, &self.config.client_id, self.client_secret.expose())
+            == (&old.config.url, &old.config.client_id, old.client_secret.expose())
+        {
+            self.token = Arc::clone(&old.token);
+        }
+    }
+
+    /// Completes `request` with the form of RFC 6749, section 4.4.
+    pub fn token_request(&self, request: request::Builder, scope: &str) -> Result<Request<Bytes>> {
+        let form = form_urlencoded::Serializer::new(String::new())
+            .append_pair("grant_type", "client_credentials")
+            .append_pair("client_id", self.config.client_id.as_str())
+            .append_pair("client_secret", self.client_secret.expose())
+            .append_pair("scope", scope)
+            .finish();
+        Ok(request.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(form.into())?)
+    }
+}
+
+impl<'a> Session<'a> {
+    pub fn new(setup: &'a Setup) -> Result<Self> {
+        Ok(Self { setup, link: setup.portal.as_ref().context("no `portal` is configured")? })
+    }
+
+    /// Makes a call with the token, and gives the JSON of a 2xx reply. A token that the portal
+    /// refuses is replaced once.
+    pub async fn call(&self, request: Request<Bytes>) -> Result<Value> {
+        let with = |token: &HeaderValue| {
+            let mut request = request.clone();
+            request.headers_mut().insert(AUTHORIZATION, token.clone());
+            request
+        };
+        let token = self.token(None).await?;
+        let mut reply = self.exchange(with(&token)).await?;
+        if reply.status() == StatusCode::UNAUTHORIZED {
+            reply = self.exchange(with(&self.token(Some(&token)).await?)).await?;
+        }
+        self.read(&reply)
+    }
+
+    /// Shows that the portal takes the relay's credential.
+    pub async fn log_in(&self) -> Result<()> {
+        self.token(None).await.map(drop)
+    }
+
+    pub fn check_success(&self, body: &Value) -> Result<()> {
+        let is_success = body[RSP_CODE] == *self.setup.catalogue.codes.success.code;
+        ensure!(is_success, "the portal answered {}", self.quote(body));
+        Ok(())
+    }
+
+    /// The portal's own words on a reply, fit for a log. It may repeat a token or a secret, in any
+    /// encoding, so no long word with a digit is shown.
+    fn quote(&self, body: &Value) -> String {
+        let parts = ["rsp_code", "rsp_msg", "error", "error_description"];
+        let words: Vec<_> = parts.iter().filter_map(|name| body[name].as_str()).collect();
+        let words = words.join(" ").replace(self.link.client_secret.expose(), "..");
+        let is_secret = |word: &str| word.len() >= SECRET_BYTES && word.contains(char::is_numeric);
+        let words = words.split(' ').map(|word| if is_secret(word) { ".." } else { word });
+        let words = words.collect::<Vec<_>>().join(" ");
+        format!("{:?}", words.chars().take(QUOTED_CHARACTERS).collect::<String>())
+    }
+
+    async fn token(&self, refused: Option<&HeaderValue>) -> Result<HeaderValue> {
+        let mut kept = self.link.token.lock().await;
+        kept.take_if(|it| it.renew_at <= Timestamp::now() || Some(&it.header) == refused);
+        if let Some(token) = &*kept {
+            return Ok(token.header.clone());
+        }
+        let token = self.new_token().await.context("no token from the portal")?;
+        Ok(kept.insert(token).header.clone())
+    }
+
+    async fn new_token(&self) -> Result<Token> {
+        let asked_at = Timestamp::now();
+        let request = self.setup.dialect.portal.token_request(self)?;
+        let body = self.read(&self.exchange(request).await?)?;
+        let token = body["access_token"].as_str().filter(|token| !token.is_empty());
+        let header = token.and_then(|token| HeaderValue::try_from(format!("Bearer {token}")).ok());
+        let mut header = header.context("the reply has no usable access_token")?;
+        header.set_sensitive(true);
+        let seconds = &body["expires_in"];
+        let seconds = seconds.as_u64().or_else(|| seconds.as_str()?.parse().ok());
+        let lifetime = seconds.map_or(ASSUMED_LIFETIME, Duration::from_secs).min(LONGEST_LIFETIME);
+        Ok(Token { header, renew_at: asked_at + lifetime * 9 / 10 })
+    }
+
+    async fn exchange(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>> {
+        let (trace_header, tran_id) = (&self.setup.dialect.trace_header, self.setup.new_tran_id());
+        request.headers_mut().insert(trace_header, tran_id.as_str().try_into()?);
+        let PortalConfig { url, timeout, .. } = &self.link.config;
+        let what = format!("{} {url}{} ({tran_id})", request.method(), request.uri().path());
+        let exchange = self.link.pool.exchange(request, bounds::PORTAL_REPLY_BYTES);
+        let Ok(reply) = tokio::time::timeout(*timeout, exchange).await else {
+            bail!("{what}: no answer within {timeout:?}");
+        };
+        let reply = reply.with_context(|| what.clone())?;
+        ensure!(
+            reply.headers().get_all(trace_header).iter().all(|echo| echo == tran_id.as_str()),
+            "{what}: the reply has another {trace_header}"
+        );
+        Ok(reply)
+    }
+
+    fn read(&self, reply: &Response<Bytes>) -> Result<Value> {
+        let body = serde_json::from_slice(&charset::unmarked(reply.body()));
+        if !reply.status().is_success() {
+            let words = body.map(|body| self.quote(&body)).unwrap_or_default();
+            bail!("the portal answered HTTP {} {words}", reply.status().as_u16());
+        }
+        body.context("the portal's reply is not JSON")
+    }
+}

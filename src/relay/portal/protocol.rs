@@ -1,0 +1,42 @@
+//! What the relay needs from a regime to call its portal.
+
+use anyhow::Result;
+use async_trait::async_trait;
+use bytes::Bytes;
+use http::Request;
+use serde_json::Value;
+
+use crate::ids::{ClientId, OrgCode};
+use crate::registry::{Changes, Institution, Registry, Service};
+use crate::relay::{Session, Setup};
+use crate::stats::{Report, WeekFigures};
+
+#[async_trait]
+pub trait Protocol: Send + Sync {
+    /// Asks for a token with the relay's credential. The reply is that of RFC 6749.
+    fn token_request(&self, session: &Session) -> Result<Request<Bytes>>;
+
+    /// What has changed since `mark`, or without one the whole list.
+    async fn institutions(
+        &self,
+        session: &Session<'_>,
+        mark: Option<&str>,
+    ) -> Result<Changes<OrgCode, Institution>>;
+
+    async fn services(
+        &self,
+        session: &Session<'_>,
+        mark: Option<&str>,
+    ) -> Result<Changes<ClientId, Service>>;
+
+    fn statistics(
+        &self,
+        report: Report,
+        figures: &WeekFigures,
+        setup: &Setup,
+        registry: &Registry,
+    ) -> Value;
+
+    /// Returns once the portal has accepted `body`, which [`Self::statistics`] made.
+    async fn send_statistics(&self, session: &Session<'_>, body: &Value) -> Result<()>;
+}

@@ -1,0 +1,12 @@
+//! What operators do: files, commands, reloads, restarts and monitoring.
+
+mod a_reload_changes_all_or_nothing;
+mod a_restart_under_systemd_fails_no_call;
+mod certificates_are_read_in_every_container;
+mod init_and_doctor_lead_to_a_serving_relay;
+mod operators_find_records_and_are_recorded;
+mod operators_see_how_the_relay_is_doing;
+mod operators_suspend_and_revoke_consents;
+mod prometheus_runs_every_alert_and_dashboard_query;
+mod text_files_are_read_as_people_save_them;
+mod the_commands_say_what_is_wrong;

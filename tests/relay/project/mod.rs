@@ -1,0 +1,6 @@
+//! The manual and the layout, held to the code.
+
+mod every_limit_is_documented;
+mod imports_point_down_the_layers;
+mod the_conformance_page_names_real_tests;
+mod the_readme_runs_as_written;

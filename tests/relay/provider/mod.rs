@@ -1,0 +1,7 @@
+//! Calls to providers, in each protocol.
+
+mod a_failing_provider_is_contained;
+mod a_mapped_provider_is_asked_and_paged_in_its_own_way;
+mod a_mapping_is_checked_and_tried_before_it_serves;
+mod a_telegram_reply_reaches_only_its_request;
+mod replies_are_read_as_providers_spell_them;
