@@ -26,5 +26,5 @@ fn sow() {
 }
 
 libfuzzer_sys::fuzz_target!(init: sow(), |bytes: &[u8]| {
-    (TARGET.check)(bytes);
+    (TARGET.run)(bytes);
 });

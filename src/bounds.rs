@@ -39,7 +39,7 @@ pub const LOGIN_LIFETIME: Duration = Duration::from_mins(15);
 /// Assets in one consent, and on one consent page.
 pub const CONSENT_ASSETS: usize = 2000;
 /// Third-party consents that are kept with one consent.
-pub const CONSENT_PROVISIONS: usize = 200;
+pub const THIRD_PARTY_CONSENTS: usize = 200;
 /// The wait of a form that is sent again, for the outcome of its first sending.
 pub const CONVERSION_WAIT: Duration = Duration::from_secs(30);
 /// Pages of one list API that the consent page reads.
@@ -109,13 +109,13 @@ pub const SUPPORT_TOKEN_LIFETIME: Duration = Duration::from_hours(24);
 /// The reason that an operator gives for a block, a revocation or a reseal.
 pub const REASON_BYTES: usize = 300;
 /// The longest waits after a failure: of a sync, of a destination, and of one letter.
-pub const SYNC_RETRY_WAIT: Duration = Duration::from_mins(5);
+pub const REGISTRY_RETRY_WAIT: Duration = Duration::from_mins(5);
 pub const COURIER_RETRY_WAIT: Duration = Duration::from_secs(30);
-pub const LETTER_RETRY_WAIT: Duration = Duration::from_mins(10);
+pub const OUTBOX_RETRY_WAIT: Duration = Duration::from_mins(10);
 /// Withdrawal notices under way to one provider.
 pub const NOTICES_AT_ONCE: usize = 8;
 /// Letters of one destination that are looked through for the due ones, and for the metrics.
-pub const LETTERS_COUNTED: usize = 10_000;
+pub const OUTBOX_ENTRIES_COUNTED: usize = 10_000;
 /// How far back statistics are sent, in catching up or on request: ten years.
 pub const STATISTICS_WEEKS: i16 = 522;
 /// The pause between countings of the history, and the most records that one step of it takes.
@@ -145,7 +145,7 @@ pub const LONGEST_CALL: Duration = Duration::from_mins(10);
 pub const SLOT_HOLD: Duration = Duration::from_mins(1);
 /// Keys in one statement to PostgreSQL.
 pub const POSTGRES_KEYS_AT_ONCE: usize = 1024;
-/// The wait for a statement of a look-up, a migration or the upkeep. All others get `SYNC_TIMEOUT`.
+/// The wait for a statement of a look-up, a migration or the upkeep. All others get `STORE_TIMEOUT`.
 pub const POSTGRES_LONG_WAIT: Duration = Duration::from_hours(1);
 
 /// Operations waiting for the store's writer, and so the most that one sync covers.
@@ -153,7 +153,7 @@ pub const WRITE_QUEUE: usize = 2 * CALLS_IN_FLIGHT;
 /// The longest that a batch is held back for more calls to join it, beyond one turn of its worker.
 pub const SYNC_GATHERING: Duration = Duration::from_millis(1);
 /// The wait for a sync. After it the call is refused, and the relay is not ready until one succeeds.
-pub const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
+pub const STORE_TIMEOUT: Duration = Duration::from_secs(5);
 /// The mean time of a read from the store, up to which a worker does it itself.
 pub const SHORT_READ_MICROS: u32 = 100;
 /// Memory for consents that are kept decrypted.

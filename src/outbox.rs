@@ -12,7 +12,7 @@ use crate::time::backoff;
 
 /// It only names its subject matter. The message is made from the store when it is sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Letter {
+pub enum OutboxMessage {
     Statistics(Report),
     Withdrawal { provider: OrgCode, consent: ConsentId },
 }
@@ -25,8 +25,8 @@ pub enum Destination {
 
 /// The outbox holds at most one envelope for each letter.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Envelope {
-    pub letter: Letter,
+pub struct OutboxEntry {
+    pub message: OutboxMessage,
     pub posted_at: Timestamp,
     pub failures: u32,
     pub next_try: Timestamp,
@@ -41,7 +41,7 @@ pub struct Backlog {
     pub last_error: Option<String>,
 }
 
-impl Letter {
+impl OutboxMessage {
     pub fn destination(self) -> Destination {
         match self {
             Self::Statistics(_) => Destination::Portal,
@@ -50,26 +50,26 @@ impl Letter {
     }
 }
 
-impl Envelope {
-    pub fn new(letter: Letter, now: Timestamp) -> Self {
-        Self { letter, posted_at: now, failures: 0, next_try: now, last_error: None }
+impl OutboxEntry {
+    pub fn new(message: OutboxMessage, now: Timestamp) -> Self {
+        Self { message, posted_at: now, failures: 0, next_try: now, last_error: None }
     }
 
     /// A wait longer than any backoff means that the clock has been set back.
     pub fn is_due(&self, now: Timestamp) -> bool {
         self.failures == 0
             || self.next_try <= now
-            || self.next_try > now + bounds::LETTER_RETRY_WAIT
+            || self.next_try > now + bounds::OUTBOX_RETRY_WAIT
     }
 
     pub fn failed(&self, error: String, now: Timestamp) -> Self {
         let failures = self.failures.saturating_add(1);
-        let next_try = now + backoff::after(failures, bounds::LETTER_RETRY_WAIT);
+        let next_try = now + backoff::after(failures, bounds::OUTBOX_RETRY_WAIT);
         Self { failures, next_try, last_error: Some(error), ..*self }
     }
 }
 
-impl fmt::Display for Letter {
+impl fmt::Display for OutboxMessage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Statistics(Report { provider, week, transfers }) => {

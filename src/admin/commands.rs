@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
-use super::{Desk, Errand, Operator, Reload, Watch, portal};
+use super::{CommandRunner, Operator, Reload, StoreCommand, Watch, portal};
 use crate::ids::OrgCode;
 use crate::portal::sync;
 use crate::registry::Target;
@@ -22,7 +22,7 @@ pub enum Request {
     Summary,
     Ready,
     Reload,
-    Records(Errand),
+    Records(StoreCommand),
     UseKey { file: String },
     SyncRegistry { is_full: bool },
     Block { target: Target, reason: String },
@@ -48,26 +48,27 @@ impl Commands {
             _ => None,
         };
         let setup = self.relay.setup();
-        let desk = Desk { store: &self.store, operator, new_tran_id: &|| setup.new_tran_id() };
+        let runner =
+            CommandRunner { store: &self.store, operator, new_tran_id: &|| setup.new_tran_id() };
         if let Some(command) = request.portal_command() {
-            desk.record(command).await?;
+            runner.record(command).await?;
         }
         let changes_registry = matches!(
             request,
             Request::SyncRegistry { .. } | Request::Block { .. } | Request::Unblock { .. }
         );
         let answer = match request {
-            Request::Records(errand) => desk.run(errand).await,
+            Request::Records(store_command) => runner.run(store_command).await,
             Request::UseKey { file } => {
                 let keys_dir = &setup.config.keys_dir;
                 ensure!(keys_dir.join(&file).exists(), "the relay reads {}", keys_dir.display());
                 setup.issuer.reload(keys_dir, setup.config.tokens.algorithm)?;
-                self.relay.vault.reload(keys_dir)?;
-                desk.run(Errand::KeyAdded { file }).await
+                self.relay.store_keys.reload(keys_dir)?;
+                runner.run(StoreCommand::KeyAdded { file }).await
             }
             Request::Reload => {
                 let reload = async {
-                    desk.record("reload".to_owned()).await?;
+                    runner.record("reload".to_owned()).await?;
                     self.reloader.reload().await
                 };
                 let reloaded = reload.await.context("nothing was reloaded");

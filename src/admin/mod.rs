@@ -13,7 +13,7 @@ use std::sync::Arc;
 use http::{HeaderValue, Method, StatusCode};
 
 pub use commands::{Commands, Request};
-pub use records::{Desk, Errand};
+pub use records::{CommandRunner, StoreCommand};
 pub use reload::{Reload, Reloaded};
 pub use socket::{Client, Listener, Operator};
 pub use watch::{Summary, Watch, wording};

@@ -21,7 +21,7 @@ use crate::time::korea;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
-pub enum Errand {
+pub enum StoreCommand {
     Find(Query),
     /// For this and the next, the command reads the store itself.
     Export(Filter),
@@ -55,47 +55,47 @@ pub enum Errand {
     },
 }
 
-pub struct Desk<'a> {
+pub struct CommandRunner<'a> {
     pub store: &'a Storage,
     pub operator: Operator,
     pub new_tran_id: &'a (dyn Fn() -> TranId + Sync),
 }
 
-impl Desk<'_> {
-    pub async fn run(&self, errand: Errand) -> Result<Value> {
-        let (store, cause) = (self.store, Some(self.record(errand.describe()?).await?));
+impl CommandRunner<'_> {
+    pub async fn run(&self, command: StoreCommand) -> Result<Value> {
+        let (store, cause) = (self.store, Some(self.record(command.describe()?).await?));
         let now = Timestamp::now();
         let change = async |id, change| {
             self.consent(id).await?;
             let origin = Origin { now, tran_id: (self.new_tran_id)(), cause };
             Ok(show(&store.change_consent(id, change, origin).await?, now))
         };
-        match errand {
-            Errand::Find(query) => Ok(json!(store.find(query).await?)),
-            Errand::Seal | Errand::Reseal { .. } => {
+        match command {
+            StoreCommand::Find(query) => Ok(json!(store.find(query).await?)),
+            StoreCommand::Seal | StoreCommand::Reseal { .. } => {
                 Ok(json!(store.local.seal().await?.to_string()))
             }
-            Errand::ShowConsent(id) => Ok(json!([show(&*self.consent(id).await?, now)])),
-            Errand::ShowConsentsOf(subject) => {
+            StoreCommand::ShowConsent(id) => Ok(json!([show(&*self.consent(id).await?, now)])),
+            StoreCommand::ShowConsentsOf(subject) => {
                 let consents = store.consents_of(subject).await?;
                 Ok(consents.iter().map(|consent| show(consent, now)).collect())
             }
-            Errand::Revoke { id, reason } => {
+            StoreCommand::Revoke { id, reason } => {
                 let reason = format!("revoked_by_operator: {}", reason.trim());
                 change(id, Change::Withdraw { token: None, reason }).await
             }
-            Errand::Suspend { id, ground } => change(id, Change::Suspend(ground)).await,
-            Errand::Resume(id) => change(id, Change::Resume).await,
-            Errand::Backup => Ok(json!(store.local.snapshot().await?)),
-            Errand::KeyAdded { .. } => store.local.note_keys().await.map(|()| Value::Null),
-            Errand::Retire { node } => {
+            StoreCommand::Suspend { id, ground } => change(id, Change::Suspend(ground)).await,
+            StoreCommand::Resume(id) => change(id, Change::Resume).await,
+            StoreCommand::Backup => Ok(json!(store.local.snapshot().await?)),
+            StoreCommand::KeyAdded { .. } => store.local.note_keys().await.map(|()| Value::Null),
+            StoreCommand::Retire { node } => {
                 let cluster = store.cluster.as_ref().context("the relay is in no cluster")?;
                 cluster.retire(node).await.map(|()| Value::Null)
             }
-            Errand::Migrated
-            | Errand::Export(_)
-            | Errand::ExportSignatures(_)
-            | Errand::Restored { .. } => Ok(Value::Null),
+            StoreCommand::Migrated
+            | StoreCommand::Export(_)
+            | StoreCommand::ExportSignatures(_)
+            | StoreCommand::Restored { .. } => Ok(Value::Null),
         }
     }
 
@@ -119,7 +119,7 @@ impl Desk<'_> {
     }
 }
 
-impl Errand {
+impl StoreCommand {
     fn describe(&self) -> Result<String> {
         if let Self::Revoke { reason, .. } | Self::Reseal { reason } = self {
             let most = bounds::REASON_BYTES;

@@ -81,14 +81,14 @@ impl Listener {
     }
 
     pub async fn serve(self, commands: Arc<Commands>) {
-        let places = Arc::new(Semaphore::new(bounds::OPERATOR_COMMANDS));
-        while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+        let permits = Arc::new(Semaphore::new(bounds::OPERATOR_COMMANDS));
+        while let Ok(permit) = Arc::clone(&permits).acquire_owned().await {
             match self.0.accept().await {
                 Ok((stream, _)) => {
                     let commands = Arc::clone(&commands);
                     tokio::spawn(async move {
                         answer(stream, &commands).await;
-                        drop(place);
+                        drop(permit);
                     });
                 }
                 Err(error) => {

@@ -10,10 +10,10 @@ use jiff::{Timestamp, ToSpan};
 
 use crate::history::{Filter, Query, Record};
 use crate::ids::{ApiCode, ClientId, ConsentId, OrgCode, TokenId};
-use crate::keys::store_keys::{Fingerprint, Vault};
+use crate::keys::store_keys::{Fingerprint, StoreKeys};
 use crate::limits::ApiType;
 use crate::refusal::{Refusal, RspCode};
-use crate::store::Native;
+use crate::store::Backend;
 use crate::store::rocks::{Reader, Rocks};
 
 const SUBJECTS: u64 = 1_000_000;
@@ -26,7 +26,7 @@ const PAGE: usize = 100;
 
 pub struct Bench {
     store: Rocks,
-    vault: Arc<Vault>,
+    store_keys: Arc<StoreKeys>,
     random: fastrand::Rng,
     services: Vec<(OrgCode, ClientId)>,
     providers: Vec<OrgCode>,
@@ -50,11 +50,12 @@ pub enum LookUp {
 
 impl Bench {
     pub fn open(data_dir: &Path, keys_dir: &Path) -> Result<Self> {
-        let (vault, mut random) = (Arc::new(Vault::load(keys_dir)?), fastrand::Rng::with_seed(1));
+        let (store_keys, mut random) =
+            (Arc::new(StoreKeys::load(keys_dir)?), fastrand::Rng::with_seed(1));
         let mut code = |length| serial(&mut random, length);
         Ok(Self {
-            store: Rocks::open(data_dir, Arc::clone(&vault))?,
-            vault,
+            store: Rocks::open(data_dir, Arc::clone(&store_keys))?,
+            store_keys,
             services: (0..70)
                 .map(|_| Ok((code(10).parse()?, code(50).parse()?)))
                 .collect::<Result<_>>()?,
@@ -143,8 +144,12 @@ impl Bench {
     }
 
     pub fn verify(&self, data_dir: &Path) -> Result<()> {
-        let report =
-            Reader::verify(data_dir, &self.vault.seal_keys().public(), Vec::new(), &mut |_, _| ())?;
+        let report = Reader::verify(
+            data_dir,
+            &self.store_keys.seal_keys().public(),
+            Vec::new(),
+            &mut |_, _| (),
+        )?;
         ensure!(report.faults.is_empty(), report.faults.join("; "));
         Ok(())
     }

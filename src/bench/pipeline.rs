@@ -26,9 +26,9 @@ pub struct Pipeline {
 impl Pipeline {
     /// Its calls come from the institution `caller`, whose serialNumber is `serial`.
     pub fn open(config: &Path, caller: &str, serial: &str) -> Result<Self> {
-        let Loaded { setup, registry, vault, .. } = check::load(config)?;
-        let store = Arc::new(Rocks::open(&setup.config.data_dir, Arc::clone(&vault))?);
-        let relay = Arc::new(Relay::new(setup, registry, vault, store));
+        let Loaded { setup, registry, store_keys, .. } = check::load(config)?;
+        let store = Arc::new(Rocks::open(&setup.config.data_dir, Arc::clone(&store_keys))?);
+        let relay = Arc::new(Relay::new(setup, registry, store_keys, store));
         let partner = Partner { relay, regime: Finance };
         Ok(Self { partner, caller: caller.to_owned(), serial: serial.to_owned() })
     }

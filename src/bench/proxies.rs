@@ -15,11 +15,11 @@ use crate::cli::check::{self, Loaded};
 use crate::consent::{Asset, Assets, Consent, Parties, Schedule, Target, Terms, Tokens};
 use crate::history::Origin;
 use crate::ids::Ci;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::normalise::{Normalised, View, normalise};
 use crate::regime::finance;
 use crate::store::rocks::Rocks;
-use crate::store::{Native, Store};
+use crate::store::{Backend, Store};
 use crate::time::korea;
 
 const MEMO: &str = "is_consent_trans_memo";
@@ -53,15 +53,15 @@ pub struct Population<'a> {
 /// Grants consents through the store of a relay that is not running.
 pub async fn populate(config: &Path, population: &Population<'_>) -> Result<Vec<Held>> {
     let Population { recipient, client_id, providers, consents, in_use, refreshes } = *population;
-    let Loaded { setup, vault, .. } = check::load(config)?;
-    let store = Rocks::open(&setup.config.data_dir, vault.clone())?;
+    let Loaded { setup, store_keys, .. } = check::load(config)?;
+    let store = Rocks::open(&setup.config.data_dir, store_keys.clone())?;
     let (now, lifetimes) = (Timestamp::now(), setup.config.tokens);
     let (mut random, mut held) = (fastrand::Rng::with_seed(1), Vec::new());
     let in_order = consents.saturating_sub(AT_RANDOM);
     let grant = |number: u64| {
         let provider = &providers[random.usize(..providers.len())];
         let (mut consent, account) =
-            consent(&mut random, &vault, [recipient, client_id, provider], now)?;
+            consent(&mut random, &store_keys, [recipient, client_id, provider], now)?;
         if number < in_order {
             let place = (u64::MAX / in_order * number).to_be_bytes();
             consent.id.0[..8].copy_from_slice(&place);
@@ -94,20 +94,20 @@ async fn insist(store: &Rocks, consent: Consent, origin: Origin) -> Result<()> {
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
-    bail!("the store takes no more consents: {}", store.trouble().unwrap_or_default())
+    bail!("the store takes no more consents: {}", store.write_error().unwrap_or_default())
 }
 
 /// A consent that covers three accounts, and one of those. Three in four opt in to the memo.
 pub(super) fn consent(
     random: &mut fastrand::Rng,
-    vault: &Vault,
+    store_keys: &StoreKeys,
     [recipient, client_id, provider]: [&str; 3],
     now: Timestamp,
 ) -> Result<(Consent, String)> {
     let ci: Ci = BASE64_STANDARD.encode([(); 64].map(|()| random.u8(..))).parse()?;
     let (recipient, client_id, provider) =
         (recipient.parse()?, client_id.parse()?, provider.parse()?);
-    let parties = Parties { subject: vault.subject(&ci), ci, provider, recipient, client_id };
+    let parties = Parties { subject: store_keys.subject(&ci), ci, provider, recipient, client_id };
     let accounts = [(); 3].map(|()| format!("{:014}", random.u64(..100_000_000_000_000)));
     let terms = terms(&accounts, random.u8(..4) > 0, korea::date(now));
     let consent = Consent { tokens: Some(Tokens::random()), ..Consent::new(parties, terms, now) };

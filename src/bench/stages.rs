@@ -18,11 +18,11 @@ use crate::config::{LimitsConfig, TokenAlgorithm};
 use crate::consent::Consent;
 use crate::history::{Chain, Kind, Origin, Pending, Record};
 use crate::keys;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::limits::{ApiType, Limits};
 use crate::regime::finance;
 use crate::store::rocks::Rocks;
-use crate::store::{Native, Store};
+use crate::store::{Backend, Store};
 use crate::time::korea;
 use crate::token::{self, Claims, Issuer};
 
@@ -37,14 +37,15 @@ pub async fn all(dir: &Path) -> Result<Vec<Stage>> {
     for name in ["storage-1.key", "index.key", "seal-1.key"] {
         fs::write(dir.join(name), keys::new_symmetric())?;
     }
-    let vault = Arc::new(Vault::load(dir)?);
+    let store_keys = Arc::new(StoreKeys::load(dir)?);
     let (mut random, now) = (fastrand::Rng::with_seed(1), Timestamp::now());
-    let mut next = || consent(&mut random, &vault, ["RECIPIENT1", "service", "PROVIDER01"], now);
+    let mut next =
+        || consent(&mut random, &store_keys, ["RECIPIENT1", "service", "PROVIDER01"], now);
     let (one, account) = next()?;
     let origin = Origin { now, tran_id: "RELAY00001R00000000000001".parse()?, cause: None };
 
     let mut stages = tokens(dir, &one, now)?;
-    let store = Rocks::open(&dir.join("data"), Arc::clone(&vault))?;
+    let store = Rocks::open(&dir.join("data"), Arc::clone(&store_keys))?;
     let consents = (0..STORED_CONSENTS).map(|_| Ok(next()?.0)).collect::<Result<Vec<_>>>()?;
     stages.push(stored_consent(store, consents, origin).await?);
     let record = Record::event(Kind::Call, &one.parties, origin);

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 
-use super::progress::Meter;
+use super::progress::Progress;
 use super::{ConfigFile, history, store_command};
-use crate::admin::Errand;
+use crate::admin::StoreCommand;
 use crate::config::Config;
 use crate::store::backup::{self, Manifest};
 use crate::store::rocks::Reader;
@@ -36,11 +36,13 @@ pub fn take(Backup { file, to }: &Backup) -> Result<()> {
     let config = file.load()?;
     expect_embedded(&config)?;
     Reader::expect_store(&config.data_dir)?;
-    let mut meter = Meter::new("copying", "bytes");
-    let snapshot = || store_command::run(&config, Errand::Backup);
+    let mut progress = Progress::new("copying", "bytes");
+    let snapshot = || store_command::run(&config, StoreCommand::Backup);
     let Manifest { records, files, .. } =
-        backup::take(&config.data_dir, to, snapshot, &mut |done, total| meter.show(done, total))?;
-    drop(meter);
+        backup::take(&config.data_dir, to, snapshot, &mut |done, total| {
+            progress.show(done, total);
+        })?;
+    drop(progress);
     Ok(writeln!(
         io::stdout(),
         "backed up to {}: {} files, history to record {}\nthe keys are not in it: keep a copy of {} apart",
@@ -54,19 +56,21 @@ pub fn take(Backup { file, to }: &Backup) -> Result<()> {
 pub fn restore(Restore { file, from }: &Restore) -> Result<()> {
     let config = file.load()?;
     expect_embedded(&config)?;
-    let vault = store_command::vault(&config)?;
+    let store_keys = store_command::store_keys(&config)?;
     store_command::expect_owner(&config.data_dir)?;
     let accept = || {
-        Reader::open(from)?.check_keys(&vault).context("`keys_dir` lacks the backup's keys")?;
-        history::expect_intact(from, &vault.seal_keys().public(), Vec::new()).map(drop)
+        Reader::open(from)?
+            .check_keys(&store_keys)
+            .context("`keys_dir` lacks the backup's keys")?;
+        history::expect_intact(from, &store_keys.seal_keys().public(), Vec::new()).map(drop)
     };
-    let mut meter = Meter::new("copying", "bytes");
+    let mut progress = Progress::new("copying", "bytes");
     let Manifest { taken_at, .. } =
         backup::restore(from, &config.data_dir, accept, &mut |done, total| {
-            meter.show(done, total);
+            progress.show(done, total);
         })?;
-    drop(meter);
-    store_command::run_here::<()>(&config, Errand::Restored { taken_at })?;
+    drop(progress);
+    store_command::run_here::<()>(&config, StoreCommand::Restored { taken_at })?;
     Ok(writeln!(
         io::stdout(),
         "restored {} as it was at {:.0}\na consent withdrawn since then is in force again: revoke it before you serve",

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use super::ConfigFile;
 use crate::config::Config;
 use crate::edge::Trust;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::regime;
 use crate::registry::{Registry, Stored};
 use crate::relay::Setup;
@@ -20,7 +20,7 @@ pub struct Loaded {
     pub setup: Setup,
     /// Of the registry file alone.
     pub registry: Registry,
-    pub vault: Arc<Vault>,
+    pub store_keys: Arc<StoreKeys>,
     pub partner: Arc<Trust>,
     pub pages: Arc<Trust>,
     pub console: Option<Arc<Trust>>,
@@ -42,18 +42,18 @@ pub fn load(path: &Path) -> Result<Loaded> {
     let load = || {
         let policies = regime::policies(config.regime, config.policies_dir.as_deref())?;
         let dialect = regime::dialect(config.regime);
-        let vault = Arc::new(Vault::load(&config.keys_dir).context("`keys_dir`")?);
+        let store_keys = Arc::new(StoreKeys::load(&config.keys_dir).context("`keys_dir`")?);
         let partner = Trust::partner(&config.partner).context("`partner`")?;
         let pages = Trust::pages(&config.pages).context("`pages`")?;
         let console = config.admin.console.as_ref().map(|it| Trust::console(it, &config.partner));
         let console = console.transpose().context("`admin.console`")?;
-        config.postgres.as_ref().map(|it| Cluster::new(it, Arc::clone(&vault))).transpose()?;
+        config.postgres.as_ref().map(|it| Cluster::new(it, Arc::clone(&store_keys))).transpose()?;
         let setup = Setup::load(config, &policies, dialect)?;
         let registry = Registry::compose(&setup.local_registry, &Stored::default());
         if setup.portal.is_none() {
             setup.check_against(&registry)?;
         }
-        anyhow::Ok(Loaded { setup, registry, vault, partner, pages, console })
+        anyhow::Ok(Loaded { setup, registry, store_keys, partner, pages, console })
     };
     load().with_context(|| path.display().to_string())
 }

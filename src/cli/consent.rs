@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::history::Subject;
 use super::{ConfigFile, store_command};
-use crate::admin::Errand;
+use crate::admin::StoreCommand;
 use crate::consent::Ground;
 use crate::ids::ConsentId;
 
@@ -52,21 +52,21 @@ pub struct Which {
 }
 
 pub fn run(command: &Command) -> Result<()> {
-    let (config, errand) = match command {
-        Command::Show { file, id: Some(id), .. } => (file.load()?, Errand::ShowConsent(*id)),
+    let (config, store_command) = match command {
+        Command::Show { file, id: Some(id), .. } => (file.load()?, StoreCommand::ShowConsent(*id)),
         Command::Show { file, subject, .. } => {
             let config = file.load()?;
             let subject = subject.fingerprint(&config)?.context("name a consent or a subject")?;
-            (config, Errand::ShowConsentsOf(subject))
+            (config, StoreCommand::ShowConsentsOf(subject))
         }
         Command::Revoke { which: Which { file, id }, reason } => {
-            (file.load()?, Errand::Revoke { id: *id, reason: reason.clone() })
+            (file.load()?, StoreCommand::Revoke { id: *id, reason: reason.clone() })
         }
         Command::Suspend { which: Which { file, id }, ground } => {
-            (file.load()?, Errand::Suspend { id: *id, ground: *ground })
+            (file.load()?, StoreCommand::Suspend { id: *id, ground: *ground })
         }
-        Command::Resume(Which { file, id }) => (file.load()?, Errand::Resume(*id)),
+        Command::Resume(Which { file, id }) => (file.load()?, StoreCommand::Resume(*id)),
     };
-    let shown: Value = store_command::run(&config, errand)?;
+    let shown: Value = store_command::run(&config, store_command)?;
     Ok(writeln!(io::stdout(), "{shown:#}")?)
 }

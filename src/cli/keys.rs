@@ -11,7 +11,7 @@ use clap::{Subcommand, ValueEnum};
 use zeroize::Zeroizing;
 
 use super::{ConfigFile, store_command};
-use crate::admin::{Client, Errand, Request};
+use crate::admin::{Client, Request, StoreCommand};
 use crate::config::Config;
 use crate::keys::seal::SealKeys;
 use crate::store::postgres::Session;
@@ -49,7 +49,7 @@ pub fn run(command: &Command) -> Result<()> {
         Command::Rotate { file, made: Some(made), .. } => {
             let config = file.load()?;
             ensure!(config.keys_dir.join(made).is_file(), "there is no key {made}");
-            store_command::run_here(&config, Errand::KeyAdded { file: made.clone() })
+            store_command::run_here(&config, StoreCommand::KeyAdded { file: made.clone() })
         }
         Command::Rotate { file, kind, made: None } => rotate(&file.config, &file.load()?, *kind),
         Command::Public(file) => {
@@ -83,7 +83,7 @@ fn rotate(config_file: &Path, config: &Config, kind: Kind) -> Result<()> {
     } else if has_store && store_command::expect_owner(&config.data_dir).is_err() {
         record_as_owner(config_file, &config.data_dir, name, &file)
     } else if has_store {
-        store_command::run_here(config, Errand::KeyAdded { file: file.clone() })
+        store_command::run_here(config, StoreCommand::KeyAdded { file: file.clone() })
     } else {
         Ok(())
     };

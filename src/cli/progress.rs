@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
-pub struct Meter {
+pub struct Progress {
     doing: &'static str,
     unit: &'static str,
     is_terminal: bool,
@@ -12,7 +12,7 @@ pub struct Meter {
     has_shown: bool,
 }
 
-impl Meter {
+impl Progress {
     pub fn new(doing: &'static str, unit: &'static str) -> Self {
         Self {
             doing,
@@ -39,7 +39,7 @@ impl Meter {
     }
 }
 
-impl Drop for Meter {
+impl Drop for Progress {
     fn drop(&mut self) {
         if self.is_terminal && self.has_shown {
             write!(io::stderr(), "\r\x1b[K").ok();

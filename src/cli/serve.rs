@@ -15,7 +15,7 @@ use super::ConfigFile;
 use super::check::{self, Loaded};
 use crate::admin::{Admin, Commands, Listener, Operator, Request, Watch};
 use crate::config::RegimeName;
-use crate::edge::{Door, Edge, Sockets, Workers};
+use crate::edge::{Edge, ListenerKind, Sockets, Workers};
 use crate::pages::Pages;
 use crate::portal;
 use crate::regime::all_sector::AllSector;
@@ -49,7 +49,7 @@ pub fn run(file: &ConfigFile) -> Result<()> {
 }
 
 async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Signal) -> Result<()> {
-    let Loaded { setup, registry, vault, partner, pages, console } = loaded;
+    let Loaded { setup, registry, store_keys, partner, pages, console } = loaded;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let config = &setup.config;
@@ -63,8 +63,8 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     let public = Edge::new(config.edge, workers.clone());
     // On this thread, so that it answers however busy the workers are, and while they drain.
     let admin = Edge::new(config.edge, Workers::here());
-    let local = Rocks::open(&config.data_dir, Arc::clone(&vault))?;
-    let store = Storage::open(local, config, &vault).await?;
+    let local = Rocks::open(&config.data_dir, Arc::clone(&store_keys))?;
+    let store = Storage::open(local, config, &store_keys).await?;
     let operator_socket = Listener::bind(&config.data_dir)?;
     let upkeep = Upkeep::start(store.clone(), config.history.clone());
     let regime = config.regime;
@@ -75,7 +75,7 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
         "serving",
     );
 
-    let relay = Arc::new(Relay::new(setup, registry, vault, store.store()));
+    let relay = Arc::new(Relay::new(setup, registry, store_keys, store.store()));
     let judges: Vec<_> = console.iter().chain([&partner]).cloned().collect();
     for trust in &judges {
         tokio::spawn(Arc::clone(trust).follow_crls());
@@ -90,18 +90,20 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     tokio::spawn(sweep(Arc::clone(&relay)));
     relay.setup().watch_providers();
     let reloader = Box::new(Reloader::new(path, &relay, &partner, &pages, console.clone())?);
-    for (door, socket) in leased_sockets.into_iter().chain([(Door::Partner, partner_socket)]) {
+    for (kind, socket) in
+        leased_sockets.into_iter().chain([(ListenerKind::Partner, partner_socket)])
+    {
         let (trust, relay) = (Some(Arc::clone(&partner)), Arc::clone(&relay));
         match regime {
             RegimeName::AllSector => {
-                public.serve(door, socket, trust, Partner { relay, regime: AllSector });
+                public.serve(kind, socket, trust, Partner { relay, regime: AllSector });
             }
             RegimeName::Finance => {
-                public.serve(door, socket, trust, Partner { relay, regime: Finance });
+                public.serve(kind, socket, trust, Partner { relay, regime: Finance });
             }
         }
     }
-    public.serve(Door::Pages, pages_socket, Some(pages), Pages(Arc::clone(&relay)));
+    public.serve(ListenerKind::Pages, pages_socket, Some(pages), Pages(Arc::clone(&relay)));
     let commands = Arc::new(Commands {
         relay: Arc::clone(&relay),
         store,
@@ -111,7 +113,7 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     });
     tokio::spawn(operator_socket.serve(Arc::clone(&commands)));
     tokio::spawn(reload_on(hang_ups, commands));
-    admin.serve(Door::Admin, admin_socket, console, Admin(watch));
+    admin.serve(ListenerKind::Admin, admin_socket, console, Admin(watch));
     tokio::spawn(systemd::report(Arc::clone(&relay), workers));
 
     tokio::select! {

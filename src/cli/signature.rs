@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use super::{ConfigFile, store_command};
-use crate::admin::Errand;
+use crate::admin::StoreCommand;
 use crate::consent::Evidence;
 use crate::identity::{Inspection, inspect};
 use crate::ids::ConsentId;
@@ -51,7 +51,7 @@ pub fn run(command: &Command) -> Result<()> {
         }
         Command::Export { config, consent } => {
             let config = config.load()?;
-            store_command::run::<()>(&config, Errand::ExportSignatures(*consent))?;
+            store_command::run::<()>(&config, StoreCommand::ExportSignatures(*consent))?;
             let evidence = View::open(&config)?.evidence(*consent)?;
             let Evidence { ca, tx_id, signature, attachment, .. } = evidence
                 .with_context(|| format!("{consent} is not a signed consent in this store"))?;

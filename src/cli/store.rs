@@ -8,9 +8,9 @@ use clap::Subcommand;
 use serde_json::Value;
 
 use super::{ConfigFile, store_command};
-use crate::admin::Errand;
+use crate::admin::StoreCommand;
 use crate::config::{Config, PostgresConfig};
-use crate::store::Native;
+use crate::store::Backend;
 use crate::store::postgres::{self, Cluster, Joiner, Session};
 use crate::store::rocks::{Reader, Rocks};
 
@@ -45,7 +45,7 @@ pub fn run(command: &Command) -> Result<()> {
             format!("{:#}", Value::from(Session::visit(database(&file.load()?)?)?.nodes()?))
         }
         Command::Retire { file, node } => {
-            store_command::run::<()>(&file.load()?, Errand::Retire { node: node.clone() })?;
+            store_command::run::<()>(&file.load()?, StoreCommand::Retire { node: node.clone() })?;
             format!("node {node} is retired; whatever it had not shipped is given up")
         }
     };
@@ -61,18 +61,18 @@ fn prepare(config: &Config, role: Option<&str>) -> Result<String> {
 }
 
 fn migrate(config: &Config) -> Result<String> {
-    let (database, vault) = (database(config)?, Arc::new(store_command::vault(config)?));
+    let (database, store_keys) = (database(config)?, Arc::new(store_command::store_keys(config)?));
     Reader::expect_store(&config.data_dir)?;
     store_command::expect_owner(&config.data_dir)?;
     postgres::refuse_later(Some(database))?;
-    let joiner = Joiner::new(config, database, &vault)?;
-    let cluster = Cluster::new(database, Arc::clone(&vault))?;
-    let local = Rocks::open(&config.data_dir, vault)?;
+    let joiner = Joiner::new(config, database, &store_keys)?;
+    let cluster = Cluster::new(database, Arc::clone(&store_keys))?;
+    let local = Rocks::open(&config.data_dir, store_keys)?;
     let (copied, end) = (postgres::migrate(&cluster, &local, &joiner), local.chain());
     tokio::runtime::Builder::new_current_thread().enable_time().build()?.block_on(local.close());
     let mut lines: Vec<_> =
         copied?.iter().map(|(table, rows)| format!("{table:<16} {rows} rows")).collect();
-    store_command::run_here::<()>(config, Errand::Migrated)
+    store_command::run_here::<()>(config, StoreCommand::Migrated)
         .context("the tables have moved, but not all of the history; `serve` ships the rest")?;
     lines.push(format!("moved to PostgreSQL, with the history to record {}", end?.next_sequence));
     Ok(lines.join("\n"))

@@ -8,41 +8,47 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use serde::de::DeserializeOwned;
 
-use crate::admin::{Client, Desk, Errand, Operator, Request};
+use crate::admin::{Client, CommandRunner, Operator, Request, StoreCommand};
 use crate::config::Config;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::regime;
 use crate::store::rocks::{Reader, Rocks};
 use crate::store::{Storage, postgres};
 
-pub fn run<T: DeserializeOwned>(config: &Config, errand: Errand) -> Result<T> {
+pub fn run<T: DeserializeOwned>(config: &Config, command: StoreCommand) -> Result<T> {
     match Client::connect(&config.data_dir)? {
-        Some(relay) => relay.ask(&Request::Records(errand)),
-        None => run_here(config, errand),
+        Some(relay) => relay.ask(&Request::Records(command)),
+        None => run_here(config, command),
     }
 }
 
-pub fn run_here<T: DeserializeOwned>(config: &Config, errand: Errand) -> Result<T> {
+pub fn run_here<T: DeserializeOwned>(config: &Config, command: StoreCommand) -> Result<T> {
     Reader::expect_store(&config.data_dir)?;
     expect_owner(&config.data_dir)?;
     postgres::refuse_later(config.postgres.as_ref())?;
-    let open =
-        if matches!(errand, Errand::Reseal { .. }) { Rocks::open_and_reseal } else { Rocks::open };
+    let open = if matches!(command, StoreCommand::Reseal { .. }) {
+        Rocks::open_and_reseal
+    } else {
+        Rocks::open
+    };
     let dialect = regime::dialect(config.regime);
     let new_tran_id = || (dialect.new_tran_id)(config.org_code);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let vault = Arc::new(vault(config)?);
-    let local = open(&config.data_dir, Arc::clone(&vault))?;
-    let store = runtime.block_on(Storage::open(local, config, &vault))?;
-    let desk =
-        Desk { store: &store, operator: Operator::of_this_process(), new_tran_id: &new_tran_id };
-    let answer = runtime.block_on(desk.run(errand));
+    let store_keys = Arc::new(store_keys(config)?);
+    let local = open(&config.data_dir, Arc::clone(&store_keys))?;
+    let store = runtime.block_on(Storage::open(local, config, &store_keys))?;
+    let runner = CommandRunner {
+        store: &store,
+        operator: Operator::of_this_process(),
+        new_tran_id: &new_tran_id,
+    };
+    let answer = runtime.block_on(runner.run(command));
     runtime.block_on(store.close());
     Ok(serde_json::from_value(answer?)?)
 }
 
-pub fn vault(config: &Config) -> Result<Vault> {
-    Vault::load(&config.keys_dir).context("`keys_dir`")
+pub fn store_keys(config: &Config) -> Result<StoreKeys> {
+    StoreKeys::load(&config.keys_dir).context("`keys_dir`")
 }
 
 /// Files that another user wrote there, root too, would keep the relay from starting.

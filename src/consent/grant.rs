@@ -31,7 +31,7 @@ impl Consent {
         self.not_suspended()?;
         let target = api.scope.as_ref().and_then(|scope| self.terms.target(scope));
         let target = target.ok_or(Refusal::OutOfScope)?;
-        if self.lease.as_ref().is_some_and(|lease| !lease.scopes.contains(&target.scope)) {
+        if self.rotation.as_ref().is_some_and(|rotation| !rotation.scopes.contains(&target.scope)) {
             return Err(Refusal::OutOfCredential);
         }
         if let Some(position) = api.asset {

@@ -20,10 +20,10 @@ pub use evidence::{Attachment, Evidence};
 pub use grant::Grant;
 pub use login::{Login, LoginId, Offer, OfferedAsset, Step};
 pub use resident_number::{Attempts, Conversion, Outcome};
-pub use rotation::Lease;
+pub use rotation::TokenRotation;
 pub use suspension::{Ground, Suspension};
 pub use terms::{Asset, Assets, Cycle, Schedule, Target, Terms};
-pub use third_party::Provision;
+pub use third_party::ThirdPartyConsent;
 
 use crate::ids::{Ci, ClientId, ConsentId, KnownAs, OrgCode, OwnId, TokenId};
 use crate::keys::store_keys::Fingerprint;
@@ -40,7 +40,7 @@ pub struct Consent {
     pub granted_at: Timestamp,
     pub terms: Terms,
     /// Oldest first.
-    pub provisions: Vec<Provision>,
+    pub third_parties: Vec<ThirdPartyConsent>,
     /// Waits to be exchanged for the first tokens.
     pub code: Option<PendingCode>,
     pub tokens: Option<Tokens>,
@@ -48,7 +48,7 @@ pub struct Consent {
     /// Oldest first. Only the last can be unlifted.
     pub suspensions: Vec<Suspension>,
     /// Only where both tokens rotate.
-    pub lease: Option<Lease>,
+    pub rotation: Option<TokenRotation>,
     /// The service's code, where `client_id` names just one of its credentials.
     pub service_cd: Option<String>,
     /// Only if the provider knows the subject by this, and not by the CI.
@@ -101,12 +101,12 @@ pub enum Change {
         refresh: TokenId,
         tokens: Tokens,
     },
-    AddProvision(Provision),
+    AddThirdPartyConsent(ThirdPartyConsent),
     /// Rotates both tokens. For a retry within the grace it changes nothing, and succeeds.
     Renew {
         refresh: TokenId,
         tokens: Tokens,
-        lease: Lease,
+        rotation: TokenRotation,
     },
     /// With a token, only if it is one of the current two.
     Withdraw {
@@ -128,12 +128,12 @@ impl Consent {
             parties,
             granted_at: now,
             terms,
-            provisions: Vec::new(),
+            third_parties: Vec::new(),
             code: None,
             tokens: None,
             ending: None,
             suspensions: Vec::new(),
-            lease: None,
+            rotation: None,
             service_cd: None,
             own_id: None,
         }
@@ -177,9 +177,11 @@ impl Consent {
                 }
                 self.tokens = Some(*tokens);
             }
-            Change::AddProvision(provision) => self.add_provision(provision)?,
-            Change::Renew { refresh, tokens, lease } => {
-                self.renew(*refresh, *tokens, lease, now)?;
+            Change::AddThirdPartyConsent(third_party) => {
+                self.add_third_party_consent(third_party)?;
+            }
+            Change::Renew { refresh, tokens, rotation } => {
+                self.renew(*refresh, *tokens, rotation, now)?;
             }
             Change::Refuse(ground) => {
                 self.in_force(now)?;

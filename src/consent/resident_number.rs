@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 
 use super::LoginId;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Conversion {
@@ -52,14 +52,14 @@ impl Attempts {
 impl LoginId {
     /// The code for the login's outcome. It is derived and not stored, so a form that is sent twice
     /// gets the same one.
-    pub fn outcome_code(self, vault: &Vault) -> String {
+    pub fn outcome_code(self, store_keys: &StoreKeys) -> String {
         let id = self.to_string();
-        format!("{id}{}", hex::encode(vault.fingerprint("outcome-code", [&*id]).0))
+        format!("{id}{}", hex::encode(store_keys.fingerprint("outcome-code", [&*id]).0))
     }
 
-    pub fn of_outcome_code(code: &str, vault: &Vault) -> Option<Self> {
+    pub fn of_outcome_code(code: &str, store_keys: &StoreKeys) -> Option<Self> {
         let id: Self = code.get(..2 * size_of::<Self>())?.parse().ok()?;
-        bool::from(id.outcome_code(vault).as_bytes().ct_eq(code.as_bytes())).then_some(id)
+        bool::from(id.outcome_code(store_keys).as_bytes().ct_eq(code.as_bytes())).then_some(id)
     }
 }
 

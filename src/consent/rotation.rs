@@ -16,7 +16,7 @@ const ACCESS_SPREAD_SECONDS: u64 = 3600;
 
 /// What the current tokens say. From it they can be made again, claim for claim.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lease {
+pub struct TokenRotation {
     /// Those of the consent that its credential allowed.
     pub scopes: Vec<String>,
     pub access_until: Timestamp,
@@ -25,7 +25,7 @@ pub struct Lease {
     pub retry: Option<(TokenId, Timestamp)>,
 }
 
-impl Lease {
+impl TokenRotation {
     /// From 23 to 24 hours, at random.
     pub fn access_lifetime() -> Duration {
         let spread = u64::from_le_bytes(random::bytes()) % (ACCESS_SPREAD_SECONDS + 1);
@@ -74,7 +74,7 @@ impl Consent {
         &mut self,
         presented: TokenId,
         tokens: Tokens,
-        lease: &Lease,
+        rotation: &TokenRotation,
         now: Timestamp,
     ) -> Result<(), Refusal> {
         self.in_force(now)?;
@@ -82,10 +82,10 @@ impl Consent {
             return Err(Refusal::TokenInvalid);
         }
         if self.tokens.is_some_and(|current| current.refresh == presented) {
-            (self.tokens, self.lease) = (Some(tokens), Some(lease.clone()));
+            (self.tokens, self.rotation) = (Some(tokens), Some(rotation.clone()));
             return Ok(());
         }
-        match self.lease.as_ref().and_then(|lease| lease.retry) {
+        match self.rotation.as_ref().and_then(|rotation| rotation.retry) {
             Some((earlier, until)) if earlier == presented && now < until => Ok(()),
             _ => Err(Refusal::TokenReused),
         }
@@ -102,7 +102,7 @@ mod tests {
     #[test]
     fn a_lease_keeps_within_the_credential_the_day_the_year_and_the_end_date() {
         let (mut terms, groups) = (consent().terms, ["bank.list".into(), "bank.loan".into()]);
-        let leases = [(); 200].map(|()| Lease::new(&terms, &groups, YEAR, noon()).unwrap());
+        let leases = [(); 200].map(|()| TokenRotation::new(&terms, &groups, YEAR, noon()).unwrap());
         let seconds = leases.each_ref().map(|it| noon().duration_until(it.access_until).as_secs());
         assert!(seconds.iter().all(|it| (23 * 3600..=24 * 3600).contains(it)));
         assert!(seconds.iter().any(|it| (it - seconds[0]).abs() > 600));
@@ -110,8 +110,11 @@ mod tests {
         assert_eq!(leases[0].refresh_until, noon() + YEAR);
 
         terms.end_date = korea::date(noon());
-        let lease = Lease::new(&terms, &groups, YEAR, noon()).unwrap();
-        assert_eq!(lease.refresh_until, noon() + Duration::from_hours(12));
-        assert_eq!(Lease::new(&terms, &groups[1..], YEAR, noon()), Err(Refusal::OutOfCredential));
+        let rotation = TokenRotation::new(&terms, &groups, YEAR, noon()).unwrap();
+        assert_eq!(rotation.refresh_until, noon() + Duration::from_hours(12));
+        assert_eq!(
+            TokenRotation::new(&terms, &groups[1..], YEAR, noon()),
+            Err(Refusal::OutOfCredential)
+        );
     }
 }

@@ -4,7 +4,7 @@ use jiff::civil::{Date, date};
 
 use super::*;
 use crate::call::fields::Fields;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::regime::finance::built_in_catalogue;
 
 pub fn noon() -> Timestamp {
@@ -15,7 +15,7 @@ pub fn noon() -> Timestamp {
 pub fn consent() -> Consent {
     let ci: Ci = "c3ViamVjdA==".parse().unwrap();
     let parties = Parties {
-        subject: Vault::for_tests(1).subject(&ci),
+        subject: StoreKeys::for_tests(1).subject(&ci),
         ci,
         provider: "BANK000001".parse().unwrap(),
         recipient: "RECIP00001".parse().unwrap(),
@@ -133,8 +133,14 @@ fn a_consent_holds_2000_assets_and_200_provisions() {
     }
     for number in 1..=201 {
         let (id, (third_party, purpose, apis)) = (number.to_string(), Default::default());
-        let provision =
-            Provision { id, agreed_at: noon(), ends_at: noon(), third_party, purpose, apis };
-        assert_eq!(consent.add_provision(&provision).is_ok(), number <= 200);
+        let third_party = ThirdPartyConsent {
+            id,
+            agreed_at: noon(),
+            ends_at: noon(),
+            third_party,
+            purpose,
+            apis,
+        };
+        assert_eq!(consent.add_third_party_consent(&third_party).is_ok(), number <= 200);
     }
 }

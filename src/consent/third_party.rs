@@ -10,7 +10,7 @@ use crate::refusal::Refusal;
 
 /// Kept with the consent under which the data was collected. Stored by position.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Provision {
+pub struct ThirdPartyConsent {
     /// The recipient chooses it.
     pub id: String,
     pub agreed_at: Timestamp,
@@ -24,16 +24,20 @@ pub struct Provision {
 impl Consent {
     /// The consent may have ended, since its recipient keeps the data for longer. To hear of the
     /// same provision again changes nothing.
-    pub(super) fn add_provision(&mut self, provision: &Provision) -> Result<(), Refusal> {
+    pub(super) fn add_third_party_consent(
+        &mut self,
+        third_party: &ThirdPartyConsent,
+    ) -> Result<(), Refusal> {
         let refuse = |problem: String| Err(Refusal::bad_field("the third-party consent", problem));
-        match self.provisions.iter().find(|known| known.id == provision.id) {
-            Some(known) if known == provision => Ok(()),
+        match self.third_parties.iter().find(|known| known.id == third_party.id) {
+            Some(known) if known == third_party => Ok(()),
             Some(_) => refuse("differs from the one that was sent with this id".into()),
-            None if self.provisions.len() == bounds::CONSENT_PROVISIONS => {
-                refuse(format!("is one more than the {} that are kept", bounds::CONSENT_PROVISIONS))
-            }
+            None if self.third_parties.len() == bounds::THIRD_PARTY_CONSENTS => refuse(format!(
+                "is one more than the {} that are kept",
+                bounds::THIRD_PARTY_CONSENTS
+            )),
             None => {
-                self.provisions.push(provision.clone());
+                self.third_parties.push(third_party.clone());
                 Ok(())
             }
         }

@@ -9,8 +9,8 @@ use std::net::SocketAddr;
 use tokio::net::TcpStream;
 use tokio_rustls::server::TlsStream;
 
-use super::peer::Witness;
-use super::{Door, Listener, proxy_protocol};
+use super::peer::PeerAuth;
+use super::{Listener, ListenerKind, proxy_protocol};
 use crate::call::Handler;
 
 /// The first byte of a TLS handshake, and of no HTTP method.
@@ -31,7 +31,7 @@ pub(super) enum NotAdmitted {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Way {
+enum Ingress {
     Direct,
     Balancer,
     Accelerator { tls: bool },
@@ -44,9 +44,9 @@ impl<H: Handler> Listener<H> {
         &self,
         mut stream: TcpStream,
         from: &mut SocketAddr,
-    ) -> Result<(Stream, Witness), NotAdmitted> {
-        let way = self.way(*from)?;
-        if way == Way::Balancer {
+    ) -> Result<(Stream, PeerAuth), NotAdmitted> {
+        let ingress = self.ingress(*from)?;
+        if ingress == Ingress::Balancer {
             first_byte(&stream).await?;
             let source =
                 proxy_protocol::source(&mut stream).await.map_err(refused("bad_proxy_header"))?;
@@ -54,58 +54,58 @@ impl<H: Handler> Listener<H> {
         }
         let most = self.edge.config.max_handshakes_per_address;
         let cause = "`edge.max_handshakes_per_address` are under way";
-        let _handshake = match way {
+        let _handshake = match ingress {
             // It stands for many callers, and has dealt with the strangers among them.
-            Way::Accelerator { .. } => None,
+            Ingress::Accelerator { .. } => None,
             _ => Some(
                 (self.handshakes.begin(from.ip(), most))
                     .ok_or_else(|| refused("too_many_handshakes")(cause))?,
             ),
         };
-        let Some(trust) = &self.trust else { return Ok((Stream::Plain(stream), Witness::Nobody)) };
-        match way {
-            Way::Direct if self.door != Door::Admin => {}
-            Way::Direct if first_byte(&stream).await? != TLS_HANDSHAKE => {
-                return Ok((Stream::Plain(stream), Witness::Nobody));
+        let Some(trust) = &self.trust else { return Ok((Stream::Plain(stream), PeerAuth::Nobody)) };
+        match ingress {
+            Ingress::Direct if self.kind != ListenerKind::Admin => {}
+            Ingress::Direct if first_byte(&stream).await? != TLS_HANDSHAKE => {
+                return Ok((Stream::Plain(stream), PeerAuth::Nobody));
             }
-            Way::Accelerator { tls: false } => {
-                return Ok((Stream::Plain(stream), Witness::Accelerator(None)));
+            Ingress::Accelerator { tls: false } => {
+                return Ok((Stream::Plain(stream), PeerAuth::Accelerator(None)));
             }
-            Way::LeasedLine { tls: false } => {
-                return Ok((Stream::Plain(stream), Witness::LeasedLine { tls: false }));
+            Ingress::LeasedLine { tls: false } => {
+                return Ok((Stream::Plain(stream), PeerAuth::LeasedLine { tls: false }));
             }
-            Way::LeasedLine { tls: true } => {
+            Ingress::LeasedLine { tls: true } => {
                 let stream =
                     trust.accept_anyone(stream).await.map_err(refused("handshake_failed"))?;
-                return Ok((Stream::Tls(Box::new(stream)), Witness::LeasedLine { tls: true }));
+                return Ok((Stream::Tls(Box::new(stream)), PeerAuth::LeasedLine { tls: true }));
             }
             _ => _ = first_byte(&stream).await?,
         }
         let (stream, certificate) =
             trust.accept(stream).await.map_err(refused("handshake_failed"))?;
-        let witness = match way {
-            Way::Accelerator { .. } => Witness::Accelerator(certificate),
-            _ => certificate.map_or(Witness::Nobody, Witness::Certificate),
+        let auth = match ingress {
+            Ingress::Accelerator { .. } => PeerAuth::Accelerator(certificate),
+            _ => certificate.map_or(PeerAuth::Nobody, PeerAuth::Certificate),
         };
-        Ok((Stream::Tls(Box::new(stream)), witness))
+        Ok((Stream::Tls(Box::new(stream)), auth))
     }
 
-    fn way(&self, from: SocketAddr) -> Result<Way, NotAdmitted> {
+    fn ingress(&self, from: SocketAddr) -> Result<Ingress, NotAdmitted> {
         let (dmz, ip) = (self.handler.dmz(), from.ip());
-        Ok(match self.door {
-            Door::Partner if dmz.partner_balancers.contains(ip) => Way::Balancer,
-            Door::Pages if dmz.pages_balancers.contains(ip) => Way::Balancer,
-            Door::Partner => {
-                dmz.accelerator(ip).map_or(Way::Direct, |it| Way::Accelerator { tls: it.tls })
-            }
-            Door::Pages | Door::Admin => Way::Direct,
-            Door::Leased(at) => {
+        Ok(match self.kind {
+            ListenerKind::Partner if dmz.partner_balancers.contains(ip) => Ingress::Balancer,
+            ListenerKind::Pages if dmz.pages_balancers.contains(ip) => Ingress::Balancer,
+            ListenerKind::Partner => dmz
+                .accelerator(ip)
+                .map_or(Ingress::Direct, |it| Ingress::Accelerator { tls: it.tls }),
+            ListenerKind::Pages | ListenerKind::Admin => Ingress::Direct,
+            ListenerKind::Leased(at) => {
                 let cause = "no entry of `dmz.leased_lines` has this listener and address";
                 let line =
                     dmz.lines(at, ip).next().ok_or_else(|| refused("no_leased_line")(cause))?;
                 let (org_code, tls) = (line.org_code.as_str(), line.tls);
                 tracing::info!(%from, org_code, tls, "a leased line connects without a certificate");
-                Way::LeasedLine { tls }
+                Ingress::LeasedLine { tls }
             }
         })
     }

@@ -26,7 +26,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::accept::{NotAdmitted, Stream};
 use super::activity::{Activity, Overdue, Watched};
-use super::peer::Witness;
+use super::peer::PeerAuth;
 use super::{Listener, lag};
 use crate::bounds;
 use crate::call::body::{self, BodyFault};
@@ -38,7 +38,7 @@ const FAREWELL: Duration = Duration::from_secs(1);
 struct Connection<H> {
     listener: Arc<Listener<H>>,
     from: SocketAddr,
-    witness: Witness,
+    auth: PeerAuth,
     activity: Arc<Activity>,
     /// An HTTP/2 call can outlive its connection's task, and the drain must wait for it too.
     _tracked: TaskTrackerToken,
@@ -65,7 +65,7 @@ pub(super) async fn serve<H: Handler>(
     let admitted =
         timeout(listener.edge.config.handshake_timeout, listener.admit(stream, &mut from));
     let admitted = Box::pin(admitted).await;
-    let (stream, witness) = match admitted {
+    let (stream, auth) = match admitted {
         Ok(Ok(admitted)) => admitted,
         Ok(Err(NotAdmitted::Probe)) => return,
         Ok(Err(NotAdmitted::Refused { reason, cause })) => {
@@ -76,7 +76,7 @@ pub(super) async fn serve<H: Handler>(
     let connection = Arc::new(Connection {
         listener: Arc::clone(listener),
         from,
-        witness,
+        auth,
         activity: Arc::new(Activity::new()),
         _tracked: listener.edge.tasks.token(),
     });
@@ -193,7 +193,7 @@ impl<H: Handler> Connection<H> {
             Box::pin(timeout(config.body_timeout, body::discard(&mut incoming))).await.ok();
         }
         drop(incoming);
-        let peer = self.listener.peer(&self.witness, self.from.ip(), &head.headers, now);
+        let peer = self.listener.peer(&self.auth, self.from.ip(), &head.headers, now);
         let call = Call { head, body, peer, now, started, lag: lag::of_this_worker(), hang_up };
         let mut response = self.listener.handler.handle(&call).await;
         let is_draining = self.listener.edge.is_draining.load(Ordering::Relaxed);

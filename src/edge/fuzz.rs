@@ -14,7 +14,7 @@ use crate::fuzz::{Target, any_of, choosing};
 pub const FORWARDING: Target = Target {
     name: "forwarding",
     seeds,
-    check: |input| any_of(&[proxy_header, address, certificate], input),
+    run: |input| any_of(&[proxy_header, address, certificate], input),
 };
 
 fn seeds() -> Vec<Vec<u8>> {

@@ -56,7 +56,7 @@ pub struct Edge {
 
 /// Which of the relay's listeners a socket is.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Door {
+pub enum ListenerKind {
     Partner,
     Pages,
     Admin,
@@ -66,7 +66,7 @@ pub enum Door {
 
 /// What the connections of one listener share.
 struct Listener<H> {
-    door: Door,
+    kind: ListenerKind,
     edge: Edge,
     trust: Option<Arc<Trust>>,
     handler: H,
@@ -75,7 +75,7 @@ struct Listener<H> {
     forwarded: forwarded::Certificates,
 }
 
-impl Door {
+impl ListenerKind {
     pub fn name(self) -> &'static str {
         match self {
             Self::Partner => "partner",
@@ -102,14 +102,14 @@ impl Edge {
     /// Serves `socket` until the edge drains: over TLS if there is a `trust`, else in the clear.
     pub fn serve(
         &self,
-        door: Door,
+        kind: ListenerKind,
         socket: TcpListener,
         trust: Option<Arc<Trust>>,
         handler: impl Handler,
     ) {
-        let connections = METRICS.connections.with_label_values(&[door.name()]);
+        let connections = METRICS.connections.with_label_values(&[kind.name()]);
         let listener = Arc::new(Listener {
-            door,
+            kind,
             edge: self.clone(),
             trust,
             handler,
@@ -128,7 +128,7 @@ impl Edge {
         let in_time = timeout(self.config.drain_timeout, self.tasks.wait()).await.is_ok();
         // The rest end as if their callers had left, so each still gets its record.
         self.closing.cancel();
-        timeout(bounds::SYNC_TIMEOUT, self.tasks.wait()).await.ok();
+        timeout(bounds::STORE_TIMEOUT, self.tasks.wait()).await.ok();
         in_time
     }
 }
@@ -147,7 +147,7 @@ impl<H: Handler> Listener<H> {
                     continue;
                 }
             };
-            let Ok(place) = Arc::clone(&room).try_acquire_owned() else {
+            let Ok(permit) = Arc::clone(&room).try_acquire_owned() else {
                 self.turn_away(
                     "too_many_connections",
                     Some(from),
@@ -160,7 +160,7 @@ impl<H: Handler> Listener<H> {
                 listener.connections.inc();
                 connection::serve(&listener, stream, from).await;
                 listener.connections.dec();
-                drop(place);
+                drop(permit);
             };
             self.edge.tasks.spawn_on(serving, worker);
         }
@@ -168,10 +168,10 @@ impl<H: Handler> Listener<H> {
 
     /// Counts a connection that was ended outside any call. Strangers cause these, so few are logged.
     fn turn_away(&self, reason: &str, from: Option<SocketAddr>, cause: &dyn std::fmt::Display) {
-        METRICS.unidentified.with_label_values(&[self.door.name(), reason]).inc();
+        METRICS.unidentified.with_label_values(&[self.kind.name(), reason]).inc();
         if logging::may_log_stranger() {
             let from = from.map(tracing::field::display);
-            tracing::warn!(listener = self.door.name(), from, reason, %cause, "connection refused");
+            tracing::warn!(listener = self.kind.name(), from, reason, %cause, "connection refused");
         }
     }
 }

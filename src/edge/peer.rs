@@ -8,11 +8,11 @@ use http::HeaderMap;
 use jiff::Timestamp;
 
 use super::certificate::ClientCertificate;
-use super::{Door, Listener, forwarded};
+use super::{Listener, ListenerKind, forwarded};
 use crate::call::{Handler, Peer, Proof};
 use crate::ids::bare_serial;
 
-pub(super) enum Witness {
+pub(super) enum PeerAuth {
     Nobody,
     Certificate(ClientCertificate),
     /// With its own certificate, if it came by TLS.
@@ -25,27 +25,27 @@ pub(super) enum Witness {
 impl<H: Handler> Listener<H> {
     pub(super) fn peer(
         &self,
-        witness: &Witness,
+        auth: &PeerAuth,
         ip: IpAddr,
         headers: &HeaderMap,
         now: Timestamp,
     ) -> Peer {
         let without_lapse = |proof| Peer { ip, proof, lapse: None };
-        match (witness, self.door) {
-            (Witness::Certificate(certificate), Door::Admin) => {
+        match (auth, self.kind) {
+            (PeerAuth::Certificate(certificate), ListenerKind::Admin) => {
                 Peer { ip, proof: certificate.operator(), lapse: certificate.lapse(now) }
             }
-            (Witness::Certificate(certificate), _) => {
+            (PeerAuth::Certificate(certificate), _) => {
                 Peer { ip, proof: certificate.institution(), lapse: certificate.lapse(now) }
             }
-            (Witness::Accelerator(own), _) => (self.forwarded(own.as_ref(), ip, headers, now))
+            (PeerAuth::Accelerator(own), _) => (self.forwarded(own.as_ref(), ip, headers, now))
                 .unwrap_or_else(|cause| without_lapse(Proof::BadForward(cause))),
-            (Witness::LeasedLine { tls }, Door::Leased(at)) => {
+            (PeerAuth::LeasedLine { tls }, ListenerKind::Leased(at)) => {
                 let dmz = self.handler.dmz();
                 let lines = dmz.lines(at, ip).filter(|line| *tls || !line.tls);
                 without_lapse(Proof::LeasedLine(lines.map(|line| line.org_code).collect()))
             }
-            (Witness::Nobody | Witness::LeasedLine { .. }, _) => without_lapse(Proof::Nothing),
+            (PeerAuth::Nobody | PeerAuth::LeasedLine { .. }, _) => without_lapse(Proof::Nothing),
         }
     }
 

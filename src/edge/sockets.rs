@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use listenfd::ListenFd;
 use tokio::net::{TcpListener, TcpSocket};
 
-use super::Door;
+use super::ListenerKind;
 use crate::config::DmzConfig;
 
 /// Connections that the kernel holds until they are accepted.
@@ -48,8 +48,11 @@ impl Sockets {
         listen().with_context(|| format!("cannot listen on {address}, which is `{name}.listen`"))
     }
 
-    pub fn take_leased_lines(&mut self, dmz: &DmzConfig) -> Result<Vec<(Door, TcpListener)>> {
-        let take = |at| Ok((Door::Leased(at), self.take("dmz.leased_lines", at)?));
+    pub fn take_leased_lines(
+        &mut self,
+        dmz: &DmzConfig,
+    ) -> Result<Vec<(ListenerKind, TcpListener)>> {
+        let take = |at| Ok((ListenerKind::Leased(at), self.take("dmz.leased_lines", at)?));
         dmz.leased_listeners().into_iter().map(take).collect()
     }
 

@@ -11,14 +11,14 @@ use openssl::sha::Sha256;
 const SYNC_BYTES: u64 = 1 << 20;
 
 /// It is removed if it is dropped unpublished, which frees a disk that it has filled.
-pub struct Draft {
+pub struct AtomicFile {
     path: PathBuf,
     file: BufWriter<File>,
     hash: Sha256,
     length: u64,
 }
 
-impl Draft {
+impl AtomicFile {
     /// Takes the place of a draft that a crash left at `path`.
     pub fn create(path: PathBuf) -> io::Result<Self> {
         fs::remove_file(&path).ok();
@@ -49,7 +49,7 @@ impl Draft {
     }
 }
 
-impl Write for Draft {
+impl Write for AtomicFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let written = self.file.write(bytes)?;
         self.hash.update(&bytes[..written]);
@@ -66,7 +66,7 @@ impl Write for Draft {
     }
 }
 
-impl Drop for Draft {
+impl Drop for AtomicFile {
     fn drop(&mut self) {
         fs::remove_file(&self.path).ok();
     }

@@ -13,7 +13,7 @@ pub struct Target {
     /// Well-formed inputs, made by the code here.
     pub seeds: fn() -> Vec<Vec<u8>>,
     /// Panics if the parser breaks a promise, and otherwise says whether it took the input.
-    pub check: fn(&[u8]) -> bool,
+    pub run: fn(&[u8]) -> bool,
 }
 
 pub const TARGETS: [Target; 10] = [

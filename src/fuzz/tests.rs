@@ -86,7 +86,7 @@ fn every_parser_takes_its_seeds_and_keeps_its_promises_when_they_are_damaged() {
     let mut failures = Vec::new();
     for target in TARGETS {
         let (seeds, taken) = ((target.seeds)(), Cell::new(0));
-        let refused = seeds.iter().filter(|seed| !(target.check)(seed));
+        let refused = seeds.iter().filter(|seed| !(target.run)(seed));
         failures.extend(refused.map(|seed| format!("{}: {}", target.name, seed.escape_ascii())));
 
         let inputs = (&damage).prop_map(|(seed, edits)| {
@@ -97,7 +97,7 @@ fn every_parser_takes_its_seeds_and_keeps_its_promises_when_they_are_damaged() {
             input
         });
         let outcome = TestRunner::new(config.clone()).run(&inputs, |input| {
-            taken.set(taken.get() + u32::from((target.check)(&input)));
+            taken.set(taken.get() + u32::from((target.run)(&input)));
             Ok(())
         });
         match outcome {

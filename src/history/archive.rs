@@ -6,7 +6,7 @@ use jiff::civil::Date;
 
 use super::directory::Label;
 use super::volume::{Volume, merge};
-use super::{Purpose, Seal, Shelf};
+use super::{HistoryDir, Purpose, Seal};
 use crate::keys::seal::SealKeys;
 
 /// Together these keep an archive's pages within the 16 bits that its index has for them.
@@ -15,21 +15,21 @@ const ARCHIVE_RECORDS: u64 = 16_000_000;
 
 /// Archives the days before `today`, as far as record `until`. A day that fails does not hold up the next.
 pub fn archive_closed_days(
-    shelf: &Shelf,
+    history_dir: &HistoryDir,
     today: Date,
     until: u64,
     keys: &SealKeys,
     go_on: &dyn Fn() -> Result<()>,
 ) -> Result<()> {
-    let start = shelf.start()?;
-    let mut closed = shelf.volumes(start..until)?;
+    let start = history_dir.start()?;
+    let mut closed = history_dir.volumes(start..until)?;
     closed.retain(|label| !label.is_archived && label.day < today);
     let (mut rest, mut outcome) = (&closed[..], Ok(()));
     while !rest.is_empty() {
         let segments;
         (segments, rest) = rest.split_at(segments_of_first_archive(rest));
-        outcome = outcome.and(merge(shelf, segments, keys, go_on));
-        shelf.tidy(start)?;
+        outcome = outcome.and(merge(history_dir, segments, keys, go_on));
+        history_dir.tidy(start)?;
     }
     outcome
 }
@@ -37,30 +37,30 @@ pub fn archive_closed_days(
 /// Removes the oldest volumes whose every record is from before `cutoff` and before record `until`.
 /// First it signs where the history then starts.
 pub fn remove_expired(
-    shelf: &Shelf,
+    history_dir: &HistoryDir,
     cutoff: Timestamp,
     until: u64,
     now: Timestamp,
     keys: &SealKeys,
 ) -> Result<()> {
     let public = keys.public();
-    let signed = shelf.seal(Purpose::Start)?;
+    let signed = history_dir.seal(Purpose::Start)?;
     signed
         .map(|seal| seal.check(&public))
         .transpose()
         .context("the seal of the history's start")?;
     let mut start = signed.map_or(0, |seal| seal.chain.next_sequence);
-    for label in shelf.volumes(start..until)? {
+    for label in history_dir.volumes(start..until)? {
         let volume = Volume::open(&label).and_then(|it| it.check_signature(&public).map(|()| it));
         let summary = volume.with_context(|| label.path.display().to_string())?.summary;
         if summary.latest >= cutoff.as_microsecond() {
             break;
         }
-        shelf.put_seal(&Seal::sign(Purpose::Start, summary.end, now, keys))?;
+        history_dir.put_seal(&Seal::sign(Purpose::Start, summary.end, now, keys))?;
         start = summary.end.next_sequence;
         tracing::info!(day = %label.day, start, "removed history whose retention is over");
     }
-    shelf.tidy(start)
+    history_dir.tidy(start)
 }
 
 fn segments_of_first_archive(segments: &[Label]) -> usize {

@@ -15,13 +15,13 @@ use jiff::civil::Date;
 
 use super::{Purpose, Seal};
 use crate::files;
-use crate::files::atomic::{Draft, sync_folder_of};
+use crate::files::atomic::{AtomicFile, sync_folder_of};
 use crate::time::korea;
 
 const EXTENSION: &str = ".volume";
 
 #[derive(Clone)]
-pub struct Shelf {
+pub struct HistoryDir {
     pub segments: PathBuf,
     pub archive: PathBuf,
 }
@@ -40,7 +40,7 @@ pub struct Label {
     pub is_archived: bool,
 }
 
-impl Shelf {
+impl HistoryDir {
     pub fn of(data_dir: &Path) -> Self {
         Self { segments: data_dir.join("history"), archive: data_dir.join("archive") }
     }
@@ -119,9 +119,9 @@ impl Shelf {
     pub fn put_seal(&self, seal: &Seal) -> Result<()> {
         let path = self.seal_path(seal.purpose);
         let put = || {
-            let mut draft = Draft::create(path.with_extension("partial"))?;
-            writeln!(draft, "{seal}")?;
-            draft.publish(&path)
+            let mut file = AtomicFile::create(path.with_extension("partial"))?;
+            writeln!(file, "{seal}")?;
+            file.publish(&path)
         };
         put().with_context(|| format!("cannot write {}", path.display()))
     }

@@ -6,12 +6,12 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use super::{Purpose, Shelf, seal, volume};
+use super::{HistoryDir, Purpose, seal, volume};
 
 /// Enough of a volume's end to hold any version's name.
 const LAST_BYTES: usize = 32;
 
-impl Shelf {
+impl HistoryDir {
     /// Writes nothing. A file that is merely damaged is left to whoever reads it.
     pub fn expect_known_formats(&self) -> Result<()> {
         for path in [Purpose::End, Purpose::Start].map(|purpose| self.seal_path(purpose)) {

@@ -9,7 +9,7 @@ use anyhow::Result;
 use tempfile::TempDir;
 
 use super::{
-    Block, Chain, Filter, Parcel, Pending, Purpose, Record, Seal, Shelf, pack, search, verify,
+    Block, Chain, Filter, HistoryDir, Parcel, Pending, Purpose, Record, Seal, pack, search, verify,
     volume,
 };
 use crate::fuzz::samples::NOW;
@@ -20,7 +20,7 @@ use crate::keys::seal::SealKeys;
 pub const HISTORY: Target = Target {
     name: "history",
     seeds,
-    check: |input| any_of(&[block, parcel, seal, packed, volume::fuzz::index], input),
+    run: |input| any_of(&[block, parcel, seal, packed, volume::fuzz::index], input),
 };
 
 const RECORDS: u64 = 3;
@@ -32,26 +32,26 @@ static SEALED: LazyLock<Seal> =
     LazyLock::new(|| Seal::sign(Purpose::End, chained(&records()).1, NOW, &KEYS));
 
 thread_local! {
-    static SHELVED: Shelved = Shelved::new().expect("a temporary folder takes a volume");
+    static VOLUME: SampleVolume = SampleVolume::new().expect("a temporary folder takes a volume");
 }
 
 /// A shelf with one volume.
-struct Shelved {
+struct SampleVolume {
     _dir: TempDir,
-    shelf: Shelf,
+    history_dir: HistoryDir,
     path: PathBuf,
     intact: Vec<u8>,
 }
 
-impl Shelved {
+impl SampleVolume {
     fn new() -> Result<Self> {
         let dir = tempfile::tempdir()?;
-        let shelf = Shelf::of(dir.path());
-        shelf.create()?;
+        let history_dir = HistoryDir::of(dir.path());
+        history_dir.create()?;
         let block = Block::read(RECORDS, chained(&records()).0.into());
-        pack(&shelf, Chain::default(), [block].into_iter(), &KEYS)?;
-        let path = shelf.volumes(0..u64::MAX)?.swap_remove(0).path;
-        Ok(Self { _dir: dir, shelf, intact: fs::read(&path)?, path })
+        pack(&history_dir, Chain::default(), [block].into_iter(), &KEYS)?;
+        let path = history_dir.volumes(0..u64::MAX)?.swap_remove(0).path;
+        Ok(Self { _dir: dir, history_dir, intact: fs::read(&path)?, path })
     }
 }
 
@@ -81,7 +81,7 @@ fn seeds() -> Vec<Vec<u8>> {
         chained(&records()).0,
         Parcel::pack(Chain::default(), &records()).expect("zstd takes any bytes").bytes,
         SEALED.to_string().into_bytes(),
-        SHELVED.with(|shelved| shelved.intact.clone()),
+        VOLUME.with(|packed| packed.intact.clone()),
         (0..=255).rev().step_by(3).collect(),
     ];
     all.iter().enumerate().map(|(position, seed)| choosing(position, seed)).collect()
@@ -115,18 +115,18 @@ fn seal(bytes: &[u8]) -> bool {
 
 /// Only the volume that was packed verifies, and a look-up in any other ends.
 fn packed(bytes: &[u8]) -> bool {
-    SHELVED.with(|Shelved { shelf, path, intact, .. }| {
+    VOLUME.with(|SampleVolume { history_dir, path, intact, .. }| {
         // Some file systems sync a file that is truncated and written again.
         fs::remove_file(path)
             .and_then(|()| fs::write(path, bytes))
             .expect("the folder takes a file");
         let (end, mut found) = (chained(&records()).1, Vec::new());
         let tail = || [Block::read(RECORDS, end.append(&Pending::default()).0.into())].into_iter();
-        let report = verify(shelf, tail(), vec![*SEALED], &KEYS.public(), &mut drop);
+        let report = verify(history_dir, tail(), vec![*SEALED], &KEYS.public(), &mut drop);
         let holds = report.is_ok_and(|report| report.faults.is_empty());
         assert_eq!(holds, bytes == intact);
         let filter = Filter { institution: "BANK1".parse().ok(), ..Filter::default() };
-        let faults = search(shelf, tail(), 0, &filter, |_, record| {
+        let faults = search(history_dir, tail(), 0, &filter, |_, record| {
             found.push(record);
             Ok(ControlFlow::Continue(()))
         });

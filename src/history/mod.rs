@@ -1,7 +1,7 @@
 //! The history (전송내역). docs/operate/history.md explains it, and docs/develop/storage.md has its format.
 //!
 //! Each sync adds a `block` of records to the tail, in the store. Away from the calls, the tail is
-//! signed (`seal`) and packed into compressed, indexed files (`volume`), which stand on the `shelf`
+//! signed (`seal`) and packed into compressed, indexed files (`volume`), which stand on the `history_dir`
 //! until their retention ends (`archive`). One hash chain runs through it all.
 
 mod archive;
@@ -22,7 +22,7 @@ mod volume;
 
 pub use archive::{archive_closed_days, remove_expired};
 pub use block::{Block, Chain, Pending};
-pub use directory::Shelf;
+pub use directory::HistoryDir;
 pub use filter::Filter;
 pub use parcel::{Listing, PARCEL_RECORDS, Parcel};
 pub use record::{Kind, Origin, Record};

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::block::unframe;
 use super::directory::{Label, span};
 use super::volume::{Page, Volume};
-use super::{Block, Filter, Record, Shelf};
+use super::{Block, Filter, HistoryDir, Record};
 use crate::bounds;
 
 /// One page of a look-up.
@@ -42,11 +42,11 @@ struct Search<'a, V> {
 
 /// `tail` is as for [`search`], from `query.start`.
 pub fn find(
-    shelf: &Shelf,
+    history_dir: &HistoryDir,
     tail: impl Iterator<Item = Result<Block>>,
     query: &Query,
 ) -> Result<Found> {
-    Found::gather(query, |visit| search(shelf, tail, query.start, &query.filter, visit))
+    Found::gather(query, |visit| search(history_dir, tail, query.start, &query.filter, visit))
 }
 
 impl Found {
@@ -77,7 +77,7 @@ impl Found {
 /// `tail` is a snapshot of the blocks that end at `start` or later. Whatever it lacks had been packed
 /// before it was taken, so no record slips between the two.
 pub fn search(
-    shelf: &Shelf,
+    history_dir: &HistoryDir,
     tail: impl Iterator<Item = Result<Block>>,
     start: u64,
     filter: &Filter,
@@ -89,9 +89,9 @@ pub fn search(
     let packed =
         tail.peek().map_or(0, |first| first.as_ref().map_or(u64::MAX, |it| it.first_sequence));
     if start < packed {
-        let _hold = shelf.hold()?;
-        search.next = start.max(shelf.start()?);
-        for label in shelf.volumes(search.next..u64::MAX)? {
+        let _hold = history_dir.hold()?;
+        search.next = start.max(history_dir.start()?);
+        for label in history_dir.volumes(search.next..u64::MAX)? {
             if search.next < packed && search.volume(&label)?.is_break() {
                 return Ok(search.faults);
             }

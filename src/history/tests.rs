@@ -14,7 +14,7 @@ use crate::time::korea;
 /// A history with its tail in memory, and the same records in a plain list.
 struct Model {
     _dir: TempDir,
-    shelf: Shelf,
+    history_dir: HistoryDir,
     keys: SealKeys,
     records: Vec<Record>,
     /// Each under the sequence number that follows it. The first is empty.
@@ -27,11 +27,12 @@ impl Model {
     /// Each of `days` has two segments, and the day after them is in the tail.
     fn new(days: i64, records_a_segment: usize) -> Self {
         let dir = tempfile::tempdir().unwrap();
-        let (shelf, end) = (Shelf::of(dir.path()), Chain::default());
-        shelf.create().unwrap();
+        let (history_dir, end) = (HistoryDir::of(dir.path()), Chain::default());
+        history_dir.create().unwrap();
         let (keys, random) = (SealKeys::from_seed(&[1; 32]).unwrap(), fastrand::Rng::with_seed(1));
         let tail = vec![(0, end.append(&Pending::default()).0)];
-        let mut model = Self { _dir: dir, shelf, keys, records: Vec::new(), tail, end, random };
+        let mut model =
+            Self { _dir: dir, history_dir, keys, records: Vec::new(), tail, end, random };
         for segment in 0..2 * days {
             model.add(segment / 2, records_a_segment);
             model.pack();
@@ -65,14 +66,14 @@ impl Model {
 
     fn pack(&mut self) {
         let start = self.blocks(0).next().unwrap().unwrap().end;
-        let end = pack(&self.shelf, start, self.blocks(0), &self.keys).unwrap().unwrap();
+        let end = pack(&self.history_dir, start, self.blocks(0), &self.keys).unwrap().unwrap();
         self.tail.retain(|(key, _)| *key > end.next_sequence);
         self.tail.insert(0, (end.next_sequence, end.append(&Pending::default()).0));
     }
 
     fn archive(&self) -> anyhow::Result<()> {
         let today = korea::date(Timestamp::now());
-        archive_closed_days(&self.shelf, today, self.tail[0].0, &self.keys, &|| Ok(()))
+        archive_closed_days(&self.history_dir, today, self.tail[0].0, &self.keys, &|| Ok(()))
     }
 
     fn blocks(&self, from: u64) -> impl Iterator<Item = anyhow::Result<Block>> {
@@ -83,12 +84,12 @@ impl Model {
     fn faults(&self) -> String {
         let seal = Seal::sign(Purpose::End, self.end, noon(), &self.keys);
         let report =
-            verify(&self.shelf, self.blocks(0), vec![seal], &self.keys.public(), &mut drop);
+            verify(&self.history_dir, self.blocks(0), vec![seal], &self.keys.public(), &mut drop);
         report.map_or_else(|error| format!("{error:#}"), |report| report.faults.join("\n"))
     }
 
     fn paths(&self) -> Vec<std::path::PathBuf> {
-        self.shelf.volumes(0..u64::MAX).unwrap().into_iter().map(|label| label.path).collect()
+        self.history_dir.volumes(0..u64::MAX).unwrap().into_iter().map(|label| label.path).collect()
     }
 
     /// Page by page.
@@ -96,7 +97,7 @@ impl Model {
         let (mut all, mut next) = (Vec::new(), Some(0));
         while let Some(start) = next {
             let query = Query { filter: filter.clone(), start, limit: 333 };
-            let found = find(&self.shelf, self.blocks(start), &query).unwrap();
+            let found = find(&self.history_dir, self.blocks(start), &query).unwrap();
             assert_eq!(found.faults, [""; 0]);
             all.extend(found.records);
             next = found.next;
@@ -143,7 +144,7 @@ fn look_ups_agree_with_a_scan_before_and_after_archiving() {
         }
         model.archive().unwrap();
     }
-    assert_eq!(fs::read_dir(&model.shelf.segments).unwrap().count(), 0);
+    assert_eq!(fs::read_dir(&model.history_dir.segments).unwrap().count(), 0);
 }
 
 #[test]
@@ -172,7 +173,7 @@ fn missing_records_are_named() {
         records 1220 to 1229: sealed at 2021-12-01T12:00:00+09:00, but cut from the end";
     assert_eq!(model.faults(), expected);
     let mut read = 0;
-    let faults = search(&model.shelf, model.blocks(0), 0, &Filter::default(), |_, _| {
+    let faults = search(&model.history_dir, model.blocks(0), 0, &Filter::default(), |_, _| {
         read += 1;
         Ok(ControlFlow::Continue(()))
     });
@@ -201,7 +202,7 @@ fn no_byte_of_a_volume_changes_unnoticed_or_is_signed_anew() {
         assert!(model.faults().contains(path.to_str().unwrap()), "byte {at}");
         assert!(model.archive().is_err(), "byte {at}");
         let filter = Filter { institution: "BANK1".parse().ok(), ..Filter::default() };
-        find(&model.shelf, model.blocks(0), &Query { filter, start: 0, limit: 100 }).unwrap();
+        find(&model.history_dir, model.blocks(0), &Query { filter, start: 0, limit: 100 }).unwrap();
     }
 }
 
@@ -209,18 +210,20 @@ fn no_byte_of_a_volume_changes_unnoticed_or_is_signed_anew() {
 fn retention_takes_only_what_is_old_and_counted_and_waits_for_readers() {
     let model = Model::new(2, 100);
     let remove = |hours: i64, until| {
-        remove_expired(&model.shelf, noon() + hours.hours(), until, noon(), &model.keys).unwrap();
+        remove_expired(&model.history_dir, noon() + hours.hours(), until, noon(), &model.keys)
+            .unwrap();
         (model.found(&Filter::default())[0].0, model.paths().len(), model.faults())
     };
     assert_eq!(remove(0, 400), (0, 4, String::new()));
     assert_eq!(remove(12, 199), (100, 3, String::new()));
-    let hold = model.shelf.hold().unwrap();
+    let hold = model.history_dir.hold().unwrap();
     assert_eq!(remove(12, 400), (200, 3, String::new()));
     drop(hold);
     assert_eq!(remove(12, 400), (200, 2, String::new()));
 
     // A seal of the end is no leave to remove what it covers.
     let end = Seal::sign(Purpose::End, model.end, noon(), &model.keys).to_string();
-    fs::write(model.shelf.seal_path(Purpose::Start), end.replace(" end ", " start ")).unwrap();
+    fs::write(model.history_dir.seal_path(Purpose::Start), end.replace(" end ", " start "))
+        .unwrap();
     assert!(model.faults().ends_with("start.seal: its signature does not hold"));
 }

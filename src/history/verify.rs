@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use super::block::{Check, unframe};
 use super::directory::{Label, span};
 use super::volume::Volume;
-use super::{Block, Chain, Purpose, Seal, Shelf};
+use super::{Block, Chain, HistoryDir, Purpose, Seal};
 use crate::bounds;
 use crate::keys::seal::PublicKeys;
 
@@ -36,20 +36,20 @@ struct Verifier {
 
 /// `seals` have good signatures, and were read before the snapshot `tail` was taken.
 pub fn verify(
-    shelf: &Shelf,
+    history_dir: &HistoryDir,
     tail: impl Iterator<Item = Result<Block>>,
     seals: Vec<Seal>,
     keys: &PublicKeys,
     on_progress: &mut dyn FnMut(u64),
 ) -> Result<Report> {
-    let _hold = shelf.hold()?;
-    let start = shelf.seal(Purpose::Start)?;
-    let path = shelf.seal_path(Purpose::Start);
+    let _hold = history_dir.hold()?;
+    let start = history_dir.seal(Purpose::Start)?;
+    let path = history_dir.seal_path(Purpose::Start);
     start.map(|seal| seal.check(keys)).transpose().with_context(|| path.display().to_string())?;
     let mut verifier = Verifier::new(start.map(|seal| seal.chain).unwrap_or_default(), seals);
     let mut tail = tail.peekable();
     let packed = tail.peek().and_then(|first| Some(first.as_ref().ok()?.first_sequence));
-    for label in shelf.volumes(verifier.chain.next_sequence..u64::MAX)? {
+    for label in history_dir.volumes(verifier.chain.next_sequence..u64::MAX)? {
         if packed.is_none_or(|packed| verifier.chain.next_sequence < packed) {
             verifier.volume(&label, keys, on_progress);
         }

@@ -15,13 +15,13 @@ use crate::catalogue::policies::Policies;
 use crate::config::AgencyConfig;
 use crate::files::{self, charset};
 use crate::ids::{self, Ci, OrgCode, TranId};
-use crate::outbound::{ClientTls, Pool};
+use crate::outbound::{ClientTls, HttpPool};
 
 pub struct Agency {
     pub config: AgencyConfig,
     api: Api,
     authorization: HeaderValue,
-    pool: Pool,
+    pool: HttpPool,
 }
 
 /// `agency.toml`.
@@ -71,7 +71,7 @@ impl Agency {
             config: config.clone(),
             api: policies.file("agency.toml")?,
             authorization,
-            pool: Pool::new(config.url.clone(), tls.as_ref())?,
+            pool: HttpPool::new(config.url.clone(), tls.as_ref())?,
         })
     }
 

@@ -8,7 +8,7 @@ use crate::config::CallsConfig;
 use crate::outbound::Breaker;
 use crate::refusal::signature::{Failure, Reason};
 
-pub struct Line {
+pub struct CaGuard {
     timeout: Duration,
     breaker: Breaker,
     slots: Semaphore,
@@ -16,7 +16,7 @@ pub struct Line {
     silence: Reason,
 }
 
-impl Line {
+impl CaGuard {
     pub fn new(config: CallsConfig, silence: Reason) -> Self {
         Self {
             timeout: config.timeout,
@@ -55,14 +55,14 @@ mod tests {
     #[tokio::test]
     async fn silence_opens_the_breaker_and_a_refusal_does_not() {
         let config = CallsConfig { timeout: Duration::from_millis(1), ..CallsConfig::default() };
-        let line = Line::new(config, Reason::CaUnreachable);
+        let guard = CaGuard::new(config, Reason::CaUnreachable);
         for _ in 0..config.breaker.failures.get() {
-            line.call::<()>(ready(Err(Reason::CaRejected.because("no")))).await.unwrap_err();
+            guard.call::<()>(ready(Err(Reason::CaRejected.because("no")))).await.unwrap_err();
         }
-        line.call(ready(Ok(()))).await.unwrap();
+        guard.call(ready(Ok(()))).await.unwrap();
         for _ in 0..config.breaker.failures.get() {
-            assert!(line.call::<()>(pending()).await.unwrap_err().detail.contains("no answer"));
+            assert!(guard.call::<()>(pending()).await.unwrap_err().detail.contains("no answer"));
         }
-        assert!(line.call(ready(Ok(()))).await.unwrap_err().detail.contains("breaker"));
+        assert!(guard.call(ready(Ok(()))).await.unwrap_err().detail.contains("breaker"));
     }
 }

@@ -12,14 +12,14 @@ use url::{Position, Url};
 
 use crate::bounds;
 use crate::config::ClientTlsConfig;
-use crate::outbound::{ClientTls, Fault, Pool};
+use crate::outbound::{ClientTls, Fault, HttpPool};
 
-pub struct Web {
+pub struct CaHttp {
     tls: Option<ClientTls>,
-    pools: Cache<String, Arc<Pool>>,
+    pools: Cache<String, Arc<HttpPool>>,
 }
 
-impl Web {
+impl CaHttp {
     pub fn load(tls: Option<&ClientTlsConfig>) -> Result<Self> {
         let tls = tls.map(ClientTls::load).transpose()?;
         Ok(Self { tls, pools: Cache::new(bounds::CA_ADDRESSES) })
@@ -35,13 +35,13 @@ impl Web {
     }
 
     /// Fails if no request to `url` could be made, as for `https://` without a CA to trust.
-    pub fn pool(&self, url: &Url) -> Result<Arc<Pool>> {
+    pub fn pool(&self, url: &Url) -> Result<Arc<HttpPool>> {
         let origin = &url[..Position::AfterPort];
         if let Some(pool) = self.pools.get(origin) {
             return Ok(pool);
         }
         let address = origin.parse().map_err(anyhow::Error::msg)?;
-        let pool = Arc::new(Pool::new(address, self.tls.as_ref())?);
+        let pool = Arc::new(HttpPool::new(address, self.tls.as_ref())?);
         self.pools.insert(origin.to_owned(), Arc::clone(&pool));
         Ok(pool)
     }
@@ -63,7 +63,7 @@ impl Web {
 /// Sends a question, which unlike other POSTs does no harm if it arrives twice. So it goes again
 /// if the CA closed a pooled connection just as it was reused.
 pub async fn ask(
-    pool: &Pool,
+    pool: &HttpPool,
     request: Request<Bytes>,
     max_bytes: usize,
 ) -> Result<Response<Bytes>, Fault> {

@@ -25,11 +25,11 @@ use crate::fuzz::samples::NOW;
 use crate::fuzz::wire::read_split;
 use crate::fuzz::{Target, any_of, choosing};
 
-pub const CMS: Target = Target { name: "cms", seeds: signatures, check: signature };
+pub const CMS: Target = Target { name: "cms", seeds: signatures, run: signature };
 pub const AUTHORITIES: Target = Target {
     name: "authorities",
     seeds: answers,
-    check: |input| any_of(&[ucpid_response, person_info, signed_content, directory], input),
+    run: |input| any_of(&[ucpid_response, person_info, signed_content, directory], input),
 };
 
 const CONSENT: &[u8] = br#"{"consent":{"purpose":"x"},"consentNonce":"n"}"#;

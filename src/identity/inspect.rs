@@ -12,7 +12,7 @@ use x509_cert::ext::pkix::CertificatePolicies;
 use super::cms::ber::Element;
 use super::cms::signed_data::Signed;
 use super::joint::content::{Consent, IdentityRequest};
-use super::signing_time::Window;
+use super::signing_time::SigningWindow;
 use super::x509::certificate::{self, Certificate};
 use super::x509::path::Trust;
 use crate::config::SignaturesConfig;
@@ -42,7 +42,7 @@ pub fn inspect(inspection: &Inspection<'_>) -> Result<(Value, bool)> {
         Trust { roots, intermediates: Vec::new() }.verify(signer, &cms.certificates, at)
     });
     let good_path = path.as_ref().and_then(|path| path.as_ref().ok());
-    let window = Window::of(&SignaturesConfig::default());
+    let window = SigningWindow::of(&SignaturesConfig::default());
     let checks = [
         ("signature", Some(certificate.clone().and_then(|it| cms.verify(&it)))),
         ("signed_attributes", Some(cms.check_attributes())),

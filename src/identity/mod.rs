@@ -42,8 +42,8 @@ use crate::catalogue::policies::Policies;
 use crate::config::{OwnKeyConfig, SignaturesConfig};
 use crate::ids::{Ci, OrgCode};
 use codes::Codes;
-use signing_time::Window;
-use verifier_threads::Pool;
+use signing_time::SigningWindow;
+use verifier_threads::VerifierThreads;
 
 /// The CAs whose certificates the relay accepts.
 pub struct Authorities {
@@ -78,9 +78,10 @@ impl Authorities {
                 0 => std::thread::available_parallelism()?.get().div_ceil(2),
                 threads => threads.into(),
             };
-            let pool = Pool::start(threads, config.max_queued.get().into())?;
+            let threads = VerifierThreads::start(threads, config.max_queued.get().into())?;
             for (code, ca) in &config.joint_cas {
-                let ca = JointCa::load(ca, Window::of(config), formats.person_info, &pool);
+                let ca =
+                    JointCa::load(ca, SigningWindow::of(config), formats.person_info, &threads);
                 let ca = ca.with_context(|| format!("signatures.joint_cas.{code}"))?;
                 joint.insert(*code, Arc::new(ca));
             }

@@ -8,12 +8,12 @@ use crate::config::SignaturesConfig;
 use crate::refusal::signature::{Failure, Reason};
 
 #[derive(Clone, Copy)]
-pub struct Window {
+pub struct SigningWindow {
     max_age: Duration,
     pub skew: Duration,
 }
 
-impl Window {
+impl SigningWindow {
     pub fn of(config: &SignaturesConfig) -> Self {
         Self { max_age: config.max_age, skew: config.skew }
     }
@@ -35,7 +35,7 @@ mod tests {
 
     #[test]
     fn a_signature_may_be_an_hour_old_or_a_minute_early() {
-        let window = Window::of(&SignaturesConfig::default());
+        let window = SigningWindow::of(&SignaturesConfig::default());
         let at = |second: i64| Timestamp::from_second(1_800_000_000 + second).unwrap();
         for (signed, verdict) in [
             (-3601, Some(Reason::SignedTooLongAgo)),

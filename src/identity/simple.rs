@@ -13,13 +13,13 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 use tokio::sync::Mutex;
 
-use super::ca_guard::Line;
+use super::ca_guard::CaGuard;
 use super::ca_http;
 use crate::bounds;
 use crate::config::{DigestEncoding, SimpleCaConfig};
 use crate::files::{self, charset};
 use crate::ids::{self, Ci, Secret, TranId};
-use crate::outbound::{ClientTls, Pool};
+use crate::outbound::{ClientTls, HttpPool};
 use crate::refusal::signature::{Failure, OrFail, Reason};
 
 /// A token is replaced this long before it ends.
@@ -72,8 +72,8 @@ pub struct SimpleCa {
     client_secret: Secret,
     /// The token and when to replace it. The lock is held while one is fetched.
     token: Mutex<Option<(Secret, Instant)>>,
-    pool: Pool,
-    line: Line,
+    pool: HttpPool,
+    guard: CaGuard,
 }
 
 pub struct SimpleSignature {
@@ -98,8 +98,8 @@ impl SimpleCa {
             client_id: config.client_id.clone(),
             client_secret: files::read_secret(&config.client_secret_file)?,
             token: Mutex::new(None),
-            pool: Pool::new(config.endpoint.clone(), tls.as_ref())?,
-            line: Line::new(config.calls, Reason::CaUnreachable),
+            pool: HttpPool::new(config.endpoint.clone(), tls.as_ref())?,
+            guard: CaGuard::new(config.calls, Reason::CaUnreachable),
         })
     }
 
@@ -125,7 +125,7 @@ impl SimpleCa {
                 }
             }
         };
-        self.api.signer(&self.line.call(exchange).await?, tx_id)
+        self.api.signer(&self.guard.call(exchange).await?, tx_id)
     }
 
     /// Shows that the CA takes the relay's credential.

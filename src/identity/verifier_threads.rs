@@ -15,11 +15,11 @@ type Job = Box<dyn FnOnce() + Send>;
 
 /// The threads end when the last clone is dropped.
 #[derive(Clone)]
-pub struct Pool {
+pub struct VerifierThreads {
     queue: SyncSender<Job>,
 }
 
-impl Pool {
+impl VerifierThreads {
     pub fn start(threads: usize, max_queued: usize) -> std::io::Result<Self> {
         let (queue, jobs) = sync_channel::<Job>(max_queued);
         let jobs = Arc::new(Mutex::new(jobs));
@@ -63,19 +63,19 @@ mod tests {
 
     #[tokio::test]
     async fn the_caller_stays_free_and_a_full_queue_refuses_at_once() {
-        let pool = Pool::start(1, 1).unwrap();
+        let threads = VerifierThreads::start(1, 1).unwrap();
         let (started, has_started) = oneshot::channel();
         let (release, released) = oneshot::channel();
-        let mut running = Box::pin(pool.run(move || {
+        let mut running = Box::pin(threads.run(move || {
             started.send(()).unwrap();
             Ok(released.blocking_recv().unwrap())
         }));
         assert!((&mut running).now_or_never().is_none());
         has_started.await.unwrap();
 
-        let mut queued = Box::pin(pool.run(|| Ok(2)));
+        let mut queued = Box::pin(threads.run(|| Ok(2)));
         assert!((&mut queued).now_or_never().is_none());
-        assert_eq!(pool.run(|| Ok(3)).await.unwrap_err().reason, Reason::Busy);
+        assert_eq!(threads.run(|| Ok(3)).await.unwrap_err().reason, Reason::Busy);
 
         release.send(1).unwrap();
         assert_eq!((running.await.unwrap(), queued.await.unwrap()), (1, 2));

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, ensure};
 use zeroize::Zeroizing;
 
-use crate::files::atomic::Draft;
+use crate::files::atomic::AtomicFile;
 use crate::{files, random};
 
 /// The files `KIND-N.key` in `dir`, by number. There is at least one.
@@ -54,11 +54,11 @@ pub fn add(dir: &Path, kind: &str, key: &[u8]) -> Result<String> {
         let (last, before) = numbered(dir, kind)?.pop_last().context("there is none before it")?;
         let name = format!("{kind}-{}.key", last.checked_add(1).context("no number is left")?);
         let (before, partial) = (before.metadata()?, dir.join(format!("{kind}.partial")));
-        let mut draft = Draft::create(partial.clone())?;
+        let mut atomic_file = AtomicFile::create(partial.clone())?;
         chown(&partial, Some(before.uid()), Some(before.gid()))?;
         fs::set_permissions(&partial, before.permissions())?;
-        draft.write_all(key)?;
-        draft.publish(&dir.join(&name))?;
+        atomic_file.write_all(key)?;
+        atomic_file.publish(&dir.join(&name))?;
         anyhow::Ok(name)
     };
     add().with_context(|| format!("cannot add a {kind} key to {}", dir.display()))

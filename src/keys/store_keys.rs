@@ -15,7 +15,7 @@ use super::seal::SealKeys;
 use crate::ids::Ci;
 use crate::{keys, random};
 
-pub struct Vault {
+pub struct StoreKeys {
     keys: ArcSwap<BTreeMap<u16, Arc<LessSafeKey>>>,
     seal_keys: ArcSwap<SealKeys>,
     index: hmac::Key,
@@ -33,7 +33,7 @@ pub enum Unopenable {
     Damaged,
 }
 
-impl Vault {
+impl StoreKeys {
     pub fn load(keys_dir: &Path) -> Result<Self> {
         let keys = ArcSwap::from_pointee(storage_keys(keys_dir)?);
         let index = keys::symmetric(&keys_dir.join("index.key"))?;
@@ -155,19 +155,22 @@ mod tests {
 
     #[test]
     fn ciphertext_opens_only_whole_in_its_place_and_with_its_key() {
-        let vault = Vault::for_tests(1);
-        let sealed = vault.encrypt(b"here", b"110123456789");
-        assert_eq!(vault.decrypt(b"here", &sealed).unwrap(), b"110123456789");
-        assert!(vault.decrypt(b"there", &sealed).is_err());
-        assert!(Vault::for_tests(2).decrypt(b"here", &sealed).is_err());
+        let store_keys = StoreKeys::for_tests(1);
+        let sealed = store_keys.encrypt(b"here", b"110123456789");
+        assert_eq!(store_keys.decrypt(b"here", &sealed).unwrap(), b"110123456789");
+        assert!(store_keys.decrypt(b"there", &sealed).is_err());
+        assert!(StoreKeys::for_tests(2).decrypt(b"here", &sealed).is_err());
         for length in 0..sealed.len() {
-            assert!(vault.decrypt(b"here", &sealed[..length]).is_err());
+            assert!(store_keys.decrypt(b"here", &sealed[..length]).is_err());
         }
     }
 
     #[test]
     fn parts_of_a_fingerprint_do_not_run_together() {
-        let vault = Vault::for_tests(1);
-        assert_ne!(vault.fingerprint("slot", ["1", "23"]), vault.fingerprint("slot", ["12", "3"]));
+        let store_keys = StoreKeys::for_tests(1);
+        assert_ne!(
+            store_keys.fingerprint("slot", ["1", "23"]),
+            store_keys.fingerprint("slot", ["12", "3"])
+        );
     }
 }

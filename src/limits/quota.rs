@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{ApiType, Permit};
 use crate::catalogue::{LIMIT, NEXT_PAGE, Request, SEARCH_TIMESTAMP};
 use crate::consent::Cycle;
-use crate::keys::store_keys::{Fingerprint, Vault};
+use crate::keys::store_keys::{Fingerprint, StoreKeys};
 use crate::refusal::Refusal;
 use crate::time::korea;
 
@@ -43,17 +43,17 @@ pub struct Settlement {
 
 impl Claim {
     /// Absent unless the call is scheduled.
-    pub fn of(permit: &Permit, vault: &Vault, now: Timestamp) -> Option<Self> {
+    pub fn of(permit: &Permit, store_keys: &StoreKeys, now: Timestamp) -> Option<Self> {
         let consent = permit.consent().filter(|_| permit.api_type() == ApiType::Scheduled)?;
         let (parties, request) = (&consent.parties, permit.request());
         let who = [parties.ci.expose(), parties.client_id.as_str(), parties.provider.as_str()];
         let what = request.about().map(Option::unwrap_or_default);
         Some(Self {
-            key: vault.fingerprint(
+            key: store_keys.fingerprint(
                 "slot",
                 who.into_iter().chain([request.api.code.as_str()]).chain(what),
             ),
-            page: request.get(NEXT_PAGE).map(|next_page| page(request, next_page, vault)),
+            page: request.get(NEXT_PAGE).map(|next_page| page(request, next_page, store_keys)),
             cycle: consent.terms.schedule?.cycle(request.api.cycle),
             now,
         })
@@ -90,8 +90,13 @@ impl Claim {
 
 impl Slot {
     /// The slot after `request` was answered with `next_page`.
-    pub fn answered(self, request: &Request, next_page: Option<&str>, vault: &Vault) -> Self {
-        let next = next_page.map(|next_page| page(request, next_page, vault));
+    pub fn answered(
+        self,
+        request: &Request,
+        next_page: Option<&str>,
+        store_keys: &StoreKeys,
+    ) -> Self {
+        let next = next_page.map(|next_page| page(request, next_page, store_keys));
         Self { next, broke_off: false, ..self }
     }
 
@@ -105,10 +110,10 @@ impl Slot {
 }
 
 /// A page's marker is good only with the period and the other fields of its first page.
-fn page(request: &Request, next_page: &str, vault: &Vault) -> Fingerprint {
+fn page(request: &Request, next_page: &str, store_keys: &StoreKeys) -> Fingerprint {
     let fixed =
         request.given().filter(|(name, _)| ![NEXT_PAGE, LIMIT, SEARCH_TIMESTAMP].contains(name));
-    vault.fingerprint("page", fixed.flat_map(<[&str; 2]>::from).chain([next_page]))
+    store_keys.fingerprint("page", fixed.flat_map(<[&str; 2]>::from).chain([next_page]))
 }
 
 #[cfg(test)]

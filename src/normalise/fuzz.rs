@@ -13,7 +13,7 @@ use crate::files::charset;
 use crate::fuzz::samples::{self, ALL_SECTOR, FINANCE};
 use crate::fuzz::{Target, choose, choosing};
 
-pub const NORMALISER: Target = Target { name: "normaliser", seeds, check };
+pub const NORMALISER: Target = Target { name: "normaliser", seeds, run: check };
 
 static APIS: LazyLock<Vec<(&Catalogue, &Api)>> = LazyLock::new(|| {
     let of =

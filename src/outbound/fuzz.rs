@@ -14,7 +14,7 @@ use crate::fuzz::wire::{Wire, read_split};
 use crate::fuzz::{Target, any_of, choose, choosing};
 
 pub const REPLIES: Target =
-    Target { name: "replies", seeds, check: |input| any_of(&[http, framed], input) };
+    Target { name: "replies", seeds, run: |input| any_of(&[http, framed], input) };
 
 const MOST_BYTES: usize = 1000;
 

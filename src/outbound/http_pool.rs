@@ -31,7 +31,7 @@ use crate::bounds;
 use crate::config::ClientTlsConfig;
 use crate::pki::tls;
 
-pub struct Pool {
+pub struct HttpPool {
     address: Address,
     tls: Option<(TlsConnector, ServerName<'static>)>,
     /// Each thread keeps its own connections, so a call never crosses to another worker.
@@ -41,7 +41,7 @@ pub struct Pool {
 
 /// The connection on which a reply came. Dropping it closes it.
 pub struct Lent<'a> {
-    pool: &'a Pool,
+    pool: &'a HttpPool,
     /// Absent if it cannot be used again.
     stream: Option<Stream>,
 }
@@ -97,7 +97,7 @@ impl PartialEq for ClientTls {
     }
 }
 
-impl Pool {
+impl HttpPool {
     pub fn new(address: Address, tls: Option<&ClientTls>) -> Result<Self> {
         ensure!(address.scheme != Scheme::Tcp, "{address} must be http:// or https://");
         let tls = match (address.scheme, tls) {

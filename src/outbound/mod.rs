@@ -12,8 +12,8 @@ mod tests;
 
 pub use breaker::Breaker;
 pub use framing::Framing;
-pub use http_pool::{ClientTls, Fault, Lent, Pool};
+pub use http_pool::{ClientTls, Fault, HttpPool, Lent};
 pub use http1::read as read_reply;
-pub use tcp_pool::Lines;
+pub use tcp_pool::TcpPool;
 
 pub use crate::config::address::{Address, Scheme};

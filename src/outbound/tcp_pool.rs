@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use super::{Address, Fault, Framing, Scheme};
 use crate::bounds;
 
-pub struct Lines {
+pub struct TcpPool {
     address: Address,
     framing: Framing,
     /// Each thread keeps its own connections, so a call never crosses to another worker.
@@ -25,11 +25,11 @@ pub struct Lines {
 
 /// The connection on which a reply came. Dropping it closes it.
 pub struct Line<'a> {
-    lines: &'a Lines,
+    lines: &'a TcpPool,
     stream: TcpStream,
 }
 
-impl Lines {
+impl TcpPool {
     pub fn new(address: Address, framing: Framing) -> Result<Self> {
         ensure!(address.scheme == Scheme::Tcp, "{address} does not");
         Ok(Self { address, framing, idle: ThreadLocal::new() })

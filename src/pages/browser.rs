@@ -6,7 +6,7 @@ use http::HeaderValue;
 use http::header::{COOKIE, SET_COOKIE};
 
 use crate::call::{Call, Response};
-use crate::keys::store_keys::{Fingerprint, Vault};
+use crate::keys::store_keys::{Fingerprint, StoreKeys};
 use crate::{bounds, random};
 
 /// With this prefix, browsers let no other host set the cookie.
@@ -29,8 +29,8 @@ impl Browser {
         Self(cookies.find(is_ours).map_or_else(random::text, str::to_owned))
     }
 
-    pub fn fingerprint(&self, vault: &Vault) -> Fingerprint {
-        vault.fingerprint("browser", [&*self.0])
+    pub fn fingerprint(&self, store_keys: &StoreKeys) -> Fingerprint {
+        store_keys.fingerprint("browser", [&*self.0])
     }
 
     pub fn set_on(&self, mut response: Response) -> Response {

@@ -26,7 +26,7 @@ pub async fn start(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
     let (login, provider) =
         relay.live_login(call.parameters()?.require("session")?.parse()?, call.now).await?;
     let (id, cookie) = (login.id, Browser::of(call));
-    let at_provider = Step::AtProvider { browser: cookie.fingerprint(&relay.vault) };
+    let at_provider = Step::AtProvider { browser: cookie.fingerprint(&relay.store_keys) };
     let Some(LoginConfig::Web { url }) = &provider.config.login else {
         return Err(Refusal::NoSuchLogin);
     };
@@ -59,7 +59,7 @@ pub async fn returned(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
             .filter(|ticket| ticket.len() <= TICKET_BYTES)
             .ok_or(Refusal::LoginFailed)?;
         provider.confirm_login(&login, ticket, setup.new_tran_id()).await?;
-        setup.offer(&provider, &login, &relay.vault, call.now).await
+        setup.offer(&provider, &login, &relay.store_keys, call.now).await
     };
     match offer.await {
         Ok(offer) => {
@@ -116,7 +116,7 @@ async fn own_login(
     let (login, provider) = relay.live_login(session.parse()?, call.now).await?;
     match login.step {
         Step::AtProvider { browser } | Step::Deciding { browser, .. }
-            if browser == Browser::of(call).fingerprint(&relay.vault) =>
+            if browser == Browser::of(call).fingerprint(&relay.store_keys) =>
         {
             Ok((login, provider))
         }

@@ -49,7 +49,7 @@ struct Window<'a> {
 pub async fn show(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
     let id = call.parameters()?.require("session")?.parse()?;
     let (login, cookie) = (relay.live_login(id, call.now).await?.0, Browser::of(call));
-    let browser = cookie.fingerprint(&relay.vault);
+    let browser = cookie.fingerprint(&relay.store_keys);
     if login.step == Step::AwaitingWindow {
         let step = Step::InWindow { browser, conversion: Conversion::AwaitingNumber };
         relay.store.advance_login(login, step).await?;
@@ -64,7 +64,7 @@ pub async fn show(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
 pub async fn submit(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
     // Digits need no decoding, so these fields point into the body and are no copy of it.
     let fields = Fields::from_form(call.form()?)?;
-    let browser = Browser::of(call).fingerprint(&relay.vault);
+    let browser = Browser::of(call).fingerprint(&relay.store_keys);
     let mut window = Window::of(relay, fields.require("session")?.parse()?, browser).await?;
     let part = |name| fields.get(name).unwrap_or_default();
     if !bool::from(part("csrf").as_bytes().ct_eq(window.csrf().as_bytes())) {
@@ -119,7 +119,7 @@ impl<'a> Window<'a> {
 
     fn csrf(&self) -> String {
         let parts = [self.login.id.to_string(), hex::encode(self.browser.0)];
-        hex::encode(self.relay.vault.fingerprint("csrf", parts.iter().map(String::as_str)).0)
+        hex::encode(self.relay.store_keys.fingerprint("csrf", parts.iter().map(String::as_str)).0)
     }
 
     /// It never shows a digit that was entered.
@@ -156,7 +156,7 @@ impl<'a> Window<'a> {
     fn to_recipient(&self, outcome: Outcome) -> Result<Response, Refusal> {
         let Login { id, redirect_uri, state, .. } = &self.login;
         let mut url: Url = redirect_uri.parse().map_err(|_| Refusal::UnregisteredRedirect)?;
-        let code = id.outcome_code(&self.relay.vault);
+        let code = id.outcome_code(&self.relay.store_keys);
         let error = |error, why| vec![("error", error), ("error_description", why)];
         let told = match outcome {
             Outcome::Converted | Outcome::NotHeld => vec![("code", &*code)],

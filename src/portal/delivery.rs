@@ -16,9 +16,9 @@ use super::metrics::PORTAL;
 use super::schedule::TICK;
 use crate::bounds;
 use crate::consent::{Cause, Ending};
-use crate::outbox::{Backlog, Destination, Envelope, Letter};
+use crate::outbox::{Backlog, Destination, OutboxEntry, OutboxMessage};
 use crate::refusal::Refusal;
-use crate::relay::{Relay, Session, Setup};
+use crate::relay::{PortalClient, Relay, Setup};
 use crate::stats::Report;
 use crate::time::{backoff, korea};
 
@@ -26,7 +26,7 @@ use crate::time::{backoff, korea};
 /// error, what is left stays queued.
 pub async fn push_now(relay: &Relay, reports: &[Report]) -> Result<()> {
     let setup = relay.setup();
-    let _turn = Session::new(&setup)?.link.sending.lock().await;
+    let _turn = PortalClient::new(&setup)?.link.sending.lock().await;
     queue(relay, reports, Timestamp::now()).await?;
     let context = "the reports stay in the outbox, and will be tried again";
     if !relay.store.leads() {
@@ -40,11 +40,11 @@ pub async fn push_now(relay: &Relay, reports: &[Report]) -> Result<()> {
 async fn await_leader(relay: &Relay) -> Result<()> {
     let started = std::time::Instant::now();
     loop {
-        let backlogs = relay.store.backlogs(bounds::LETTERS_COUNTED).await?;
+        let backlogs = relay.store.backlogs(bounds::OUTBOX_ENTRIES_COUNTED).await?;
         match backlogs.into_iter().find(|backlog| backlog.destination == Destination::Portal) {
             None => return Ok(()),
             Some(Backlog { last_error: Some(error), .. }) => bail!(error),
-            Some(_) if started.elapsed() < bounds::SYNC_RETRY_WAIT => sleep(TICK).await,
+            Some(_) if started.elapsed() < bounds::REGISTRY_RETRY_WAIT => sleep(TICK).await,
             Some(_) => bail!("the node that runs the jobs has not sent them yet"),
         }
     }
@@ -52,26 +52,27 @@ async fn await_leader(relay: &Relay) -> Result<()> {
 
 /// A report that is already waiting is not queued twice, but is due at once.
 pub async fn queue(relay: &Relay, reports: &[Report], now: Timestamp) -> Result<(), Refusal> {
-    let letters = reports.iter().map(|report| Envelope::new(Letter::Statistics(*report), now));
-    relay.store.post(letters.collect()).await
+    let entries =
+        reports.iter().map(|report| OutboxEntry::new(OutboxMessage::Statistics(*report), now));
+    relay.store.post(entries.collect()).await
 }
 
 pub(super) async fn dispatch(relay: Arc<Relay>) {
-    let mut couriers = HashMap::<Destination, JoinHandle<()>>::default();
+    let mut senders = HashMap::<Destination, JoinHandle<()>>::default();
     loop {
-        couriers.retain(|_, courier| !courier.is_finished());
+        senders.retain(|_, sender| !sender.is_finished());
         // A store that cannot be read says so itself.
         let waiting = if relay.store.leads() { relay.store.backlogs(1).await.ok() } else { None };
         for backlog in waiting.unwrap_or_default() {
             let to = backlog.destination;
-            couriers.entry(to).or_insert_with(|| tokio::spawn(courier(Arc::clone(&relay), to)));
+            senders.entry(to).or_insert_with(|| tokio::spawn(sender(Arc::clone(&relay), to)));
         }
         sleep(TICK).await;
     }
 }
 
 /// Works until nothing is due.
-async fn courier(relay: Arc<Relay>, to: Destination) {
+async fn sender(relay: Arc<Relay>, to: Destination) {
     let mut failures = 0;
     while relay.store.leads() {
         let setup = relay.setup();
@@ -96,37 +97,37 @@ async fn courier(relay: Arc<Relay>, to: Destination) {
 /// Sends a few letters that are due, and says how many.
 async fn round(relay: &Relay, setup: &Setup, to: Destination) -> Result<usize> {
     let at_once = if to == Destination::Portal { 1 } else { bounds::NOTICES_AT_ONCE };
-    let due = relay.store.letters_due(to, Timestamp::now(), at_once).await?;
-    let attempts = join_all(due.into_iter().map(|envelope| attempt(relay, setup, envelope))).await;
+    let due = relay.store.entries_due(to, Timestamp::now(), at_once).await?;
+    let attempts = join_all(due.into_iter().map(|entry| attempt(relay, setup, entry))).await;
     attempts.into_iter().try_fold(0, |sent, attempt| attempt.map(|()| sent + 1))
 }
 
-async fn attempt(relay: &Relay, setup: &Setup, envelope: Envelope) -> Result<()> {
-    let letter = envelope.letter;
-    let outcome = send(relay, setup, letter).await;
+async fn attempt(relay: &Relay, setup: &Setup, entry: OutboxEntry) -> Result<()> {
+    let message = entry.message;
+    let outcome = send(relay, setup, message).await;
     let labels =
-        [&*letter.destination().to_string(), outcome.as_ref().map_or("failed", |()| "delivered")];
+        [&*message.destination().to_string(), outcome.as_ref().map_or("failed", |()| "delivered")];
     PORTAL.deliveries.with_label_values(&labels).inc();
-    let failed = |error| envelope.failed(format!("{error:#}"), Timestamp::now());
+    let failed = |error| entry.failed(format!("{error:#}"), Timestamp::now());
     let again = outcome.as_ref().err().map(failed);
-    relay.store.settle_letter(envelope, again).await?;
-    outcome.with_context(|| format!("cannot deliver {letter}"))?;
-    tracing::info!(destination = %letter.destination(), "delivered {letter}");
+    relay.store.settle_message(entry, again).await?;
+    outcome.with_context(|| format!("cannot deliver {message}"))?;
+    tracing::info!(destination = %message.destination(), "delivered {message}");
     Ok(())
 }
 
-async fn send(relay: &Relay, setup: &Setup, letter: Letter) -> Result<()> {
-    match letter {
-        Letter::Statistics(report) => {
-            let (session, protocol) = (Session::new(setup)?, setup.dialect.portal);
+async fn send(relay: &Relay, setup: &Setup, message: OutboxMessage) -> Result<()> {
+    match message {
+        OutboxMessage::Statistics(report) => {
+            let (portal, protocol) = (PortalClient::new(setup)?, setup.dialect.portal);
             let today = korea::date(Timestamp::now());
             let lagging = relay.store.lagging(korea::start_of(report.week.sunday_after())).await?;
             ensure!(lagging.is_empty(), "the figures are incomplete: {}", lagging.join("; "));
             let figures = relay.store.week(report.provider, report.week, today).await?;
             let body = protocol.statistics(report, &figures, setup, &relay.registry());
-            protocol.send_statistics(&session, &body).await
+            protocol.send_statistics(&portal, &body).await
         }
-        Letter::Withdrawal { provider, consent } => {
+        OutboxMessage::Withdrawal { provider, consent } => {
             // A consent that has outlived its retention leaves nothing to tell.
             let Some(consent) = relay.store.consent(consent).await? else { return Ok(()) };
             let Some(Ending { at, cause: Cause::Withdrawn { reason } }) = &consent.ending else {

@@ -53,7 +53,7 @@ async fn refresh(relay: &Relay) -> Result<(), Refusal> {
     PORTAL.blocks.set(count(stored.blocks.len()));
     PORTAL.untallied.set(relay.store.untallied().await?.cast_signed());
 
-    let backlogs = relay.store.backlogs(bounds::LETTERS_COUNTED).await?;
+    let backlogs = relay.store.backlogs(bounds::OUTBOX_ENTRIES_COUNTED).await?;
     let set = |to: Destination, letters, seconds| {
         PORTAL.letters.with_label_values(&[to.to_string()]).set(letters);
         PORTAL.lag.with_label_values(&[to.to_string()]).set(seconds);

@@ -2,7 +2,7 @@
 //! statistics for it, and withdrawal notices for providers. docs/operate/portal.md describes them.
 //!
 //! All that must outlive a crash is in the store. A regime supplies the wire formats, as a
-//! [`crate::relay::Protocol`].
+//! [`crate::relay::PortalProtocol`].
 
 pub mod delivery;
 pub mod json;

@@ -12,7 +12,7 @@ use tokio::time::sleep;
 
 use super::sync;
 use crate::bounds;
-use crate::outbox::{Envelope, Letter};
+use crate::outbox::{OutboxEntry, OutboxMessage};
 use crate::relay::Relay;
 use crate::stats::{Transfers, Week};
 use crate::time::{backoff, korea};
@@ -34,7 +34,7 @@ pub async fn sync_registry(relay: Arc<Relay>) {
                 Err(error) => {
                     tracing::warn!("the registry is not synced, and stays as it was: {error:#}");
                     failures += 1;
-                    sleep(backoff::after(failures, bounds::SYNC_RETRY_WAIT)).await;
+                    sleep(backoff::after(failures, bounds::REGISTRY_RETRY_WAIT)).await;
                 }
             }
         }
@@ -50,7 +50,7 @@ pub async fn queue_statistics(relay: Arc<Relay>) {
             && let Err(error) = queue_weeks_due(&relay, at).await
         {
             tracing::warn!("the week's statistics are not queued yet: {error:#}");
-            sleep(bounds::SYNC_TIMEOUT).await;
+            sleep(bounds::STORE_TIMEOUT).await;
         }
         sleep(TICK).await;
     }
@@ -83,8 +83,9 @@ async fn queue_weeks_due(relay: &Relay, at: Time) -> Result<()> {
         }
         let providers: Vec<_> = relay.setup().config.providers.keys().copied().collect();
         let reports = week.reports(&providers, Transfers::BOTH).into_iter();
-        let letters = reports.map(|report| Envelope::new(Letter::Statistics(report), now));
-        relay.store.queue_week(last, week, letters.collect()).await?;
+        let entries =
+            reports.map(|report| OutboxEntry::new(OutboxMessage::Statistics(report), now));
+        relay.store.queue_week(last, week, entries.collect()).await?;
         tracing::info!(inquiry_date = %week, "the week's statistics are queued");
     }
 }

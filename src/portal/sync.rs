@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::metrics::PORTAL;
 use crate::registry::{Change, Changes, Entry, Roll, Update};
-use crate::relay::{Relay, Session};
+use crate::relay::{PortalClient, Relay};
 
 /// What a sync brought.
 #[derive(Serialize, Deserialize)]
@@ -27,9 +27,9 @@ pub struct Counts {
 /// With `is_full`, asks for the whole lists, whatever has been synced before.
 pub async fn run(relay: &Relay, is_full: bool) -> Result<Synced> {
     let setup = relay.setup();
-    let session = Session::new(&setup)?;
-    let _turn = session.link.syncing.lock().await;
-    let synced = fetch_and_apply(relay, &session, is_full).await;
+    let portal = PortalClient::new(&setup)?;
+    let _turn = portal.link.syncing.lock().await;
+    let synced = fetch_and_apply(relay, &portal, is_full).await;
     let synced = synced.inspect_err(|_| PORTAL.sync_failures.inc())?;
     let Synced { institutions, services, rejected } = &synced;
     tracing::info!(?institutions, ?services, "the registry is synced");
@@ -39,16 +39,20 @@ pub async fn run(relay: &Relay, is_full: bool) -> Result<Synced> {
     Ok(synced)
 }
 
-async fn fetch_and_apply(relay: &Relay, session: &Session<'_>, is_full: bool) -> Result<Synced> {
-    let (protocol, before) = (session.setup.dialect.portal, relay.store.registry().await?);
+async fn fetch_and_apply(
+    relay: &Relay,
+    portal: &PortalClient<'_>,
+    is_full: bool,
+) -> Result<Synced> {
+    let (protocol, before) = (portal.setup.dialect.portal, relay.store.registry().await?);
     let marks = [&before.institutions.mark, &before.services.mark];
     let marks = marks.map(|mark| mark.as_deref().filter(|_| !is_full));
 
-    let institutions = protocol.institutions(session, marks[0]).await;
+    let institutions = protocol.institutions(portal, marks[0]).await;
     let institutions = institutions
         .and_then(|changes| plausible(changes, &before.institutions))
         .context("the list of institutions")?;
-    let services = protocol.services(session, marks[1]).await;
+    let services = protocol.services(portal, marks[1]).await;
     let services = services
         .and_then(|changes| plausible(changes, &before.services))
         .context("the list of services")?;

@@ -7,38 +7,38 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::refusal::Refusal;
 
-pub struct Gate {
-    places: Semaphore,
+pub struct Bulkhead {
+    permits: Semaphore,
     queue: Semaphore,
     /// The last quarter of the places is for calls that a person is waiting for.
     kept_for_people: usize,
 }
 
-impl Gate {
-    pub fn new(places: NonZeroU32, queue: u32) -> Self {
-        let places = places.get() as usize;
+impl Bulkhead {
+    pub fn new(permits: NonZeroU32, queue: u32) -> Self {
+        let permits = permits.get() as usize;
         Self {
-            places: Semaphore::new(places),
+            permits: Semaphore::new(permits),
             queue: Semaphore::new(queue as usize),
-            kept_for_people: places / 4,
+            kept_for_people: permits / 4,
         }
     }
 
     /// A scheduled call never queues: its recipient has the rest of the week.
-    pub async fn enter(
+    pub async fn acquire(
         &self,
         is_scheduled: bool,
         deadline: Instant,
     ) -> Result<SemaphorePermit<'_>, Refusal> {
-        if is_scheduled && self.places.available_permits() <= self.kept_for_people {
+        if is_scheduled && self.permits.available_permits() <= self.kept_for_people {
             return Err(Refusal::ProviderBusy);
         }
-        if let Ok(place) = self.places.try_acquire() {
-            return Ok(place);
+        if let Ok(permit) = self.permits.try_acquire() {
+            return Ok(permit);
         }
         let _waiting =
             self.queue.try_acquire().ok().filter(|_| !is_scheduled).ok_or(Refusal::ProviderBusy)?;
-        timeout_at(deadline, self.places.acquire())
+        timeout_at(deadline, self.permits.acquire())
             .await
             .ok()
             .and_then(Result::ok)

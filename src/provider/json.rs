@@ -14,7 +14,7 @@ use crate::catalogue::{self, Codes};
 use crate::files::charset;
 use crate::ids::{KnownAs, TranId};
 use crate::limits::Permit;
-use crate::outbound::{Fault, Lent, Pool};
+use crate::outbound::{Fault, HttpPool, Lent};
 use crate::refusal::Refusal;
 
 const API_TYPE: HeaderName = HeaderName::from_static("x-api-type");
@@ -33,7 +33,7 @@ pub async fn fetch(
     let (target, body) = target_and_body(permit.request());
     let exchange = |pool| {
         let request = request(provider, permit, tran_id, target.clone(), body.clone());
-        Pool::lend(pool, request, provider.config.max_reply_bytes)
+        HttpPool::lend(pool, request, provider.config.max_reply_bytes)
             .map(|reply| reached(reply?, |reply| has_error_code(reply.body())))
     };
     let (reply, lent) = provider.data.call(deadline, exchange).await?;
@@ -97,7 +97,7 @@ pub(super) fn request(
         KnownAs::Ci(ci) => headers.insert(USER_CI, header(ci.expose())),
         KnownAs::Own(id) => headers.insert(USER_ID, header(id.expose())),
     };
-    if let Some(consent) = permit.consent().filter(|consent| consent.lease.is_some()) {
+    if let Some(consent) = permit.consent().filter(|consent| consent.rotation.is_some()) {
         headers.insert(CONSENT_ID, header(&consent.id.to_string()));
         headers.insert(RECIPIENT, header(consent.parties.recipient.as_str()));
     }

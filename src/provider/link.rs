@@ -20,7 +20,7 @@ use crate::consent::{Consent, Ground, Login};
 use crate::files::charset;
 use crate::identity::ResidentNumber;
 use crate::ids::{Ci, KnownAs, TranId};
-use crate::outbound::Pool;
+use crate::outbound::HttpPool;
 use crate::refusal::Refusal;
 use crate::time::korea;
 
@@ -153,17 +153,17 @@ impl Provider {
         }
     }
 
-    async fn check_health(&self, endpoint: &Endpoint<Pool>) {
+    async fn check_health(&self, endpoint: &Endpoint<HttpPool>) {
         let mut request = Request::new(Bytes::new());
         *request.uri_mut() = Uri::from_static("/link/v1/health");
-        let trouble = self.probe(endpoint, request).await.err();
-        self.note_health(endpoint, trouble);
+        let failure = self.probe(endpoint, request).await.err();
+        self.note_health(endpoint, failure);
     }
 
-    pub(super) fn note_health<T>(&self, endpoint: &Endpoint<T>, trouble: Option<String>) {
-        if endpoint.set_healthy(trouble.is_none()) {
+    pub(super) fn note_health<T>(&self, endpoint: &Endpoint<T>, failure: Option<String>) {
+        if endpoint.set_healthy(failure.is_none()) {
             let (provider, address) = (self.org_code, &endpoint.address);
-            if let Some(cause) = trouble {
+            if let Some(cause) = failure {
                 tracing::warn!(%provider, %address, cause, "health check failed");
             } else {
                 tracing::info!(%provider, %address, "health check passes again");
@@ -174,7 +174,7 @@ impl Provider {
     /// Makes a call of which only the success matters, and otherwise says what went wrong.
     async fn probe(
         &self,
-        endpoint: &Endpoint<Pool>,
+        endpoint: &Endpoint<HttpPool>,
         request: Request<Bytes>,
     ) -> Result<(), String> {
         let asking = endpoint.transport.exchange(request, bounds::LINK_REPLY_BYTES);
@@ -207,8 +207,8 @@ impl Provider {
     ) -> Result<Response<Bytes>, Refusal> {
         let request = self.link_request(path, body, tran_id);
         let deadline = self.deadline();
-        let _place = self.gate.enter(false, deadline).await?;
-        let exchange = |pool| Pool::lend(pool, request.clone(), bounds::LINK_REPLY_BYTES);
+        let _permit = self.bulkhead.acquire(false, deadline).await?;
+        let exchange = |pool| HttpPool::lend(pool, request.clone(), bounds::LINK_REPLY_BYTES);
         let (reply, lent) = self.link.call(deadline, exchange).await?;
         lent.give_back(self.check_echo(&reply, tran_id)?);
         Ok(reply)

@@ -21,12 +21,12 @@ use crate::catalogue::{Answer, Api, Catalogue, Industry};
 use crate::config::address::Address;
 use crate::config::{AdapterKind, ProviderConfig};
 use crate::ids::{OrgCode, TranId};
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::limits::{ApiType, Permit};
-use crate::outbound::{ClientTls, Pool};
+use crate::outbound::{ClientTls, HttpPool};
 use crate::refusal::Refusal;
 use crate::telemetry::metrics::METRICS;
-use bulkhead::Gate;
+use bulkhead::Bulkhead;
 use endpoints::Endpoints;
 use keys::SigningKeys;
 use mapped::Mapped;
@@ -41,11 +41,11 @@ pub struct Provider {
     pub wait_seconds: Histogram,
     /// The header that carries a transaction id in this regime.
     trace_header: HeaderName,
-    link: Arc<Endpoints<Pool>>,
-    data: Arc<Endpoints<Pool>>,
+    link: Arc<Endpoints<HttpPool>>,
+    data: Arc<Endpoints<HttpPool>>,
     /// Absent if it speaks the standard's JSON.
     mapped: Option<Mapped>,
-    gate: Arc<Gate>,
+    bulkhead: Arc<Bulkhead>,
     tls: Option<ClientTls>,
     signing_keys: SigningKeys,
 }
@@ -75,7 +75,7 @@ impl Provider {
         let tls = config.tls.as_ref().map(ClientTls::load).transpose()?;
         let pools = |addresses: &[Address]| {
             Endpoints::new(addresses, config.breaker, |address| {
-                Pool::new(address.clone(), tls.as_ref())
+                HttpPool::new(address.clone(), tls.as_ref())
             })
             .map(Arc::new)
         };
@@ -94,7 +94,7 @@ impl Provider {
             link,
             data,
             mapped: None,
-            gate: Gate::new(config.max_concurrent, config.max_queued).into(),
+            bulkhead: Bulkhead::new(config.max_concurrent, config.max_queued).into(),
             tls,
             signing_keys: SigningKeys::default(),
         };
@@ -106,7 +106,7 @@ impl Provider {
     pub fn inherit(&mut self, old: &Self) {
         let (now, was) = (&self.config, &old.config);
         if (now.max_concurrent, now.max_queued) == (was.max_concurrent, was.max_queued) {
-            self.gate = Arc::clone(&old.gate);
+            self.bulkhead = Arc::clone(&old.bulkhead);
         }
         let is_same_way = (&now.endpoints, &now.data_endpoints, now.adapter, now.breaker, &self.tls)
             == (&was.endpoints, &was.data_endpoints, was.adapter, was.breaker, &old.tls)
@@ -179,12 +179,13 @@ impl Provider {
         &self,
         permit: &Permit<'_>,
         tran_id: TranId,
-        vault: &Vault,
+        store_keys: &StoreKeys,
         now: Timestamp,
     ) -> Result<Bytes, Refusal> {
         self.is_open(now)?;
         let deadline = self.deadline();
-        let _place = self.gate.enter(permit.api_type() == ApiType::Scheduled, deadline).await?;
+        let _permit =
+            self.bulkhead.acquire(permit.api_type() == ApiType::Scheduled, deadline).await?;
         match &self.mapped {
             None => {
                 let reply = json::fetch(self, permit, tran_id, deadline).await?;
@@ -192,7 +193,7 @@ impl Provider {
             }
             // Boxed, so that calls in the standard's JSON do not carry its state.
             Some(mapped) => {
-                Box::pin(mapped.fetch(self, permit, tran_id, vault, now, deadline)).await
+                Box::pin(mapped.fetch(self, permit, tran_id, store_keys, now, deadline)).await
             }
         }
     }
@@ -206,7 +207,8 @@ impl Provider {
     ) -> Result<Response<Bytes>, Refusal> {
         self.is_open(now)?;
         let deadline = self.deadline();
-        let _place = self.gate.enter(permit.api_type() == ApiType::Scheduled, deadline).await?;
+        let _permit =
+            self.bulkhead.acquire(permit.api_type() == ApiType::Scheduled, deadline).await?;
         let reply = json::fetch(self, permit, tran_id, deadline).await?;
         json::check_status(&reply).map(|()| reply)
     }

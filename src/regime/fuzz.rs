@@ -20,7 +20,7 @@ use crate::provider::target_and_body;
 pub const REQUESTS: Target = Target {
     name: "requests",
     seeds,
-    check: |input| any_of(&[request, finance::fuzz::consent, all_sector::fuzz::consent], input),
+    run: |input| any_of(&[request, finance::fuzz::consent, all_sector::fuzz::consent], input),
 };
 
 fn seeds() -> Vec<Vec<u8>> {

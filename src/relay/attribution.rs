@@ -5,13 +5,13 @@
 
 use jiff::Timestamp;
 
-use super::{Regime, Visit};
+use super::{CallContext, Regime};
 use crate::call::fields::Fields;
 use crate::ids::{ClientId, OrgCode};
 use crate::refusal::Refusal;
 use crate::registry::Role;
 
-impl Visit<'_> {
+impl CallContext<'_> {
     pub(super) async fn attribute(
         &mut self,
         regime: &impl Regime,

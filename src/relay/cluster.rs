@@ -19,7 +19,7 @@ impl Relay {
         cluster.keep_tidy(self.setup().config.history.clone());
         tokio::spawn(Arc::clone(self).share_rates(Arc::clone(cluster)));
         let started = Instant::now();
-        while self.store.trouble().is_some() && started.elapsed() < NODE_LEASE {
+        while self.store.write_error().is_some() && started.elapsed() < NODE_LEASE {
             tokio::time::sleep(HEARTBEAT / 25).await;
         }
     }
@@ -29,7 +29,7 @@ impl Relay {
             tokio::time::sleep(HEARTBEAT).await;
             let setup = self.setup();
             let (spent, receipt) = setup.limits.rates().report();
-            if spent.is_empty() || self.store.trouble().is_some() {
+            if spent.is_empty() || self.store.write_error().is_some() {
                 continue;
             }
             match cluster.spend(&spent).await {

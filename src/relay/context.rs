@@ -18,7 +18,7 @@ use crate::registry::{Caller, Institution, Registry, Service};
 use crate::telemetry::metrics::METRICS;
 use crate::token::Claims;
 
-pub struct Visit<'a> {
+pub struct CallContext<'a> {
     pub relay: &'a Relay,
     pub setup: &'a Setup,
     pub registry: &'a Registry,
@@ -28,7 +28,7 @@ pub struct Visit<'a> {
     pub(super) slot: Option<Settlement>,
 }
 
-impl<'a> Visit<'a> {
+impl<'a> CallContext<'a> {
     pub(super) fn new(
         relay: &'a Relay,
         setup: &'a Setup,

@@ -22,11 +22,11 @@ use arc_swap::ArcSwap;
 use jiff::Timestamp;
 use tokio::sync::{Mutex, Semaphore};
 
-pub use context::Visit;
+pub use context::CallContext;
 pub use pipeline::Partner;
-pub use portal::client::Session;
-pub use portal::protocol::Protocol;
-pub use regime::{Asked, Dialect, Endpoint, Regime, Reply};
+pub use portal::client::PortalClient;
+pub use portal::protocol::PortalProtocol;
+pub use regime::{DataRequest, Dialect, Endpoint, Regime, Reply};
 pub use setup::Setup;
 pub use signed::{Signature, SignedRequest};
 
@@ -34,13 +34,13 @@ use crate::bounds;
 use crate::config::DmzConfig;
 use crate::history::Origin;
 use crate::ids::TranId;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::registry::Registry;
 use crate::store::Store;
 
 pub struct Relay {
     pub store: Arc<dyn Store>,
-    pub vault: Arc<Vault>,
+    pub store_keys: Arc<StoreKeys>,
     setup: ArcSwap<Setup>,
     registry: ArcSwap<Registry>,
     /// Held while the registry is replaced, so that an older one cannot overtake a newer.
@@ -51,10 +51,15 @@ pub struct Relay {
 }
 
 impl Relay {
-    pub fn new(setup: Setup, registry: Registry, vault: Arc<Vault>, store: Arc<dyn Store>) -> Self {
+    pub fn new(
+        setup: Setup,
+        registry: Registry,
+        store_keys: Arc<StoreKeys>,
+        store: Arc<dyn Store>,
+    ) -> Self {
         Self {
             store,
-            vault,
+            store_keys,
             setup: ArcSwap::from_pointee(setup),
             registry: ArcSwap::from_pointee(registry),
             composing: Mutex::default(),
@@ -79,7 +84,7 @@ impl Relay {
         let draining = self.is_draining.load(Ordering::Relaxed);
         draining
             .then(|| "the relay is stopping".to_owned())
-            .or_else(|| self.store.trouble())
+            .or_else(|| self.store.write_error())
             .or_else(|| {
                 let awaits_portal = self.registry.load().awaits_portal;
                 awaits_portal

@@ -10,7 +10,7 @@ use crate::bounds;
 use crate::call::fields::Fields;
 use crate::catalogue::{Api, LIMIT, ListedAsset, NEXT_PAGE, ORG_CODE, Request, SEARCH_TIMESTAMP};
 use crate::consent::{Asset, Login, Offer, OfferedAsset};
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::limits::Permit;
 use crate::normalise::{Normalised, View, normalise};
 use crate::provider::Provider;
@@ -22,7 +22,7 @@ impl Setup {
         &self,
         provider: &Provider,
         login: &Login,
-        vault: &Vault,
+        store_keys: &StoreKeys,
         now: Timestamp,
     ) -> Result<Offer, Refusal> {
         let mut lists = provider.apis();
@@ -30,7 +30,7 @@ impl Setup {
         let read = |api| {
             tokio::time::timeout(
                 bounds::ASSET_LIST_TIME,
-                self.read_list(provider, api, login, vault, now),
+                self.read_list(provider, api, login, store_keys, now),
             )
         };
         let outcomes = join_all(lists.iter().copied().map(read)).await;
@@ -67,7 +67,7 @@ impl Setup {
         provider: &Provider,
         api: &Api,
         login: &Login,
-        vault: &Vault,
+        store_keys: &StoreKeys,
         now: Timestamp,
     ) -> Result<Offer, Refusal> {
         let (mut assets, mut marker) = (Vec::<OfferedAsset>::new(), String::new());
@@ -84,7 +84,7 @@ impl Setup {
             fields.add(place.0.into(), place.1.into())?;
             let permit = Permit::for_listing(login, Request::check(api, &fields)?)
                 .ok_or(Refusal::OutOfScope)?;
-            let reply = provider.fetch(&permit, self.new_tran_id(), vault, now).await?;
+            let reply = provider.fetch(&permit, self.new_tran_id(), store_keys, now).await?;
 
             let mut note = |listed: &ListedAsset| {
                 let offered = offered(listed, provider);

@@ -8,7 +8,7 @@ use std::time::Instant;
 use http::header::CONTENT_TYPE;
 use http::{HeaderName, StatusCode};
 
-use super::{Regime, Reply, Visit, pipeline};
+use super::{CallContext, Regime, Reply, pipeline};
 use crate::call;
 use crate::ids::TranId;
 use crate::limits::Permit;
@@ -25,13 +25,13 @@ pub async fn transfer(
     provider: &Provider,
     permit: &Permit<'_>,
     tran_id: TranId,
-    visit: &mut Visit<'_>,
+    cx: &mut CallContext<'_>,
 ) -> Result<(Reply, Option<String>), Refusal> {
-    let (call, codes, api) = (visit.call, visit.codes(), permit.request().api);
+    let (call, codes, api) = (cx.call, cx.codes(), permit.request().api);
     let asked_at = Instant::now();
     let fetching = pin!(provider.fetch_as_it_is(permit, tran_id, call.now));
     let fetched = call.hang_up.cancels(fetching).await;
-    visit.at_provider += asked_at.elapsed();
+    cx.at_provider += asked_at.elapsed();
     provider.wait_seconds.observe(asked_at.elapsed().as_secs_f64());
 
     let (mut head, body) = fetched?.into_parts();
@@ -44,7 +44,7 @@ pub async fn transfer(
         let view = View { opt_ins: &[], is_consented: &mut |_| false };
         return Err(match normalise(api, codes, &body, view) {
             Ok(Normalised::Refused(code)) => {
-                pipeline::refused(code, regime.stop_in(&body), permit, visit).await
+                pipeline::refused(code, regime.stop_in(&body), permit, cx).await
             }
             _ => Refusal::Unconvertible("it is no 200 with the API's media type".to_owned()),
         });

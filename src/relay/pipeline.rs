@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use http::header::RETRY_AFTER;
 
-use super::{Endpoint, Regime, Relay, Reply, Visit, pass_through};
+use super::{CallContext, Endpoint, Regime, Relay, Reply, pass_through};
 use crate::call::{Call, Handler, Proof, Response};
 use crate::catalogue::Answer;
 use crate::config::DmzConfig;
@@ -32,27 +32,27 @@ pub struct Partner<R> {
 impl<R: Regime> Handler for Partner<R> {
     async fn handle(&self, call: &Call) -> Response {
         let (setup, registry) = (self.relay.setup(), self.relay.registry());
-        let mut visit = Visit::new(&self.relay, &setup, &registry, call);
-        let endpoint = self.regime.route(&mut visit);
+        let mut cx = CallContext::new(&self.relay, &setup, &registry, call);
+        let endpoint = self.regime.route(&mut cx);
         let own = if let Ok(Endpoint::Own(own)) = endpoint { Some(own) } else { None };
 
         let recorded = async {
             let identified = registry.identify(&call.peer).inspect_err(|_| count_stranger(call))?;
             let _place = self.room_to_record()?;
-            let reply = match self.pass(&identified, endpoint, &mut visit).await {
+            let reply = match self.pass(&identified, endpoint, &mut cx).await {
                 Ok(reply) => reply,
                 Err(refusal) => {
-                    Box::pin(visit.attribute(&self.regime, &refusal, own.is_none())).await;
-                    visit.note_refusal(&refusal);
-                    self.refuse(&refusal, own, &visit)
+                    Box::pin(cx.attribute(&self.regime, &refusal, own.is_none())).await;
+                    cx.note_refusal(&refusal);
+                    self.refuse(&refusal, own, &cx)
                 }
             };
             // Every exit of `pass` comes here, and no reply leaves before its record is synced.
-            visit.commit(&reply).await.inspect_err(|_| METRICS.unrecorded.inc())?;
+            cx.commit(&reply).await.inspect_err(|_| METRICS.unrecorded.inc())?;
             Ok(reply)
         };
         let mut response =
-            recorded.await.unwrap_or_else(|refusal| self.refuse(&refusal, own, &visit)).response;
+            recorded.await.unwrap_or_else(|refusal| self.refuse(&refusal, own, &cx)).response;
         self.regime.echo(call, &mut response);
         response
     }
@@ -68,75 +68,80 @@ impl<R: Regime> Partner<R> {
         &self,
         identified: &Identified<'a>,
         endpoint: Result<Endpoint<'a, R::Own<'a>>, Refusal>,
-        visit: &mut Visit<'a>,
+        cx: &mut CallContext<'a>,
     ) -> Result<Reply, Refusal> {
-        let (relay, now) = (visit.relay, visit.call.now);
+        let (relay, now) = (cx.relay, cx.call.now);
 
         // Edge: the certificate, its serialNumber and the address.
-        let claimed = self.regime.claimed_caller(visit);
-        visit.record.caller = Some(identified.org_code(claimed.as_ref().ok().copied()));
-        visit.note_exemption();
+        let claimed = self.regime.claimed_caller(cx);
+        cx.record.caller = Some(identified.org_code(claimed.as_ref().ok().copied()));
+        cx.note_exemption();
         let caller = identified.admit(claimed)?;
 
         // Regime: the route, the headers and the fields.
         let route = match endpoint? {
-            Endpoint::Own(own) => return Box::pin(self.regime.answer(own, caller, visit)).await,
+            Endpoint::Own(own) => return Box::pin(self.regime.answer(own, caller, cx)).await,
             Endpoint::Data(route) => route,
         };
         let caller = caller.acting_as(Role::Recipient)?;
-        let asked = self.regime.read(route, visit)?;
-        let (provider, registered) = visit.provider(asked.provider)?;
+        let request = self.regime.read(route, cx)?;
+        let (provider, registered) = cx.provider(request.provider)?;
 
         // Token: genuine, this caller's, and for this provider.
-        let (consent, claims) = visit.consent_of(asked.token, caller).await?;
+        let (consent, claims) = cx.consent_of(request.token, caller).await?;
         if consent.parties.provider != provider.org_code {
             return Err(Refusal::TokenMisdirected);
         }
         provider.serves(route.api)?;
 
         // Consent: in force, and covering the API and the asset.
-        let grant = consent.grant(claims.jti, route.api, &asked.fields, now)?;
-        self.regime.admit(&grant, asked.api_type, caller, visit)?;
+        let grant = consent.grant(claims.jti, route.api, &request.fields, now)?;
+        self.regime.admit(&grant, request.api_type, caller, cx)?;
 
         // Limits: the relay's own load, the period, the hours, the rates, and a scheduled slot.
-        visit.setup.limits.keep_up(visit.call.lag)?;
+        cx.setup.limits.keep_up(cx.call.lag)?;
         let mut permit =
-            visit.setup.limits.permit(grant, asked.api_type, &registered.np_times, now)?;
+            cx.setup.limits.permit(grant, request.api_type, &registered.np_times, now)?;
         let mut slot = None;
-        if let Some(claim) = Claim::of(&permit, &relay.vault, now) {
+        if let Some(claim) = Claim::of(&permit, &relay.store_keys, now) {
             slot = Some((claim.key, relay.store.claim_slot(claim).await?));
-            visit.slot = Some(Settlement { key: claim.key, used: None });
+            cx.slot = Some(Settlement { key: claim.key, used: None });
         }
 
         // Provider and normaliser.
         let (reply, next_page) = if route.api.answer == Answer::Terms {
-            (self.regime.terms(&consent, visit), None)
+            (self.regime.terms(&consent, cx), None)
         } else {
             let transferred = if route.api.pass_through.is_some() {
                 Box::pin(pass_through::transfer(
                     &self.regime,
                     provider,
                     &permit,
-                    asked.tran_id,
-                    visit,
+                    request.tran_id,
+                    cx,
                 ))
                 .await
             } else {
-                transfer(&self.regime, provider, &mut permit, asked.tran_id, visit).await
+                transfer(&self.regime, provider, &mut permit, request.tran_id, cx).await
             };
             transferred.inspect_err(|refusal| {
-                visit.slot = slot.map(|(key, slot)| Settlement { key, used: slot.failed(refusal) });
+                cx.slot = slot.map(|(key, slot)| Settlement { key, used: slot.failed(refusal) });
             })?
         };
-        visit.slot = slot.map(|(key, slot)| Settlement {
+        cx.slot = slot.map(|(key, slot)| Settlement {
             key,
-            used: Some(slot.answered(permit.request(), next_page.as_deref(), &relay.vault)),
+            used: Some(slot.answered(permit.request(), next_page.as_deref(), &relay.store_keys)),
         });
         Ok(reply)
     }
 
-    fn refuse<'a>(&self, refusal: &Refusal, own: Option<R::Own<'a>>, visit: &Visit<'a>) -> Reply {
-        let mut reply = self.regime.refuse(refusal, own, visit);
+    fn refuse<'a>(
+        &self,
+        refusal: &Refusal,
+        own: Option<R::Own<'a>>,
+        cx: &CallContext<'a>,
+    ) -> Reply {
+        let mut reply = self.regime.refuse(refusal, own, cx);
         let retry_after = refusal.retry_after().map(|seconds| (RETRY_AFTER, seconds.into()));
         reply.response.headers_mut().extend(retry_after);
         reply
@@ -144,11 +149,11 @@ impl<R: Regime> Partner<R> {
 
     /// A call that could not be recorded is not begun.
     fn room_to_record(&self) -> Result<tokio::sync::SemaphorePermit<'_>, Refusal> {
-        let place = match self.relay.store.trouble() {
+        let permit = match self.relay.store.write_error() {
             Some(_) => Err(Refusal::StoreUnavailable),
             None => self.relay.in_flight.try_acquire().map_err(|_| Refusal::Overloaded),
         };
-        place.inspect_err(|_| METRICS.unrecorded.inc())
+        permit.inspect_err(|_| METRICS.unrecorded.inc())
     }
 }
 
@@ -158,15 +163,15 @@ async fn transfer(
     provider: &Provider,
     permit: &mut Permit<'_>,
     tran_id: TranId,
-    visit: &mut Visit<'_>,
+    cx: &mut CallContext<'_>,
 ) -> Result<(Reply, Option<String>), Refusal> {
-    let (call, codes, vault) = (visit.call, visit.codes(), &visit.relay.vault);
+    let (call, codes, store_keys) = (cx.call, cx.codes(), &cx.relay.store_keys);
     loop {
         let asked_at = Instant::now();
         let fetched =
-            call.hang_up.cancels(pin!(provider.fetch(permit, tran_id, vault, call.now))).await;
+            call.hang_up.cancels(pin!(provider.fetch(permit, tran_id, store_keys, call.now))).await;
         let waited = asked_at.elapsed();
-        visit.at_provider += waited;
+        cx.at_provider += waited;
         provider.wait_seconds.observe(waited.as_secs_f64());
 
         let fetched = fetched?;
@@ -188,7 +193,7 @@ async fn transfer(
                 return Ok((Reply::data(codes.unchanged.code, body), None));
             }
             Normalised::Refused(code) => {
-                return Err(Box::pin(refused(code, regime.stop_in(&fetched), permit, visit)).await);
+                return Err(Box::pin(refused(code, regime.stop_in(&fetched), permit, cx)).await);
             }
         }
     }
@@ -199,16 +204,15 @@ pub(super) async fn refused(
     code: RspCode,
     stop: Option<Change>,
     permit: &Permit<'_>,
-    visit: &Visit<'_>,
+    cx: &CallContext<'_>,
 ) -> Refusal {
     let Some((stop, consent)) = stop.zip(permit.consent()) else {
         return Refusal::ProviderRefused(code);
     };
     // The consent may have been changed while the provider was being asked.
-    let stopped =
-        visit.relay.store.change_latest_consent(&consent.parties, stop, visit.origin()).await;
+    let stopped = cx.relay.store.change_latest_consent(&consent.parties, stop, cx.origin()).await;
     let why =
-        stopped.and_then(|consent| consent.in_force(visit.call.now).and(consent.not_suspended()));
+        stopped.and_then(|consent| consent.in_force(cx.call.now).and(consent.not_suspended()));
     why.err().unwrap_or(Refusal::ProviderRefused(code))
 }
 

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http::header::PRAGMA;
 use http::{HeaderName, HeaderValue, StatusCode};
 
-use super::{Protocol, Visit};
+use super::{CallContext, PortalProtocol};
 use crate::call::fields::Fields;
 use crate::call::{self, Call, JSON, Response};
 use crate::catalogue::policies::Policies;
@@ -24,10 +24,10 @@ pub trait Regime: Send + Sync + 'static {
     type Own<'a>: Copy + Send + Sync;
 
     /// Finds the endpoint, and notes the transaction id and the API code in the record.
-    fn route<'a>(&self, visit: &mut Visit<'a>) -> Result<Endpoint<'a, Self::Own<'a>>, Refusal>;
+    fn route<'a>(&self, cx: &mut CallContext<'a>) -> Result<Endpoint<'a, Self::Own<'a>>, Refusal>;
 
     /// The institution that the call says it comes from.
-    fn claimed_caller(&self, visit: &Visit) -> Result<OrgCode, Refusal>;
+    fn claimed_caller(&self, cx: &CallContext) -> Result<OrgCode, Refusal>;
 
     /// The provider that a call names, however wrong the rest of it is.
     fn addressee(&self, call: &Call, fields: Option<&Fields>) -> Option<OrgCode>;
@@ -36,14 +36,18 @@ pub trait Regime: Send + Sync + 'static {
         &self,
         endpoint: Self::Own<'a>,
         caller: Caller<'a>,
-        visit: &mut Visit<'a>,
+        cx: &mut CallContext<'a>,
     ) -> impl Future<Output = Result<Reply, Refusal>> + Send;
 
     /// Reads a data call's headers and fields, and notes what it can in the record.
-    fn read<'a>(&self, route: Route<'a>, visit: &mut Visit<'a>) -> Result<Asked<'a>, Refusal>;
+    fn read<'a>(
+        &self,
+        route: Route<'a>,
+        cx: &mut CallContext<'a>,
+    ) -> Result<DataRequest<'a>, Refusal>;
 
     /// Whatever more the regime asks of a data call that its consent covers.
-    fn admit(&self, _: &Grant, _: ApiType, _: Caller, _: &Visit) -> Result<(), Refusal> {
+    fn admit(&self, _: &Grant, _: ApiType, _: Caller, _: &CallContext) -> Result<(), Refusal> {
         Ok(())
     }
 
@@ -53,13 +57,13 @@ pub trait Regime: Send + Sync + 'static {
     }
 
     /// The reply of the API that gives a consent's terms.
-    fn terms(&self, consent: &Consent, visit: &Visit) -> Reply;
+    fn terms(&self, consent: &Consent, cx: &CallContext) -> Reply;
 
     fn refuse<'a>(
         &self,
         refusal: &Refusal,
         endpoint: Option<Self::Own<'a>>,
-        visit: &Visit<'a>,
+        cx: &CallContext<'a>,
     ) -> Reply;
 
     /// Adds the headers that every reply repeats from its request.
@@ -76,7 +80,7 @@ pub struct Dialect {
     /// Whether an expired token is answered with its consent's end or withdrawal, if there is one.
     pub tells_ending_first: bool,
     pub read_wire: fn(&Policies, &Config, &Codes) -> anyhow::Result<RegimeWire>,
-    pub portal: &'static dyn Protocol,
+    pub portal: &'static dyn PortalProtocol,
     /// The codes of the APIs that are not in the catalogue.
     pub own_apis: &'static [&'static str],
 }
@@ -91,7 +95,7 @@ pub enum Endpoint<'a, Own> {
 }
 
 /// A data call, read but not yet checked.
-pub struct Asked<'a> {
+pub struct DataRequest<'a> {
     pub tran_id: TranId,
     pub token: &'a str,
     pub api_type: ApiType,

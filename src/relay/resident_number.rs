@@ -45,7 +45,7 @@ impl Relay {
         for (subject, most) in
             [(parties.ci.expose(), config.attempts_per_subject), ("", config.attempts_per_service)]
         {
-            let key = self.vault.fingerprint("attempts", service.into_iter().chain([subject]));
+            let key = self.store_keys.fingerprint("attempts", service.into_iter().chain([subject]));
             if !self.store.spend_attempt(key, today, most.get()).await? {
                 return Ok(false);
             }
@@ -92,7 +92,7 @@ impl Relay {
             }
         };
         // These records are of the CI that was made, whoever's it is.
-        let subject = Some(self.vault.subject(&ci));
+        let subject = Some(self.store_keys.subject(&ci));
         self.store.record(&Record { subject, ..made("generated", id) }, None).await?;
         if check_subject(&ci, &login.parties.ci).is_err() {
             return end(Record { subject, ..step("discarded") }, Outcome::NotHeld).await;

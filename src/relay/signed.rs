@@ -7,9 +7,9 @@
 
 use std::pin::pin;
 
-use super::Visit;
+use super::CallContext;
 use crate::consent::{
-    Attachment, Change, Consent, Evidence, Ground, Lease, Parties, Terms, Tokens,
+    Attachment, Change, Consent, Evidence, Ground, Parties, Terms, TokenRotation, Tokens,
 };
 use crate::identity::{self, JointSignatures, Reason, SimpleSignature};
 use crate::ids::{KnownAs, OrgCode, OwnId};
@@ -36,9 +36,9 @@ pub enum Signature {
 }
 
 /// The terms, and the lease of their first tokens where the regime has one.
-pub type Agreed = (Terms, Option<Lease>);
+pub type Agreed = (Terms, Option<TokenRotation>);
 
-impl Visit<'_> {
+impl CallContext<'_> {
     /// Proves who signed, and puts the consent in force. `read_terms` gets the signed document.
     pub async fn grant_signed(
         &mut self,
@@ -49,7 +49,7 @@ impl Visit<'_> {
         self.record.note_parties(&request.parties);
         // A recipient that has left keeps its earlier tokens, and may send the same request again.
         let proving = Self::in_time(self.setup, call, self.prove(&request, read_terms));
-        let ((terms, lease), nonces, refusal) = call.hang_up.cancels(pin!(proving)).await?;
+        let ((terms, rotation), nonces, refusal) = call.hang_up.cancels(pin!(proving)).await?;
 
         let SignedRequest { parties, service_cd, own_id, ca, tx_id, signature, .. } = request;
         let (signature, attachment) = match signature {
@@ -61,10 +61,10 @@ impl Visit<'_> {
             }
         };
         let evidence = Evidence { ca, tx_id, signature, attachment, nonces };
-        let tokens = if lease.is_some() { Tokens::marked() } else { Tokens::random() };
+        let tokens = if rotation.is_some() { Tokens::marked() } else { Tokens::random() };
         let mut consent = Consent {
             tokens: Some(tokens),
-            lease,
+            rotation,
             service_cd,
             own_id,
             ..Consent::new(parties, terms, call.now)
@@ -128,7 +128,7 @@ impl Visit<'_> {
         let scope = [parties.ci.expose(), parties.provider.as_str()];
         let mut nonces = Vec::new();
         for value in values {
-            let nonce = self.relay.vault.fingerprint("nonce", [scope, *value].concat());
+            let nonce = self.relay.store_keys.fingerprint("nonce", [scope, *value].concat());
             if self.relay.store.is_spent(nonce).await? {
                 return Err(Refusal::replayed());
             }

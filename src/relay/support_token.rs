@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::{Reply, Visit};
+use super::{CallContext, Reply};
 use crate::registry::Service;
 
-impl Visit<'_> {
+impl CallContext<'_> {
     /// `expires_in` is `lifetime` as the regime writes a number.
     pub fn support_token(
         &mut self,
@@ -16,8 +16,8 @@ impl Visit<'_> {
         lifetime: Duration,
         expires_in: Value,
     ) -> Reply {
-        let (issuer, vault) = (&self.setup.issuer, &self.relay.vault);
-        let (id, token) = issuer.issue_support(service, scope, vault, self.call.now, lifetime);
+        let (issuer, store_keys) = (&self.setup.issuer, &self.relay.store_keys);
+        let (id, token) = issuer.issue_support(service, scope, store_keys, self.call.now, lifetime);
         self.record.token_id = Some(id);
         let mut body = json!({ "token_type": "Bearer", "access_token": token });
         (body["expires_in"], body["scope"]) = (expires_in, scope.into());

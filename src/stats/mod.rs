@@ -8,5 +8,5 @@ mod tally;
 mod tests;
 mod week;
 
-pub use tally::{Calls, Figures, Outcomes, Place, ServiceId, Tally, days_in_force};
+pub use tally::{Calls, FigureKey, Figures, Outcomes, ServiceId, Tally, days_in_force};
 pub use week::{Report, Row, Transfers, Week, WeekFigures};

@@ -18,10 +18,10 @@ const DAYTIME_HOURS: Range<i8> = 9..18;
 
 /// The figures of some stretch of the history.
 #[derive(Default)]
-pub struct Tally(pub HashMap<Place, Figures>);
+pub struct Tally(pub HashMap<FigureKey, Figures>);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Place {
+pub struct FigureKey {
     pub provider: OrgCode,
     pub date: Date,
     pub service: ServiceId,
@@ -64,9 +64,9 @@ impl Tally {
             return;
         };
         let time = korea::time(record.time);
-        let place =
-            Place { provider, date: time.date(), service: ServiceId { recipient, client_id } };
-        let figures = || self.0.entry(place).or_default();
+        let figure_key =
+            FigureKey { provider, date: time.date(), service: ServiceId { recipient, client_id } };
+        let figures = || self.0.entry(figure_key).or_default();
         match (record.kind, record.api_code) {
             (Kind::Call, Some(api)) => {
                 let figures = figures();

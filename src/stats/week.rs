@@ -8,7 +8,7 @@ use jiff::civil::{Date, Time, Weekday};
 use jiff::{Timestamp, ToSpan};
 use serde::{Deserialize, Serialize};
 
-use super::{Figures, Place, ServiceId};
+use super::{FigureKey, Figures, ServiceId};
 use crate::bounds;
 use crate::ids::OrgCode;
 use crate::time::korea;
@@ -98,20 +98,20 @@ impl WeekFigures {
     }
 
     /// Takes figures of the right provider. Those of other weeks are left out.
-    pub fn add(&mut self, place: Place, figures: &Figures) {
-        if let Some(day) = self.0.get_mut(&place.date) {
-            day.entry(place.service).or_default().figures.add(figures);
+    pub fn add(&mut self, figure_key: FigureKey, figures: &Figures) {
+        if let Some(day) = self.0.get_mut(&figure_key.date) {
+            day.entry(figure_key.service).or_default().figures.add(figures);
         }
     }
 
     /// Takes, after all figures, by how much a service's consents in force changed on a date.
     /// A day after `today` has not happened, so it gains no row.
-    pub fn add_in_force(&mut self, place: &Place, change: i64, today: Date) {
-        for (date, day) in self.0.range_mut(place.date..) {
-            if let Some(row) = day.get_mut(&place.service) {
+    pub fn add_in_force(&mut self, figure_key: &FigureKey, change: i64, today: Date) {
+        for (date, day) in self.0.range_mut(figure_key.date..) {
+            if let Some(row) = day.get_mut(&figure_key.service) {
                 row.in_force += change;
             } else if *date <= today {
-                day.insert(place.service.clone(), Row { in_force: change, ..Row::default() });
+                day.insert(figure_key.service.clone(), Row { in_force: change, ..Row::default() });
             }
         }
     }

@@ -12,9 +12,9 @@ use crate::limits::{Claim, Settlement, Slot};
 use crate::refusal::Refusal;
 
 #[async_trait]
-pub trait Native: Send + Sync {
+pub trait Backend: Send + Sync {
     /// Why the store cannot write now, if it cannot.
-    fn trouble(&self) -> Option<String>;
+    fn write_error(&self) -> Option<String>;
 
     /// Whether this relay is the one that runs the portal's jobs.
     fn leads(&self) -> bool;
@@ -38,7 +38,7 @@ pub trait Native: Send + Sync {
 
     /// The first of this relay's own records that retention must leave: it is not yet counted, or
     /// in a cluster not yet shipped.
-    async fn handed_on(&self) -> Result<u64, Refusal>;
+    async fn retention_floor(&self) -> Result<u64, Refusal>;
 
     /// Counts all that is in the history into the figures.
     async fn tally(&self) -> Result<(), Refusal>;

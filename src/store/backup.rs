@@ -15,8 +15,8 @@ use serde::{Deserialize, Serialize};
 
 use super::rocks::{STORE_FOLDER, Snapshot};
 use crate::files;
-use crate::files::atomic::{Draft, sync_folder_of};
-use crate::history::{Purpose, Shelf};
+use crate::files::atomic::{AtomicFile, sync_folder_of};
+use crate::history::{HistoryDir, Purpose};
 
 /// Written last, so a backup that has it is whole.
 pub(super) const MANIFEST: &str = "backup.json";
@@ -50,10 +50,10 @@ pub fn take(
     on_progress: OnProgress,
 ) -> Result<Manifest> {
     make_empty(to)?;
-    let (shelf, copy) = (Shelf::of(data_dir), Shelf::of(to));
+    let (history_dir, copy) = (HistoryDir::of(data_dir), HistoryDir::of(to));
     // From before the snapshot, so that every volume that it counts on is still there.
-    let _hold = shelf.hold()?;
-    let start = shelf.seal(Purpose::Start)?;
+    let _hold = history_dir.hold()?;
+    let start = history_dir.seal(Purpose::Start)?;
     let snapshot = snapshot()?;
     let copied = (|| {
         copy.create()?;
@@ -64,7 +64,7 @@ pub fn take(
             names.push((entry.path(), Path::new(STORE_FOLDER).join(entry.file_name())));
         }
         let first = start.map_or(0, |seal| seal.chain.next_sequence);
-        for label in shelf.volumes(first..snapshot.packed)? {
+        for label in history_dir.volumes(first..snapshot.packed)? {
             names.push((label.path.clone(), label.path.strip_prefix(data_dir)?.to_owned()));
         }
         let digests =
@@ -86,9 +86,9 @@ pub fn take(
         records: end.chain.next_sequence,
         files,
     };
-    let mut draft = Draft::create(to.join(MANIFEST).with_extension("partial"))?;
-    writeln!(draft, "{}", serde_json::to_string_pretty(&manifest)?)?;
-    draft.publish(&to.join(MANIFEST))?;
+    let mut atomic_file = AtomicFile::create(to.join(MANIFEST).with_extension("partial"))?;
+    writeln!(atomic_file, "{}", serde_json::to_string_pretty(&manifest)?)?;
+    atomic_file.publish(&to.join(MANIFEST))?;
     Ok(manifest)
 }
 
@@ -101,18 +101,18 @@ pub fn restore(
     on_progress: OnProgress,
 ) -> Result<Manifest> {
     let manifest = Manifest::read(from)?;
-    let (store, draft, shelf) =
-        (data_dir.join(STORE_FOLDER), data_dir.join(STORE_DRAFT), Shelf::of(data_dir));
+    let (store, atomic_file, history_dir) =
+        (data_dir.join(STORE_FOLDER), data_dir.join(STORE_DRAFT), HistoryDir::of(data_dir));
     ensure!(
         !store.try_exists()?,
         "{} already has a store; stop the relay and move its files away first",
         data_dir.display()
     );
-    [&shelf.segments, &shelf.archive, &draft]
+    [&history_dir.segments, &history_dir.archive, &atomic_file]
         .into_iter()
         .try_for_each(|folder| make_empty(folder))?;
     let target = |name: &PathBuf| match name.strip_prefix(STORE_FOLDER) {
-        Ok(file) => draft.join(file),
+        Ok(file) => atomic_file.join(file),
         Err(_) => data_dir.join(name),
     };
     let restore = || {
@@ -128,14 +128,14 @@ pub fn restore(
             );
         }
         accept()?;
-        fs::rename(&draft, &store)?;
+        fs::rename(&atomic_file, &store)?;
         Ok(sync_folder_of(&store)?)
     };
     restore().inspect_err(|_| {
         for name in manifest.files.keys() {
             fs::remove_file(target(name)).ok();
         }
-        fs::remove_dir(&draft).ok();
+        fs::remove_dir(&atomic_file).ok();
     })?;
     Ok(manifest)
 }
@@ -150,8 +150,8 @@ impl Manifest {
         let Versioned { format } = serde_json::from_str(&text).with_context(damaged)?;
         ensure!(format == FORMAT, "{} is from a later release", backup.display());
         let manifest: Self = serde_json::from_str(&text).with_context(damaged)?;
-        let shelf = Shelf::of(Path::new(""));
-        let folders = [Path::new(STORE_FOLDER), &shelf.segments, &shelf.archive];
+        let history_dir = HistoryDir::of(Path::new(""));
+        let folders = [Path::new(STORE_FOLDER), &history_dir.segments, &history_dir.archive];
         for name in manifest.files.keys() {
             let is_plain = name.components().all(|part| matches!(part, Component::Normal(_)));
             let belongs = is_plain && name.parent().is_some_and(|folder| folders.contains(&folder));
@@ -188,15 +188,15 @@ fn copy_all(
     let total = pairs.iter().filter_map(|(from, _)| from.metadata().ok()).map(|it| it.len()).sum();
     let (mut done, mut buffer) = (0, vec![0; 1 << 20]);
     let mut copy = |from: &Path, to: &Path| {
-        let (mut file, mut draft) =
-            (File::open(from)?, Draft::create(to.with_extension("partial"))?);
+        let (mut file, mut atomic_file) =
+            (File::open(from)?, AtomicFile::create(to.with_extension("partial"))?);
         while let read @ 1.. = file.read(&mut buffer)? {
-            draft.write_all(&buffer[..read])?;
+            atomic_file.write_all(&buffer[..read])?;
             done += read as u64;
             on_progress(done, total);
         }
-        let digest = hex::encode(draft.digest());
-        draft.publish(to).map(|()| digest)
+        let digest = hex::encode(atomic_file.digest());
+        atomic_file.publish(to).map(|()| digest)
     };
     let named = |(from, to): &(PathBuf, PathBuf)| {
         copy(from, to)

@@ -13,17 +13,17 @@ use crate::consent::{
 use crate::fuzz::samples::NOW;
 use crate::fuzz::{self, any_of, choosing};
 use crate::ids::{ConsentId, OrgCode, TokenId};
-use crate::keys::store_keys::{Fingerprint, Vault};
+use crate::keys::store_keys::{Fingerprint, StoreKeys};
 use crate::limits::Slot;
-use crate::outbox::{Envelope, Letter};
+use crate::outbox::{OutboxEntry, OutboxMessage};
 use crate::registry::{Institution, Role, Stored};
-use crate::stats::{Figures, Place, Week};
+use crate::stats::{FigureKey, Figures, Week};
 use crate::time::korea;
 
 pub const STATE: fuzz::Target = fuzz::Target {
     name: "state",
     seeds: || seeds().expect("the seeds are valid"),
-    check: |input| any_of(&READERS, input),
+    run: |input| any_of(&READERS, input),
 };
 
 const READERS: [fn(&[u8]) -> bool; 9] = [
@@ -31,17 +31,17 @@ const READERS: [fn(&[u8]) -> bool; 9] = [
     value::<Login>,
     value::<Evidence>,
     value::<Stored>,
-    value::<Envelope>,
-    value::<(Place, Figures)>,
+    value::<OutboxEntry>,
+    value::<(FigureKey, Figures)>,
     value::<Slot>,
     value::<Attempts>,
     value::<Week>,
 ];
 
-static VAULT: LazyLock<Vault> = LazyLock::new(|| Vault::for_tests(1));
+static STORE_KEYS: LazyLock<StoreKeys> = LazyLock::new(|| StoreKeys::for_tests(1));
 
 fn stored<V: Value>(value: &V) -> Result<Vec<u8>> {
-    Table::plain("fuzz").encode(b"key", value, &VAULT)
+    Table::plain("fuzz").encode(b"key", value, &STORE_KEYS)
 }
 
 /// Values are stored by position, so a tuple can stand for a type whose fields are private.
@@ -74,7 +74,7 @@ fn seeds() -> Result<Vec<Vec<u8>>> {
         stored(&([5_u8; 32], parties, [text(), text(), text()], code, step))?,
         stored(&(code, text(), text(), attachment, vec![hash]))?,
         stored(&registry)?,
-        stored(&Envelope::new(Letter::Withdrawal { provider: code, consent: id }, NOW))?,
+        stored(&OutboxEntry::new(OutboxMessage::Withdrawal { provider: code, consent: id }, NOW))?,
         stored(&(code, day, [code, code], [1_u64, 2], [calls.clone(), calls]))?,
         stored(&(day, Some(hash), true))?,
         stored(&(day, 3_u32))?,
@@ -85,9 +85,9 @@ fn seeds() -> Result<Vec<Vec<u8>>> {
 
 /// What is read is written in one form, which reads the same. Nothing forged passes for encrypted.
 fn value<V: Value>(bytes: &[u8]) -> bool {
-    assert!(VAULT.decrypt(b"fuzz/key", bytes).is_err());
+    assert!(STORE_KEYS.decrypt(b"fuzz/key", bytes).is_err());
     let rewritten =
-        |bytes: &[u8]| stored(&Table::<V>::plain("fuzz").decode(b"key", bytes, &VAULT)?);
+        |bytes: &[u8]| stored(&Table::<V>::plain("fuzz").decode(b"key", bytes, &STORE_KEYS)?);
     let Ok(once) = rewritten(bytes) else { return false };
     assert!(once.len() <= 4 * bytes.len(), "it grew out of proportion");
     assert_eq!(rewritten(&once).ok(), Some(once));

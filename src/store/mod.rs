@@ -21,8 +21,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use jiff::civil::Date;
 
-pub use backend::Native;
-pub use portal_ops::Duties;
+pub use backend::Backend;
+pub use portal_ops::PortalOps;
 pub use storage::Storage;
 pub use view::View;
 
@@ -33,7 +33,7 @@ use crate::keys::store_keys::Fingerprint;
 use crate::refusal::Refusal;
 
 #[async_trait]
-pub trait Store: Duties {
+pub trait Store: PortalOps {
     /// The last consent between `parties`. It may have ended.
     async fn latest_consent(&self, parties: &Parties) -> Result<Option<Arc<Consent>>, Refusal>;
 

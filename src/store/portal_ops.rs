@@ -6,22 +6,22 @@ use async_trait::async_trait;
 use jiff::Timestamp;
 use jiff::civil::Date;
 
-use super::Native;
+use super::Backend;
 use crate::ids::OrgCode;
-use crate::outbox::{Backlog, Destination, Envelope};
+use crate::outbox::{Backlog, Destination, OutboxEntry};
 use crate::refusal::Refusal;
 use crate::registry::{Change, Stored};
 use crate::stats::{Week, WeekFigures};
 
 #[async_trait]
-pub trait Duties: Native {
+pub trait PortalOps: Backend {
     async fn registry(&self) -> Result<Stored, Refusal>;
 
     /// The registry after `change`, if that applied.
     async fn change_registry(&self, change: Change) -> Result<Option<Stored>, Refusal>;
 
     /// Each envelope replaces any that holds the same letter.
-    async fn post(&self, envelopes: Vec<Envelope>) -> Result<(), Refusal>;
+    async fn post(&self, entries: Vec<OutboxEntry>) -> Result<(), Refusal>;
 
     async fn last_week_queued(&self) -> Result<Option<Week>, Refusal>;
 
@@ -30,22 +30,26 @@ pub trait Duties: Native {
         &self,
         last: Option<Week>,
         week: Week,
-        envelopes: Vec<Envelope>,
+        entries: Vec<OutboxEntry>,
     ) -> Result<(), Refusal>;
 
     /// One for each destination that has letters, counting up to `most` of them.
     async fn backlogs(&self, most: usize) -> Result<Vec<Backlog>, Refusal>;
 
     /// Oldest first.
-    async fn letters_due(
+    async fn entries_due(
         &self,
         to: Destination,
         now: Timestamp,
         most: usize,
-    ) -> Result<Vec<Envelope>, Refusal>;
+    ) -> Result<Vec<OutboxEntry>, Refusal>;
 
     /// Removes `tried`, or puts `again` in its place, unless its letter was posted anew meanwhile.
-    async fn settle_letter(&self, tried: Envelope, again: Option<Envelope>) -> Result<(), Refusal>;
+    async fn settle_message(
+        &self,
+        tried: OutboxEntry,
+        again: Option<OutboxEntry>,
+    ) -> Result<(), Refusal>;
 
     /// The figures of all that is in the history.
     async fn week(

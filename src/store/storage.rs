@@ -7,9 +7,9 @@ use anyhow::{Context, Result, ensure};
 
 use super::postgres::{Cluster, Joiner, Postgres};
 use super::rocks::{Membership, Rocks};
-use super::{Native, Store};
+use super::{Backend, Store};
 use crate::config::Config;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 
 #[derive(Clone)]
 pub struct Storage {
@@ -20,14 +20,14 @@ pub struct Storage {
 }
 
 impl Storage {
-    pub async fn open(local: Rocks, config: &Config, vault: &Arc<Vault>) -> Result<Self> {
+    pub async fn open(local: Rocks, config: &Config, store_keys: &Arc<StoreKeys>) -> Result<Self> {
         let local = Arc::new(local);
         let open = async {
             let Some(postgres) = &config.postgres else {
                 return expect_embedded(local.membership()?.as_ref()).map(|()| None);
             };
-            let joiner = Joiner::new(config, postgres, vault)?;
-            let cluster = Cluster::new(postgres, Arc::clone(vault))?;
+            let joiner = Joiner::new(config, postgres, store_keys)?;
+            let cluster = Cluster::new(postgres, Arc::clone(store_keys))?;
             let node = Postgres::open(cluster, Arc::clone(&local), joiner).await;
             node.map(|node| Some(Arc::new(node))).context("cannot join the cluster")
         };

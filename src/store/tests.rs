@@ -18,7 +18,7 @@ use crate::bounds;
 use crate::consent::tests::{consent, noon};
 use crate::consent::{Attachment, Code, REVOKED_BY_RECIPIENT, Tokens};
 use crate::history::{Filter, Kind, Query};
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::limits::{Claim, Settlement};
 use crate::outbox::Destination;
 use crate::registry::{self, Block, Target};
@@ -55,7 +55,7 @@ async fn suite<E: Engine>(open: impl AsyncFn() -> ([Arc<E>; 2], tempfile::TempDi
 async fn the_suite_holds_on_rocksdb() {
     Box::pin(suite(async || {
         let dir = tempfile::tempdir().unwrap();
-        let store = Arc::new(Rocks::open(dir.path(), Arc::new(Vault::for_tests(1))).unwrap());
+        let store = Arc::new(Rocks::open(dir.path(), Arc::new(StoreKeys::for_tests(1))).unwrap());
         ([Arc::clone(&store), store], dir)
     }))
     .await;
@@ -80,7 +80,7 @@ pub fn origin() -> Origin {
     Origin { now: noon(), tran_id, cause: None }
 }
 
-pub async fn kinds(store: &impl Native) -> Vec<Kind> {
+pub async fn kinds(store: &impl Backend) -> Vec<Kind> {
     let found = store.find(Query { filter: Filter::default(), start: 0, limit: 10_000 }).await;
     let found = found.unwrap();
     assert_eq!(found.faults, [""; 0]);
@@ -191,9 +191,9 @@ async fn a_withdrawal_is_seen_at_once_and_leaves_one_record_and_one_notice<E: En
     assert_eq!(kinds(second).await, [Kind::ConsentGranted, Kind::ConsentWithdrawn]);
 
     let provider = Destination::Provider(consent.parties.provider);
-    let mut due = second.letters_due(provider, noon(), 8).await.unwrap();
+    let mut due = second.entries_due(provider, noon(), 8).await.unwrap();
     assert_eq!((due.len(), first.backlogs(8).await.unwrap()[0].letters), (1, 1));
-    second.settle_letter(due.remove(0), None).await.unwrap();
+    second.settle_message(due.remove(0), None).await.unwrap();
     assert!(first.backlogs(8).await.unwrap().is_empty());
 }
 
@@ -271,8 +271,8 @@ async fn the_sweep_takes_each_thing_when_it_has_expired_and_no_sooner<E: Engine>
         sweep::sweep(store, now, now - Duration::from_hours(24 * 1096)).await.unwrap();
         let consent = store.consent(id).await.unwrap();
         let by_subject = [parties.subject.0, id.0].concat();
-        let has_logins =
-            store.survey(|source, _| Ok(source.entries_from(LOGINS.name, b"").next().is_some()));
+        let has_logins = store
+            .read_blocking(|source, _| Ok(source.entries_from(LOGINS.name, b"").next().is_some()));
         let kept = [
             ("login", has_logins.await.unwrap()),
             ("code", consent.as_ref().is_some_and(|it| it.code.is_some())),

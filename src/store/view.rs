@@ -13,7 +13,7 @@ use super::storage::expect_embedded;
 use crate::config::Config;
 use crate::consent::Evidence;
 use crate::ids::{ConsentId, OrgCode};
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::outbox::Backlog;
 use crate::registry::Stored;
 use crate::stats::{Tally, Week, WeekFigures};
@@ -21,7 +21,7 @@ use crate::time::korea;
 
 pub struct View {
     place: Place,
-    vault: Arc<Vault>,
+    store_keys: Arc<StoreKeys>,
 }
 
 enum Place {
@@ -31,30 +31,30 @@ enum Place {
 
 impl View {
     pub fn open(config: &Config) -> Result<Self> {
-        let vault = || Vault::load(&config.keys_dir).map(Arc::new).context("`keys_dir`");
+        let store_keys = || StoreKeys::load(&config.keys_dir).map(Arc::new).context("`keys_dir`");
         if let Some(postgres) = &config.postgres {
             let session = Session::visit(postgres)?;
-            return Ok(Self { place: Place::Cluster(session.into()), vault: vault()? });
+            return Ok(Self { place: Place::Cluster(session.into()), store_keys: store_keys()? });
         }
-        let (reader, vault) = (Reader::open(&config.data_dir)?, vault()?);
-        expect_embedded(reader.membership(&vault)?.as_ref())?;
-        Ok(Self { place: Place::Embedded(reader.into()), vault })
+        let (reader, store_keys) = (Reader::open(&config.data_dir)?, store_keys()?);
+        expect_embedded(reader.membership(&store_keys)?.as_ref())?;
+        Ok(Self { place: Place::Embedded(reader.into()), store_keys })
     }
 
     pub fn registry(&self) -> Result<Stored> {
-        Ok(self.source().get(&REGISTRY, REGISTRY_KEY, &self.vault)?.unwrap_or_default())
+        Ok(self.source().get(&REGISTRY, REGISTRY_KEY, &self.store_keys)?.unwrap_or_default())
     }
 
     pub fn evidence(&self, consent: ConsentId) -> Result<Option<Evidence>> {
-        self.source().get(&EVIDENCE, &consent.0, &self.vault)
+        self.source().get(&EVIDENCE, &consent.0, &self.store_keys)
     }
 
     pub fn last_week_queued(&self) -> Result<Option<Week>> {
-        self.source().get(&LAST_WEEK_QUEUED, outbox::WEEK_KEY, &self.vault)
+        self.source().get(&LAST_WEEK_QUEUED, outbox::WEEK_KEY, &self.store_keys)
     }
 
     pub fn backlogs(&self) -> Result<Vec<Backlog>> {
-        outbox::backlogs(self.source(), &self.vault, usize::MAX)
+        outbox::backlogs(self.source(), &self.store_keys, usize::MAX)
     }
 
     /// The figures of all that is in the history, and a line for each node whose records they may lack.
@@ -65,14 +65,17 @@ impl View {
         today: Date,
     ) -> Result<(WeekFigures, Vec<String>)> {
         let (unsaved, lagging) = match &self.place {
-            Place::Embedded(reader) => (reader.untallied(&self.vault)?, Vec::new()),
+            Place::Embedded(reader) => (reader.untallied(&self.store_keys)?, Vec::new()),
             Place::Cluster(session) => {
                 let lagging = session.lagging(Some(korea::start_of(week.sunday_after())))?;
-                session.tally(&self.vault)?;
+                session.tally(&self.store_keys)?;
                 (Tally::default(), lagging)
             }
         };
-        Ok((figures::week(self.source(), &self.vault, (provider, week), today, unsaved)?, lagging))
+        Ok((
+            figures::week(self.source(), &self.store_keys, (provider, week), today, unsaved)?,
+            lagging,
+        ))
     }
 
     fn source(&self) -> &dyn Source {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Issuer;
 use crate::ids::{self, ClientId, OrgCode, TokenId};
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Service};
 
@@ -30,14 +30,14 @@ impl Issuer {
         &self,
         service: &Service,
         scope: &str,
-        vault: &Vault,
+        store_keys: &StoreKeys,
         now: Timestamp,
         lifetime: Duration,
     ) -> (TokenId, String) {
         let claims = SupportClaims {
             iss: self.org_code,
             aud: service.org_code,
-            jti: stamped(TokenId::random(), service, vault),
+            jti: stamped(TokenId::random(), service, store_keys),
             exp: (now + lifetime).as_second(),
             scope: scope.to_owned(),
             client_id: service.client_id.clone(),
@@ -51,7 +51,7 @@ impl Issuer {
         token: &str,
         scope: &str,
         caller: Caller,
-        vault: &Vault,
+        store_keys: &StoreKeys,
         now: Timestamp,
     ) -> Result<SupportClaims, Refusal> {
         let claims: SupportClaims = self.open(token)?;
@@ -68,7 +68,7 @@ impl Issuer {
         if service.provider.is_some() {
             return Err(Refusal::OutOfCredential);
         }
-        if claims.jti != stamped(claims.jti, service, vault) {
+        if claims.jti != stamped(claims.jti, service, store_keys) {
             return Err(Refusal::TokenRetired);
         }
         Ok(claims)
@@ -77,10 +77,11 @@ impl Issuer {
 
 /// The id's last four bytes stand for the client secret, so that a new secret ends the tokens of the
 /// old. A claim of its own would be one more than the guideline lists.
-fn stamped(mut id: TokenId, service: &Service, vault: &Vault) -> TokenId {
+fn stamped(mut id: TokenId, service: &Service, store_keys: &StoreKeys) -> TokenId {
     let (random, stamp) = id.0.split_at_mut(8);
     let parts = [hex::encode(random), hex::encode(service.secret.0)];
-    stamp
-        .copy_from_slice(&vault.fingerprint("credential", parts.iter().map(String::as_str)).0[..4]);
+    stamp.copy_from_slice(
+        &store_keys.fingerprint("credential", parts.iter().map(String::as_str)).0[..4],
+    );
     id
 }

@@ -149,7 +149,7 @@ impl Watch {
 
     async fn duties(&self) -> Result<(Option<PortalState>, Vec<OutboxLine>), Refusal> {
         let store = &self.relay.store;
-        let backlogs = store.backlogs(bounds::LETTERS_COUNTED).await?;
+        let backlogs = store.backlogs(bounds::OUTBOX_ENTRIES_COUNTED).await?;
         let mut portal = None;
         if self.relay.setup().portal.is_some() {
             let stored = store.registry().await?;

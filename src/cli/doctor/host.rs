@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::Finding;
 use crate::config::{CREDENTIALS, Config};
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::store::View;
 use crate::store::rocks::Reader;
 
@@ -80,10 +80,10 @@ fn can_read(user: &Metadata, file: &Metadata) -> bool {
 
 /// A running relay does not notice that a key's file has changed, but its next start would fail.
 fn store_keys(config: &Config) -> Option<Finding> {
-    let vault = Vault::load(&config.keys_dir).ok()?;
+    let store_keys = StoreKeys::load(&config.keys_dir).ok()?;
     let opened = Reader::finds_store(&config.data_dir)
         .and_then(|found| found.then(|| Reader::open(&config.data_dir)).transpose());
-    Some(match opened.map(|store| store.map(|store| store.check_keys(&vault))) {
+    Some(match opened.map(|store| store.map(|store| store.check_keys(&store_keys))) {
         Ok(None) => Finding::new("store", "none yet; the first start makes it"),
         Ok(Some(Ok(()))) => Finding::new("store", "`keys_dir` holds its keys"),
         Ok(Some(Err(error))) => Finding::new("store", format!("{error:#}"))

@@ -16,8 +16,8 @@ use super::Finding;
 use crate::bounds;
 use crate::config::address::{Address, Scheme};
 use crate::config::{ClientTlsConfig, CrlSource, LoginConfig};
-use crate::outbound::{ClientTls, Pool};
-use crate::relay::{Session, Setup};
+use crate::outbound::{ClientTls, HttpPool};
+use crate::relay::{PortalClient, Setup};
 
 const LDAP_PORT: u16 = 389;
 /// `Date` has whole seconds, and takes time to arrive.
@@ -107,12 +107,12 @@ fn authorities(setup: &Setup) -> Vec<Visit<'_>> {
 }
 
 fn portal(setup: &Setup) -> Option<Visit<'_>> {
-    let session = Session::new(setup).ok()?;
-    let about = format!("portal {}", session.link.config.url);
+    let portal = PortalClient::new(setup).ok()?;
+    let about = format!("portal {}", portal.link.config.url);
     let advice = "check `portal.client_id` and its secret, and that the portal lists this \
                   server's address and certificate";
     Some(visit(about, advice, async move {
-        session.log_in().await?;
+        portal.log_in().await?;
         Ok(("issues a token", None))
     }))
 }
@@ -172,8 +172,8 @@ async fn connect(address: Address, tls: Option<&ClientTlsConfig>) -> Result<Answ
     Ok(("takes a connection", None))
 }
 
-fn pool(address: Address, tls: Option<&ClientTlsConfig>) -> Result<Pool> {
-    Pool::new(address, tls.map(ClientTls::load).transpose()?.as_ref())
+fn pool(address: Address, tls: Option<&ClientTlsConfig>) -> Result<HttpPool> {
+    HttpPool::new(address, tls.map(ClientTls::load).transpose()?.as_ref())
 }
 
 fn origin(url: &Url) -> Result<Address> {

@@ -13,9 +13,9 @@ use clap::builder::RangedU64ValueParser;
 
 pub use selection::Subject;
 
-use super::progress::Meter;
+use super::progress::Progress;
 use super::{ConfigFile, store_command};
-use crate::admin::Errand;
+use crate::admin::StoreCommand;
 use crate::bounds;
 use crate::config::Config;
 use crate::history::{Filter, Found, Query, Report, Seal};
@@ -99,12 +99,12 @@ pub fn run(command: &Command) -> Result<()> {
             verify(&file.load()?, checkpoints, public_keys, *this_node)
         }
         Command::Seal(file) => {
-            let seal: String = store_command::run(&file.load()?, Errand::Seal)?;
+            let seal: String = store_command::run(&file.load()?, StoreCommand::Seal)?;
             Ok(writeln!(io::stdout(), "{seal}")?)
         }
         Command::Reseal { file, reason } => {
-            let errand = Errand::Reseal { reason: reason.clone() };
-            let seal: String = store_command::run(&file.load()?, errand)?;
+            let store_command = StoreCommand::Reseal { reason: reason.clone() };
+            let seal: String = store_command::run(&file.load()?, store_command)?;
             Ok(writeln!(io::stdout(), "{seal}")?)
         }
     }
@@ -112,8 +112,9 @@ pub fn run(command: &Command) -> Result<()> {
 
 /// Fails unless the history in `data_dir` holds.
 pub fn expect_intact(data_dir: &Path, keys: &PublicKeys, kept: Vec<Seal>) -> Result<Report> {
-    let mut meter = Meter::new("verifying", "records");
-    let report = Reader::verify(data_dir, keys, kept, &mut |done, total| meter.show(done, total))?;
+    let mut progress = Progress::new("verifying", "records");
+    let report =
+        Reader::verify(data_dir, keys, kept, &mut |done, total| progress.show(done, total))?;
     ensure!(report.faults.is_empty(), "the history does not hold:{}", listed(&report.faults));
     Ok(report)
 }
@@ -121,7 +122,7 @@ pub fn expect_intact(data_dir: &Path, keys: &PublicKeys, kept: Vec<Seal>) -> Res
 fn export(config: &Config, filter: &Filter, format: Format, this_node: bool) -> Result<()> {
     Reader::expect_store(&config.data_dir)?;
     // It is what rescues the records from a full disk or a damaged store, so it goes on unrecorded.
-    if let Err(error) = store_command::run::<()>(config, Errand::Export(filter.clone())) {
+    if let Err(error) = store_command::run::<()>(config, StoreCommand::Export(filter.clone())) {
         writeln!(io::stderr(), "warning: this export is not recorded in the history: {error:#}")?;
     }
     if let Some(postgres) = config.postgres.as_ref().filter(|_| !this_node) {
@@ -134,11 +135,11 @@ fn export(config: &Config, filter: &Filter, format: Format, this_node: bool) -> 
     }
     let reader = Reader::open(&config.data_dir)?;
     let end = reader.end().unwrap_or(u64::MAX);
-    let mut meter = (!io::stdout().is_terminal()).then(|| Meter::new("exporting", "records"));
+    let mut progress = (!io::stdout().is_terminal()).then(|| Progress::new("exporting", "records"));
     let mut printer = Printer::new(format, BufWriter::new(io::stdout().lock()))?;
     let faults = reader.search(filter, |sequence, record| {
-        if let Some(meter) = &mut meter {
-            meter.show(sequence, end);
+        if let Some(progress) = &mut progress {
+            progress.show(sequence, end);
         }
         printer.print(sequence, &record).map(ControlFlow::Continue)
     })?;
@@ -147,7 +148,7 @@ fn export(config: &Config, filter: &Filter, format: Format, this_node: bool) -> 
 }
 
 fn find(config: &Config, query: Query, format: Format) -> Result<()> {
-    let found: Found = store_command::run(config, Errand::Find(query))?;
+    let found: Found = store_command::run(config, StoreCommand::Find(query))?;
     let mut printer = Printer::new(format, BufWriter::new(io::stdout().lock()))?;
     found.records.iter().try_for_each(|(sequence, record)| printer.print(*sequence, record))?;
     printer.finish()?;

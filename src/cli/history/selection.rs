@@ -87,7 +87,7 @@ impl Subject {
             .expose()
             .parse()
             .with_context(|| path.display().to_string())?;
-        Ok(Some(store_command::vault(config)?.subject(&ci)))
+        Ok(Some(store_command::store_keys(config)?.subject(&ci)))
     }
 }
 

@@ -12,7 +12,7 @@ use serde::de::value::{self, StrDeserializer};
 
 use crate::config::address::{Address, Scheme};
 use crate::config::{CREDENTIALS, RegimeName};
-use crate::files::atomic::Draft;
+use crate::files::atomic::AtomicFile;
 use crate::ids::OrgCode;
 use crate::keys;
 
@@ -164,10 +164,10 @@ impl Folder {
             return Ok(format!("kept  {}", path.display()));
         }
         let partial = path.with_extension("partial");
-        let mut draft = Draft::create(partial.clone())?;
+        let mut atomic_file = AtomicFile::create(partial.clone())?;
         self.hand_over(&partial, if self.is_for_group { 0o640 } else { 0o600 })?;
-        draft.write_all(content)?;
-        draft.publish(&path)?;
+        atomic_file.write_all(content)?;
+        atomic_file.publish(&path)?;
         Ok(format!("wrote {}", path.display()))
     }
 

@@ -11,45 +11,45 @@ use openssl::sha::Sha256;
 
 use super::index::{ENTRY_BYTES, Entry};
 use super::{Page, Part, Summary, Volume, begin, finish};
-use crate::files::atomic::Draft;
-use crate::history::Shelf;
+use crate::files::atomic::AtomicFile;
+use crate::history::HistoryDir;
 use crate::history::directory::Label;
 use crate::keys::seal::SealKeys;
 
 /// `segments` are of one day, in order. An error from `go_on` gives the work up.
 pub fn merge(
-    shelf: &Shelf,
+    history_dir: &HistoryDir,
     segments: &[Label],
     keys: &SealKeys,
     go_on: &dyn Fn() -> Result<()>,
 ) -> Result<()> {
     let volumes = open_intact(segments, keys, go_on)?;
     let (Some(first), Some(last)) = (volumes.first(), volumes.last()) else { return Ok(()) };
-    let (mut draft, mut ends) = (begin(&shelf.archive)?, [0; 4]);
+    let (mut file, mut ends) = (begin(&history_dir.archive)?, [0; 4]);
 
     let (mut table, mut pages_before) = (Vec::new(), Vec::new());
     for volume in &volumes {
         go_on()?;
         pages_before.push(u16::try_from(table.len())?);
-        let at = draft.length();
+        let at = file.length();
         let moved = |page: Page| Page { bytes: at + page.bytes.start..at + page.bytes.end, ..page };
         table.extend(volume.pages()?.into_iter().map(moved));
-        io::copy(&mut volume.slice(Part::Pages), &mut draft)?;
+        io::copy(&mut volume.slice(Part::Pages), &mut file)?;
     }
     ensure!(u16::try_from(table.len()).is_ok(), "an archive has too many pages");
-    ends[Part::Pages as usize] = draft.length();
+    ends[Part::Pages as usize] = file.length();
 
     let mut checks_hash = Sha256::new();
     for volume in &volumes {
         let checks = volume.checks()?;
         checks_hash.update(checks.as_flattened());
-        draft.write_all(checks.as_flattened())?;
+        file.write_all(checks.as_flattened())?;
     }
-    ends[Part::Checks as usize] = draft.length();
-    table.iter().try_for_each(|page| draft.write_all(&page.to_row()))?;
-    ends[Part::Table as usize] = draft.length();
-    merge_indexes(&volumes, &pages_before, &mut draft, go_on)?;
-    ends[Part::Index as usize] = draft.length();
+    ends[Part::Checks as usize] = file.length();
+    table.iter().try_for_each(|page| file.write_all(&page.to_row()))?;
+    ends[Part::Table as usize] = file.length();
+    merge_indexes(&volumes, &pages_before, &mut file, go_on)?;
+    ends[Part::Index as usize] = file.length();
 
     let summaries = || volumes.iter().map(|volume| volume.summary);
     let summary = Summary {
@@ -59,9 +59,9 @@ pub fn merge(
         latest: summaries().fold(i64::MIN, |latest, it| latest.max(it.latest)),
         ends,
         checks_digest: checks_hash.finish(),
-        digest: draft.digest(),
+        digest: file.digest(),
     };
-    finish(draft, &summary, keys, &shelf.archive, segments[0].day)
+    finish(file, &summary, keys, &history_dir.archive, segments[0].day)
 }
 
 /// A new signature must not cover a change made since the old one.
@@ -90,7 +90,7 @@ fn open_intact(
 fn merge_indexes(
     volumes: &[Volume],
     pages_before: &[u16],
-    draft: &mut Draft,
+    file: &mut AtomicFile,
     go_on: &dyn Fn() -> Result<()>,
 ) -> Result<()> {
     const BATCH_BYTES: usize = 256 << 10;
@@ -117,7 +117,7 @@ fn merge_indexes(
         batch.extend(entry.to_bytes());
         if batch.len() >= BATCH_BYTES || heads.is_empty() {
             go_on()?;
-            draft.write_all(&batch)?;
+            file.write_all(&batch)?;
             batch.clear();
         }
     }

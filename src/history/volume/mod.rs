@@ -27,7 +27,7 @@ pub use pack::{SEGMENT_RECORDS, pack};
 use super::Chain;
 use super::block::Check;
 use super::directory::Label;
-use crate::files::atomic::Draft;
+use crate::files::atomic::AtomicFile;
 use crate::keys::seal::{PublicKeys, SealKeys, Signature};
 
 /// Ends the file, and starts what is signed. Its digit is the format's version.
@@ -179,14 +179,14 @@ impl Read for Slice<'_> {
     }
 }
 
-fn begin(folder: &Path) -> Result<Draft> {
-    let draft = Draft::create(folder.join("volume.partial"));
-    draft.with_context(|| format!("cannot write in {}", folder.display()))
+fn begin(folder: &Path) -> Result<AtomicFile> {
+    let file = AtomicFile::create(folder.join("volume.partial"));
+    file.with_context(|| format!("cannot write in {}", folder.display()))
 }
 
-/// Signs the four parts in `draft`, and gives the file its name.
+/// Signs the four parts in `file`, and gives the file its name.
 fn finish(
-    mut draft: Draft,
+    mut file: AtomicFile,
     summary: &Summary,
     keys: &SealKeys,
     folder: &Path,
@@ -194,7 +194,7 @@ fn finish(
 ) -> Result<()> {
     let mut padded = [0; SUMMARY_BYTES];
     postcard::to_slice(summary, &mut padded)?;
-    draft.write_all(&[&padded[..], &keys.sign(&[FORMAT, &padded].concat()), FORMAT].concat())?;
+    file.write_all(&[&padded[..], &keys.sign(&[FORMAT, &padded].concat()), FORMAT].concat())?;
     let records = summary.start.next_sequence..summary.end.next_sequence;
-    Ok(draft.publish(&folder.join(Label::file_name(day, &records)))?)
+    Ok(file.publish(&folder.join(Label::file_name(day, &records)))?)
 }

@@ -9,8 +9,8 @@ use zstd::bulk::Compressor;
 
 use super::index::Entry;
 use super::{Page, Summary, begin, finish};
-use crate::files::atomic::Draft;
-use crate::history::{Block, Chain, Record, Shelf};
+use crate::files::atomic::AtomicFile;
+use crate::history::{Block, Chain, HistoryDir, Record};
 use crate::keys::seal::SealKeys;
 
 /// A segment ends with the block that brings it to this many. A look-up reads the whole tail, which
@@ -22,7 +22,7 @@ const PAGE_RECORDS: u64 = 512;
 const COMPRESSION_LEVEL: i32 = 1;
 
 struct Packer {
-    draft: Draft,
+    file: AtomicFile,
     compressor: Compressor<'static>,
     pages: Vec<Page>,
     entries: Vec<Entry>,
@@ -37,7 +37,7 @@ struct Packer {
 ///
 /// Links are copied and not computed again, so a changed block gives a segment that fails to verify.
 pub fn pack(
-    shelf: &Shelf,
+    history_dir: &HistoryDir,
     mut start: Chain,
     blocks: impl Iterator<Item = Result<Block>>,
     keys: &SealKeys,
@@ -46,7 +46,7 @@ pub fn pack(
     let Some(mut block) = blocks.next().transpose()? else { return Ok(None) };
     start.next_sequence = block.first_sequence;
     let day = block.day().unwrap_or(Date::constant(1970, 1, 1));
-    let (mut packer, mut checks) = (Packer::new(begin(&shelf.segments)?, start)?, Vec::new());
+    let (mut packer, mut checks) = (Packer::new(begin(&history_dir.segments)?, start)?, Vec::new());
     loop {
         block.records().try_for_each(|record| packer.push(record))?;
         checks.extend_from_slice(block.checks().as_flattened());
@@ -59,18 +59,18 @@ pub fn pack(
             _ => break,
         }
     }
-    let (draft, summary) = packer.finish(start, block.end, &checks)?;
-    finish(draft, &summary, keys, &shelf.segments, day)?;
+    let (file, summary) = packer.finish(start, block.end, &checks)?;
+    finish(file, &summary, keys, &history_dir.segments, day)?;
     Ok(Some(block.end))
 }
 
 impl Packer {
-    fn new(draft: Draft, start: Chain) -> Result<Self> {
+    fn new(file: AtomicFile, start: Chain) -> Result<Self> {
         let mut compressor = Compressor::new(COMPRESSION_LEVEL)?;
         compressor.include_checksum(true)?;
         let open = empty_page(start.next_sequence);
         Ok(Self {
-            draft,
+            file,
             compressor,
             pages: Vec::new(),
             entries: Vec::new(),
@@ -100,28 +100,28 @@ impl Packer {
     }
 
     fn close_page(&mut self) -> Result<()> {
-        let at = self.draft.length();
-        self.draft.write_all(&self.compressor.compress(&self.plain)?)?;
+        let at = self.file.length();
+        self.file.write_all(&self.compressor.compress(&self.plain)?)?;
         let next = empty_page(self.open.records.end);
         let page = std::mem::replace(&mut self.open, next);
         let plain_bytes = self.plain.len() as u64;
-        self.pages.push(Page { bytes: at..self.draft.length(), plain_bytes, ..page });
+        self.pages.push(Page { bytes: at..self.file.length(), plain_bytes, ..page });
         self.plain.clear();
         self.keys.clear();
         Ok(())
     }
 
-    fn finish(mut self, start: Chain, end: Chain, checks: &[u8]) -> Result<(Draft, Summary)> {
+    fn finish(mut self, start: Chain, end: Chain, checks: &[u8]) -> Result<(AtomicFile, Summary)> {
         if !self.plain.is_empty() {
             self.close_page()?;
         }
         self.entries.sort_unstable();
         let table: Vec<u8> = self.pages.iter().flat_map(Page::to_row).collect();
         let index: Vec<u8> = self.entries.iter().flat_map(|entry| entry.to_bytes()).collect();
-        let mut ends = [self.draft.length(); 4];
+        let mut ends = [self.file.length(); 4];
         for (part, end) in [checks, &table, &index].into_iter().zip(&mut ends[1..]) {
-            self.draft.write_all(part)?;
-            *end = self.draft.length();
+            self.file.write_all(part)?;
+            *end = self.file.length();
         }
         let summary = Summary {
             start,
@@ -130,9 +130,9 @@ impl Packer {
             latest: self.pages.iter().map(|page| page.latest).max().unwrap_or(i64::MIN),
             ends,
             checks_digest: openssl::sha::sha256(checks),
-            digest: self.draft.digest(),
+            digest: self.file.digest(),
         };
-        Ok((self.draft, summary))
+        Ok((self.file, summary))
     }
 }
 

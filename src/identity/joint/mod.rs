@@ -19,8 +19,8 @@ use super::nonce;
 use super::revocation::crl_sources::Crls;
 use super::revocation::ocsp::Ocsp;
 use super::revocation::ocsp_response::Status;
-use super::signing_time::Window;
-use super::verifier_threads::Pool;
+use super::signing_time::SigningWindow;
+use super::verifier_threads::VerifierThreads;
 use super::x509::certificate::Certificate;
 use super::x509::own_key::OwnKey;
 use super::x509::path::{Path, Trust};
@@ -35,11 +35,11 @@ pub struct JointCa {
     organisation: String,
     trust: Trust,
     policies: Vec<Oid>,
-    window: Window,
+    window: SigningWindow,
     ocsp: Option<Ocsp>,
     crls: Crls,
     ucpid: Arc<Ucpid>,
-    pool: Pool,
+    threads: VerifierThreads,
 }
 
 /// The request's two signatures in base64, and the nonce that each must hold.
@@ -68,16 +68,16 @@ pub struct InGoodStanding(Verified);
 impl JointCa {
     pub(super) fn load(
         config: &JointCaConfig,
-        window: Window,
+        window: SigningWindow,
         layout: Layout,
-        pool: &Pool,
+        threads: &VerifierThreads,
     ) -> anyhow::Result<Self> {
         let signing = Arc::new(OwnKey::load(&config.signing_key)?);
         ensure!(
             signing.certificate.permits(KeyUsages::DigitalSignature),
             "`signing_key` lacks digitalSignature: it is the pair named signCert and signPri"
         );
-        let ocsp = config.ocsp.enabled.then(|| Ocsp::load(config, &signing, window.skew, pool));
+        let ocsp = config.ocsp.enabled.then(|| Ocsp::load(config, &signing, window.skew, threads));
         Ok(Self {
             organisation: config.issuer_organisation.clone(),
             trust: Trust {
@@ -87,9 +87,9 @@ impl JointCa {
             policies: config.policies.iter().map(|policy| policy.0).collect(),
             window,
             ocsp: ocsp.transpose()?,
-            crls: Crls::load(config, window.skew, pool)?,
-            ucpid: Arc::new(Ucpid::load(config, signing, layout, pool)?),
-            pool: pool.clone(),
+            crls: Crls::load(config, window.skew, threads)?,
+            ucpid: Arc::new(Ucpid::load(config, signing, layout, threads)?),
+            threads: threads.clone(),
         })
     }
 
@@ -101,7 +101,7 @@ impl JointCa {
         now: Timestamp,
     ) -> Result<Verified, Failure> {
         let ca = Arc::clone(self);
-        self.pool.run(move || ca.verify_here(&signatures, &listed, now)).await
+        self.threads.run(move || ca.verify_here(&signatures, &listed, now)).await
     }
 
     fn verify_here(

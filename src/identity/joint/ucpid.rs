@@ -14,11 +14,11 @@ use x509_cert::ext::pkix::{AuthorityKeyIdentifier, KeyUsages};
 use super::person_info::Layout;
 use crate::config::address::Scheme;
 use crate::config::{JointCaConfig, UcpidConfig};
-use crate::identity::ca_guard::Line;
+use crate::identity::ca_guard::CaGuard;
 use crate::identity::cms::ber::{self, Element, OCTET_STRING, PRINTABLE_STRING, SEQUENCE, encode};
 use crate::identity::cms::enveloped_data;
 use crate::identity::cms::signed_data::{self, Signed};
-use crate::identity::verifier_threads::Pool;
+use crate::identity::verifier_threads::VerifierThreads;
 use crate::identity::x509::certificate::Certificate;
 use crate::identity::x509::own_key::OwnKey;
 use crate::identity::x509::path::Path;
@@ -36,12 +36,12 @@ pub struct Ucpid {
     /// Listed one by one: every subject's certificate, too, leads to the CA's root.
     signers: Vec<Arc<Certificate>>,
     layout: Layout,
-    line: Line,
-    pool: Pool,
+    guard: CaGuard,
+    threads: VerifierThreads,
 }
 
 /// What an answer must repeat.
-struct Asked {
+struct Challenge {
     nonce: [u8; 16],
     number: String,
 }
@@ -51,7 +51,7 @@ impl Ucpid {
         ca: &JointCaConfig,
         signing: Arc<OwnKey>,
         layout: Layout,
-        pool: &Pool,
+        threads: &VerifierThreads,
     ) -> anyhow::Result<Self> {
         ensure!(ca.ucpid.address.scheme == Scheme::Tcp, "`ucpid.address` must be tcp://");
         let encryption = OwnKey::load(&ca.encryption_key)?;
@@ -65,8 +65,8 @@ impl Ucpid {
             encryption,
             signers: Certificate::load(&ca.ucpid.signer_files)?,
             layout,
-            line: Line::new(ca.calls, Reason::UcpidUnreachable),
-            pool: pool.clone(),
+            guard: CaGuard::new(ca.calls, Reason::UcpidUnreachable),
+            threads: threads.clone(),
         })
     }
 
@@ -78,17 +78,17 @@ impl Ucpid {
         now: Timestamp,
     ) -> Result<Ci, Failure> {
         let (cp_code, number) = naming(&self.config, provider, tx_id);
-        let asked = Asked { nonce: random::bytes(), number };
+        let asked = Challenge { nonce: random::bytes(), number };
         let this = Arc::clone(self);
         let build = move || {
             let request = this.request(&path, &signed_request, &cp_code, &asked, now);
             Ok((request.or_fail(Reason::OwnKey)?, asked))
         };
-        let (request, asked) = self.pool.run(build).await?;
+        let (request, asked) = self.threads.run(build).await?;
         let exchange = async { self.exchange(&request).await.or_fail(Reason::UcpidUnreachable) };
-        let response = self.line.call(exchange).await?;
+        let response = self.guard.call(exchange).await?;
         let this = Arc::clone(self);
-        self.pool.run(move || this.judge(&response, &asked, now)).await
+        self.threads.run(move || this.judge(&response, &asked, now)).await
     }
 
     fn request(
@@ -96,7 +96,7 @@ impl Ucpid {
         path: &Path,
         signed_request: &[u8],
         cp_code: &str,
-        asked: &Asked,
+        asked: &Challenge,
         now: Timestamp,
     ) -> anyhow::Result<Vec<u8>> {
         let nonce = encode(OCTET_STRING, &[&asked.nonce]);
@@ -120,7 +120,7 @@ impl Ucpid {
         read_frame(&mut stream).await
     }
 
-    fn judge(&self, response: &[u8], asked: &Asked, now: Timestamp) -> Result<Ci, Failure> {
+    fn judge(&self, response: &[u8], asked: &Challenge, now: Timestamp) -> Result<Ci, Failure> {
         let (status, envelope) = read_response(response).or_fail(Reason::UcpidMalformed)?;
         if let Some(status) = status {
             return Err(Reason::UcpidRefused(status).because(format_args!("status {status}")));

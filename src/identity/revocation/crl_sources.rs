@@ -16,10 +16,10 @@ use super::ldap;
 use super::ocsp_response::Status;
 use crate::bounds;
 use crate::config::{CallsConfig, CrlConfig, CrlSource, JointCaConfig};
-use crate::identity::ca_guard::Line;
-use crate::identity::ca_http::Web;
+use crate::identity::ca_guard::CaGuard;
+use crate::identity::ca_http::CaHttp;
 use crate::identity::signing_time::after;
-use crate::identity::verifier_threads::Pool;
+use crate::identity::verifier_threads::VerifierThreads;
 use crate::identity::x509::certificate::{self, Certificate};
 use crate::identity::x509::path::Path;
 use crate::pki::tls;
@@ -29,30 +29,34 @@ pub struct Crls {
     config: CrlConfig,
     skew: Duration,
     /// By where the CRL is and the DER of the certificate that verified it.
-    slots: Cache<(Place, Vec<u8>), Arc<Slot>>,
+    slots: Cache<(Location, Vec<u8>), Arc<Slot>>,
     calls: CallsConfig,
-    web: Web,
-    pool: Pool,
+    http_client: CaHttp,
+    threads: VerifierThreads,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-enum Place {
+enum Location {
     Url(Url),
     File(PathBuf),
 }
 
 struct Slot {
-    line: Line,
+    guard: CaGuard,
     /// The CRL and when it was fetched. The lock is held during a fetch, so a crowd makes only one.
     kept: Mutex<Option<(Arc<Crl>, Timestamp)>>,
 }
 
 impl Crls {
-    pub fn load(ca: &JointCaConfig, skew: Duration, pool: &Pool) -> anyhow::Result<Self> {
-        let web = Web::load(ca.tls.as_ref())?;
+    pub fn load(
+        ca: &JointCaConfig,
+        skew: Duration,
+        threads: &VerifierThreads,
+    ) -> anyhow::Result<Self> {
+        let http_client = CaHttp::load(ca.tls.as_ref())?;
         for source in ca.crl.sources.iter().chain(&ca.crl.issuer_sources) {
             match source {
-                CrlSource::Url(url) if url.scheme() != "ldap" => drop(web.pool(url)?),
+                CrlSource::Url(url) if url.scheme() != "ldap" => drop(http_client.pool(url)?),
                 CrlSource::File(path) => drop(read_file(path)?),
                 CrlSource::Url(_) | CrlSource::Certificate => {}
             }
@@ -62,8 +66,8 @@ impl Crls {
             skew,
             slots: Cache::new(bounds::CACHED_CRLS),
             calls: ca.calls,
-            web,
-            pool: pool.clone(),
+            http_client,
+            threads: threads.clone(),
         })
     }
 
@@ -100,12 +104,12 @@ impl Crls {
         now: Timestamp,
     ) -> Result<Status, Failure> {
         let mut last = Reason::CrlUnreachable.because("the certificate names no CRL");
-        for place in places(sources, path.end()) {
-            let crl = self.current(&place, path.issuer(), now).await;
+        for location in locations(sources, path.end()) {
+            let crl = self.current(&location, path.issuer(), now).await;
             match crl.and_then(|crl| crl.status(path.end())) {
                 Ok(status) => return Ok(status),
                 Err(failure) => {
-                    last = failure.reason.because(format!("{place}: {}", failure.detail));
+                    last = failure.reason.because(format!("{location}: {}", failure.detail));
                 }
             }
         }
@@ -114,14 +118,15 @@ impl Crls {
 
     async fn current(
         &self,
-        place: &Place,
+        location: &Location,
         issuer: &Arc<Certificate>,
         now: Timestamp,
     ) -> Result<Arc<Crl>, Failure> {
-        let slot = self.slots.get_or_insert_with(&(place.clone(), issuer.der.clone()), || {
-            let line = Line::new(self.calls, Reason::CrlUnreachable);
-            Ok::<_, Failure>(Arc::new(Slot { line, kept: Mutex::new(None) }))
-        })?;
+        let slot =
+            self.slots.get_or_insert_with(&(location.clone(), issuer.der.clone()), || {
+                let guard = CaGuard::new(self.calls, Reason::CrlUnreachable);
+                Ok::<_, Failure>(Arc::new(Slot { guard, kept: Mutex::new(None) }))
+            })?;
         // Long enough for the fetch ahead to time out, and leave the kept CRL to this call.
         let kept = tokio::time::timeout(self.calls.timeout * 2, slot.kept.lock()).await;
         let mut kept = kept.or_fail(Reason::CrlUnreachable)?;
@@ -131,12 +136,12 @@ impl Crls {
         {
             return Ok(Arc::clone(crl));
         }
-        let crl = match (self.fetch(&slot.line, place, issuer, now).await, usable) {
+        let crl = match (self.fetch(&slot.guard, location, issuer, now).await, usable) {
             // An older CRL, served again, must not undo a revocation.
             (Ok(new), Some((old, _))) if new.this_update < old.this_update => old,
             (Ok(new), _) => Arc::new(new),
             (Err(failure), Some((old, _))) => {
-                tracing::warn!(%place, %failure, "a CRL was not refreshed; the last one still holds");
+                tracing::warn!(%location, %failure, "a CRL was not refreshed; the last one still holds");
                 old
             }
             (Err(failure), None) => return Err(failure),
@@ -147,45 +152,45 @@ impl Crls {
 
     async fn fetch(
         &self,
-        line: &Line,
-        place: &Place,
+        guard: &CaGuard,
+        location: &Location,
         issuer: &Arc<Certificate>,
         now: Timestamp,
     ) -> Result<Crl, Failure> {
         let download = async {
-            let bytes = match place.clone() {
-                Place::Url(url) if url.scheme() == "ldap" => ldap::fetch(&url).await,
-                Place::Url(url) => self.web.get(&url, bounds::CRL_BYTES).await,
-                Place::File(path) => tokio::task::spawn_blocking(move || read_file(&path))
+            let bytes = match location.clone() {
+                Location::Url(url) if url.scheme() == "ldap" => ldap::fetch(&url).await,
+                Location::Url(url) => self.http_client.get(&url, bounds::CRL_BYTES).await,
+                Location::File(path) => tokio::task::spawn_blocking(move || read_file(&path))
                     .await
                     .unwrap_or_else(|error| Err(error.into())),
             };
             bytes.or_fail(Reason::CrlUnreachable)
         };
-        let (bytes, issuer) = (line.call(download).await?, Arc::clone(issuer));
-        let crl = self.pool.run(move || Crl::verify(&bytes, &issuer)).await?;
+        let (bytes, issuer) = (guard.call(download).await?, Arc::clone(issuer));
+        let crl = self.threads.run(move || Crl::verify(&bytes, &issuer)).await?;
         crl.check_fresh(now, self.skew)?;
         Ok(crl)
     }
 }
 
-fn places(sources: &[CrlSource], certificate: &Certificate) -> Vec<Place> {
-    let mut places = Vec::new();
+fn locations(sources: &[CrlSource], certificate: &Certificate) -> Vec<Location> {
+    let mut locations = Vec::new();
     for source in sources {
         match source {
-            CrlSource::Url(url) => places.push(Place::Url(url.clone())),
-            CrlSource::File(path) => places.push(Place::File(path.to_path_buf())),
+            CrlSource::Url(url) => locations.push(Location::Url(url.clone())),
+            CrlSource::File(path) => locations.push(Location::File(path.to_path_buf())),
             // A `file:` URL in a certificate stays a URL, which nothing here can open.
-            CrlSource::Certificate => places.extend(
+            CrlSource::Certificate => locations.extend(
                 certificate
                     .distribution_points()
                     .iter()
                     .filter_map(certificate::url)
-                    .map(Place::Url),
+                    .map(Location::Url),
             ),
         }
     }
-    places
+    locations
 }
 
 fn read_file(path: &std::path::Path) -> anyhow::Result<Bytes> {
@@ -194,7 +199,7 @@ fn read_file(path: &std::path::Path) -> anyhow::Result<Bytes> {
     Ok(crls.swap_remove(0).to_vec().into())
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Url(url) => url.fmt(f),

@@ -19,10 +19,10 @@ use x509_ocsp::{CertId, OcspRequest, Request, Signature, TbsRequest};
 
 use super::ocsp_response::{Answer, Judge, Question, Status};
 use crate::config::JointCaConfig;
-use crate::identity::ca_guard::Line;
-use crate::identity::ca_http::Web;
+use crate::identity::ca_guard::CaGuard;
+use crate::identity::ca_http::CaHttp;
 use crate::identity::signing_time::after;
-use crate::identity::verifier_threads::Pool;
+use crate::identity::verifier_threads::VerifierThreads;
 use crate::identity::x509::own_key::OwnKey;
 use crate::identity::x509::path::Path;
 use crate::refusal::signature::{Failure, OrFail, Reason};
@@ -35,9 +35,9 @@ pub struct Ocsp {
     cache_for: Duration,
     /// By the DER of the certificate's id.
     answers: Cache<Vec<u8>, Answer>,
-    web: Web,
-    line: Line,
-    pool: Pool,
+    http_client: CaHttp,
+    guard: CaGuard,
+    threads: VerifierThreads,
 }
 
 impl Ocsp {
@@ -45,19 +45,19 @@ impl Ocsp {
         ca: &JointCaConfig,
         own: &Arc<OwnKey>,
         skew: Duration,
-        pool: &Pool,
+        threads: &VerifierThreads,
     ) -> anyhow::Result<Self> {
-        let web = Web::load(ca.tls.as_ref())?;
-        ca.ocsp.url.iter().try_for_each(|url| web.pool(url).map(drop))?;
+        let http_client = CaHttp::load(ca.tls.as_ref())?;
+        ca.ocsp.url.iter().try_for_each(|url| http_client.pool(url).map(drop))?;
         Ok(Self {
             url: ca.ocsp.url.clone(),
             signer: ca.ocsp.sign_requests.then(|| Arc::clone(own)),
             judge: Arc::new(Judge::load(&ca.ocsp, skew)?),
             cache_for: ca.ocsp.cache_for,
             answers: Cache::new(bounds::CACHED_STATUSES),
-            web,
-            line: Line::new(ca.calls, Reason::OcspUnreachable),
-            pool: pool.clone(),
+            http_client,
+            guard: CaGuard::new(ca.calls, Reason::OcspUnreachable),
+            threads: threads.clone(),
         })
     }
 
@@ -75,19 +75,20 @@ impl Ocsp {
         let (id, nonce) = (question.id.clone(), question.nonce);
         let request = match self.signer.clone() {
             Some(own) => {
-                self.pool
+                self.threads
                     .run(move || request(id, nonce, Some(&own)).or_fail(Reason::OwnKey))
                     .await?
             }
             None => request(id, nonce, None).or_fail(Reason::Untrusted)?,
         };
         let exchange = async {
-            let reply = self.web.post(&url, "application/ocsp-request", request.into()).await;
+            let reply =
+                self.http_client.post(&url, "application/ocsp-request", request.into()).await;
             reply.with_context(|| url.to_string()).or_fail(Reason::OcspUnreachable)
         };
-        let response = self.line.call(exchange).await?;
+        let response = self.guard.call(exchange).await?;
         let judge = Arc::clone(&self.judge);
-        let mut answer = self.pool.run(move || judge.judge(&response, &question, now)).await?;
+        let mut answer = self.threads.run(move || judge.judge(&response, &question, now)).await?;
 
         answer.fresh_until = answer.fresh_until.min(after(now, self.cache_for));
         // A certificate issued a moment ago may be known a moment from now.

@@ -21,7 +21,7 @@ pub const TELEGRAMS: Target = Target {
         let values = SPELLINGS.iter().enumerate().map(|(at, (.., value))| choosing(at, value));
         values.map(|seed| choosing(1, seed)).chain(replies(&FIXED)).collect()
     },
-    check: |input| any_of(&[telegram, value], input),
+    run: |input| any_of(&[telegram, value], input),
 };
 
 pub const DOCUMENTS: Target = Target {
@@ -32,7 +32,7 @@ pub const DOCUMENTS: Target = Target {
         let json = r#"{"a":[{"b":1.10},{"b":"\uAC00"}],"c":[],"d":null,"e":[[true]]}"#;
         [choosing(1, xml), choosing(2, json)].into_iter().chain(replies(&TREES)).collect()
     },
-    check: |input| any_of(&[document, xml_tree, json_tree], input),
+    run: |input| any_of(&[document, xml_tree, json_tree], input),
 };
 
 type Mapped = Vec<(&'static Mapping, &'static Api)>;

@@ -44,19 +44,19 @@ use crate::catalogue::{Answer, Codes, NEXT_PAGE};
 use crate::config::AdapterKind;
 use crate::config::address::Address;
 use crate::ids::TranId;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::limits::Permit;
-use crate::outbound::{Lines, Pool};
+use crate::outbound::{HttpPool, TcpPool};
 use crate::refusal::Refusal;
 use mapping::{Exchange, Item, Meaning};
-use page::{Cursor, Seal};
+use page::{Cursor, CursorCipher};
 use reply::Reply;
 use request::Question;
 
 pub struct Mapped {
     mapping: Mapping,
     /// Only a 전문 has them. JSON and XML use the provider's HTTP endpoints.
-    lines: Option<Arc<Endpoints<Lines>>>,
+    lines: Option<Arc<Endpoints<TcpPool>>>,
     sequence: Arc<AtomicU64>,
 }
 
@@ -85,7 +85,7 @@ impl Mapped {
             }
         }
         let lines = (config.adapter == AdapterKind::Telegram).then(|| {
-            let lines = |address: &Address| Lines::new(address.clone(), mapping.framing);
+            let lines = |address: &Address| TcpPool::new(address.clone(), mapping.framing);
             Endpoints::new(&config.data_endpoints, config.breaker, lines)
                 .context("a 전문 provider needs `data_endpoints` that start with tcp://")
         });
@@ -106,7 +106,7 @@ impl Mapped {
         }
     }
 
-    pub fn lines(&self) -> Option<&Endpoints<Lines>> {
+    pub fn lines(&self) -> Option<&Endpoints<TcpPool>> {
         self.lines.as_deref()
     }
 
@@ -115,13 +115,13 @@ impl Mapped {
         provider: &Provider,
         permit: &Permit<'_>,
         tran_id: TranId,
-        vault: &Vault,
+        store_keys: &StoreKeys,
         now: Timestamp,
         deadline: Instant,
     ) -> Result<Bytes, Refusal> {
         let api = permit.request().api;
         let exchange = self.mapping.exchange(api).map_err(|_| Refusal::ApiNotServed)?;
-        let seal = Seal::new(vault, provider.org_code, permit);
+        let seal = CursorCipher::new(store_keys, provider.org_code, permit);
         let cursor = permit.request().get(NEXT_PAGE).map(|page| seal.open(page)).transpose()?;
         let question = Question {
             permit: Some(permit),
@@ -151,15 +151,15 @@ impl Mapped {
             let question = self.question(Timestamp::now());
             let testing = self.test_link(&endpoint.transport, exchange, &question);
             let outcome = timeout_at(provider.deadline(), testing).await;
-            let trouble = outcome.unwrap_or_else(|_| Err("it did not answer in time".to_owned()));
-            provider.note_health(endpoint, trouble.err());
+            let failure = outcome.unwrap_or_else(|_| Err("it did not answer in time".to_owned()));
+            provider.note_health(endpoint, failure.err());
         });
         join_all(checks).await;
     }
 
     async fn test_link(
         &self,
-        lines: &Lines,
+        lines: &TcpPool,
         exchange: &Exchange,
         question: &Question<'_>,
     ) -> Result<(), String> {
@@ -196,7 +196,7 @@ impl Mapped {
         let has_code =
             |response: &_| read(response).is_ok_and(|reply| reply.meaning != Meaning::Data);
         let send = |pool| {
-            let sent = Pool::lend(pool, request.clone(), provider.config.max_reply_bytes);
+            let sent = HttpPool::lend(pool, request.clone(), provider.config.max_reply_bytes);
             async move { super::json::reached(sent.await?, has_code) }
         };
         let (response, lent) = provider.data.call(deadline, send).await?;

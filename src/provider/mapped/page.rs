@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::validate::DISPENSABLE;
 use crate::catalogue::NEXT_PAGE;
 use crate::ids::OrgCode;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::limits::Permit;
 use crate::refusal::Refusal;
 
@@ -24,16 +24,19 @@ pub struct Cursor {
 }
 
 /// Seals and opens the cursors of one question: this consent, API, asset and period.
-pub struct Seal(Vault);
+pub struct CursorCipher(StoreKeys);
 
-impl Seal {
-    pub fn new(vault: &Vault, provider: OrgCode, permit: &Permit) -> Self {
+impl CursorCipher {
+    pub fn new(store_keys: &StoreKeys, provider: OrgCode, permit: &Permit) -> Self {
         // The consent page has no consent yet. Its cursors never leave the relay.
         let consent = permit.consent().map(|consent| consent.id.to_string()).unwrap_or_default();
         let request = permit.request();
         let whose = [&consent, permit.ci().expose(), provider.as_str(), &request.api.path];
         let about = request.given().filter(|(name, _)| !DISPENSABLE.contains(name));
-        Self(vault.derived(NEXT_PAGE, whose.into_iter().chain(about.flat_map(<[&str; 2]>::from))))
+        Self(
+            store_keys
+                .derived(NEXT_PAGE, whose.into_iter().chain(about.flat_map(<[&str; 2]>::from))),
+        )
     }
 
     /// Hexadecimal, since 채권-003 allows only letters and digits.

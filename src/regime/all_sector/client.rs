@@ -7,11 +7,11 @@ use jiff::Timestamp;
 use super::headers;
 use super::wire::Wire;
 use crate::call::fields::Fields;
-use crate::consent::{Consent, Lease, Terms};
+use crate::consent::{Consent, Terms, TokenRotation};
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Institution, Service};
-use crate::relay::{Setup, Visit};
+use crate::relay::{CallContext, Setup};
 use crate::token::Claims;
 
 /// A request whose credential has proved itself, and is for the provider that it addresses.
@@ -25,18 +25,18 @@ pub struct Client<'a> {
 }
 
 impl<'a> Client<'a> {
-    pub fn authenticate(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Self, Refusal> {
-        let fields = Fields::from_form(visit.call.form()?)?;
-        let addressed = headers::provider(visit);
-        visit.record.client_id =
+    pub fn authenticate(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Self, Refusal> {
+        let fields = Fields::from_form(cx.call.form()?)?;
+        let addressed = headers::provider(cx);
+        cx.record.client_id =
             caller.named_service(&fields).ok().map(|service| service.client_id.clone());
         let credential = caller.proven_service(&fields)?;
         let (provider, registered) = addressed?;
         if credential.provider != Some(provider.org_code) {
             return Err(Refusal::OutOfCredential);
         }
-        visit.spend(credential, provider)?;
-        Ok(Self { caller, credential, provider, registered, wire: Wire::of(visit.setup), fields })
+        cx.spend(credential, provider)?;
+        Ok(Self { caller, credential, provider, registered, wire: Wire::of(cx.setup), fields })
     }
 
     /// The field that `wire.toml` has for `ours`. Its length counts in bytes of UTF-8 (p. 104).
@@ -50,13 +50,13 @@ impl<'a> Client<'a> {
     pub async fn own_token(
         &self,
         field: &str,
-        visit: &mut Visit<'_>,
+        cx: &mut CallContext<'_>,
     ) -> Result<(Arc<Consent>, Claims), Refusal> {
         let is_ours = |consent: &Consent| {
             consent.parties.client_id == self.credential.client_id
                 && consent.parties.provider == self.provider.org_code
         };
-        match visit.consent_as_at(self.fields.require(field)?, self.caller, Timestamp::MIN).await {
+        match cx.consent_as_at(self.fields.require(field)?, self.caller, Timestamp::MIN).await {
             Ok((consent, claims)) if is_ours(&consent) => Ok((consent, claims)),
             // The client has proved who it is, so it is the token that is wrong.
             Ok(_) | Err(Refusal::SerialMismatch) => Err(Refusal::TokenMisdirected),
@@ -64,7 +64,17 @@ impl<'a> Client<'a> {
         }
     }
 
-    pub fn lease(&self, terms: &Terms, setup: &Setup, now: Timestamp) -> Result<Lease, Refusal> {
-        Lease::new(terms, &self.credential.api_groups, setup.config.tokens.refresh_lifetime, now)
+    pub fn rotation(
+        &self,
+        terms: &Terms,
+        setup: &Setup,
+        now: Timestamp,
+    ) -> Result<TokenRotation, Refusal> {
+        TokenRotation::new(
+            terms,
+            &self.credential.api_groups,
+            setup.config.tokens.refresh_lifetime,
+            now,
+        )
     }
 }

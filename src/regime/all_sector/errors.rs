@@ -12,29 +12,29 @@ use crate::call;
 use crate::catalogue::{Codes, RSP_CODE, RSP_MSG};
 use crate::consent::Ground;
 use crate::refusal::{Refusal, RspCode};
-use crate::relay::{Reply, Visit};
+use crate::relay::{CallContext, Reply};
 
 const MESSAGE_BYTES: usize = 450;
 
 /// A refusal as every API but the token APIs gives it.
-pub fn reply(refusal: &Refusal, visit: &Visit) -> Reply {
-    let code = code(refusal, visit.codes());
-    let mut body = visit.codes().envelope(&code);
+pub fn reply(refusal: &Refusal, cx: &CallContext) -> Reply {
+    let code = code(refusal, cx.codes());
+    let mut body = cx.codes().envelope(&code);
     if let Some(message) = body[RSP_MSG].as_str().filter(|_| !refusal.is_internal()) {
         let message = format!("{message} ({refusal})");
         body[RSP_MSG] = message[..message.floor_char_boundary(MESSAGE_BYTES)].into();
     }
-    add_ground(&mut body, refusal, visit);
+    add_ground(&mut body, refusal, cx);
     let status = Codes::status(&code).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
     Reply { response: call::json(status, body), code }
 }
 
 /// As RFC 6749 has it, with `rsp_code` added: `invalid_grant` alone does not say why.
-pub fn oauth_reply(refusal: &Refusal, visit: &Visit) -> Reply {
+pub fn oauth_reply(refusal: &Refusal, cx: &CallContext) -> Reply {
     let (_, error) = meaning(refusal);
     let description = match refusal {
         Refusal::Signature(failure) => {
-            let code = visit.setup.authorities.codes.of(failure);
+            let code = cx.setup.authorities.codes.of(failure);
             code.unwrap_or_else(|| failure.reason.name().to_owned())
         }
         _ if refusal.is_internal() => refusal.reason().1.to_owned(),
@@ -45,9 +45,9 @@ pub fn oauth_reply(refusal: &Refusal, visit: &Visit) -> Reply {
     let mut body = Map::from_iter([
         ("error".into(), error.into()),
         ("error_description".into(), description.into()),
-        (RSP_CODE.into(), code(refusal, visit.codes()).as_str().into()),
+        (RSP_CODE.into(), code(refusal, cx.codes()).as_str().into()),
     ]);
-    add_ground(&mut body, refusal, visit);
+    add_ground(&mut body, refusal, cx);
     let status = match error {
         "server_error" => StatusCode::INTERNAL_SERVER_ERROR,
         "temporarily_unavailable" => StatusCode::SERVICE_UNAVAILABLE,
@@ -62,11 +62,11 @@ pub fn validate(codes: &Codes, built_in: &Codes) -> Result<()> {
 }
 
 /// The recipient passes a provider's ground on to the subject (p. 90).
-fn add_ground(body: &mut Map<String, Value>, refusal: &Refusal, visit: &Visit) {
+fn add_ground(body: &mut Map<String, Value>, refusal: &Refusal, cx: &CallContext) {
     if let Refusal::ConsentRefused(name) | Refusal::ConsentSuspended(name) = refusal
         && let Ok(ground) = Ground::from_str(name, false)
     {
-        body.insert(Wire::of(visit.setup).name("ground").into(), ground.item().to_string().into());
+        body.insert(Wire::of(cx.setup).name("ground").into(), ground.item().to_string().into());
     }
 }
 

@@ -10,7 +10,7 @@ use crate::provider::Provider;
 use crate::random;
 use crate::refusal::Refusal;
 use crate::registry::Institution;
-use crate::relay::Visit;
+use crate::relay::CallContext;
 
 pub const TX_ID: &str = "x-api-tx-id";
 pub const SOURCE: &str = "x-src-inst-cd";
@@ -30,13 +30,13 @@ pub fn new_tx_id() -> TranId {
 }
 
 /// The provider that a 전송요구 API is addressed to.
-pub fn provider<'a>(visit: &mut Visit<'a>) -> Result<(&'a Provider, &'a Institution), Refusal> {
-    visit.provider(visit.call.header(DESTINATION)?)
+pub fn provider<'a>(cx: &mut CallContext<'a>) -> Result<(&'a Provider, &'a Institution), Refusal> {
+    cx.provider(cx.call.header(DESTINATION)?)
 }
 
 /// A 전송지원 API, and a provider's call, is addressed to the relay itself.
-pub fn to_relay(visit: &Visit) -> Result<(), Refusal> {
-    let is_ours = visit.call.header::<OrgCode>(DESTINATION)? == visit.setup.config.org_code;
+pub fn to_relay(cx: &CallContext) -> Result<(), Refusal> {
+    let is_ours = cx.call.header::<OrgCode>(DESTINATION)? == cx.setup.config.org_code;
     if is_ours { Ok(()) } else { Err(Refusal::BadHeader(DESTINATION)) }
 }
 

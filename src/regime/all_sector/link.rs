@@ -12,7 +12,7 @@ use crate::files::charset;
 use crate::ids::ConsentId;
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Service};
-use crate::relay::{Reply, Visit};
+use crate::relay::{CallContext, Reply};
 
 #[derive(Clone, Copy)]
 pub enum Api {
@@ -29,12 +29,16 @@ impl Api {
         }
     }
 
-    pub async fn answer(self, caller: Caller<'_>, visit: &mut Visit<'_>) -> Result<Reply, Refusal> {
-        headers::to_relay(visit)?;
-        visit.provider(caller.org_code())?;
+    pub async fn answer(
+        self,
+        caller: Caller<'_>,
+        cx: &mut CallContext<'_>,
+    ) -> Result<Reply, Refusal> {
+        headers::to_relay(cx)?;
+        cx.provider(caller.org_code())?;
         match self {
-            Self::Credentials => credentials(caller, visit),
-            Self::Stop => stop(caller, visit).await,
+            Self::Credentials => credentials(caller, cx),
+            Self::Stop => stop(caller, cx).await,
         }
     }
 }
@@ -47,9 +51,9 @@ pub fn stop_in(reply: &[u8]) -> Option<Change> {
 }
 
 /// The relay keeps only a secret's hash, and that is all that a provider needs to check one.
-fn credentials(caller: Caller, visit: &Visit) -> Result<Reply, Refusal> {
-    visit.call.expect(&Method::GET)?;
-    let registry = visit.registry;
+fn credentials(caller: Caller, cx: &CallContext) -> Result<Reply, Refusal> {
+    cx.call.expect(&Method::GET)?;
+    let registry = cx.registry;
     let mut all = registry.credentials_for(caller.org_code());
     all.retain(|credential| registry.service_not_blocked(credential).is_ok());
     let entry = |credential: &Service| {
@@ -64,21 +68,21 @@ fn credentials(caller: Caller, visit: &Visit) -> Result<Reply, Refusal> {
         })
     };
     let list: Value = all.into_iter().map(entry).collect();
-    Ok(Reply::success(visit.codes(), [("credentials".to_owned(), list)]))
+    Ok(Reply::success(cx.codes(), [("credentials".to_owned(), list)]))
 }
 
-async fn stop(caller: Caller<'_>, visit: &mut Visit<'_>) -> Result<Reply, Refusal> {
-    visit.call.expect(&Method::POST)?;
-    let fields = super::fields(visit.call)?;
+async fn stop(caller: Caller<'_>, cx: &mut CallContext<'_>) -> Result<Reply, Refusal> {
+    cx.call.expect(&Method::POST)?;
+    let fields = super::fields(cx.call)?;
     let (id, change): (ConsentId, _) = (fields.parse("consent_id")?, change(&fields)?);
-    let store = &visit.relay.store;
+    let store = &cx.relay.store;
     let consent = store.consent(id).await?.filter(|it| it.parties.provider == caller.org_code());
     let consent = consent.ok_or(Refusal::NoSuchConsent)?;
-    visit.record.note_consent(&consent);
+    cx.record.note_consent(&consent);
     // A changed consent inherits a suspension, and the provider may never have seen its id.
-    let changed = store.change_latest_consent(&consent.parties, change, visit.origin()).await?;
-    visit.record.note_consent(&changed);
-    Ok(Reply::success(visit.codes(), []))
+    let changed = store.change_latest_consent(&consent.parties, change, cx.origin()).await?;
+    cx.record.note_consent(&changed);
+    Ok(Reply::success(cx.codes(), []))
 }
 
 fn change(fields: &Fields) -> Result<Change, Refusal> {

@@ -34,7 +34,7 @@ use crate::ids::OrgCode;
 use crate::limits::ApiType;
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Role};
-use crate::relay::{Asked, Dialect, Endpoint, Regime, Reply, Visit};
+use crate::relay::{CallContext, DataRequest, Dialect, Endpoint, Regime, Reply};
 use support::{Request, consents, providers, provisions};
 use wire::{Api, Wire};
 
@@ -67,15 +67,15 @@ pub enum Own {
 impl Regime for AllSector {
     type Own<'a> = Own;
 
-    fn route<'a>(&self, visit: &mut Visit<'a>) -> Result<Endpoint<'a, Own>, Refusal> {
-        let call = visit.call;
-        visit.record.tran_id = headers::tx_id(call).ok();
-        let own = Wire::of(visit.setup).find(call).or(link::Api::at(call.path()).map(Own::Link));
+    fn route<'a>(&self, cx: &mut CallContext<'a>) -> Result<Endpoint<'a, Own>, Refusal> {
+        let call = cx.call;
+        cx.record.tran_id = headers::tx_id(call).ok();
+        let own = Wire::of(cx.setup).find(call).or(link::Api::at(call.path()).map(Own::Link));
         let endpoint = match own {
             Some(own) => Endpoint::Own(own),
-            None => Endpoint::Data(visit.setup.catalogue.route(call.path())?),
+            None => Endpoint::Data(cx.setup.catalogue.route(call.path())?),
         };
-        visit.record.api_code = match endpoint {
+        cx.record.api_code = match endpoint {
             Endpoint::Data(route) => Some(route.api.code),
             Endpoint::Own(Own::Listed(api)) => api.code().parse().ok(),
             Endpoint::Own(Own::UnknownGrant | Own::Link(_)) => None,
@@ -83,9 +83,9 @@ impl Regime for AllSector {
         Ok(endpoint)
     }
 
-    fn claimed_caller(&self, visit: &Visit) -> Result<OrgCode, Refusal> {
-        visit.record.tran_id.ok_or(Refusal::BadHeader(headers::TX_ID))?;
-        visit.call.header(headers::SOURCE)
+    fn claimed_caller(&self, cx: &CallContext) -> Result<OrgCode, Refusal> {
+        cx.record.tran_id.ok_or(Refusal::BadHeader(headers::TX_ID))?;
+        cx.call.header(headers::SOURCE)
     }
 
     fn addressee(&self, call: &Call, _: Option<&Fields>) -> Option<OrgCode> {
@@ -96,47 +96,49 @@ impl Regime for AllSector {
         &self,
         endpoint: Own,
         caller: Caller<'a>,
-        visit: &mut Visit<'a>,
+        cx: &mut CallContext<'a>,
     ) -> Result<Reply, Refusal> {
         let api = match endpoint {
             Own::Listed(api) => api,
-            Own::UnknownGrant => return tokens::unknown_grant(visit.call),
-            Own::Link(api) => return api.answer(caller.acting_as(Role::Provider)?, visit).await,
+            Own::UnknownGrant => return tokens::unknown_grant(cx.call),
+            Own::Link(api) => return api.answer(caller.acting_as(Role::Provider)?, cx).await,
         };
-        visit.call.expect(&Wire::of(visit.setup).operation(api).method)?;
+        cx.call.expect(&Wire::of(cx.setup).operation(api).method)?;
         let recipient = || caller.acting_as(Role::Recipient);
-        let portal = |visit: &mut _| Request::authorise(caller.acting_as(Role::Portal)?, visit);
+        let portal = |cx: &mut _| Request::authorise(caller.acting_as(Role::Portal)?, cx);
         match api {
-            Api::Membership => membership::answer(recipient()?, visit).await,
-            Api::JointToken | Api::SimpleToken => signed::issue(api, recipient()?, visit).await,
-            Api::Refresh => tokens::refresh(recipient()?, visit).await,
-            Api::Revoke => tokens::revoke(recipient()?, visit).await,
-            Api::NumberWindow => resident::open_window(recipient()?, visit).await,
-            Api::NumberOutcome => resident::tell_outcome(recipient()?, visit).await,
-            Api::SupportToken => support::token(caller, visit),
-            Api::Consents => consents::list(&portal(visit)?, visit).await,
-            Api::CallCounts => consents::count_calls(&portal(visit)?, visit).await,
-            Api::Withdrawal => consents::withdraw(&portal(visit)?, visit).await,
-            Api::Provisions => provisions::list(&portal(visit)?, visit).await,
-            Api::NewProvision => {
-                provisions::add(&Request::authorise(recipient()?, visit)?, visit).await
-            }
-            Api::ProviderApis => providers::apis(&Request::authorise(caller, visit)?, visit),
-            Api::ProviderStatus => providers::status(&Request::authorise(caller, visit)?, visit),
+            Api::Membership => membership::answer(recipient()?, cx).await,
+            Api::JointToken | Api::SimpleToken => signed::issue(api, recipient()?, cx).await,
+            Api::Refresh => tokens::refresh(recipient()?, cx).await,
+            Api::Revoke => tokens::revoke(recipient()?, cx).await,
+            Api::NumberWindow => resident::open_window(recipient()?, cx).await,
+            Api::NumberOutcome => resident::tell_outcome(recipient()?, cx).await,
+            Api::SupportToken => support::token(caller, cx),
+            Api::Consents => consents::list(&portal(cx)?, cx).await,
+            Api::CallCounts => consents::count_calls(&portal(cx)?, cx).await,
+            Api::Withdrawal => consents::withdraw(&portal(cx)?, cx).await,
+            Api::Provisions => provisions::list(&portal(cx)?, cx).await,
+            Api::NewProvision => provisions::add(&Request::authorise(recipient()?, cx)?, cx).await,
+            Api::ProviderApis => providers::apis(&Request::authorise(caller, cx)?, cx),
+            Api::ProviderStatus => providers::status(&Request::authorise(caller, cx)?, cx),
         }
     }
 
-    fn read<'a>(&self, route: Route<'a>, visit: &mut Visit<'a>) -> Result<Asked<'a>, Refusal> {
-        let (call, api) = (visit.call, route.api);
+    fn read<'a>(
+        &self,
+        route: Route<'a>,
+        cx: &mut CallContext<'a>,
+    ) -> Result<DataRequest<'a>, Refusal> {
+        let (call, api) = (cx.call, route.api);
         call.expect(&api.method)?;
-        let tran_id = visit.record.tran_id.ok_or(Refusal::BadHeader(headers::TX_ID))?;
+        let tran_id = cx.record.tran_id.ok_or(Refusal::BadHeader(headers::TX_ID))?;
         let provider = call.header(headers::DESTINATION)?;
-        let api_type = *visit.record.api_type.insert(call.header(headers::API_TYPE)?);
+        let api_type = *cx.record.api_type.insert(call.header(headers::API_TYPE)?);
         let mut fields = fields(call)?;
         if let Some((position, value)) = api.in_path.zip(route.in_path) {
             fields.add(Cow::Borrowed(&api.request.fields[position].name), value.into())?;
         }
-        Ok(Asked { tran_id, token: call.bearer()?, api_type, provider, fields })
+        Ok(DataRequest { tran_id, token: call.bearer()?, api_type, provider, fields })
     }
 
     /// A credential or a designation may have been narrowed since the token was issued.
@@ -145,7 +147,7 @@ impl Regime for AllSector {
         grant: &Grant,
         api_type: ApiType,
         caller: Caller,
-        visit: &Visit,
+        cx: &CallContext,
     ) -> Result<(), Refusal> {
         let (parties, api) = (&grant.consent().parties, grant.request().api);
         let credential = caller.service_of_token(&parties.client_id)?;
@@ -153,7 +155,7 @@ impl Regime for AllSector {
         if !is_opened || credential.provider != Some(parties.provider) {
             return Err(Refusal::OutOfCredential);
         }
-        let provider = visit.setup.providers.get(&parties.provider);
+        let provider = cx.setup.providers.get(&parties.provider);
         let industry = &provider.ok_or(Refusal::UnknownProvider)?.industry;
         let is_scheduled = api_type == ApiType::Scheduled;
         if is_scheduled && grant.consent().terms.schedule.is_none() {
@@ -166,15 +168,15 @@ impl Regime for AllSector {
         link::stop_in(reply)
     }
 
-    fn terms(&self, consent: &Consent, visit: &Visit) -> Reply {
-        Reply::success(visit.codes(), terms::items(&consent.terms, Wire::of(visit.setup)))
+    fn terms(&self, consent: &Consent, cx: &CallContext) -> Reply {
+        Reply::success(cx.codes(), terms::items(&consent.terms, Wire::of(cx.setup)))
     }
 
-    fn refuse(&self, refusal: &Refusal, endpoint: Option<Own>, visit: &Visit<'_>) -> Reply {
+    fn refuse(&self, refusal: &Refusal, endpoint: Option<Own>, cx: &CallContext<'_>) -> Reply {
         match endpoint {
-            Some(Own::Listed(api)) if api.is_oauth() => errors::oauth_reply(refusal, visit),
-            Some(Own::UnknownGrant) => errors::oauth_reply(refusal, visit),
-            _ => errors::reply(refusal, visit),
+            Some(Own::Listed(api)) if api.is_oauth() => errors::oauth_reply(refusal, cx),
+            Some(Own::UnknownGrant) => errors::oauth_reply(refusal, cx),
+            _ => errors::reply(refusal, cx),
         }
     }
 

@@ -11,17 +11,20 @@ use crate::consent::{Conversion, Login, LoginId, Outcome, Parties, Step};
 use crate::ids::Ci;
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Identifier};
-use crate::relay::{Reply, Visit};
+use crate::relay::{CallContext, Reply};
 
 /// On the `pages` listener.
 pub const WINDOW_PATH: &str = "/resident-number";
 
 const STATE_BYTES: usize = 100;
 
-pub async fn open_window<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Reply, Refusal> {
-    let client = Client::authenticate(caller, visit)?;
+pub async fn open_window<'a>(
+    caller: Caller<'a>,
+    cx: &mut CallContext<'a>,
+) -> Result<Reply, Refusal> {
+    let client = Client::authenticate(caller, cx)?;
     let Client { credential, provider, wire, ref fields, .. } = client;
-    let (setup, now) = (visit.setup, visit.call.now);
+    let (setup, now) = (cx.setup, cx.call.now);
     if client.registered.identifier != Identifier::ResidentNumber || setup.agency.is_none() {
         return Err(Refusal::ApiNotServed);
     }
@@ -36,40 +39,43 @@ pub async fn open_window<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Resul
     }
 
     let parties = Parties {
-        subject: visit.relay.vault.subject(&ci),
+        subject: cx.relay.store_keys.subject(&ci),
         ci,
         provider: provider.org_code,
         recipient: caller.org_code(),
         client_id: credential.client_id.clone(),
     };
-    visit.record.note_parties(&parties);
-    let (id, tran_id) = (LoginId::random(now), headers::tx_id(visit.call)?);
+    cx.record.note_parties(&parties);
+    let (id, tran_id) = (LoginId::random(now), headers::tx_id(cx.call)?);
     let (app_scheme, step) = (String::new(), Step::AwaitingWindow);
     let login = Login { id, parties, redirect_uri, app_scheme, state, tran_id, step };
-    visit.relay.store.open_login(login).await?;
+    cx.relay.store.open_login(login).await?;
     let told = [
         ("window_url", setup.config.pages.url(WINDOW_PATH, id).as_str().into()),
         ("window_expires_in", bounds::LOGIN_LIFETIME.as_secs().to_string().into()),
     ];
-    Ok(Reply::success(visit.codes(), wire.object(told)))
+    Ok(Reply::success(cx.codes(), wire.object(told)))
 }
 
 /// A code works once, for the credential that opened the window.
-pub async fn tell_outcome<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Reply, Refusal> {
-    let Client { credential, wire, fields, .. } = Client::authenticate(caller, visit)?;
-    let (relay, now) = (visit.relay, visit.call.now);
-    let id = LoginId::of_outcome_code(fields.require("code")?, &relay.vault);
+pub async fn tell_outcome<'a>(
+    caller: Caller<'a>,
+    cx: &mut CallContext<'a>,
+) -> Result<Reply, Refusal> {
+    let Client { credential, wire, fields, .. } = Client::authenticate(caller, cx)?;
+    let (relay, now) = (cx.relay, cx.call.now);
+    let id = LoginId::of_outcome_code(fields.require("code")?, &relay.store_keys);
     let login = relay.store.login(id.ok_or(Refusal::BadCode)?).await?;
     let login = login.filter(|it| it.parties.client_id == credential.client_id);
     let login = login.filter(|it| !it.id.has_expired(now)).ok_or(Refusal::BadCode)?;
-    visit.record.note_parties(&login.parties);
+    cx.record.note_parties(&login.parties);
 
     let Step::InWindow { browser, conversion: Conversion::Ended { outcome, at } } = login.step
     else {
         return Err(Refusal::BadCode);
     };
     let result = match outcome {
-        _ if now >= at + visit.setup.config.tokens.code_lifetime => return Err(Refusal::BadCode),
+        _ if now >= at + cx.setup.config.tokens.code_lifetime => return Err(Refusal::BadCode),
         Outcome::Converted => "result_converted",
         Outcome::NotHeld => "result_not_held",
         _ => return Err(Refusal::BadCode),
@@ -79,5 +85,5 @@ pub async fn tell_outcome<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Resu
         Err(Refusal::NoSuchLogin) => return Err(Refusal::BadCode),
         advanced => advanced?,
     }
-    Ok(Reply::success(visit.codes(), wire.object([("result", wire.name(result).into())])))
+    Ok(Reply::success(cx.codes(), wire.object([("result", wire.name(result).into())])))
 }

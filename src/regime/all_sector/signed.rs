@@ -11,7 +11,7 @@ use crate::identity::{IdToken, JointSignatures, Reason, SimpleSignature};
 use crate::ids::{Ci, OrgCode, OwnId};
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Identifier};
-use crate::relay::{Reply, Signature, SignedRequest, Visit};
+use crate::relay::{CallContext, Reply, Signature, SignedRequest};
 use crate::time::korea;
 
 const TX_ID_BYTES: usize = 74;
@@ -24,22 +24,22 @@ const CERT_TX_ID_BYTES: usize = 40;
 pub async fn issue<'a>(
     api: Api,
     caller: Caller<'a>,
-    visit: &mut Visit<'a>,
+    cx: &mut CallContext<'a>,
 ) -> Result<Reply, Refusal> {
-    let client = Client::authenticate(caller, visit)?;
+    let client = Client::authenticate(caller, cx)?;
     let Client { credential, provider, wire, ref fields, .. } = client;
-    let (setup, now) = (visit.setup, visit.call.now);
+    let (setup, now) = (cx.setup, cx.call.now);
     let (from, to) = (provider.org_code, caller.org_code());
     let (ca, ci): (OrgCode, Ci) =
         (fields.parse(wire.name("ca_code"))?, fields.parse(wire.name("ci"))?);
     let (tx_id, signature) = (tx_id(&client)?, signature(api, &client)?);
-    let (subject, client_id) = (visit.relay.vault.subject(&ci), credential.client_id.clone());
+    let (subject, client_id) = (cx.relay.store_keys.subject(&ci), credential.client_id.clone());
     let parties = Parties { ci, subject, provider: from, recipient: to, client_id };
-    visit.record.note_parties(&parties);
+    cx.record.note_parties(&parties);
 
     let id_token = id_token(&client)?;
     let own_id = match id_token {
-        Some(text) => Some(own_id(text, &client, &parties, visit).await?),
+        Some(text) => Some(own_id(text, &client, &parties, cx).await?),
         None => None,
     };
     let read_terms = |document: &str| {
@@ -55,14 +55,14 @@ pub async fn issue<'a>(
         let terms = terms::parse(&document, wire, &provider.industry, korea::date(now))?;
         let class = caller.institution().class;
         terms::check_recipient(class, &provider.industry, terms.schedule.is_some())?;
-        let lease = client.lease(&terms, setup, now)?;
-        Ok((terms, Some(lease)))
+        let rotation = client.rotation(&terms, setup, now)?;
+        Ok((terms, Some(rotation)))
     };
     let body = Map::from_iter([(wire.name("tx_id").into(), tx_id.as_str().into())]);
     let service_cd = credential.service_cd.clone();
     let request = SignedRequest { parties, provider, service_cd, own_id, ca, tx_id, signature };
-    let (consent, _) = visit.grant_signed(request, read_terms).await?;
-    tokens::reply(&consent, body, visit)
+    let (consent, _) = cx.grant_signed(request, read_terms).await?;
+    tokens::reply(&consent, body, cx)
 }
 
 /// It goes on to the CA, as UCPID's `cpRequestNumber` (p. 114).
@@ -110,10 +110,10 @@ async fn own_id(
     text: &str,
     client: &Client<'_>,
     parties: &Parties,
-    visit: &mut Visit<'_>,
+    cx: &mut CallContext<'_>,
 ) -> Result<OwnId, Refusal> {
-    let (token, config) = (IdToken::read(text)?, visit.setup.config.id_tokens);
-    let tran_id = visit.record.tran_id.unwrap_or_else(|| visit.setup.new_tran_id());
-    let key = visit.ask_provider(client.provider.signing_key(&token.kid, config, tran_id)).await?;
-    token.verify(&key, parties, config.ci_hash, visit.call.now)
+    let (token, config) = (IdToken::read(text)?, cx.setup.config.id_tokens);
+    let tran_id = cx.record.tran_id.unwrap_or_else(|| cx.setup.new_tran_id());
+    let key = cx.ask_provider(client.provider.signing_key(&token.kid, config, tran_id)).await?;
+    token.verify(&key, parties, config.ci_hash, cx.call.now)
 }

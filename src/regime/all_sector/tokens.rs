@@ -6,26 +6,26 @@ use serde_json::{Map, Value, json};
 use super::client::Client;
 use super::wire::Wire;
 use crate::call::Call;
-use crate::consent::{Change, Consent, Lease, REVOKED_BY_RECIPIENT, Tokens};
+use crate::consent::{Change, Consent, REVOKED_BY_RECIPIENT, TokenRotation, Tokens};
 use crate::ids::ConsentId;
 use crate::refusal::{Refusal, Stage};
 use crate::registry::Caller;
-use crate::relay::{Reply, Visit};
+use crate::relay::{CallContext, Reply};
 use crate::telemetry::metrics::METRICS;
 
 /// Rotates both tokens. A retry within the grace gets the same successors.
-pub async fn refresh<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Reply, Refusal> {
-    let client = Client::authenticate(caller, visit)?;
-    let (consent, claims) = client.own_token("refresh_token", visit).await?;
-    let now = visit.call.now;
+pub async fn refresh<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Reply, Refusal> {
+    let client = Client::authenticate(caller, cx)?;
+    let (consent, claims) = client.own_token("refresh_token", cx).await?;
+    let now = cx.call.now;
     consent.in_force(now)?;
     if now.as_second() >= claims.exp {
         return Err(Refusal::TokenExpired);
     }
-    let retry = Some((claims.jti, now + visit.setup.config.tokens.refresh_grace));
-    let lease = Lease { retry, ..client.lease(&consent.terms, visit.setup, now)? };
-    let change = Change::Renew { refresh: claims.jti, tokens: Tokens::marked(), lease };
-    let renewed = visit.relay.store.change_consent(consent.id, change, visit.origin()).await;
+    let retry = Some((claims.jti, now + cx.setup.config.tokens.refresh_grace));
+    let rotation = TokenRotation { retry, ..client.rotation(&consent.terms, cx.setup, now)? };
+    let change = Change::Renew { refresh: claims.jti, tokens: Tokens::marked(), rotation };
+    let renewed = cx.relay.store.change_consent(consent.id, change, cx.origin()).await;
     if matches!(renewed, Err(Refusal::TokenReused)) {
         METRICS.token_reuse.inc();
         tracing::warn!(
@@ -34,32 +34,32 @@ pub async fn refresh<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Re
             "a refresh token was used again after its grace: it may have been stolen"
         );
     }
-    reply(&renewed?, Map::new(), visit)
+    reply(&renewed?, Map::new(), cx)
 }
 
 /// Any token that the consent ever had will do: a withdrawal must not fail for want of a refresh.
-pub async fn revoke<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Reply, Refusal> {
-    let client = Client::authenticate(caller, visit)?;
+pub async fn revoke<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Reply, Refusal> {
+    let client = Client::authenticate(caller, cx)?;
     let named: ConsentId = client.fields.parse(client.wire.name("csi"))?;
     let withdrawn = async {
-        let (consent, _) = client.own_token("token", visit).await?;
+        let (consent, _) = client.own_token("token", cx).await?;
         if consent.id != named {
             return Err(Refusal::bad_field(client.wire.name("csi"), "is not the token's"));
         }
         let change = Change::Withdraw { token: None, reason: REVOKED_BY_RECIPIENT.to_owned() };
-        visit.relay.store.change_consent(consent.id, change, visit.origin()).await
+        cx.relay.store.change_consent(consent.id, change, cx.origin()).await
     };
     let is_withdrawn = match withdrawn.await {
         Ok(_) => true,
         // RFC 7009 §2.2: the token is no use either way, so this is no error.
         Err(refusal) if matches!(refusal.reason().0, Stage::Token | Stage::Consent) => {
-            visit.note_refusal(&refusal);
+            cx.note_refusal(&refusal);
             refusal == Refusal::ConsentWithdrawn
         }
         Err(refusal) => return Err(refusal),
     };
     let member = (client.wire.name("is_withdrawn").to_owned(), is_withdrawn.to_string().into());
-    Ok(Reply::success(visit.codes(), [member]))
+    Ok(Reply::success(cx.codes(), [member]))
 }
 
 pub fn unknown_grant(call: &Call) -> Result<Reply, Refusal> {
@@ -72,17 +72,17 @@ pub fn unknown_grant(call: &Call) -> Result<Reply, Refusal> {
 pub fn reply(
     consent: &Consent,
     mut body: Map<String, Value>,
-    visit: &mut Visit,
+    cx: &mut CallContext,
 ) -> Result<Reply, Refusal> {
-    let (tokens, lease) =
-        consent.tokens.zip(consent.lease.as_ref()).ok_or(Refusal::TokenInvalid)?;
-    let (setup, parties, scope) = (visit.setup, &consent.parties, lease.scopes.join(" "));
+    let (tokens, rotation) =
+        consent.tokens.zip(consent.rotation.as_ref()).ok_or(Refusal::TokenInvalid)?;
+    let (setup, parties, scope) = (cx.setup, &consent.parties, rotation.scopes.join(" "));
     let wire = Wire::of(setup);
-    visit.record.token_id = Some(tokens.access);
+    cx.record.token_id = Some(tokens.access);
     body.insert("token_type".into(), "Bearer".into());
     for (name, expiry, id, until) in [
-        ("access_token", "expires_in", tokens.access, lease.access_until),
-        ("refresh_token", wire.name("refresh_expires_in"), tokens.refresh, lease.refresh_until),
+        ("access_token", "expires_in", tokens.access, rotation.access_until),
+        ("refresh_token", wire.name("refresh_expires_in"), tokens.refresh, rotation.refresh_until),
     ] {
         let claims = json!({
             "iss": setup.config.org_code,
@@ -96,9 +96,9 @@ pub fn reply(
             "scope": scope,
         });
         body.insert(name.into(), setup.issuer.sign(&claims).into());
-        body.insert(expiry.into(), (until.as_second() - visit.call.now.as_second()).into());
+        body.insert(expiry.into(), (until.as_second() - cx.call.now.as_second()).into());
     }
     body.insert("scope".into(), scope.into());
     body.insert(wire.name("csi").into(), consent.id.to_string().into());
-    Ok(Reply::tokens(visit.codes(), body))
+    Ok(Reply::tokens(cx.codes(), body))
 }

@@ -5,19 +5,19 @@ use serde_json::json;
 use crate::catalogue::{Api, ORG_CODE, Request};
 use crate::refusal::Refusal;
 use crate::registry::Caller;
-use crate::relay::{Reply, Visit};
+use crate::relay::{CallContext, Reply};
 
-pub fn answer(api: &Api, caller: Caller, visit: &mut Visit) -> Result<Reply, Refusal> {
-    visit.call.expect(&api.method)?;
-    let fields = visit.call.parameters()?;
+pub fn answer(api: &Api, caller: Caller, cx: &mut CallContext) -> Result<Reply, Refusal> {
+    cx.call.expect(&api.method)?;
+    let fields = cx.call.parameters()?;
     Request::check(api, &fields)?;
-    let (provider, _) = visit.provider(fields.parse(ORG_CODE)?)?;
+    let (provider, _) = cx.provider(fields.parse(ORG_CODE)?)?;
     let service = caller.named_service(&fields)?;
-    visit.record.client_id = Some(service.client_id.clone());
+    cx.record.client_id = Some(service.client_id.clone());
     if api.industry != provider.industry.name {
         return Err(Refusal::ApiNotServed);
     }
-    visit.spend(service, provider)?;
+    cx.spend(service, provider)?;
 
     // By length first, so that v10 follows v9.
     let versions =
@@ -34,7 +34,7 @@ pub fn answer(api: &Api, caller: Caller, visit: &mut Visit) -> Result<Reply, Ref
         Some(("api_list", list.into())),
     ];
     Ok(Reply::success(
-        visit.codes(),
+        cx.codes(),
         fields.into_iter().flatten().map(|(name, value)| (name.to_owned(), value)),
     ))
 }

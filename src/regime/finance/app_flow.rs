@@ -9,7 +9,7 @@ use super::{callback, terms};
 use crate::consent::{Code, Login, Step, Terms};
 use crate::refusal::Refusal;
 use crate::registry::Caller;
-use crate::relay::{Reply, Visit};
+use crate::relay::{CallContext, Reply};
 use crate::time::korea;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,9 +23,9 @@ pub async fn answer(
     session: &str,
     step: AppStep,
     caller: Caller<'_>,
-    visit: &mut Visit<'_>,
+    cx: &mut CallContext<'_>,
 ) -> Result<Reply, Refusal> {
-    let (relay, call) = (visit.relay, visit.call);
+    let (relay, call) = (cx.relay, cx.call);
     call.expect(&Method::POST)?;
     let body: Value = serde_json::from_slice(call.json()?)
         .map_err(|_| Refusal::bad_field("the body", "is not JSON"))?;
@@ -33,7 +33,7 @@ pub async fn answer(
     if provider.org_code != caller.org_code() || login.step != Step::InApp {
         return Err(Refusal::NoSuchLogin);
     }
-    visit.record.note_parties(&login.parties);
+    cx.record.note_parties(&login.parties);
 
     let denial = match (step, body["ci"].as_str()) {
         (AppStep::Cancel, _) => Some(Refusal::Cancelled),
@@ -47,14 +47,13 @@ pub async fn answer(
     } else if step == AppStep::Consent {
         let terms = terms::parse(&body["terms"], &provider.industry, today)?;
         let code = relay.grant(&login, terms, call.now).await?;
-        visit.record.consent_id = Some(code.consent);
+        cx.record.consent_id = Some(code.consent);
         ways_back(&login, Ok(&code))?
     } else {
-        let service =
-            visit.registry.service(&login.parties.client_id).ok_or(Refusal::NoSuchLogin)?;
+        let service = cx.registry.service(&login.parties.client_id).ok_or(Refusal::NoSuchLogin)?;
         let mut fields = vec![
             ("recipient", login.parties.recipient.as_str().into()),
-            ("recipient_name", visit.registry.name_of(login.parties.recipient).into()),
+            ("recipient_name", cx.registry.name_of(login.parties.recipient).into()),
             ("service_name", service.name.as_str().into()),
             ("max_end_date", korea::format_date(Terms::latest_end(today)).into()),
         ];
@@ -63,10 +62,7 @@ pub async fn answer(
             .extend(earlier.map(|terms| ("earlier", terms::document(&terms, &provider.industry))));
         fields
     };
-    Ok(Reply::success(
-        visit.codes(),
-        fields.into_iter().map(|(name, value)| (name.to_owned(), value)),
-    ))
+    Ok(Reply::success(cx.codes(), fields.into_iter().map(|(name, value)| (name.to_owned(), value))))
 }
 
 /// To the recipient's server, and then to its app (ch. 3.2.1.1, steps ⑭ and ⑱).

@@ -12,17 +12,17 @@ use crate::consent::{Login, LoginId, Parties, Step};
 use crate::ids::Ci;
 use crate::refusal::Refusal;
 use crate::registry::Caller;
-use crate::relay::{Reply, Visit};
+use crate::relay::{CallContext, Reply};
 
 const STATE_BYTES: usize = 40;
 
-pub async fn answer(caller: Caller<'_>, visit: &mut Visit<'_>) -> Result<Reply, Refusal> {
-    let call = visit.call;
+pub async fn answer(caller: Caller<'_>, cx: &mut CallContext<'_>) -> Result<Reply, Refusal> {
+    let call = cx.call;
     call.expect(&Method::GET)?;
     let fields = call.parameters()?;
-    let provider = fields.parse(ORG_CODE).and_then(|code| visit.provider(code));
+    let provider = fields.parse(ORG_CODE).and_then(|code| cx.provider(code));
     let service = caller.named_service(&fields)?;
-    visit.record.client_id = Some(service.client_id.clone());
+    cx.record.client_id = Some(service.client_id.clone());
     let redirect_uri = fields.get("redirect_uri").filter(|uri| service.redirect_uri(uri).is_some());
     let redirect_uri = redirect_uri.ok_or(Refusal::UnregisteredRedirect)?.to_owned();
     if fields.require("response_type")? != "code" {
@@ -45,14 +45,14 @@ pub async fn answer(caller: Caller<'_>, visit: &mut Visit<'_>) -> Result<Reply, 
     let flow = flow.ok_or_else(|| {
         Refusal::bad_field(ORG_CODE, "names a provider that takes only signed consents")
     })?;
-    visit.spend(service, provider)?;
+    cx.spend(service, provider)?;
     provider.is_open(call.now)?;
 
     let id = LoginId::random(call.now);
     let (step, response) = match flow {
         LoginConfig::Web { .. } => (
             Step::AwaitingBrowser,
-            call::redirect(StatusCode::FOUND, &visit.setup.config.pages.url("/consent/start", id)),
+            call::redirect(StatusCode::FOUND, &cx.setup.config.pages.url("/consent/start", id)),
         ),
         LoginConfig::App(app) => {
             let session = id.to_string();
@@ -66,7 +66,7 @@ pub async fn answer(caller: Caller<'_>, visit: &mut Visit<'_>) -> Result<Reply, 
             (Step::InApp, call::json(StatusCode::OK, body))
         }
     };
-    let (subject, client_id) = (visit.relay.vault.subject(&ci), service.client_id.clone());
+    let (subject, client_id) = (cx.relay.store_keys.subject(&ci), service.client_id.clone());
     let parties = Parties {
         ci,
         subject,
@@ -74,21 +74,20 @@ pub async fn answer(caller: Caller<'_>, visit: &mut Visit<'_>) -> Result<Reply, 
         recipient: caller.org_code(),
         client_id,
     };
-    visit.record.note_parties(&parties);
+    cx.record.note_parties(&parties);
     let tran_id = call.header(tran_id::NAME)?;
-    visit
-        .relay
+    cx.relay
         .store
         .open_login(Login { id, parties, redirect_uri, app_scheme, state, tran_id, step })
         .await?;
-    Ok(Reply { response, code: visit.codes().success.code })
+    Ok(Reply { response, code: cx.codes().success.code })
 }
 
 /// An error goes to the callback only if that is registered for the client. Otherwise it is JSON.
-pub fn refuse(refusal: &Refusal, visit: &Visit) -> Reply {
-    let state = sole_parameter(visit.call, "state").filter(|state| is_state(state));
-    let tran_id = visit.record.tran_id.map(|id| id.to_string());
-    let (error, description) = match callback_of(visit) {
+pub fn refuse(refusal: &Refusal, cx: &CallContext) -> Reply {
+    let state = sole_parameter(cx.call, "state").filter(|state| is_state(state));
+    let tran_id = cx.record.tran_id.map(|id| id.to_string());
+    let (error, description) = match callback_of(cx) {
         _ if *refusal == Refusal::WrongMethod => {
             (errors::oauth_error(refusal), errors::description(refusal))
         }
@@ -114,11 +113,10 @@ pub fn refuse(refusal: &Refusal, visit: &Visit) -> Reply {
 }
 
 /// The registered callback, or the description that 첨부1 fixes for the lack of one.
-fn callback_of(visit: &Visit) -> Result<Url, &'static str> {
-    let client_id = sole_parameter(visit.call, "client_id").and_then(|id| id.parse().ok());
-    let service =
-        client_id.and_then(|id| visit.registry.service(&id)).ok_or("invalid_client_id")?;
-    let uri = sole_parameter(visit.call, "redirect_uri");
+fn callback_of(cx: &CallContext) -> Result<Url, &'static str> {
+    let client_id = sole_parameter(cx.call, "client_id").and_then(|id| id.parse().ok());
+    let service = client_id.and_then(|id| cx.registry.service(&id)).ok_or("invalid_client_id")?;
+    let uri = sole_parameter(cx.call, "redirect_uri");
     uri.and_then(|uri| service.redirect_uri(&uri)).ok_or("invalid_redirection")
 }
 

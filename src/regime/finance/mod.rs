@@ -31,7 +31,7 @@ use crate::consent::Consent;
 use crate::ids::{OrgCode, TranId};
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Role};
-use crate::relay::{Asked, Dialect, Endpoint, Regime, Reply, Visit};
+use crate::relay::{CallContext, DataRequest, Dialect, Endpoint, Regime, Reply};
 use support::served;
 use tokens::GrantType;
 
@@ -61,12 +61,12 @@ pub enum Own<'a> {
 impl Regime for Finance {
     type Own<'a> = Own<'a>;
 
-    fn route<'a>(&self, visit: &mut Visit<'a>) -> Result<Endpoint<'a, Own<'a>>, Refusal> {
-        let call = visit.call;
-        visit.record.tran_id = call.header::<TranId>(tran_id::NAME).ok();
+    fn route<'a>(&self, cx: &mut CallContext<'a>) -> Result<Endpoint<'a, Own<'a>>, Refusal> {
+        let call = cx.call;
+        cx.record.tran_id = call.header::<TranId>(tran_id::NAME).ok();
         let endpoint = match own_endpoint(call) {
             Some(own) => Endpoint::Own(own),
-            None => match visit.setup.catalogue.route(call.path())? {
+            None => match cx.setup.catalogue.route(call.path())? {
                 route if route.api.answer == Answer::ApiList => {
                     Endpoint::Own(Own::ApiList(route.api))
                 }
@@ -74,7 +74,7 @@ impl Regime for Finance {
             },
         };
         // 첨부12.
-        visit.record.api_code = match endpoint {
+        cx.record.api_code = match endpoint {
             Endpoint::Data(route) => Some(route.api.code),
             Endpoint::Own(Own::ApiList(api)) => Some(api.code),
             Endpoint::Own(Own::Authorize) => "AU01".parse().ok(),
@@ -92,10 +92,10 @@ impl Regime for Finance {
         Ok(endpoint)
     }
 
-    fn claimed_caller(&self, visit: &Visit) -> Result<OrgCode, Refusal> {
-        let maker = visit.record.tran_id.and_then(tran_id::maker);
+    fn claimed_caller(&self, cx: &CallContext) -> Result<OrgCode, Refusal> {
+        let maker = cx.record.tran_id.and_then(tran_id::maker);
         maker
-            .filter(|maker| visit.registry.institution(*maker).is_some())
+            .filter(|maker| cx.registry.institution(*maker).is_some())
             .ok_or(Refusal::BadHeader(tran_id::NAME))
     }
 
@@ -107,26 +107,30 @@ impl Regime for Finance {
         &self,
         endpoint: Own<'a>,
         caller: Caller<'a>,
-        visit: &mut Visit<'a>,
+        cx: &mut CallContext<'a>,
     ) -> Result<Reply, Refusal> {
         let recipient = || caller.acting_as(Role::Recipient);
         match endpoint {
-            Own::Authorize => authorize::answer(recipient()?, visit).await,
-            Own::Token { grant, is_v2 } => tokens::issue(grant, is_v2, recipient()?, visit).await,
-            Own::Revoke => tokens::revoke(recipient()?, visit).await,
-            Own::ApiList(api) => api_list::answer(api, recipient()?, visit),
-            Own::Support(api) => api.answer(caller.acting_as(Role::Portal)?, visit).await,
+            Own::Authorize => authorize::answer(recipient()?, cx).await,
+            Own::Token { grant, is_v2 } => tokens::issue(grant, is_v2, recipient()?, cx).await,
+            Own::Revoke => tokens::revoke(recipient()?, cx).await,
+            Own::ApiList(api) => api_list::answer(api, recipient()?, cx),
+            Own::Support(api) => api.answer(caller.acting_as(Role::Portal)?, cx).await,
             Own::AppFlow { session, step } => {
-                app_flow::answer(session, step, caller.acting_as(Role::Provider)?, visit).await
+                app_flow::answer(session, step, caller.acting_as(Role::Provider)?, cx).await
             }
         }
     }
 
-    fn read<'a>(&self, route: Route<'a>, visit: &mut Visit<'a>) -> Result<Asked<'a>, Refusal> {
-        let (call, api) = (visit.call, route.api);
+    fn read<'a>(
+        &self,
+        route: Route<'a>,
+        cx: &mut CallContext<'a>,
+    ) -> Result<DataRequest<'a>, Refusal> {
+        let (call, api) = (cx.call, route.api);
         call.expect(&api.method)?;
-        let tran_id = visit.record.tran_id.ok_or(Refusal::BadHeader(tran_id::NAME))?;
-        let api_type = *visit.record.api_type.insert(call.header("x-api-type")?);
+        let tran_id = cx.record.tran_id.ok_or(Refusal::BadHeader(tran_id::NAME))?;
+        let api_type = *cx.record.api_type.insert(call.header("x-api-type")?);
         let mut fields = if api.method == Method::GET {
             call.parameters()
         } else {
@@ -136,26 +140,29 @@ impl Regime for Finance {
             fields.add(Cow::Borrowed(&api.request.fields[position].name), value.into())?;
         }
         let provider = fields.parse(ORG_CODE)?;
-        Ok(Asked { tran_id, token: call.bearer()?, api_type, provider, fields })
+        Ok(DataRequest { tran_id, token: call.bearer()?, api_type, provider, fields })
     }
 
-    fn terms(&self, consent: &Consent, visit: &Visit) -> Reply {
-        let provider = visit.setup.providers.get(&consent.parties.provider);
+    fn terms(&self, consent: &Consent, cx: &CallContext) -> Reply {
+        let provider = cx.setup.providers.get(&consent.parties.provider);
         let opt_ins = provider.map_or(&[][..], |provider| &provider.industry.opt_ins);
-        Reply::success(visit.codes(), terms::items(&consent.terms, opt_ins))
+        Reply::success(cx.codes(), terms::items(&consent.terms, opt_ins))
     }
 
-    fn refuse<'a>(&self, refusal: &Refusal, endpoint: Option<Own<'a>>, visit: &Visit<'a>) -> Reply {
+    fn refuse<'a>(
+        &self,
+        refusal: &Refusal,
+        endpoint: Option<Own<'a>>,
+        cx: &CallContext<'a>,
+    ) -> Reply {
         match endpoint {
-            Some(Own::Authorize) => authorize::refuse(refusal, visit),
-            Some(Own::Token { grant: Some(GrantType::Signed), .. }) => {
-                signed::refuse(refusal, visit)
-            }
+            Some(Own::Authorize) => authorize::refuse(refusal, cx),
+            Some(Own::Token { grant: Some(GrantType::Signed), .. }) => signed::refuse(refusal, cx),
             Some(Own::Token { .. } | Own::Revoke | Own::Support(served::Api::Token)) => {
                 errors::oauth_reply(refusal)
             }
             Some(Own::ApiList(_) | Own::Support(_) | Own::AppFlow { .. }) | None => {
-                errors::reply(refusal, visit.codes())
+                errors::reply(refusal, cx.codes())
             }
         }
     }

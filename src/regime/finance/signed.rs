@@ -13,7 +13,7 @@ use crate::consent::{Parties, Terms};
 use crate::identity::{JointSignatures, Reason, SimpleSignature};
 use crate::ids::{Ci, OrgCode};
 use crate::refusal::Refusal;
-use crate::relay::{Reply, Signature, SignedRequest, Visit};
+use crate::relay::{CallContext, Reply, Signature, SignedRequest};
 use crate::time::korea;
 
 const TX_ID: &str = "tx_id";
@@ -32,20 +32,20 @@ const LIST_ONLY_DAYS: i8 = 7;
 pub async fn issue(
     client: &Client<'_>,
     is_v2: bool,
-    visit: &mut Visit<'_>,
+    cx: &mut CallContext<'_>,
 ) -> Result<Map<String, Value>, Refusal> {
     let Client { caller, service, provider, fields } = client;
     let (from, to) = (provider.org_code, caller.org_code());
     let (ca, ci): (OrgCode, Ci) = (fields.parse("ca_code")?, fields.parse("username")?);
     let tx_id = fields.require(TX_ID)?.to_owned();
-    check_tx_id(&tx_id, [to, from, visit.setup.config.org_code, ca])?;
+    check_tx_id(&tx_id, [to, from, cx.setup.config.org_code, ca])?;
     let is_list_only = match fields.require("request_type")? {
         "0" if is_v2 => return Err(Refusal::bad_field("request_type", "must be 1 in v2")),
         "0" => true,
         "1" => false,
         _ => return Err(Refusal::bad_field("request_type", "is not 0 or 1")),
     };
-    let (subject, client_id) = (visit.relay.vault.subject(&ci), service.client_id.clone());
+    let (subject, client_id) = (cx.relay.store_keys.subject(&ci), service.client_id.clone());
     let request = SignedRequest {
         parties: Parties { ci, subject, provider: from, recipient: to, client_id },
         provider,
@@ -56,7 +56,7 @@ pub async fn issue(
         signature: signature(fields)?,
     };
 
-    let today = korea::date(visit.call.now);
+    let today = korea::date(cx.call.now);
     let read_terms = |document: &str| {
         let document: Value = serde_json::from_str(document)
             .map_err(|_| Reason::ContentMalformed.because("the consent is not JSON"))?;
@@ -69,24 +69,24 @@ pub async fn issue(
         }
         Ok((terms, None))
     };
-    let (consent, tokens) = visit.grant_signed(request, read_terms).await?;
+    let (consent, tokens) = cx.grant_signed(request, read_terms).await?;
     let mut body = Map::from_iter([(TX_ID.into(), tx_id.into())]);
-    body.extend(tokens::first_tokens(&consent, tokens, visit));
+    body.extend(tokens::first_tokens(&consent, tokens, cx));
     Ok(body)
 }
 
 /// The OAuth error, with the request's `tx_id`, and the failed check's code as its description.
-pub fn refuse(refusal: &Refusal, visit: &Visit) -> Reply {
+pub fn refuse(refusal: &Refusal, cx: &CallContext) -> Reply {
     let error = errors::oauth_error(refusal);
     let description = match refusal {
         Refusal::Signature(failure) => {
-            let code = visit.setup.authorities.codes.of(failure);
+            let code = cx.setup.authorities.codes.of(failure);
             code.unwrap_or_else(|| failure.reason.name().to_owned())
         }
         _ => errors::description(refusal),
     };
     let mut body = json!({ "error": error, "error_description": description });
-    let mut fields = form_urlencoded::parse(visit.call.body.as_deref().unwrap_or_default());
+    let mut fields = form_urlencoded::parse(cx.call.body.as_deref().unwrap_or_default());
     if let Some((_, tx_id)) = fields.find(|(name, value)| name == TX_ID && is_plain(value)) {
         body[TX_ID] = tx_id.into();
     }

@@ -15,7 +15,7 @@ use crate::ids::TokenId;
 use crate::provider::Provider;
 use crate::refusal::{Refusal, Stage};
 use crate::registry::{Caller, Service};
-use crate::relay::{Reply, Visit};
+use crate::relay::{CallContext, Reply};
 use crate::token::Claims;
 
 /// 개별인증-004's answer for a token that is not valid.
@@ -41,34 +41,34 @@ pub async fn issue<'a>(
     grant: Option<GrantType>,
     is_v2: bool,
     caller: Caller<'a>,
-    visit: &mut Visit<'a>,
+    cx: &mut CallContext<'a>,
 ) -> Result<Reply, Refusal> {
-    let client = Client::authenticate(caller, visit)?;
+    let client = Client::authenticate(caller, cx)?;
     let body = match grant.ok_or(Refusal::UnsupportedGrantType)? {
-        GrantType::Code => redeem(&client, visit).await,
-        GrantType::Signed => signed::issue(&client, is_v2, visit).await,
-        GrantType::Refresh => refresh(&client, is_v2, visit).await,
+        GrantType::Code => redeem(&client, cx).await,
+        GrantType::Signed => signed::issue(&client, is_v2, cx).await,
+        GrantType::Refresh => refresh(&client, is_v2, cx).await,
     };
-    Ok(Reply::tokens(visit.codes(), body?))
+    Ok(Reply::tokens(cx.codes(), body?))
 }
 
-pub async fn revoke<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Reply, Refusal> {
-    let client = Client::authenticate(caller, visit)?;
+pub async fn revoke<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Reply, Refusal> {
+    let client = Client::authenticate(caller, cx)?;
     let withdrawn = async {
         // The consent outlives an access token, and so must the means to withdraw it (ch. 3.2.1.2).
-        let (consent, claims) = client.own_token("token", Timestamp::MIN, visit).await?;
-        if visit.call.now.as_second() >= claims.exp {
-            consent.in_force(visit.call.now)?;
+        let (consent, claims) = client.own_token("token", Timestamp::MIN, cx).await?;
+        if cx.call.now.as_second() >= claims.exp {
+            consent.in_force(cx.call.now)?;
         }
         let change =
             Change::Withdraw { token: Some(claims.jti), reason: REVOKED_BY_RECIPIENT.to_owned() };
-        visit.relay.store.change_consent(claims.csi, change, visit.origin()).await
+        cx.relay.store.change_consent(claims.csi, change, cx.origin()).await
     };
     match withdrawn.await {
-        Ok(_) => Ok(Reply::success(visit.codes(), [])),
+        Ok(_) => Ok(Reply::success(cx.codes(), [])),
         // RFC 7009: the token is no use either way, so this is no error.
         Err(refusal) if matches!(refusal.reason().0, Stage::Token | Stage::Consent) => {
-            visit.note_refusal(&refusal);
+            cx.note_refusal(&refusal);
             let body = json!({ RSP_CODE: NOTHING_TO_REVOKE, RSP_MSG: "폐기하려는 토큰이 유효하지 않습니다" });
             Ok(Reply {
                 response: call::json(StatusCode::OK, body),
@@ -80,49 +80,52 @@ pub async fn revoke<'a>(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Rep
 }
 
 /// The reply that hands over a new consent's tokens.
-pub fn first_tokens(consent: &Consent, tokens: Tokens, visit: &mut Visit) -> Map<String, Value> {
-    let mut body = token_fields(consent, tokens.access, Some(tokens.refresh), visit);
+pub fn first_tokens(consent: &Consent, tokens: Tokens, cx: &mut CallContext) -> Map<String, Value> {
+    let mut body = token_fields(consent, tokens.access, Some(tokens.refresh), cx);
     body.insert("scope".into(), consent.terms.scope().into());
     body
 }
 
-async fn redeem(client: &Client<'_>, visit: &mut Visit<'_>) -> Result<Map<String, Value>, Refusal> {
+async fn redeem(
+    client: &Client<'_>,
+    cx: &mut CallContext<'_>,
+) -> Result<Map<String, Value>, Refusal> {
     let redirect_uri = client.fields.require("redirect_uri")?.to_owned();
     let code: Code = client.fields.require("code")?.parse()?;
-    let store = &visit.relay.store;
+    let store = &cx.relay.store;
     let consent = store.consent(code.consent).await?.filter(|consent| client.holds(consent));
-    visit.record.note_consent(&*consent.ok_or(Refusal::BadCode)?);
+    cx.record.note_consent(&*consent.ok_or(Refusal::BadCode)?);
     let (id, tokens) = (code.consent, Tokens::random());
     let consent = store
-        .change_consent(id, Change::RedeemCode { code, redirect_uri, tokens }, visit.origin())
+        .change_consent(id, Change::RedeemCode { code, redirect_uri, tokens }, cx.origin())
         .await?;
-    Ok(first_tokens(&consent, tokens, visit))
+    Ok(first_tokens(&consent, tokens, cx))
 }
 
 /// The old access token ends. The refresh token is replaced only if a v2 request asks for that.
 async fn refresh(
     client: &Client<'_>,
     is_v2: bool,
-    visit: &mut Visit<'_>,
+    cx: &mut CallContext<'_>,
 ) -> Result<Map<String, Value>, Refusal> {
     const REISSUE: &str = "is_refresh_token_reissue";
     let reissues = is_v2 && client.fields.get(REISSUE).is_some() && client.fields.parse(REISSUE)?;
-    let (_, claims) = client.own_token("refresh_token", visit.call.now, visit).await?;
+    let (_, claims) = client.own_token("refresh_token", cx.call.now, cx).await?;
     let new_refresh = reissues.then(TokenId::random);
     let tokens = Tokens { access: TokenId::random(), refresh: new_refresh.unwrap_or(claims.jti) };
     let change = Change::RotateTokens { refresh: claims.jti, tokens };
-    let consent = visit.relay.store.change_consent(claims.csi, change, visit.origin()).await?;
-    Ok(token_fields(&consent, tokens.access, new_refresh, visit))
+    let consent = cx.relay.store.change_consent(claims.csi, change, cx.origin()).await?;
+    Ok(token_fields(&consent, tokens.access, new_refresh, cx))
 }
 
 fn token_fields(
     consent: &Consent,
     access: TokenId,
     refresh: Option<TokenId>,
-    visit: &mut Visit,
+    cx: &mut CallContext,
 ) -> Map<String, Value> {
-    visit.record.token_id = Some(access);
-    let config = visit.setup.config.tokens;
+    cx.record.token_id = Some(access);
+    let config = cx.setup.config.tokens;
     let mut body = Map::from_iter([("token_type".into(), "Bearer".into())]);
     for (name, expiry, id, lifetime) in [
         ("access_token", "expires_in", Some(access), config.access_lifetime),
@@ -131,7 +134,7 @@ fn token_fields(
         if let Some(id) = id {
             body.insert(
                 name.into(),
-                visit.setup.issuer.issue(consent, id, visit.call.now, lifetime).into(),
+                cx.setup.issuer.issue(consent, id, cx.call.now, lifetime).into(),
             );
             body.insert(expiry.into(), lifetime.as_secs().to_string().into());
         }
@@ -153,15 +156,15 @@ impl GrantType {
 }
 
 impl<'a> Client<'a> {
-    fn authenticate(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Self, Refusal> {
-        visit.call.expect(&Method::POST)?;
-        let fields = Fields::from_form(visit.call.form()?)?;
-        let provider = fields.parse(ORG_CODE).and_then(|code| visit.provider(code));
-        visit.record.client_id =
+    fn authenticate(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Self, Refusal> {
+        cx.call.expect(&Method::POST)?;
+        let fields = Fields::from_form(cx.call.form()?)?;
+        let provider = fields.parse(ORG_CODE).and_then(|code| cx.provider(code));
+        cx.record.client_id =
             caller.named_service(&fields).ok().map(|service| service.client_id.clone());
         let service = caller.proven_service(&fields)?;
         let (provider, _) = provider?;
-        visit.spend(service, provider)?;
+        cx.spend(service, provider)?;
         Ok(Self { caller, service, provider, fields })
     }
 
@@ -175,9 +178,9 @@ impl<'a> Client<'a> {
         &self,
         field: &str,
         at: Timestamp,
-        visit: &mut Visit<'_>,
+        cx: &mut CallContext<'_>,
     ) -> Result<(Arc<Consent>, Claims), Refusal> {
-        match visit.consent_as_at(self.fields.require(field)?, self.caller, at).await {
+        match cx.consent_as_at(self.fields.require(field)?, self.caller, at).await {
             Ok((consent, claims)) if self.holds(&consent) => Ok((consent, claims)),
             // The client has proved who it is, so it is the token that is wrong.
             Ok(_) | Err(Refusal::SerialMismatch) => Err(Refusal::TokenMisdirected),

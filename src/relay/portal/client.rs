@@ -16,7 +16,7 @@ use crate::catalogue::RSP_CODE;
 use crate::config::PortalConfig;
 use crate::files::{self, charset};
 use crate::ids::Secret;
-use crate::outbound::{ClientTls, Pool};
+use crate::outbound::{ClientTls, HttpPool};
 use crate::relay::Setup;
 
 /// For a token that comes without a lifetime.
@@ -31,7 +31,7 @@ const SECRET_BYTES: usize = 10;
 pub struct Link {
     pub config: PortalConfig,
     client_secret: Secret,
-    pool: Pool,
+    pool: HttpPool,
     token: Arc<Mutex<Option<Token>>>,
     /// Held through a sync, and through a round of the outbox, since a command may start either too.
     pub syncing: Arc<Mutex<()>>,
@@ -39,7 +39,7 @@ pub struct Link {
 }
 
 /// Calls to the portal under one setup.
-pub struct Session<'a> {
+pub struct PortalClient<'a> {
     pub setup: &'a Setup,
     pub link: &'a Link,
 }
@@ -59,7 +59,7 @@ impl Link {
         Ok(Self {
             config: config.clone(),
             client_secret: files::read_secret(&config.client_secret_file)?,
-            pool: Pool::new(config.url.clone(), tls.as_ref())?,
+            pool: HttpPool::new(config.url.clone(), tls.as_ref())?,
             token: Arc::default(),
             syncing: Arc::default(),
             sending: Arc::default(),
@@ -88,7 +88,7 @@ impl Link {
     }
 }
 
-impl<'a> Session<'a> {
+impl<'a> PortalClient<'a> {
     pub fn new(setup: &'a Setup) -> Result<Self> {
         Ok(Self { setup, link: setup.portal.as_ref().context("no `portal` is configured")? })
     }

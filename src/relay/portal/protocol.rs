@@ -8,24 +8,24 @@ use serde_json::Value;
 
 use crate::ids::{ClientId, OrgCode};
 use crate::registry::{Changes, Institution, Registry, Service};
-use crate::relay::{Session, Setup};
+use crate::relay::{PortalClient, Setup};
 use crate::stats::{Report, WeekFigures};
 
 #[async_trait]
-pub trait Protocol: Send + Sync {
+pub trait PortalProtocol: Send + Sync {
     /// Asks for a token with the relay's credential. The reply is that of RFC 6749.
-    fn token_request(&self, session: &Session) -> Result<Request<Bytes>>;
+    fn token_request(&self, portal: &PortalClient) -> Result<Request<Bytes>>;
 
     /// What has changed since `mark`, or without one the whole list.
     async fn institutions(
         &self,
-        session: &Session<'_>,
+        portal: &PortalClient<'_>,
         mark: Option<&str>,
     ) -> Result<Changes<OrgCode, Institution>>;
 
     async fn services(
         &self,
-        session: &Session<'_>,
+        portal: &PortalClient<'_>,
         mark: Option<&str>,
     ) -> Result<Changes<ClientId, Service>>;
 
@@ -38,5 +38,5 @@ pub trait Protocol: Send + Sync {
     ) -> Value;
 
     /// Returns once the portal has accepted `body`, which [`Self::statistics`] made.
-    async fn send_statistics(&self, session: &Session<'_>, body: &Value) -> Result<()>;
+    async fn send_statistics(&self, portal: &PortalClient<'_>, body: &Value) -> Result<()>;
 }

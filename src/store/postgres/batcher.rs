@@ -12,7 +12,7 @@ use tokio::sync::{mpsc, oneshot};
 use super::Cluster;
 use super::session::{Parameters, Session};
 use crate::bounds;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::refusal::Refusal;
 use crate::store::state::tables::{Table, Value};
 
@@ -27,7 +27,7 @@ const REMEMBERED_BYTES: usize = 2048;
 
 type Decoded<V> = Cache<[u8; 16], (Box<[u8]>, Arc<V>)>;
 
-pub struct Lane<V>(mpsc::Sender<Ask<V>>);
+pub struct Batcher<V>(mpsc::Sender<Ask<V>>);
 
 /// `sql` takes the keys, and the values if `writes`. It gives a key and a value for some of them.
 pub struct Statement<V: 'static> {
@@ -49,7 +49,7 @@ struct Ask<V> {
     reply: oneshot::Sender<Found<V>>,
 }
 
-impl<V: Value + Send + Sync + 'static> Lane<V> {
+impl<V: Value + Send + Sync + 'static> Batcher<V> {
     /// It has a session of its own, on the runtime that this is called on.
     pub fn start(cluster: Arc<Cluster>, statement: Statement<V>) -> Self {
         let (sender, mut waiting) = mpsc::channel(bounds::WRITE_QUEUE);
@@ -102,7 +102,7 @@ impl<V: Value + Send + Sync> Statement<V> {
                 ..asks.partition_point(|ask| &ask.key[..] <= key);
             let same = asks.drain(same);
             match stored
-                .map(|it| self.decode(key.try_into()?, it, &cluster.vault, decoded))
+                .map(|it| self.decode(key.try_into()?, it, &cluster.store_keys, decoded))
                 .transpose()
             {
                 Ok(value) => {
@@ -124,13 +124,13 @@ impl<V: Value + Send + Sync> Statement<V> {
         &self,
         key: [u8; 16],
         stored: &[u8],
-        vault: &Vault,
+        store_keys: &StoreKeys,
         decoded: &mut Decoded<V>,
     ) -> Result<Arc<V>> {
         if let Some((_, value)) = decoded.get(&key).filter(|(known, _)| **known == *stored) {
             return Ok(Arc::clone(value));
         }
-        let value = Arc::new(self.table.decode(&key, stored, vault)?);
+        let value = Arc::new(self.table.decode(&key, stored, store_keys)?);
         if stored.len() <= REMEMBERED_BYTES {
             decoded.insert(key, (stored.into(), Arc::clone(&value)));
         }

@@ -13,11 +13,11 @@ use super::servers::Servers;
 use super::session::{RUNTIME, Session};
 use crate::bounds;
 use crate::config::PostgresConfig;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 
 pub struct Cluster {
     pub(super) servers: Servers,
-    pub(super) vault: Arc<Vault>,
+    pub(super) store_keys: Arc<StoreKeys>,
     idle: Mutex<Vec<Session>>,
     places: Arc<Semaphore>,
 }
@@ -31,10 +31,10 @@ pub struct Borrowed {
 
 impl Cluster {
     /// Opens no socket yet.
-    pub fn new(config: &PostgresConfig, vault: Arc<Vault>) -> Result<Arc<Self>> {
+    pub fn new(config: &PostgresConfig, store_keys: Arc<StoreKeys>) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
             servers: Servers::new(config).context("`postgres`")?,
-            vault,
+            store_keys,
             idle: Mutex::default(),
             places: Arc::new(Semaphore::new(config.connections.get().into())),
         }))
@@ -50,14 +50,14 @@ impl Cluster {
     pub(super) async fn run<T: Send + 'static>(
         self: &Arc<Self>,
         patience: Duration,
-        work: impl FnOnce(&Session, &Vault) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&Session, &StoreKeys) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let session = RUNTIME.spawn(Arc::clone(self).borrow(patience)).await??;
-        RUNTIME.spawn_blocking(move || work(&session, &session.cluster.vault)).await?
+        RUNTIME.spawn_blocking(move || work(&session, &session.cluster.store_keys)).await?
     }
 
     async fn borrow(self: Arc<Self>, patience: Duration) -> Result<Borrowed> {
-        let place = timeout(bounds::SYNC_TIMEOUT, Arc::clone(&self.places).acquire_owned()).await;
+        let place = timeout(bounds::STORE_TIMEOUT, Arc::clone(&self.places).acquire_owned()).await;
         let place = place.context("every one of `postgres.connections` is busy")??;
         let mut session = self.idle.lock().pop();
         self.servers.keep(&mut session).await?.patience = patience;

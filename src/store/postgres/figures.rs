@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use super::history::block;
 use super::session::Session;
 use crate::bounds;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::stats::Tally;
 use crate::store::state::figures::{Advance, TALLIED_KEY};
 use crate::store::state::tables::{FIGURES, Table};
@@ -21,10 +21,10 @@ pub const COUNTED: Table<Counted> = Table::plain(FIGURES.name);
 
 impl Session {
     /// Counts all that has been shipped.
-    pub fn tally(&self, vault: &Vault) -> Result<()> {
+    pub fn tally(&self, store_keys: &StoreKeys) -> Result<()> {
         let ends = self.ends()?;
         loop {
-            let before = self.counted(vault)?;
+            let before = self.counted(store_keys)?;
             let (mut after, mut sums, mut room) =
                 (before.clone(), Tally::default(), bounds::TALLY_RECORDS);
             for (node, end) in &ends {
@@ -46,20 +46,20 @@ impl Session {
             if room == bounds::TALLY_RECORDS {
                 return Ok(());
             }
-            let advance = Advance::new(self, vault, before..after, sums)?;
+            let advance = Advance::new(self, store_keys, before..after, sums)?;
             // It records no event, so it needs no node.
-            self.transact(vault, "", |batch| advance.save(batch, &COUNTED))
+            self.transact(store_keys, "", |batch| advance.save(batch, &COUNTED))
                 .map_err(Failure::into_error)?;
         }
     }
 
-    pub(super) fn untallied(&self, vault: &Vault) -> Result<u64> {
-        let (counted, ends) = (self.counted(vault)?, self.ends()?);
+    pub(super) fn untallied(&self, store_keys: &StoreKeys) -> Result<u64> {
+        let (counted, ends) = (self.counted(store_keys)?, self.ends()?);
         Ok(ends.values().sum::<u64>().saturating_sub(counted.values().sum()))
     }
 
-    pub(super) fn counted(&self, vault: &Vault) -> Result<Counted> {
-        Ok((self as &dyn Source).get(&COUNTED, TALLIED_KEY, vault)?.unwrap_or_default())
+    pub(super) fn counted(&self, store_keys: &StoreKeys) -> Result<Counted> {
+        Ok((self as &dyn Source).get(&COUNTED, TALLIED_KEY, store_keys)?.unwrap_or_default())
     }
 
     fn ends(&self) -> Result<Counted> {

@@ -36,7 +36,7 @@ struct Beat {
 }
 
 impl Pulse {
-    pub fn trouble(&self) -> Option<String> {
+    pub fn write_error(&self) -> Option<String> {
         match self.0.load().as_deref() {
             Some(Ok(beat)) if beat.sent_at.elapsed() < NODE_LEASE => None,
             Some(Err(failure)) => Some(failure.clone()),

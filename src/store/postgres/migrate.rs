@@ -9,7 +9,7 @@ use super::figures::{COUNTED, Counted};
 use super::session::{RUNTIME, Session};
 use super::{Cluster, Joiner, schema};
 use crate::bounds;
-use crate::store::Native;
+use crate::store::Backend;
 use crate::store::rocks::{Membership, Rocks};
 use crate::store::state::figures::TALLIED_KEY;
 use crate::store::state::sweep::SWEPT_KEY;
@@ -26,7 +26,7 @@ pub fn migrate(
         Some(Membership { node, .. }) => bail!("`data_dir` is already node {node} of a cluster"),
         None => Membership::new_id(),
     };
-    let counted = Counted::from([(node.clone(), RUNTIME.block_on(local.handed_on())?)]);
+    let counted = Counted::from([(node.clone(), RUNTIME.block_on(local.retention_floor())?)]);
     let session = cluster.session()?;
     session.upgrade()?;
     let copied = session.transaction(|| {
@@ -44,7 +44,7 @@ pub fn migrate(
         let families = schema::families().filter(|family| *family != SWEPT.name);
         let copied = families.map(|family| Ok((family, copy(&session, local, family)?)));
         let copied = copied.collect::<Result<Vec<_>>>()?;
-        let counted = COUNTED.encode(TALLIED_KEY, &counted, &cluster.vault)?;
+        let counted = COUNTED.encode(TALLIED_KEY, &counted, &cluster.store_keys)?;
         session.put_all(COUNTED.name, &[(TALLIED_KEY, &counted)])?;
         session.enrol(&node, local, joiner)?;
         // Before the commit, so that the embedded tables cannot serve beside the cluster's.

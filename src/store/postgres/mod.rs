@@ -35,18 +35,18 @@ pub use nodes::Joiner;
 pub use schema::refuse_later;
 pub use session::Session;
 
-use super::Native;
+use super::Backend;
 use super::rocks::Rocks;
 use super::state::tables::{CONSENTS, Table, Value};
 use super::state::{Engine, Failure, Operation, Source};
-use crate::bounds::{POSTGRES_LONG_WAIT, SYNC_TIMEOUT};
+use crate::bounds::{POSTGRES_LONG_WAIT, STORE_TIMEOUT};
 use crate::consent::Consent;
 use crate::history::{Found, Query, Record};
 use crate::ids::ConsentId;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::limits::{Claim, Settlement, Slot};
 use crate::refusal::Refusal;
-use batcher::{Lane, Statement};
+use batcher::{Batcher, Statement};
 use heartbeat::Pulse;
 use session::RUNTIME;
 use shipper::Shipper;
@@ -57,7 +57,7 @@ pub struct Postgres {
     local: Arc<Rocks>,
     node: String,
     /// One for each worker, so that a call's read wakes no other thread.
-    consents: ThreadLocal<Lane<Consent>>,
+    consents: ThreadLocal<Batcher<Consent>>,
     slots: Slots,
     shipper: Arc<Shipper>,
     pulse: Pulse,
@@ -69,7 +69,7 @@ impl Postgres {
     /// Joins the cluster, and ships what the node's last run left behind.
     pub async fn open(cluster: Arc<Cluster>, local: Arc<Rocks>, joiner: Joiner) -> Result<Self> {
         let open = move || {
-            let node = cluster.session()?.join(&local, &joiner, &cluster.vault)?;
+            let node = cluster.session()?.join(&local, &joiner, &cluster.store_keys)?;
             Ok(Self {
                 shipper: Shipper::start(Arc::clone(&cluster), Arc::clone(&local), node.clone())?,
                 slots: Slots::start(&cluster, &node),
@@ -88,7 +88,7 @@ impl Postgres {
     /// For reading that may take long.
     async fn inspect<T: Send + 'static>(
         &self,
-        read: impl FnOnce(&Session, &Vault) -> Result<T> + Send + 'static,
+        read: impl FnOnce(&Session, &StoreKeys) -> Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
         Ok(self.cluster.run(POSTGRES_LONG_WAIT, read).await.map_err(Failure::from)?)
     }
@@ -102,14 +102,15 @@ impl Engine for Postgres {
         key: &[u8],
     ) -> Result<Option<V>, Refusal> {
         let key = key.to_vec();
-        self.survey(move |source, vault| source.get(table, &key, vault)).await
+        self.read_blocking(move |source, store_keys| source.get(table, &key, store_keys)).await
     }
 
-    async fn survey<T: Send + 'static>(
+    async fn read_blocking<T: Send + 'static>(
         &self,
-        read: impl for<'a> FnOnce(&'a dyn Source, &'a Vault) -> Result<T> + Send + 'static,
+        read: impl for<'a> FnOnce(&'a dyn Source, &'a StoreKeys) -> Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
-        let outcome = self.cluster.run(SYNC_TIMEOUT, |session, vault| read(session, vault)).await;
+        let outcome =
+            self.cluster.run(STORE_TIMEOUT, |session, store_keys| read(session, store_keys)).await;
         Ok(outcome.map_err(Failure::from)?)
     }
 
@@ -118,16 +119,20 @@ impl Engine for Postgres {
         operation: impl Operation<T>,
     ) -> Result<T, Refusal> {
         let node = self.node.clone();
-        let run =
-            move |session: &Session, vault: &Vault| Ok(session.transact(vault, &node, operation));
-        Ok(self.cluster.run(SYNC_TIMEOUT, run).await.map_err(Failure::from)??)
+        let run = move |session: &Session, store_keys: &StoreKeys| {
+            Ok(session.transact(store_keys, &node, operation))
+        };
+        Ok(self.cluster.run(STORE_TIMEOUT, run).await.map_err(Failure::from)??)
     }
 }
 
 #[async_trait]
-impl Native for Postgres {
-    fn trouble(&self) -> Option<String> {
-        self.local.trouble().or_else(|| self.pulse.trouble()).or_else(|| self.shipper.trouble())
+impl Backend for Postgres {
+    fn write_error(&self) -> Option<String> {
+        self.local
+            .write_error()
+            .or_else(|| self.pulse.write_error())
+            .or_else(|| self.shipper.write_error())
     }
 
     fn leads(&self) -> bool {
@@ -135,14 +140,14 @@ impl Native for Postgres {
     }
 
     async fn consent(&self, id: ConsentId) -> Result<Option<Arc<Consent>>, Refusal> {
-        let lane = self.consents.get_or(|| {
+        let batcher = self.consents.get_or(|| {
             let sql = "SELECT key, value FROM relay.consents WHERE key = ANY($1)".to_owned();
-            Lane::start(
+            Batcher::start(
                 Arc::clone(&self.cluster),
                 Statement { table: &CONSENTS, sql, writes: false },
             )
         });
-        match lane.ask(id.0, None).await? {
+        match batcher.ask(id.0, None).await? {
             batcher::Found::Value(consent) => Ok(Some(consent)),
             _ => Ok(None),
         }
@@ -171,7 +176,7 @@ impl Native for Postgres {
     }
 
     async fn untallied(&self) -> Result<u64, Refusal> {
-        let outcome = self.cluster.run(SYNC_TIMEOUT, Session::untallied).await;
+        let outcome = self.cluster.run(STORE_TIMEOUT, Session::untallied).await;
         Ok(outcome.map_err(Failure::from)?)
     }
 
@@ -179,7 +184,7 @@ impl Native for Postgres {
         self.inspect(move |session, _| session.lagging(Some(until))).await
     }
 
-    async fn handed_on(&self) -> Result<u64, Refusal> {
+    async fn retention_floor(&self) -> Result<u64, Refusal> {
         Ok(self.shipper.shipped())
     }
 
@@ -188,7 +193,7 @@ impl Native for Postgres {
         self.shipper.finish().await;
         self.local.close().await;
         let (node, local) = (self.node.clone(), Arc::clone(&self.local));
-        let left = self.cluster.run(SYNC_TIMEOUT, move |session, _| session.leave(&node, &local));
+        let left = self.cluster.run(STORE_TIMEOUT, move |session, _| session.leave(&node, &local));
         if let Err(error) = left.await {
             tracing::error!("the cluster counts this node as lagging until it is back: {error:#}");
         }

@@ -12,7 +12,7 @@ use super::session::Session;
 use crate::bounds::{self, NODE_LEASE};
 use crate::config::{Config, PostgresConfig};
 use crate::history::Purpose;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::store::rocks::{Membership, Rocks};
 use crate::store::state::key_checks;
 use crate::store::state::tables::KEY_CHECKS;
@@ -31,7 +31,7 @@ pub struct Joiner {
 }
 
 impl Joiner {
-    pub fn new(config: &Config, postgres: &PostgresConfig, vault: &Vault) -> Result<Self> {
+    pub fn new(config: &Config, postgres: &PostgresConfig, store_keys: &StoreKeys) -> Result<Self> {
         let mut digests = Vec::new();
         for kind in ["token", "storage", "seal"] {
             for (number, path) in keys::numbered(&config.keys_dir, kind)? {
@@ -42,7 +42,10 @@ impl Joiner {
         let host = std::fs::read_to_string(Path::new("/proc/sys/kernel/hostname"));
         Ok(Self {
             place: format!("{}:{}", host.unwrap_or_default().trim(), config.data_dir.display()),
-            keys: vault.fingerprint("key files", digests.iter().map(String::as_str)).0.to_vec(),
+            keys: store_keys
+                .fingerprint("key files", digests.iter().map(String::as_str))
+                .0
+                .to_vec(),
             waits_for_history: postgres.wait_for_history,
         })
     }
@@ -50,7 +53,12 @@ impl Joiner {
 
 impl Session {
     /// Gives the node's id. From here on the cluster waits for its history.
-    pub(super) fn join(&self, local: &Rocks, joiner: &Joiner, vault: &Vault) -> Result<String> {
+    pub(super) fn join(
+        &self,
+        local: &Rocks,
+        joiner: &Joiner,
+        store_keys: &StoreKeys,
+    ) -> Result<String> {
         let known = match local.membership()? {
             Some(Membership { is_moving: false, node }) => Some(node),
             None if local.is_blank()? => None,
@@ -59,7 +67,7 @@ impl Session {
         self.upgrade()?;
         self.transaction(|| {
             self.lock("nodes", b"")?;
-            self.note_keys(vault)?;
+            self.note_keys(store_keys)?;
             let node = known.unwrap_or_else(Membership::new_id);
             let others = self.query(
                 "SELECT place FROM relay.nodes WHERE node <> $1 AND keys <> $2
@@ -81,7 +89,7 @@ impl Session {
              ON CONFLICT (node) DO UPDATE SET place = $2, keys = $3, seen_at = now()",
             &[&node, &joiner.place, &joiner.keys],
         )?;
-        let seal = local.shelf().seal(Purpose::Start)?;
+        let seal = local.history_dir().seal(Purpose::Start)?;
         let start = seal.map(|seal| seal.chain).unwrap_or_default();
         let opened = self.query(
             "INSERT INTO relay.chains AS chain (node, next, link, start_seal) VALUES ($1, $2, $3, $4)
@@ -97,7 +105,7 @@ impl Session {
     pub(super) fn leave(&self, node: &str, local: &Rocks) -> Result<()> {
         self.query("UPDATE relay.nodes SET seen_at = NULL WHERE node = $1", &[&node])?;
         self.query("UPDATE relay.lead SET until = '-infinity' WHERE node = $1", &[&node])?;
-        let seal = local.shelf().seal(Purpose::End)?.context("the history has no seal")?;
+        let seal = local.history_dir().seal(Purpose::End)?.context("the history has no seal")?;
         let stopped = self.query(
             "UPDATE relay.chains SET state = 'stopped', end_seal = $3
              WHERE node = $1 AND next = $2 AND state = 'open'
@@ -163,10 +171,10 @@ impl Session {
         rows.iter().map(node).collect()
     }
 
-    fn note_keys(&self, vault: &Vault) -> Result<()> {
-        key_checks::check(self, vault).context("PostgreSQL")?;
-        let (key, value) = key_checks::entry(vault);
-        self.put_all(KEY_CHECKS.name, &[(&key, &KEY_CHECKS.encode(&key, &value, vault)?)])
+    fn note_keys(&self, store_keys: &StoreKeys) -> Result<()> {
+        key_checks::check(self, store_keys).context("PostgreSQL")?;
+        let (key, value) = key_checks::entry(store_keys);
+        self.put_all(KEY_CHECKS.name, &[(&key, &KEY_CHECKS.encode(&key, &value, store_keys)?)])
     }
 }
 
@@ -174,7 +182,7 @@ impl Postgres {
     /// Gives up waiting for the history of a node that is gone. This node chains its events.
     pub async fn retire(&self, node: String) -> Result<()> {
         let heir = self.node.clone();
-        let retire = move |session: &Session, _: &Vault| {
+        let retire = move |session: &Session, _: &StoreKeys| {
             session.transaction(|| {
                 let retired = session.query(
                     "UPDATE relay.chains SET state = 'retired' WHERE node = $1 AND NOT EXISTS (
@@ -190,7 +198,7 @@ impl Postgres {
                 session.query("UPDATE relay.events SET node = $2 WHERE node = $1", &[&node, &heir])
             })
         };
-        self.cluster.run(bounds::SYNC_TIMEOUT, retire).await.map(drop)
+        self.cluster.run(bounds::STORE_TIMEOUT, retire).await.map(drop)
     }
 }
 

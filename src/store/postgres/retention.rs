@@ -12,7 +12,7 @@ use super::session::{RUNTIME, Session};
 use crate::bounds::{HEARTBEAT, POSTGRES_LONG_WAIT};
 use crate::config::HistoryConfig;
 use crate::history::{Listing, Purpose, Seal};
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::store::rocks::UPKEEP_FAILURES;
 use crate::store::state::Engine;
 use crate::store::state::sweep::{SWEPT_KEY, sweep};
@@ -45,14 +45,14 @@ impl Postgres {
     pub(super) async fn tidy(&self, now: Timestamp, cutoff: Timestamp) -> Result<()> {
         let is_new_day = self.get(&SWEPT, SWEPT_KEY).await? != Some(korea::date(now));
         let swept = sweep(self, now, cutoff).await;
-        let expire = self.cluster.run(POSTGRES_LONG_WAIT, move |session, vault| {
+        let expire = self.cluster.run(POSTGRES_LONG_WAIT, move |session, store_keys| {
             if is_new_day {
                 session.script(
                     "DELETE FROM relay.slots WHERE value IS NULL AND held_until < now();
                      DELETE FROM relay.rates WHERE full_at < now()",
                 )?;
             }
-            session.drop_weeks(vault, now, cutoff)
+            session.drop_weeks(store_keys, now, cutoff)
         });
         expire.await.and(swept)
     }
@@ -60,7 +60,7 @@ impl Postgres {
 
 impl Session {
     /// Drops the weeks that ended by `cutoff`, oldest first.
-    fn drop_weeks(&self, vault: &Vault, now: Timestamp, cutoff: Timestamp) -> Result<()> {
+    fn drop_weeks(&self, store_keys: &StoreKeys, now: Timestamp, cutoff: Timestamp) -> Result<()> {
         let weeks = self.query(
             "SELECT starts FROM relay.weeks WHERE starts + interval '168 hours' <= $1 ORDER BY starts",
             &[&SystemTime::try_from(cutoff)?],
@@ -68,8 +68,8 @@ impl Session {
         for week in weeks {
             let sunday: SystemTime = week.try_get(0)?;
             // No record goes before the statistics have counted it.
-            self.tally(vault)?;
-            self.transaction(|| self.drop_week(vault, sunday, now, cutoff))?;
+            self.tally(store_keys)?;
+            self.transaction(|| self.drop_week(store_keys, sunday, now, cutoff))?;
             let week = korea::date(sunday.try_into()?);
             tracing::info!(%week, "removed history whose retention is over");
         }
@@ -79,12 +79,12 @@ impl Session {
     /// With it, it signs where each node's history then starts.
     fn drop_week(
         &self,
-        vault: &Vault,
+        store_keys: &StoreKeys,
         sunday: SystemTime,
         now: Timestamp,
         cutoff: Timestamp,
     ) -> Result<()> {
-        let counted = self.counted(vault)?;
+        let counted = self.counted(store_keys)?;
         for row in &self.query("SELECT * FROM relay.drop_week($1)", &[&sunday])? {
             let (node, block): (&str, _) = (row.try_get("node")?, block(row)?);
             ensure!(
@@ -92,7 +92,8 @@ impl Session {
                     && counted.get(node) >= Some(&block.end.next_sequence),
                 "an expired week has records of node {node} that are newer, or not yet counted"
             );
-            let seal = Seal::sign(Purpose::Start, block.end, now, &vault.seal_keys()).to_string();
+            let seal =
+                Seal::sign(Purpose::Start, block.end, now, &store_keys.seal_keys()).to_string();
             self.query("UPDATE relay.chains SET start_seal = $2 WHERE node = $1", &[&node, &seal])?;
         }
         Ok(())

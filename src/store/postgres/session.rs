@@ -40,7 +40,7 @@ impl Session {
             _driver: driver,
             statements: Mutex::default(),
             has_failed: AtomicBool::new(false),
-            patience: bounds::SYNC_TIMEOUT,
+            patience: bounds::STORE_TIMEOUT,
         }
     }
 

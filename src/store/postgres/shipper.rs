@@ -87,7 +87,7 @@ impl Shipper {
         self.shipped.load(Ordering::Relaxed)
     }
 
-    pub fn trouble(&self) -> Option<String> {
+    pub fn write_error(&self) -> Option<String> {
         self.failure.load().as_deref().cloned()
     }
 
@@ -96,7 +96,7 @@ impl Shipper {
         let round = self.rounds_begun.load(Ordering::SeqCst) + 1;
         let mut ended = self.rounds_ended.subscribe();
         self.wanted.notify_one();
-        match timeout(bounds::SYNC_TIMEOUT, ended.wait_for(|(last, _)| *last >= round)).await {
+        match timeout(bounds::STORE_TIMEOUT, ended.wait_for(|(last, _)| *last >= round)).await {
             Ok(Ok(rounds)) if rounds.1 >= round => Ok(()),
             _ => Err(Refusal::StoreUnavailable),
         }
@@ -154,7 +154,7 @@ impl Shipper {
         };
         let mut end = End { chain, filed: row.try_get(3)?, open_week: open_week.take() };
         // Read first, so that it covers nothing that this round does not ship.
-        let seal = self.local.shelf().seal(Purpose::End)?.as_ref().map(Seal::to_string);
+        let seal = self.local.history_dir().seal(Purpose::End)?.as_ref().map(Seal::to_string);
         if has_events {
             self.chain_events(session, &mut end)?;
         }
@@ -179,7 +179,7 @@ impl Shipper {
                 bounds::SHIPPING_STEP
             );
             let event = |row: &tokio_postgres::Row| {
-                EVENTS.decode(b"", row.try_get(0)?, &self.cluster.vault)
+                EVENTS.decode(b"", row.try_get(0)?, &self.cluster.store_keys)
             };
             let events: Vec<_> =
                 session.query(&sql, &[&self.node])?.iter().map(event).collect::<Result<_>>()?;
@@ -243,7 +243,7 @@ impl Shipper {
         }
         let events = records.iter().filter(|record| record.kind != Kind::Call);
         let events =
-            events.map(|event| Ok(digest(&EVENTS.encode(b"", event, &self.cluster.vault)?)));
+            events.map(|event| Ok(digest(&EVENTS.encode(b"", event, &self.cluster.store_keys)?)));
         let events = events.collect::<Result<Vec<_>>>()?;
         let [first, next] = [end.chain, parcel.end].map(|chain| chain.next_sequence.cast_signed());
         let link = &parcel.end.link[..];

@@ -10,10 +10,10 @@ use foldhash::HashSet;
 use parking_lot::Mutex;
 
 use super::Cluster;
-use super::batcher::{Found, Lane, Statement};
+use super::batcher::{Batcher, Found, Statement};
 use super::session::RUNTIME;
 use crate::bounds;
-use crate::keys::store_keys::{Fingerprint, Vault};
+use crate::keys::store_keys::{Fingerprint, StoreKeys};
 use crate::limits::{Claim, Settlement, Slot};
 use crate::refusal::Refusal;
 use crate::store::state::Failure;
@@ -24,17 +24,17 @@ const BUSY: Refusal = Refusal::QuotaUsed { retry_after: Duration::ZERO };
 pub struct Slots {
     /// Those of this node's calls. The rows only keep nodes apart.
     under_way: Mutex<HashSet<Fingerprint>>,
-    claims: Lane<Slot>,
-    settlements: Lane<Slot>,
-    vault: Arc<Vault>,
+    claims: Batcher<Slot>,
+    settlements: Batcher<Slot>,
+    store_keys: Arc<StoreKeys>,
 }
 
 impl Slots {
     /// `node` is hexadecimal, so it can stand in a statement.
     pub fn start(cluster: &Arc<Cluster>, node: &str) -> Self {
         let _context = RUNTIME.enter();
-        let lane = |sql, writes| {
-            Lane::start(Arc::clone(cluster), Statement { table: &SLOTS, sql, writes })
+        let batcher = |sql, writes| {
+            Batcher::start(Arc::clone(cluster), Statement { table: &SLOTS, sql, writes })
         };
         let claim = format!(
             "INSERT INTO relay.slots AS slot (key, holder, held_until)
@@ -53,9 +53,9 @@ impl Slots {
         );
         Self {
             under_way: Mutex::default(),
-            claims: lane(claim, false),
-            settlements: lane(settle, true),
-            vault: Arc::clone(&cluster.vault),
+            claims: batcher(claim, false),
+            settlements: batcher(settle, true),
+            store_keys: Arc::clone(&cluster.store_keys),
         }
     }
 
@@ -82,7 +82,7 @@ impl Slots {
     /// Fails only if the slot was used, and that may not have been stored.
     pub async fn settle(&self, Settlement { key, used }: Settlement) -> Result<(), Refusal> {
         let store = async {
-            let value = used.map(|slot| SLOTS.encode(&key.0, &slot, &self.vault)).transpose();
+            let value = used.map(|slot| SLOTS.encode(&key.0, &slot, &self.store_keys)).transpose();
             match self.settlements.ask(key.0, value.map_err(Failure::from)?).await? {
                 Found::NoRow => Err(Refusal::StoreUnavailable),
                 _ => Ok(()),

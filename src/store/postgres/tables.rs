@@ -13,7 +13,7 @@ use super::schema::table;
 use super::session::Session;
 use crate::bounds;
 use crate::history::{Pending, Record};
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::store::state::tables::{SLOTS, Table};
 use crate::store::state::{Changes, Entry, Failure, Source, Transaction};
 
@@ -34,17 +34,17 @@ impl Session {
     /// Runs `operation` and commits it. Its records are committed with it, for `node` to chain.
     pub fn transact<T>(
         &self,
-        vault: &Vault,
+        store_keys: &StoreKeys,
         node: &str,
         operation: impl FnOnce(&mut Transaction) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
         self.transaction(|| {
             let source = Locking { session: self, read: RefCell::default() };
-            let mut batch = Transaction::new(&source, vault, Pending::default());
+            let mut batch = Transaction::new(&source, store_keys, Pending::default());
             let outcome = batch.all_or_nothing(operation)?;
             self.apply(&batch.changes)?;
             for record in batch.records.decoded()? {
-                let stored = EVENTS.encode(b"", &record, vault)?;
+                let stored = EVENTS.encode(b"", &record, store_keys)?;
                 self.query(
                     "INSERT INTO relay.events (node, digest, record) VALUES ($1, $2, $3)",
                     &[&node, &digest(&stored), &stored],

@@ -13,11 +13,11 @@ use crate::store::tests::database::Database;
 use crate::store::tests::{kinds, origin};
 
 pub async fn node(database: &Database, dir: &Path) -> Result<Postgres> {
-    let vault = Arc::new(Vault::for_tests(1));
+    let store_keys = Arc::new(StoreKeys::for_tests(1));
     let config = toml::from_str(&format!("url = '{}'", database.url()))?;
-    let local = Arc::new(Rocks::open(dir, Arc::clone(&vault))?);
+    let local = Arc::new(Rocks::open(dir, Arc::clone(&store_keys))?);
     let joiner = Joiner { place: String::new(), keys: Vec::new(), waits_for_history: false };
-    let node = Postgres::open(Cluster::new(&config, vault)?, Arc::clone(&local), joiner).await;
+    let node = Postgres::open(Cluster::new(&config, store_keys)?, Arc::clone(&local), joiner).await;
     if node.is_err() {
         local.close().await;
     }
@@ -33,9 +33,9 @@ async fn record_calls(node: &Postgres, count: usize, time: Timestamp) {
 }
 
 async fn faults(node: &Postgres) -> String {
-    let verify = node
-        .cluster
-        .run(POSTGRES_LONG_WAIT, |session, vault| session.verify(&vault.seal_keys().public()));
+    let verify = node.cluster.run(POSTGRES_LONG_WAIT, |session, store_keys| {
+        session.verify(&store_keys.seal_keys().public())
+    });
     match verify.await {
         Ok(reports) => reports.into_iter().flat_map(|(_, report)| report.faults).collect(),
         Err(error) => error.to_string(),

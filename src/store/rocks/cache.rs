@@ -80,7 +80,7 @@ impl Weighter<ConsentId, Arc<Consent>> for ByMemory {
             Assets::All => 0,
             Assets::Chosen(assets) => assets.len() as u64,
         });
-        let provisions = consent.provisions.len() as u64;
-        CONSENT_BYTES + ASSET_BYTES * assets.sum::<u64>() + PROVISION_BYTES * provisions
+        let third_parties = consent.third_parties.len() as u64;
+        CONSENT_BYTES + ASSET_BYTES * assets.sum::<u64>() + PROVISION_BYTES * third_parties
     }
 }

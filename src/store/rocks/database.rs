@@ -14,8 +14,8 @@ use rocksdb::{
 };
 
 use super::wal;
-use crate::history::Shelf;
-use crate::keys::store_keys::Vault;
+use crate::history::HistoryDir;
+use crate::keys::store_keys::StoreKeys;
 use crate::random;
 use crate::store::backup::MANIFEST;
 use crate::store::state::tables::{FAMILIES, HISTORY, KEY_CHECKS, SWEPT, Table, Value};
@@ -28,7 +28,7 @@ const MIB: usize = 1 << 20;
 
 pub struct Database {
     db: DB,
-    pub shelf: Shelf,
+    pub history_dir: HistoryDir,
 }
 
 /// The store as it stood when this was opened. The relay may be running or not.
@@ -42,7 +42,7 @@ pub struct Reader {
 struct Scratch(PathBuf);
 
 impl Database {
-    pub fn open(data_dir: &Path, vault: &Vault) -> Result<Self> {
+    pub fn open(data_dir: &Path, store_keys: &StoreKeys) -> Result<Self> {
         let path = data_dir.join(STORE_FOLDER);
         let open = || {
             // One write would break its digests, and `restore` would refuse it.
@@ -64,11 +64,11 @@ impl Database {
             if let Some(tear) = flaw {
                 tracing::warn!("{tear}; that write was never acknowledged, and is dropped");
             }
-            let database = Self { db, shelf: Shelf::of(data_dir) };
-            database.shelf.create()?;
-            database.check_keys(vault)?;
+            let database = Self { db, history_dir: HistoryDir::of(data_dir) };
+            database.history_dir.create()?;
+            database.check_keys(store_keys)?;
             // This also proves that the disk takes writes.
-            database.note_keys(vault)?;
+            database.note_keys(store_keys)?;
             anyhow::Ok(database)
         };
         open().map_err(|error| {
@@ -78,9 +78,14 @@ impl Database {
         })
     }
 
-    pub fn get<V: Value>(&self, table: &Table<V>, key: &[u8], vault: &Vault) -> Result<Option<V>> {
+    pub fn get<V: Value>(
+        &self,
+        table: &Table<V>,
+        key: &[u8],
+        store_keys: &StoreKeys,
+    ) -> Result<Option<V>> {
         let stored = self.db.get_pinned_cf(self.family(table.name), key)?;
-        stored.map(|stored| table.decode(key, &stored, vault)).transpose()
+        stored.map(|stored| table.decode(key, &stored, store_keys)).transpose()
     }
 
     pub fn log_damage(&self) -> Result<Option<String>> {
@@ -122,20 +127,20 @@ impl Database {
         Ok(Checkpoint::new(&self.db)?.create_checkpoint(folder)?)
     }
 
-    pub fn check_keys(&self, vault: &Vault) -> Result<()> {
-        key_checks::check(self, vault)
+    pub fn check_keys(&self, store_keys: &StoreKeys) -> Result<()> {
+        key_checks::check(self, store_keys)
     }
 
-    pub fn note_keys(&self, vault: &Vault) -> Result<()> {
-        let (key, value) = key_checks::entry(vault);
-        self.put(&KEY_CHECKS, &key, &value, vault)
+    pub fn note_keys(&self, store_keys: &StoreKeys) -> Result<()> {
+        let (key, value) = key_checks::entry(store_keys);
+        self.put(&KEY_CHECKS, &key, &value, store_keys)
     }
 
     /// A new store has nothing to sweep before its first midnight.
-    pub fn skip_first_sweep(&self, vault: &Vault) -> Result<()> {
-        match self.get(&SWEPT, sweep::SWEPT_KEY, vault)? {
+    pub fn skip_first_sweep(&self, store_keys: &StoreKeys) -> Result<()> {
+        match self.get(&SWEPT, sweep::SWEPT_KEY, store_keys)? {
             Some(_) => Ok(()),
-            None => self.put(&SWEPT, sweep::SWEPT_KEY, &korea::date(Timestamp::now()), vault),
+            None => self.put(&SWEPT, sweep::SWEPT_KEY, &korea::date(Timestamp::now()), store_keys),
         }
     }
 
@@ -145,10 +150,10 @@ impl Database {
         table: &Table<V>,
         key: &[u8],
         value: &V,
-        vault: &Vault,
+        store_keys: &StoreKeys,
     ) -> Result<()> {
         let mut batch = WriteBatch::default();
-        batch.put_cf(self.family(table.name), key, table.encode(key, value, vault)?);
+        batch.put_cf(self.family(table.name), key, table.encode(key, value, store_keys)?);
         self.write(batch)
     }
 }
@@ -217,7 +222,10 @@ impl Reader {
         };
         let db = (1..OPEN_ATTEMPTS).fold(open(), |opened, _| opened.or_else(|_| open()));
         let db = db.with_context(|| format!("cannot read the store in {}", path.display()))?;
-        Ok(Self { database: Database { db, shelf: Shelf::of(data_dir) }, _scratch: scratch })
+        Ok(Self {
+            database: Database { db, history_dir: HistoryDir::of(data_dir) },
+            _scratch: scratch,
+        })
     }
 }
 

@@ -8,12 +8,12 @@ use anyhow::{Result, bail};
 use rocksdb::{DB, DEFAULT_COLUMN_FAMILY_NAME, Options};
 
 use super::STORE_FOLDER;
-use crate::history::Shelf;
+use crate::history::HistoryDir;
 use crate::store::state::tables::FAMILIES;
 
 pub fn refuse(data_dir: &Path) -> Result<()> {
     refuse_store(data_dir)?;
-    Shelf::of(data_dir).expect_known_formats()
+    HistoryDir::of(data_dir).expect_known_formats()
 }
 
 /// A store that is absent or damaged is left to whoever opens it.

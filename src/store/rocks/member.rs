@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Rocks;
 use super::database::Database;
-use crate::history::{Chain, Record, Shelf};
-use crate::keys::store_keys::Vault;
+use crate::history::{Chain, HistoryDir, Record};
+use crate::keys::store_keys::StoreKeys;
 use crate::random;
 use crate::refusal::Refusal;
 use crate::store::state::Source;
@@ -33,19 +33,19 @@ impl Membership {
 }
 
 impl Database {
-    pub fn membership(&self, vault: &Vault) -> Result<Option<Membership>> {
-        self.get(&MEMBERSHIP, MEMBERSHIP_KEY, vault)
+    pub fn membership(&self, store_keys: &StoreKeys) -> Result<Option<Membership>> {
+        self.get(&MEMBERSHIP, MEMBERSHIP_KEY, store_keys)
     }
 }
 
 impl Rocks {
     pub fn membership(&self) -> Result<Option<Membership>> {
-        self.now(|database| database.membership(&self.shared.vault))
+        self.now(|database| database.membership(&self.shared.store_keys))
     }
 
     pub fn set_membership(&self, membership: &Membership) -> Result<()> {
         self.now(|database| {
-            database.put(&MEMBERSHIP, MEMBERSHIP_KEY, membership, &self.shared.vault)
+            database.put(&MEMBERSHIP, MEMBERSHIP_KEY, membership, &self.shared.store_keys)
         })
     }
 
@@ -54,8 +54,8 @@ impl Rocks {
         Ok(self.chain()?.next_sequence == 0)
     }
 
-    pub fn shelf(&self) -> &Shelf {
-        &self.shelf
+    pub fn history_dir(&self) -> &HistoryDir {
+        &self.history_dir
     }
 
     /// Where the synced history ends.

@@ -33,14 +33,14 @@ pub use member::Membership;
 pub use snapshot::Snapshot;
 pub use upkeep::{FAILURES as UPKEEP_FAILURES, Upkeep};
 
-use super::Native;
+use super::Backend;
 use super::state::tables::{CONSENTS, SLOTS, TALLIED, Table, Value};
 use super::state::{Engine, Failure, Operation, Source, Transaction};
 use crate::bounds;
 use crate::consent::Consent;
-use crate::history::{self, Found, Query, Record, Seal, Shelf};
+use crate::history::{self, Found, HistoryDir, Query, Record, Seal};
 use crate::ids::ConsentId;
-use crate::keys::store_keys::{Fingerprint, Vault};
+use crate::keys::store_keys::{Fingerprint, StoreKeys};
 use crate::limits::{Claim, Settlement, Slot};
 use crate::refusal::Refusal;
 use cache::ConsentCache;
@@ -52,7 +52,7 @@ use sealer::Sealer;
 pub struct Rocks {
     shared: Arc<Shared>,
     data_dir: PathBuf,
-    shelf: Shelf,
+    history_dir: HistoryDir,
     /// The slots whose calls are under way.
     leases: Mutex<HashSet<Fingerprint>>,
     writer_ended: Mutex<Option<oneshot::Receiver<()>>>,
@@ -62,7 +62,7 @@ pub struct Rocks {
 struct Shared {
     /// Absent while it is reopened after a failed write.
     database: RwLock<Option<Database>>,
-    vault: Arc<Vault>,
+    store_keys: Arc<StoreKeys>,
     queue: Arc<Queue>,
     consents: ConsentCache,
     read_times: ReadTimes,
@@ -70,34 +70,39 @@ struct Shared {
 }
 
 impl Rocks {
-    pub fn open(data_dir: &Path, vault: Arc<Vault>) -> Result<Self> {
+    pub fn open(data_dir: &Path, store_keys: Arc<StoreKeys>) -> Result<Self> {
         format_version::refuse(data_dir)?;
-        let database = Database::open(data_dir, &vault)?;
-        let seal = database.check_seal(&vault.seal_keys()).with_context(|| {
+        let database = Database::open(data_dir, &store_keys)?;
+        let seal = database.check_seal(&store_keys.seal_keys()).with_context(|| {
             format!(
                 "the history in {} is not as it was sealed (restore a backup, or see `history reseal`)",
                 data_dir.display()
             )
         })?;
-        Self::start(data_dir, database, vault, seal)
+        Self::start(data_dir, database, store_keys, seal)
     }
 
     /// Signs the history as it is now, whatever its last seal said.
-    pub fn open_and_reseal(data_dir: &Path, vault: Arc<Vault>) -> Result<Self> {
+    pub fn open_and_reseal(data_dir: &Path, store_keys: Arc<StoreKeys>) -> Result<Self> {
         format_version::refuse(data_dir)?;
         wal::cut_damage(&data_dir.join(STORE_FOLDER))?;
-        let database = Database::open(data_dir, &vault)?;
+        let database = Database::open(data_dir, &store_keys)?;
         database.check_volumes()?;
-        let seal = database.seal(&vault.seal_keys())?;
-        Self::start(data_dir, database, vault, seal)
+        let seal = database.seal(&store_keys.seal_keys())?;
+        Self::start(data_dir, database, store_keys, seal)
     }
 
-    fn start(data_dir: &Path, database: Database, vault: Arc<Vault>, seal: Seal) -> Result<Self> {
-        database.skip_first_sweep(&vault)?;
-        let (chain, shelf) = (database.chain()?, database.shelf.clone());
+    fn start(
+        data_dir: &Path,
+        database: Database,
+        store_keys: Arc<StoreKeys>,
+        seal: Seal,
+    ) -> Result<Self> {
+        database.skip_first_sweep(&store_keys)?;
+        let (chain, history_dir) = (database.chain()?, database.history_dir.clone());
         let shared = Arc::new(Shared {
             database: RwLock::new(Some(database)),
-            vault,
+            store_keys,
             queue: Arc::new(Queue::new()),
             consents: ConsentCache::new(),
             read_times: ReadTimes::default(),
@@ -116,7 +121,7 @@ impl Rocks {
         Ok(Self {
             shared,
             data_dir: data_dir.to_owned(),
-            shelf,
+            history_dir,
             leases: Mutex::default(),
             writer_ended: Mutex::new(Some(writer_ended)),
         })
@@ -124,7 +129,7 @@ impl Rocks {
 
     /// Notes the storage key in use, so that the store will not open without it.
     pub async fn note_keys(&self) -> Result<()> {
-        self.with_database(|database, shared| database.note_keys(&shared.vault)).await
+        self.with_database(|database, shared| database.note_keys(&shared.store_keys)).await
     }
 
     /// Runs `work` on a thread of its own, however long it takes.
@@ -142,9 +147,10 @@ impl Rocks {
     /// Reads what has been synced, however long that takes.
     async fn inspect<T: Send + 'static>(
         &self,
-        read: impl FnOnce(&Database, &Vault) -> Result<T> + Send + 'static,
+        read: impl FnOnce(&Database, &StoreKeys) -> Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
-        let outcome = self.with_database(|database, shared| read(database, &shared.vault)).await;
+        let outcome =
+            self.with_database(|database, shared| read(database, &shared.store_keys)).await;
         outcome
             .map_err(|error| error.downcast().unwrap_or_else(|error| Failure::Broken(error).into()))
     }
@@ -157,7 +163,7 @@ impl Shared {
         let started = Instant::now();
         let stored = database.fetch(table.name, key).map_err(Failure::from)?;
         self.read_times.note(started.elapsed());
-        let value = stored.map(|stored| table.decode(key, &stored, &self.vault)).transpose();
+        let value = stored.map(|stored| table.decode(key, &stored, &self.store_keys)).transpose();
         Ok(value.map_err(Failure::from)?)
     }
 }
@@ -174,15 +180,15 @@ impl Engine for Rocks {
         }
         let (shared, key) = (Arc::clone(&self.shared), key.to_vec());
         let reading = tokio::task::spawn_blocking(move || shared.read(table, &key));
-        let read = tokio::time::timeout(bounds::SYNC_TIMEOUT, reading).await;
+        let read = tokio::time::timeout(bounds::STORE_TIMEOUT, reading).await;
         read.ok().and_then(Result::ok).ok_or(Refusal::StoreUnavailable)?
     }
 
-    async fn survey<T: Send + 'static>(
+    async fn read_blocking<T: Send + 'static>(
         &self,
-        read: impl for<'a> FnOnce(&'a dyn Source, &'a Vault) -> Result<T> + Send + 'static,
+        read: impl for<'a> FnOnce(&'a dyn Source, &'a StoreKeys) -> Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
-        self.inspect(|database, vault| read(database, vault)).await
+        self.inspect(|database, store_keys| read(database, store_keys)).await
     }
 
     /// Runs `operation` on the writer's thread, and waits for the sync that covers it.
@@ -200,9 +206,9 @@ impl Engine for Rocks {
 }
 
 #[async_trait]
-impl Native for Rocks {
-    fn trouble(&self) -> Option<String> {
-        self.shared.queue.trouble()
+impl Backend for Rocks {
+    fn write_error(&self) -> Option<String> {
+        self.shared.queue.write_error()
     }
 
     fn leads(&self) -> bool {
@@ -243,14 +249,15 @@ impl Native for Rocks {
     }
 
     async fn find(&self, query: Query) -> Result<Found, Refusal> {
-        self.inspect(move |it, _| history::find(&it.shelf, it.tail(query.start), &query)).await
+        self.inspect(move |it, _| history::find(&it.history_dir, it.tail(query.start), &query))
+            .await
     }
 
     async fn lagging(&self, _: jiff::Timestamp) -> Result<Vec<String>, Refusal> {
         Ok(Vec::new())
     }
 
-    async fn handed_on(&self) -> Result<u64, Refusal> {
+    async fn retention_floor(&self) -> Result<u64, Refusal> {
         self.tally().await?;
         self.inspect(Database::tallied).await
     }
@@ -259,7 +266,9 @@ impl Native for Rocks {
         loop {
             let most = bounds::TALLY_RECORDS;
             let advance = self
-                .inspect(move |it, vault| low_priority::run(|| it.advance_figures(vault, most)))
+                .inspect(move |it, store_keys| {
+                    low_priority::run(|| it.advance_figures(store_keys, most))
+                })
                 .await?;
             let counted = advance.records.end - advance.records.start;
             let save = |batch: &mut Transaction| advance.save(batch, &TALLIED);
@@ -270,8 +279,8 @@ impl Native for Rocks {
     }
 
     async fn untallied(&self) -> Result<u64, Refusal> {
-        self.inspect(|database, vault| {
-            let tallied = database.tallied(vault)?;
+        self.inspect(|database, store_keys| {
+            let tallied = database.tallied(store_keys)?;
             Ok(database.chain()?.next_sequence.saturating_sub(tallied))
         })
         .await
@@ -281,7 +290,7 @@ impl Native for Rocks {
         self.shared.queue.close();
         let ended = self.writer_ended.lock().take();
         if let Some(ended) = ended
-            && tokio::time::timeout(bounds::SYNC_TIMEOUT, ended).await.is_err()
+            && tokio::time::timeout(bounds::STORE_TIMEOUT, ended).await.is_err()
         {
             tracing::error!("the store did not close in time; it will recover from its log");
         }

@@ -64,7 +64,7 @@ impl Queue {
         }
     }
 
-    pub fn trouble(&self) -> Option<String> {
+    pub fn write_error(&self) -> Option<String> {
         let stalled =
             self.last_overdue.load(Ordering::Relaxed) > self.last_finished.load(Ordering::Relaxed);
         let failure = self.failure.load().as_deref().cloned();
@@ -74,7 +74,7 @@ impl Queue {
 
     /// Lets `add` put work into the open batch.
     pub fn submit(self: &Arc<Self>, add: impl FnOnce(&mut Batch)) -> Result<Ticket, Refusal> {
-        if self.trouble().is_some() {
+        if self.write_error().is_some() {
             return Err(Refusal::StoreUnavailable);
         }
         let mut joined = self.joined.get_or_default().borrow_mut();
@@ -97,7 +97,7 @@ impl Queue {
     }
 
     async fn pass_on(&self, number: u64, from_writer: Ticket, to_calls: watch::Sender<bool>) {
-        match tokio::time::timeout(bounds::SYNC_TIMEOUT, from_writer.synced()).await {
+        match tokio::time::timeout(bounds::STORE_TIMEOUT, from_writer.synced()).await {
             Ok(synced) => _ = to_calls.send_replace(synced.is_ok()),
             Err(_) => {
                 if self.last_overdue.fetch_max(number, Ordering::Relaxed) < number {

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::{Membership, Reader};
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::stats::Tally;
 use crate::store::state::Source;
 
@@ -12,12 +12,12 @@ impl Reader {
         &self.database
     }
 
-    pub fn membership(&self, vault: &Vault) -> Result<Option<Membership>> {
-        self.database.membership(vault)
+    pub fn membership(&self, store_keys: &StoreKeys) -> Result<Option<Membership>> {
+        self.database.membership(store_keys)
     }
 
     /// The figures that the history's tail changes, as they would be with it.
-    pub fn untallied(&self, vault: &Vault) -> Result<Tally> {
-        Ok(self.database.advance_figures(vault, u64::MAX)?.sums)
+    pub fn untallied(&self, store_keys: &StoreKeys) -> Result<Tally> {
+        Ok(self.database.advance_figures(store_keys, u64::MAX)?.sums)
     }
 }

@@ -9,9 +9,9 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::{Reader, Rocks};
-use crate::history::{self, Filter, Purpose, Record, Report, Seal, Shelf};
+use crate::history::{self, Filter, HistoryDir, Purpose, Record, Report, Seal};
 use crate::keys::seal::PublicKeys;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::random;
 
 const PREFIX: &str = "snapshot-";
@@ -33,7 +33,7 @@ impl Rocks {
         self.with_database(move |database, shared| {
             remove_abandoned(&data_dir)?;
             let folder = data_dir.join(format!("{PREFIX}{}", hex::encode(random::bytes::<8>())));
-            shared.sealer.sealed(database, &shared.vault.seal_keys(), |seal| {
+            shared.sealer.sealed(database, &shared.store_keys.seal_keys(), |seal| {
                 database.checkpoint(&folder).context("cannot take a snapshot of the store")?;
                 Ok(Snapshot {
                     folder,
@@ -52,8 +52,8 @@ impl Reader {
         Ok(self.database.chain()?.next_sequence)
     }
 
-    pub fn check_keys(&self, vault: &Vault) -> Result<()> {
-        self.database.check_keys(vault)
+    pub fn check_keys(&self, store_keys: &StoreKeys) -> Result<()> {
+        self.database.check_keys(store_keys)
     }
 
     /// See [`history::search`].
@@ -63,7 +63,7 @@ impl Reader {
         visit: impl FnMut(u64, Record) -> Result<ControlFlow<()>>,
     ) -> Result<Vec<String>> {
         let mut faults =
-            history::search(&self.database.shelf, self.database.tail(0), 0, filter, visit)?;
+            history::search(&self.database.history_dir, self.database.tail(0), 0, filter, visit)?;
         faults.extend(self.database.log_damage()?);
         Ok(faults)
     }
@@ -76,10 +76,10 @@ impl Reader {
         mut kept: Vec<Seal>,
         on_progress: &mut dyn FnMut(u64, u64),
     ) -> Result<Report> {
-        let shelf = Shelf::of(data_dir);
-        let path = shelf.seal_path(Purpose::End);
+        let history_dir = HistoryDir::of(data_dir);
+        let path = history_dir.seal_path(Purpose::End);
         // Read first: a running relay may seal records that the snapshot does not have yet.
-        let newest = shelf.seal(Purpose::End).and_then(|seal| {
+        let newest = history_dir.seal(Purpose::End).and_then(|seal| {
             seal.map(|seal| seal.check(keys))
                 .transpose()
                 .with_context(|| path.display().to_string())?;
@@ -93,7 +93,8 @@ impl Reader {
         });
         kept.extend(newest.iter().flatten());
         let tail = reader.database.tail(0);
-        let mut report = history::verify(&shelf, tail, kept, keys, &mut |at| on_progress(at, end))?;
+        let mut report =
+            history::verify(&history_dir, tail, kept, keys, &mut |at| on_progress(at, end))?;
         report.faults.extend(newest.err().map(|error| format!("{error:#}")));
         report.faults.extend(reader.database.log_damage()?);
         Ok(report)

@@ -41,7 +41,7 @@ impl Database {
         visit: impl FnMut(u64, Record) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         let faults =
-            history::search(&self.shelf, self.tail(first), first, &Filter::default(), visit)?;
+            history::search(&self.history_dir, self.tail(first), first, &Filter::default(), visit)?;
         ensure!(faults.is_empty(), "the history cannot be read: {}", faults.join("; "));
         Ok(())
     }
@@ -50,10 +50,10 @@ impl Database {
     /// change that was made while the relay was stopped.
     pub fn check_seal(&self, keys: &SealKeys) -> Result<Seal> {
         self.check_volumes()?;
-        let seal = match self.shelf.seal(Purpose::End)? {
+        let seal = match self.history_dir.seal(Purpose::End)? {
             Some(seal) => seal,
             None if self.chain()?.next_sequence == 0 => self.seal(keys)?,
-            None => bail!("{} is missing", self.shelf.seal_path(Purpose::End).display()),
+            None => bail!("{} is missing", self.history_dir.seal_path(Purpose::End).display()),
         };
         seal.check(&keys.public()).context("its newest seal")?;
         history::verify_tail(self.packed()?, self.tail(0), seal).map(|()| seal)
@@ -62,17 +62,17 @@ impl Database {
     /// A store that is older than the volumes would give their sequence numbers out again.
     pub fn check_volumes(&self) -> Result<()> {
         let end = self.chain()?.next_sequence;
-        let start = self.shelf.start()?;
-        let shelved =
-            self.shelf.volumes(start..u64::MAX)?.last().map_or(start, |it| it.records.end);
-        ensure!(shelved <= end, "the store has reached record {end}, but the volumes {shelved}");
+        let start = self.history_dir.start()?;
+        let packed =
+            self.history_dir.volumes(start..u64::MAX)?.last().map_or(start, |it| it.records.end);
+        ensure!(packed <= end, "the store has reached record {end}, but the volumes {packed}");
         Ok(())
     }
 
     /// Signs all that has been synced.
     pub fn seal(&self, keys: &SealKeys) -> Result<Seal> {
         let seal = Seal::sign(Purpose::End, self.chain()?, Timestamp::now(), keys);
-        self.shelf.put_seal(&seal).map(|()| seal)
+        self.history_dir.put_seal(&seal).map(|()| seal)
     }
 
     /// Whether the tail has a full segment, or a day that is over.
@@ -88,7 +88,9 @@ impl Database {
         let is_after = |block: &Block| block.end.next_sequence > seal.chain.next_sequence;
         let sealed = self.tail(0).take_while(|block| !block.as_ref().is_ok_and(is_after));
         let start = self.packed()?;
-        let Some(end) = history::pack(&self.shelf, start, sealed, keys)? else { return Ok(0) };
+        let Some(end) = history::pack(&self.history_dir, start, sealed, keys)? else {
+            return Ok(0);
+        };
         let (family, key) = (self.family(HISTORY), end.next_sequence.to_be_bytes());
         let mut batch = WriteBatch::default();
         batch.delete_range_cf(family, [0; 8], key);

@@ -5,7 +5,7 @@ use crate::store::Store;
 use crate::store::tests::origin;
 
 fn open(dir: &Path) -> Rocks {
-    Rocks::open(dir, Arc::new(Vault::for_tests(1))).unwrap()
+    Rocks::open(dir, Arc::new(StoreKeys::for_tests(1))).unwrap()
 }
 
 fn history(dir: &Path) -> Vec<(u64, Kind)> {
@@ -42,7 +42,7 @@ async fn a_new_consent_retires_the_cached_one_and_the_history_runs_on_after_a_re
 async fn other_keys_do_not_open_a_store() {
     let dir = tempfile::tempdir().unwrap();
     open(dir.path()).close().await;
-    let error = Rocks::open(dir.path(), Arc::new(Vault::for_tests(2))).err().unwrap();
+    let error = Rocks::open(dir.path(), Arc::new(StoreKeys::for_tests(2))).err().unwrap();
     assert!(format!("{error:#}").contains("storage key is not this store's"), "{error:#}");
 }
 

@@ -95,7 +95,7 @@ impl Upkeep {
 
     async fn run(self: &Arc<Self>, task: Task) -> Result<()> {
         let (store, now, upkeep) = (&self.store, Timestamp::now(), Arc::clone(self));
-        let (files, keys) = (store.shelf.clone(), store.shared.vault.seal_keys());
+        let (files, keys) = (store.history_dir.clone(), store.shared.store_keys.seal_keys());
         let expiry = clock_steps::for_deleting();
         let cutoff = self.config.cutoff(expiry);
         match task {
@@ -105,7 +105,7 @@ impl Upkeep {
             Task::Sweep => sweep(&**store, expiry, cutoff).await,
             Task::Retention => {
                 let packed = store.with_database(|database, _| database.packed()).await?;
-                let until = packed.next_sequence.min(self.whole.handed_on().await?);
+                let until = packed.next_sequence.min(self.whole.retention_floor().await?);
                 spawn_blocking(move || history::remove_expired(&files, cutoff, until, now, &keys))
                     .await?
             }
@@ -116,7 +116,7 @@ impl Upkeep {
     fn copy_seal(&self) -> Result<()> {
         let Some(path) = &self.config.checkpoint_file else { return Ok(()) };
         let mut last_copied = self.last_copied.lock();
-        let newest = self.store.shelf.seal(Purpose::End)?;
+        let newest = self.store.history_dir.seal(Purpose::End)?;
         let Some(seal) = newest.filter(|_| newest != *last_copied) else { return Ok(()) };
         let append = || {
             let mut file = File::options().append(true).create(true).mode(0o640).open(path)?;
@@ -136,7 +136,7 @@ impl Rocks {
     /// Signs all that has been synced, unless the newest seal does.
     pub async fn seal(&self) -> Result<Seal> {
         self.with_database(|database, shared| {
-            shared.sealer.sealed(database, &shared.vault.seal_keys(), |seal| Ok(*seal))
+            shared.sealer.sealed(database, &shared.store_keys.seal_keys(), |seal| Ok(*seal))
         })
         .await
     }
@@ -145,7 +145,7 @@ impl Rocks {
     pub async fn pack(&self, now: Timestamp) -> Result<()> {
         let pack_one = || {
             self.with_database(move |database, shared| {
-                shared.sealer.pack_if_due(database, &shared.vault.seal_keys(), now)
+                shared.sealer.pack_if_due(database, &shared.store_keys.seal_keys(), now)
             })
         };
         while pack_one().await? {}
@@ -155,13 +155,13 @@ impl Rocks {
     /// Archives the days that are over at `now`.
     pub async fn archive(&self, now: Timestamp) -> Result<()> {
         let until = self.with_database(|database, _| database.packed()).await?.next_sequence;
-        let (shared, files) = (Arc::clone(&self.shared), self.shelf.clone());
+        let (shared, files) = (Arc::clone(&self.shared), self.history_dir.clone());
         spawn_blocking(move || {
             let go_on = || {
                 ensure!(!shared.queue.is_closing(), "the store is closing");
                 Ok(())
             };
-            let (today, keys) = (korea::date(now), shared.vault.seal_keys());
+            let (today, keys) = (korea::date(now), shared.store_keys.seal_keys());
             low_priority::run(|| history::archive_closed_days(&files, today, until, &keys, &go_on))
         })
         .await?

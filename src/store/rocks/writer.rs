@@ -37,7 +37,7 @@ impl Writer {
             }
         }
         if let Some(database) = shared.database.read().as_ref()
-            && let Err(error) = shared.sealer.finish(database, &shared.vault.seal_keys())
+            && let Err(error) = shared.sealer.finish(database, &shared.store_keys.seal_keys())
         {
             tracing::error!("the history could not be sealed and packed: {error:#}");
         }
@@ -48,7 +48,7 @@ impl Writer {
         let started = Instant::now();
         let database = self.shared.database.read();
         let database = database.as_ref().context("it is closed")?;
-        let mut transaction = Transaction::new(database, &self.shared.vault, records);
+        let mut transaction = Transaction::new(database, &self.shared.store_keys, records);
         for job in jobs {
             job(&mut transaction);
         }
@@ -78,7 +78,7 @@ impl Writer {
         while !shared.queue.is_closing() {
             shared.queue.refuse_waiting();
             std::thread::sleep(REOPEN_PAUSE);
-            match Database::open(&self.data_dir, &shared.vault)
+            match Database::open(&self.data_dir, &shared.store_keys)
                 .and_then(|open| Ok((open.chain()?, open)))
             {
                 Ok((chain, database)) => {

@@ -6,8 +6,8 @@ use super::{Source, figures, outbox};
 use crate::consent::{Cause, Change, Consent, Ending, Evidence, Ground, Parties};
 use crate::history::{Kind, Origin, Record};
 use crate::ids::ConsentId;
-use crate::keys::store_keys::{Fingerprint, Vault};
-use crate::outbox::{Envelope, Letter};
+use crate::keys::store_keys::{Fingerprint, StoreKeys};
+use crate::outbox::{OutboxEntry, OutboxMessage};
 use crate::refusal::Refusal;
 
 pub fn parties_key(parties: &Parties) -> Vec<u8> {
@@ -75,8 +75,9 @@ pub fn change(
     save(batch, &consent)?;
     match change {
         Change::Withdraw { reason, .. } => {
-            let notice = Letter::Withdrawal { provider: consent.parties.provider, consent: id };
-            outbox::post(batch, &[Envelope::new(notice, origin.now)])?;
+            let notice =
+                OutboxMessage::Withdrawal { provider: consent.parties.provider, consent: id };
+            outbox::post(batch, &[OutboxEntry::new(notice, origin.now)])?;
             let reason = Some(reason.clone().into());
             batch.record(Record { reason, ..event(Kind::ConsentWithdrawn, &consent, origin) });
         }
@@ -87,7 +88,7 @@ pub fn change(
         Change::Refuse(ground) => {
             batch.record(ground_event(Kind::ConsentRefused, &consent, *ground, origin));
         }
-        Change::AddProvision(_)
+        Change::AddThirdPartyConsent(_)
         | Change::RedeemCode { .. }
         | Change::RotateTokens { .. }
         | Change::Renew { .. } => {}
@@ -110,14 +111,14 @@ pub fn remove(batch: &mut Transaction, consent: &Consent) -> Result<(), Failure>
 /// Oldest first.
 pub fn of_subject(
     source: &dyn Source,
-    vault: &Vault,
+    store_keys: &StoreKeys,
     subject: Fingerprint,
 ) -> anyhow::Result<Vec<Consent>> {
     let mut consents = Vec::new();
     for entry in source.entries_from(BY_SUBJECT.name, &subject.0) {
         let (key, _) = entry?;
         let Some(id) = key.strip_prefix(&subject.0) else { break };
-        consents.extend(source.get(&CONSENTS, id, vault)?);
+        consents.extend(source.get(&CONSENTS, id, store_keys)?);
     }
     consents.sort_by_key(|consent| consent.granted_at);
     Ok(consents)

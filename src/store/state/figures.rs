@@ -12,8 +12,8 @@ use super::transaction::{Failure, Transaction};
 use crate::bounds;
 use crate::consent::Consent;
 use crate::ids::OrgCode;
-use crate::keys::store_keys::Vault;
-use crate::stats::{self, Place, ServiceId, Tally, Week, WeekFigures};
+use crate::keys::store_keys::StoreKeys;
+use crate::stats::{self, FigureKey, ServiceId, Tally, Week, WeekFigures};
 use crate::time::korea;
 
 /// Sorts before every provider's code.
@@ -28,32 +28,39 @@ pub struct Advance<P> {
 /// The stored figures, with `unsaved` in place of those that it has advanced.
 pub fn week(
     source: &dyn Source,
-    vault: &Vault,
+    store_keys: &StoreKeys,
     (provider, week): (OrgCode, Week),
     today: Date,
     unsaved: Tally,
 ) -> Result<WeekFigures> {
-    let is_wanted = |place: &Place| place.provider == provider && place.date < week.sunday_after();
+    let is_wanted = |figure_key: &FigureKey| {
+        figure_key.provider == provider && figure_key.date < week.sunday_after()
+    };
     let mut sums = unsaved.0;
     let first_day = format!("{provider}/{}", korea::format_date(week.first_day()));
-    source.scan(&FIGURES, first_day.as_bytes(), vault, |(place, stored)| {
-        if !is_wanted(&place) {
+    source.scan(&FIGURES, first_day.as_bytes(), store_keys, |(figure_key, stored)| {
+        if !is_wanted(&figure_key) {
             return Break(());
         }
-        sums.entry(place).or_insert(stored);
+        sums.entry(figure_key).or_insert(stored);
         Continue(())
     })?;
     let mut figures = WeekFigures::new(week);
-    for (place, sum) in sums.into_iter().filter(|(place, _)| is_wanted(place)) {
-        figures.add(place, &sum);
+    for (figure_key, sum) in sums.into_iter().filter(|(figure_key, _)| is_wanted(figure_key)) {
+        figures.add(figure_key, &sum);
     }
-    source.scan(&IN_FORCE, format!("{provider}/").as_bytes(), vault, |(place, change)| {
-        if !is_wanted(&place) {
-            return Break(());
-        }
-        figures.add_in_force(&place, change, today);
-        Continue(())
-    })?;
+    source.scan(
+        &IN_FORCE,
+        format!("{provider}/").as_bytes(),
+        store_keys,
+        |(figure_key, change)| {
+            if !is_wanted(&figure_key) {
+                return Break(());
+            }
+            figures.add_in_force(&figure_key, change, today);
+            Continue(())
+        },
+    )?;
     Ok(figures)
 }
 
@@ -61,12 +68,12 @@ impl<P: Value + Default + PartialEq> Advance<P> {
     /// `sums` are those of `records` alone.
     pub fn new(
         source: &dyn Source,
-        vault: &Vault,
+        store_keys: &StoreKeys,
         records: Range<P>,
         mut sums: Tally,
     ) -> Result<Self> {
-        for (place, sum) in &mut sums.0 {
-            if let Some((_, stored)) = source.get(&FIGURES, &key(place), vault)? {
+        for (figure_key, sum) in &mut sums.0 {
+            if let Some((_, stored)) = source.get(&FIGURES, &key(figure_key), store_keys)? {
                 sum.add(&stored);
             }
         }
@@ -78,8 +85,8 @@ impl<P: Value + Default + PartialEq> Advance<P> {
         if batch.get(tallied, TALLIED_KEY)?.unwrap_or_default() != self.records.start {
             return Ok(false);
         }
-        for (place, sum) in self.sums.0 {
-            batch.put(&FIGURES, &key(&place), &(place, sum))?;
+        for (figure_key, sum) in self.sums.0 {
+            batch.put(&FIGURES, &key(&figure_key), &(figure_key, sum))?;
         }
         batch.put(tallied, TALLIED_KEY, &self.records.end).map(|()| true)
     }
@@ -106,17 +113,21 @@ fn count_in_force(batch: &mut Transaction, consent: &Consent, sign: i64) -> Resu
     let service = ServiceId { recipient: parties.recipient, client_id: parties.client_id.clone() };
     hold_in_force(batch, parties.provider, &service)?;
     for (date, change) in [(days.start, sign), (days.end, -sign)] {
-        let place = Place { provider: parties.provider, date, service: service.clone() };
-        add_in_force(batch, place, change)?;
+        let figure_key = FigureKey { provider: parties.provider, date, service: service.clone() };
+        add_in_force(batch, figure_key, change)?;
     }
     Ok(())
 }
 
-fn add_in_force(batch: &mut Transaction, place: Place, change: i64) -> Result<(), Failure> {
-    let key = key(&place);
+fn add_in_force(
+    batch: &mut Transaction,
+    figure_key: FigureKey,
+    change: i64,
+) -> Result<(), Failure> {
+    let key = key(&figure_key);
     match batch.get(&IN_FORCE, &key)?.map_or(0, |(_, sum)| sum) + change {
         0 => batch.delete(&IN_FORCE, &key),
-        sum => batch.put(&IN_FORCE, &key, &(place, sum))?,
+        sum => batch.put(&IN_FORCE, &key, &(figure_key, sum))?,
     }
     Ok(())
 }
@@ -124,19 +135,19 @@ fn add_in_force(batch: &mut Transaction, place: Place, change: i64) -> Result<()
 /// The places in `table` that lie before `horizon`, up to one step of a sweep.
 pub fn before<V: Value>(
     source: &dyn Source,
-    vault: &Vault,
-    table: &Table<(Place, V)>,
+    store_keys: &StoreKeys,
+    table: &Table<(FigureKey, V)>,
     horizon: Date,
-) -> Result<Vec<Place>> {
+) -> Result<Vec<FigureKey>> {
     // '0' follows the slash and `TALLIED_KEY`, so each scan starts at a provider's first day.
     let (mut old, mut next) = (Vec::new(), Some("0".to_owned()));
     while let Some(from) = next.take() {
-        source.scan(table, from.as_bytes(), vault, |(place, _)| {
-            if place.date >= horizon {
-                next = Some(format!("{}0", place.provider));
+        source.scan(table, from.as_bytes(), store_keys, |(figure_key, _)| {
+            if figure_key.date >= horizon {
+                next = Some(format!("{}0", figure_key.provider));
                 return Break(());
             }
-            old.push(place);
+            old.push(figure_key);
             if old.len() < bounds::SWEEP_STEP { Continue(()) } else { Break(()) }
         })?;
     }
@@ -144,13 +155,17 @@ pub fn before<V: Value>(
 }
 
 /// Drops a place's figures. Its change in the consents in force still counts, so it moves to `horizon`.
-pub fn forget(batch: &mut Transaction, place: Place, horizon: Date) -> Result<(), Failure> {
-    let key = key(&place);
+pub fn forget(
+    batch: &mut Transaction,
+    figure_key: FigureKey,
+    horizon: Date,
+) -> Result<(), Failure> {
+    let key = key(&figure_key);
     batch.delete(&FIGURES, &key);
-    hold_in_force(batch, place.provider, &place.service)?;
+    hold_in_force(batch, figure_key.provider, &figure_key.service)?;
     let Some((_, change)) = batch.get(&IN_FORCE, &key)? else { return Ok(()) };
     batch.delete(&IN_FORCE, &key);
-    add_in_force(batch, Place { date: horizon, ..place }, change)
+    add_in_force(batch, FigureKey { date: horizon, ..figure_key }, change)
 }
 
 fn hold_in_force(
@@ -161,7 +176,7 @@ fn hold_in_force(
     batch.hold(&IN_FORCE, format!("{provider}/{}", service.client_id).as_bytes())
 }
 
-fn key(Place { provider, date, service }: &Place) -> Vec<u8> {
+fn key(FigureKey { provider, date, service }: &FigureKey) -> Vec<u8> {
     let date = korea::format_date(*date);
     format!("{provider}/{date}/{}/{}", service.recipient, service.client_id).into_bytes()
 }

@@ -7,19 +7,19 @@ use anyhow::{Context, Result, ensure};
 
 use super::Source;
 use super::tables::KEY_CHECKS;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 
-pub fn check(source: &dyn Source, vault: &Vault) -> Result<()> {
+pub fn check(source: &dyn Source, store_keys: &StoreKeys) -> Result<()> {
     for stored in source.entries_from(KEY_CHECKS.name, b"") {
         let (key, stored) = stored?;
-        let stored = KEY_CHECKS.decode(&key, &stored, vault);
+        let stored = KEY_CHECKS.decode(&key, &stored, store_keys);
         let stored = stored.context("the storage key is not this store's")?;
-        ensure!(stored == entry(vault).1, "index.key is not this store's");
+        ensure!(stored == entry(store_keys).1, "index.key is not this store's");
     }
     Ok(())
 }
 
 /// The key and the value that note the storage key in use.
-pub fn entry(vault: &Vault) -> ([u8; 2], Vec<u8>) {
-    (vault.key_in_use().to_be_bytes(), vault.fingerprint("key check", []).0.to_vec())
+pub fn entry(store_keys: &StoreKeys) -> ([u8; 2], Vec<u8>) {
+    (store_keys.key_in_use().to_be_bytes(), store_keys.fingerprint("key check", []).0.to_vec())
 }

@@ -17,14 +17,14 @@ use async_trait::async_trait;
 
 pub use transaction::{Changes, Failure, Transaction};
 
-use super::Native;
-use crate::keys::store_keys::Vault;
+use super::Backend;
+use crate::keys::store_keys::StoreKeys;
 use crate::refusal::Refusal;
 use tables::{Table, Value};
 
 /// A database that keeps the tables. Whatever is one is a [`super::Store`].
 #[async_trait]
-pub trait Engine: Native {
+pub trait Engine: Backend {
     /// Reads one durable value.
     async fn get<V: Value + Send + 'static>(
         &self,
@@ -33,9 +33,9 @@ pub trait Engine: Native {
     ) -> Result<Option<V>, Refusal>;
 
     /// Reads what is durable, on a thread of its own and however long that takes.
-    async fn survey<T: Send + 'static>(
+    async fn read_blocking<T: Send + 'static>(
         &self,
-        read: impl for<'a> FnOnce(&'a dyn Source, &'a Vault) -> Result<T> + Send + 'static,
+        read: impl for<'a> FnOnce(&'a dyn Source, &'a StoreKeys) -> Result<T> + Send + 'static,
     ) -> Result<T, Refusal>;
 
     /// Runs `operation`, and waits until its changes and its records are durable. No other
@@ -67,8 +67,15 @@ pub trait Source {
 }
 
 impl dyn Source + '_ {
-    pub fn get<V: Value>(&self, table: &Table<V>, key: &[u8], vault: &Vault) -> Result<Option<V>> {
-        self.fetch(table.name, key)?.map(|stored| table.decode(key, &stored, vault)).transpose()
+    pub fn get<V: Value>(
+        &self,
+        table: &Table<V>,
+        key: &[u8],
+        store_keys: &StoreKeys,
+    ) -> Result<Option<V>> {
+        self.fetch(table.name, key)?
+            .map(|stored| table.decode(key, &stored, store_keys))
+            .transpose()
     }
 
     /// Visits the values of `table` in order, from the key `from`.
@@ -76,12 +83,12 @@ impl dyn Source + '_ {
         &self,
         table: &Table<V>,
         from: &[u8],
-        vault: &Vault,
+        store_keys: &StoreKeys,
         mut visit: impl FnMut(V) -> ControlFlow<()>,
     ) -> Result<()> {
         for stored in self.entries_from(table.name, from) {
             let (key, value) = stored?;
-            if visit(table.decode(&key, &value, vault)?).is_break() {
+            if visit(table.decode(&key, &value, store_keys)?).is_break() {
                 break;
             }
         }

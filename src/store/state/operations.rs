@@ -24,7 +24,10 @@ impl<E: Engine> Store for E {
     }
 
     async fn consents_of(&self, subject: Fingerprint) -> Result<Vec<Consent>, Refusal> {
-        self.survey(move |source, vault| consents::of_subject(source, vault, subject)).await
+        self.read_blocking(move |source, store_keys| {
+            consents::of_subject(source, store_keys, subject)
+        })
+        .await
     }
 
     async fn replace_consent(

@@ -9,33 +9,33 @@ use super::Source;
 use super::tables::{LAST_WEEK_QUEUED, OUTBOX};
 use super::transaction::{Failure, Transaction};
 use crate::bounds;
-use crate::keys::store_keys::Vault;
-use crate::outbox::{Backlog, Destination, Envelope, Letter};
+use crate::keys::store_keys::StoreKeys;
+use crate::outbox::{Backlog, Destination, OutboxEntry, OutboxMessage};
 use crate::stats::{Report, Week};
 
 pub const WEEK_KEY: &[u8] = b"last-week-queued";
 
-pub fn post(batch: &mut Transaction, envelopes: &[Envelope]) -> Result<(), Failure> {
-    envelopes.iter().try_for_each(|envelope| batch.put(&OUTBOX, &key(envelope), envelope))
+pub fn post(batch: &mut Transaction, entries: &[OutboxEntry]) -> Result<(), Failure> {
+    entries.iter().try_for_each(|entry| batch.put(&OUTBOX, &key(entry), entry))
 }
 
 pub fn queue_week(
     batch: &mut Transaction,
     last: Option<Week>,
     week: Week,
-    envelopes: &[Envelope],
+    entries: &[OutboxEntry],
 ) -> Result<(), Failure> {
     if batch.get(&LAST_WEEK_QUEUED, WEEK_KEY)? == last {
         batch.put(&LAST_WEEK_QUEUED, WEEK_KEY, &week)?;
-        post(batch, envelopes)?;
+        post(batch, entries)?;
     }
     Ok(())
 }
 
 pub fn settle(
     batch: &mut Transaction,
-    tried: &Envelope,
-    again: Option<&Envelope>,
+    tried: &OutboxEntry,
+    again: Option<&OutboxEntry>,
 ) -> Result<(), Failure> {
     let key = key(tried);
     if batch.get(&OUTBOX, &key)?.as_ref() == Some(tried) {
@@ -49,29 +49,29 @@ pub fn settle(
 
 pub fn due(
     source: &dyn Source,
-    vault: &Vault,
+    store_keys: &StoreKeys,
     to: Destination,
     now: Timestamp,
     most: usize,
-) -> Result<Vec<Envelope>> {
+) -> Result<Vec<OutboxEntry>> {
     let (mut due, mut seen) = (Vec::new(), 0);
-    source.scan(&OUTBOX, prefix(to).as_bytes(), vault, |envelope| {
+    source.scan(&OUTBOX, prefix(to).as_bytes(), store_keys, |entry| {
         seen += 1;
-        if envelope.letter.destination() != to || seen > bounds::LETTERS_COUNTED {
+        if entry.message.destination() != to || seen > bounds::OUTBOX_ENTRIES_COUNTED {
             return Break(());
         }
-        due.extend(envelope.is_due(now).then_some(envelope));
+        due.extend(entry.is_due(now).then_some(entry));
         if due.len() < most { Continue(()) } else { Break(()) }
     })?;
     Ok(due)
 }
 
-pub fn backlogs(source: &dyn Source, vault: &Vault, most: usize) -> Result<Vec<Backlog>> {
+pub fn backlogs(source: &dyn Source, store_keys: &StoreKeys, most: usize) -> Result<Vec<Backlog>> {
     let (mut all, mut from) = (Vec::new(), String::new());
     loop {
         let mut found = None::<Backlog>;
-        source.scan(&OUTBOX, from.as_bytes(), vault, |envelope| {
-            let (destination, oldest) = (envelope.letter.destination(), envelope.posted_at);
+        source.scan(&OUTBOX, from.as_bytes(), store_keys, |entry| {
+            let (destination, oldest) = (entry.message.destination(), entry.posted_at);
             let backlog =
                 found.get_or_insert(Backlog { destination, letters: 0, oldest, last_error: None });
             if backlog.destination != destination {
@@ -79,7 +79,7 @@ pub fn backlogs(source: &dyn Source, vault: &Vault, most: usize) -> Result<Vec<B
             }
             backlog.letters += 1;
             backlog.oldest = backlog.oldest.min(oldest);
-            backlog.last_error = backlog.last_error.take().or(envelope.last_error);
+            backlog.last_error = backlog.last_error.take().or(entry.last_error);
             if backlog.letters < most { Continue(()) } else { Break(()) }
         })?;
         let Some(backlog) = found else { return Ok(all) };
@@ -96,14 +96,14 @@ fn prefix(to: Destination) -> String {
     }
 }
 
-fn key(envelope: &Envelope) -> Vec<u8> {
-    let rest = match envelope.letter {
-        Letter::Statistics(Report { provider, week, transfers }) => {
+fn key(entry: &OutboxEntry) -> Vec<u8> {
+    let rest = match entry.message {
+        OutboxMessage::Statistics(Report { provider, week, transfers }) => {
             format!("{week}/{provider}/{}", transfers as u8)
         }
-        Letter::Withdrawal { consent, .. } => {
-            format!("{:020}/{consent}", envelope.posted_at.as_microsecond())
+        OutboxMessage::Withdrawal { consent, .. } => {
+            format!("{:020}/{consent}", entry.posted_at.as_microsecond())
         }
     };
-    (prefix(envelope.letter.destination()) + &rest).into_bytes()
+    (prefix(entry.message.destination()) + &rest).into_bytes()
 }

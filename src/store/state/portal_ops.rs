@@ -1,4 +1,4 @@
-//! [`Duties`] on any engine.
+//! [`PortalOps`] on any engine.
 
 use async_trait::async_trait;
 use jiff::Timestamp;
@@ -7,14 +7,14 @@ use jiff::civil::Date;
 use super::tables::{LAST_WEEK_QUEUED, REGISTRY, REGISTRY_KEY};
 use super::{Engine, figures, outbox};
 use crate::ids::OrgCode;
-use crate::outbox::{Backlog, Destination, Envelope};
+use crate::outbox::{Backlog, Destination, OutboxEntry};
 use crate::refusal::Refusal;
 use crate::registry::{Change, Stored};
 use crate::stats::{Tally, Week, WeekFigures};
-use crate::store::Duties;
+use crate::store::PortalOps;
 
 #[async_trait]
-impl<E: Engine> Duties for E {
+impl<E: Engine> PortalOps for E {
     async fn registry(&self) -> Result<Stored, Refusal> {
         Ok(self.get(&REGISTRY, REGISTRY_KEY).await?.unwrap_or_default())
     }
@@ -30,8 +30,8 @@ impl<E: Engine> Duties for E {
         .await
     }
 
-    async fn post(&self, envelopes: Vec<Envelope>) -> Result<(), Refusal> {
-        self.transact(move |batch| outbox::post(batch, &envelopes)).await
+    async fn post(&self, entries: Vec<OutboxEntry>) -> Result<(), Refusal> {
+        self.transact(move |batch| outbox::post(batch, &entries)).await
     }
 
     async fn last_week_queued(&self) -> Result<Option<Week>, Refusal> {
@@ -42,25 +42,31 @@ impl<E: Engine> Duties for E {
         &self,
         last: Option<Week>,
         week: Week,
-        envelopes: Vec<Envelope>,
+        entries: Vec<OutboxEntry>,
     ) -> Result<(), Refusal> {
-        self.transact(move |batch| outbox::queue_week(batch, last, week, &envelopes)).await
+        self.transact(move |batch| outbox::queue_week(batch, last, week, &entries)).await
     }
 
     async fn backlogs(&self, most: usize) -> Result<Vec<Backlog>, Refusal> {
-        self.survey(move |source, vault| outbox::backlogs(source, vault, most)).await
+        self.read_blocking(move |source, store_keys| outbox::backlogs(source, store_keys, most))
+            .await
     }
 
-    async fn letters_due(
+    async fn entries_due(
         &self,
         to: Destination,
         now: Timestamp,
         most: usize,
-    ) -> Result<Vec<Envelope>, Refusal> {
-        self.survey(move |source, vault| outbox::due(source, vault, to, now, most)).await
+    ) -> Result<Vec<OutboxEntry>, Refusal> {
+        self.read_blocking(move |source, store_keys| outbox::due(source, store_keys, to, now, most))
+            .await
     }
 
-    async fn settle_letter(&self, tried: Envelope, again: Option<Envelope>) -> Result<(), Refusal> {
+    async fn settle_message(
+        &self,
+        tried: OutboxEntry,
+        again: Option<OutboxEntry>,
+    ) -> Result<(), Refusal> {
         self.transact(move |batch| outbox::settle(batch, &tried, again.as_ref())).await
     }
 
@@ -71,8 +77,8 @@ impl<E: Engine> Duties for E {
         today: Date,
     ) -> Result<WeekFigures, Refusal> {
         self.tally().await?;
-        self.survey(move |source, vault| {
-            figures::week(source, vault, (provider, week), today, Tally::default())
+        self.read_blocking(move |source, store_keys| {
+            figures::week(source, store_keys, (provider, week), today, Tally::default())
         })
         .await
     }

@@ -80,10 +80,10 @@ pub async fn sweep(store: &impl Engine, now: Timestamp, cutoff: Timestamp) -> Re
 
 async fn sweep_figures(store: &impl Engine, horizon: Date) -> Result<()> {
     loop {
-        let old = store.survey(move |source, vault| {
-            let old = figures::before(source, vault, &FIGURES, horizon)?;
+        let old = store.read_blocking(move |source, store_keys| {
+            let old = figures::before(source, store_keys, &FIGURES, horizon)?;
             if old.is_empty() {
-                figures::before(source, vault, &IN_FORCE, horizon)
+                figures::before(source, store_keys, &IN_FORCE, horizon)
             } else {
                 Ok(old)
             }
@@ -109,12 +109,12 @@ async fn sweep_table<V: Value + 'static>(
 ) -> Result<()> {
     let (mut next, mut outcome) = (Some(Box::<[u8]>::default()), Ok(()));
     while let Some(from) = next {
-        let scan = store.survey(move |source, vault| {
+        let scan = store.read_blocking(move |source, store_keys| {
             let mut entries = source.entries_from(table.name, &from);
             let (mut due, mut outcome) = (Vec::new(), Ok(()));
             for entry in entries.by_ref().take(bounds::SWEEP_STEP) {
                 let (key, stored) = entry?;
-                match table.decode(&key, &stored, vault) {
+                match table.decode(&key, &stored, store_keys) {
                     Ok(value) => due.extend(is_due(&value).then_some(key)),
                     Err(error) => outcome = Err(error),
                 }

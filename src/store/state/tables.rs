@@ -10,11 +10,11 @@ use zeroize::Zeroizing;
 
 use crate::consent::{Attempts, Consent, Evidence, Login};
 use crate::ids::ConsentId;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::limits::Slot;
-use crate::outbox::Envelope;
+use crate::outbox::OutboxEntry;
 use crate::registry::Stored;
-use crate::stats::{Figures, Place, Week};
+use crate::stats::{FigureKey, Figures, Week};
 
 /// The first byte of every value.
 const VERSION: u8 = 1;
@@ -43,13 +43,13 @@ pub const REGISTRY_KEY: &[u8] = b"registry";
 /// One value, beside that.
 pub const LAST_WEEK_QUEUED: Table<Week> = Table::plain(REGISTRY.name);
 /// By destination and letter.
-pub const OUTBOX: Table<Envelope> = Table::plain("outbox");
+pub const OUTBOX: Table<OutboxEntry> = Table::plain("outbox");
 /// By provider, date and service.
-pub const FIGURES: Table<(Place, Figures)> = Table::plain("figures");
+pub const FIGURES: Table<(FigureKey, Figures)> = Table::plain("figures");
 /// One value: the first record that they leave out. In their family, it is never seen without them.
 pub const TALLIED: Table<u64> = Table::plain(FIGURES.name);
 /// By provider, date and service: by how much the number of consents in force changes on that day.
-pub const IN_FORCE: Table<(Place, i64)> = Table::plain("in-force");
+pub const IN_FORCE: Table<(FigureKey, i64)> = Table::plain("in-force");
 /// One value: the day of the last daily sweep.
 pub const SWEPT: Table<Date> = Table::plain("upkeep");
 /// The history's tail: blocks, by the sequence number that follows each.
@@ -92,19 +92,21 @@ impl<V: Value> Table<V> {
         Self { name, is_encrypted: true, value: PhantomData }
     }
 
-    pub fn encode(&self, key: &[u8], value: &V, vault: &Vault) -> Result<Vec<u8>> {
+    pub fn encode(&self, key: &[u8], value: &V, store_keys: &StoreKeys) -> Result<Vec<u8>> {
         let plain = postcard::to_extend(value, vec![VERSION])?;
         Ok(if self.is_encrypted {
-            vault.encrypt(&self.place(key), &Zeroizing::new(plain))
+            store_keys.encrypt(&self.place(key), &Zeroizing::new(plain))
         } else {
             plain
         })
     }
 
-    pub fn decode(&self, key: &[u8], stored: &[u8], vault: &Vault) -> Result<V> {
+    pub fn decode(&self, key: &[u8], stored: &[u8], store_keys: &StoreKeys) -> Result<V> {
         let decode = || {
-            let opened =
-                self.is_encrypted.then(|| vault.decrypt(&self.place(key), stored)).transpose()?;
+            let opened = self
+                .is_encrypted
+                .then(|| store_keys.decrypt(&self.place(key), stored))
+                .transpose()?;
             let opened = opened.map(Zeroizing::new);
             let (version, bytes) = opened
                 .as_deref()

@@ -6,7 +6,7 @@ use super::Source;
 use super::tables::{CONSENTS, Table, Value};
 use crate::history::{Pending, Record};
 use crate::ids::ConsentId;
-use crate::keys::store_keys::Vault;
+use crate::keys::store_keys::StoreKeys;
 use crate::refusal::Refusal;
 
 /// By family and key. `None` deletes.
@@ -14,7 +14,7 @@ pub type Changes = HashMap<(&'static str, Vec<u8>), Option<Vec<u8>>>;
 
 pub struct Transaction<'a> {
     source: &'a dyn Source,
-    vault: &'a Vault,
+    store_keys: &'a StoreKeys,
     pub changes: Changes,
     pub records: Pending,
     /// Of the operation that is running.
@@ -28,8 +28,14 @@ pub enum Failure {
 }
 
 impl<'a> Transaction<'a> {
-    pub fn new(source: &'a dyn Source, vault: &'a Vault, records: Pending) -> Self {
-        Self { source, vault, changes: Changes::default(), records, staged: Default::default() }
+    pub fn new(source: &'a dyn Source, store_keys: &'a StoreKeys, records: Pending) -> Self {
+        Self {
+            source,
+            store_keys,
+            changes: Changes::default(),
+            records,
+            staged: Default::default(),
+        }
     }
 
     /// Keeps what `operation` changes only if it succeeds.
@@ -52,9 +58,9 @@ impl<'a> Transaction<'a> {
         let place = (table.name, key.to_vec());
         Ok(match self.staged.0.get(&place).or_else(|| self.changes.get(&place)) {
             Some(changed) => {
-                changed.as_ref().map(|value| table.decode(key, value, self.vault)).transpose()
+                changed.as_ref().map(|value| table.decode(key, value, self.store_keys)).transpose()
             }
-            None => self.source.get(table, key, self.vault),
+            None => self.source.get(table, key, self.store_keys),
         }?)
     }
 
@@ -66,7 +72,7 @@ impl<'a> Transaction<'a> {
     ) -> Result<(), Failure> {
         self.staged
             .0
-            .insert((table.name, key.to_vec()), Some(table.encode(key, value, self.vault)?));
+            .insert((table.name, key.to_vec()), Some(table.encode(key, value, self.store_keys)?));
         Ok(())
     }
 

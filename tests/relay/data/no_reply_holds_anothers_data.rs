@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use serde_json::json;
 
-use crate::harness::crowd::{Crowd, Host, Plan};
 use crate::harness::rogue::Conduct;
+use crate::harness::workload::{Host, Plan, Workload};
 use crate::harness::{Answer, BANK, Backend, Deposit, Message, Sandbox, endure, rows, text};
 
 const HOSTS: &[Host] = &[Host::Json, Host::MuteJson, Host::Xml, Host::Telegram];
@@ -21,14 +21,14 @@ fn whatever_providers_and_callers_do_each_reply_is_the_calls_own() {
         mischief_per_cent: endure::scale(50, 10),
         ..Plan::SMALL
     };
-    let mut crowd = Crowd::gather(&mut sandbox, plan);
+    let mut workload = Workload::gather(&mut sandbox, plan);
     sandbox.start_relay(&mut sandbox.command(&["serve"]));
-    crowd.during(|load| {
+    workload.during(|load| {
         while load.acknowledged.load(SeqCst) < endure::scale(2000, 1_100_000) {
             load.goes_on(100);
         }
     });
-    let ledger = crowd.judge(&mut sandbox);
+    let ledger = workload.judge(&mut sandbox);
     println!("{ledger}");
 
     assert!(ledger.count(&["abandoned"]) > 0);

@@ -7,7 +7,6 @@ mod chromium;
 mod client;
 mod clock;
 mod cluster;
-pub mod crowd;
 mod database;
 mod deposit;
 pub mod endure;
@@ -31,6 +30,7 @@ pub mod snapshot;
 pub mod stored;
 mod strace;
 pub mod support;
+pub mod workload;
 
 pub use backend::{Answer, Backend};
 pub use browser::Browser;

@@ -5,7 +5,7 @@ use std::fs;
 use rustix::process::{Resource, Signal};
 use serde_json::json;
 
-use crate::harness::crowd::{Crowd, Plan, Progress};
+use crate::harness::workload::{Plan, Progress, Workload};
 use crate::harness::{Clock, Sandbox, StalledDisk, endure, wait_until};
 
 const DAY: i64 = 86_400;
@@ -27,12 +27,12 @@ fn assert_closed(sandbox: &Sandbox, load: &Progress, cause: &str) {
 #[test]
 fn a_disk_that_is_full_fails_its_syncs_or_stalls_costs_no_acknowledged_call() {
     let mut sandbox = Sandbox::start();
-    let mut crowd = Crowd::gather(&mut sandbox, Plan::SMALL);
+    let mut workload = Workload::gather(&mut sandbox, Plan::SMALL);
     let mut random = fastrand::Rng::with_seed(23);
 
     // With the signal ignored, a write is cut off at the limit, as the one that fills a disk is.
     sandbox.restart_through(&["sh", "-c", r#"trap "" XFSZ; exec "$@""#, "sh"]);
-    crowd.during(|load| {
+    workload.during(|load| {
         for _ in 0..endure::scale(1, 20) {
             load.goes_on(30);
             let written = fs::metadata(sandbox.store_log()).unwrap().len();
@@ -50,14 +50,14 @@ fn a_disk_that_is_full_fails_its_syncs_or_stalls_costs_no_acknowledged_call() {
         sandbox.stop_relay(Signal::KILL);
         let failing = format!("--inject=fdatasync:error={error}:when=60..61");
         sandbox.start_relay(&mut sandbox.traced_at("fdatasync", &[&failing]));
-        crowd.during(|load| {
+        workload.during(|load| {
             load.is_put_off(1);
             sandbox.wait_for_log(cause);
             load.goes_on(30);
         });
     }
 
-    crowd.during(|load| {
+    workload.during(|load| {
         load.goes_on(10);
         let stall = StalledDisk::new(&sandbox);
         assert_closed(&sandbox, load, "has not finished in time");
@@ -65,16 +65,17 @@ fn a_disk_that_is_full_fails_its_syncs_or_stalls_costs_no_acknowledged_call() {
         drop(stall);
         load.goes_on(30);
     });
-    crowd.judge(&mut sandbox);
+    workload.judge(&mut sandbox);
 }
 
 #[test]
 fn without_descriptors_the_store_and_the_seals_wait_and_then_go_on() {
     let mut sandbox = Sandbox::start();
-    let mut crowd = Crowd::gather(&mut sandbox, Plan { has_large_consents: true, ..Plan::SMALL });
+    let mut workload =
+        Workload::gather(&mut sandbox, Plan { has_large_consents: true, ..Plan::SMALL });
     sandbox.edit("relay.toml", |config| config["history"] = json!({ "seal_interval": "50ms" }));
     sandbox.start_relay(&mut sandbox.command(&["serve"]));
-    crowd.during(|load| {
+    workload.during(|load| {
         load.goes_on(50);
         // Open connections are served until RocksDB's write buffer is full, and it needs a new file.
         sandbox.limit(Resource::Nofile, Some(3));
@@ -89,21 +90,21 @@ fn without_descriptors_the_store_and_the_seals_wait_and_then_go_on() {
     });
     let seal = || fs::read(sandbox.path("data/history/end.seal")).unwrap();
     let old = seal();
-    crowd.during(|load| load.goes_on(1));
+    workload.during(|load| load.goes_on(1));
     wait_until("it seals again", || seal() != old);
-    crowd.judge(&mut sandbox);
+    workload.judge(&mut sandbox);
 }
 
 #[test]
 fn packing_and_archiving_that_fail_delete_nothing_and_hold_up_no_call() {
     let mut sandbox = Sandbox::start();
-    let mut crowd = Crowd::gather(&mut sandbox, Plan::SMALL);
+    let mut workload = Workload::gather(&mut sandbox, Plan::SMALL);
     let clock = Clock::of(&sandbox);
     clock.shift(0);
     // One segment, and a tail.
     for how in [Signal::TERM, Signal::KILL] {
         sandbox.start_relay(&mut sandbox.on_relay_clock(&["serve"]));
-        crowd.during(|load| load.goes_on(20));
+        workload.during(|load| load.goes_on(20));
         sandbox.stop_relay(how);
     }
 
@@ -115,24 +116,24 @@ fn packing_and_archiving_that_fail_delete_nothing_and_hold_up_no_call() {
         (3, "history/volume.partial", "openat", "EMFILE", "pack"),
     ] {
         assert!(segment.exists(), "it was deleted by day {days}");
-        crowd.during(|load| load.while_clock_moves(|| clock.shift(days * DAY)));
+        workload.during(|load| load.while_clock_moves(|| clock.shift(days * DAY)));
         let failing = [&*sandbox.only_at(file), &format!("--inject={call}:error={error}")];
         sandbox.start_relay(&mut sandbox.traced_at(call, &failing));
         wait_until(task, || sandbox.metric("upkeep_failures_total", task) > 0);
-        crowd.during(|load| load.goes_on(20));
+        workload.during(|load| load.goes_on(20));
         sandbox.stop_relay(Signal::KILL);
     }
     sandbox.start_relay(&mut sandbox.on_relay_clock(&["serve"]));
     wait_until("each day is archived", || {
         sandbox.volumes("archive").len() >= 3 && !segment.exists()
     });
-    crowd.judge(&mut sandbox);
+    workload.judge(&mut sandbox);
 }
 
 #[test]
 fn a_clock_that_steps_either_way_is_reported_revives_no_token_and_deletes_no_record() {
     let mut sandbox = Sandbox::start();
-    let mut crowd = Crowd::gather(&mut sandbox, Plan::SMALL);
+    let mut workload = Workload::gather(&mut sandbox, Plan::SMALL);
     let clock = Clock::of(&sandbox);
     clock.shift(0);
     sandbox.start_relay(&mut sandbox.on_relay_clock(&["serve"]));
@@ -144,7 +145,7 @@ fn a_clock_that_steps_either_way_is_reported_revives_no_token_and_deletes_no_rec
         clock.shift(seconds);
         wait_until("the step is logged", || steps() > before);
     };
-    crowd.during(|load| {
+    workload.during(|load| {
         load.goes_on(30);
         for seconds in [-2 * DAY, 2 * DAY, 0] {
             load.while_clock_moves(|| step_to(seconds));
@@ -153,7 +154,7 @@ fn a_clock_that_steps_either_way_is_reported_revives_no_token_and_deletes_no_rec
     });
 
     // Beyond the access tokens' life, and in the long run beyond the records' retention.
-    crowd.during(|load| {
+    workload.during(|load| {
         load.goes_on(30);
         load.while_clock_moves(|| {
             step_to(endure::scale(100, 4 * 366) * DAY);
@@ -168,5 +169,5 @@ fn a_clock_that_steps_either_way_is_reported_revives_no_token_and_deletes_no_rec
         });
         load.goes_on(30);
     });
-    crowd.judge(&mut sandbox);
+    workload.judge(&mut sandbox);
 }

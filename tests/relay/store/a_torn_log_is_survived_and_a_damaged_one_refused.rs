@@ -7,7 +7,7 @@ use std::ops::Range;
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::harness::crowd::{Crowd, Plan};
+use crate::harness::workload::{Plan, Workload};
 use crate::harness::{Sandbox, endure};
 
 const BLOCK_BYTES: usize = 32 << 10;
@@ -16,13 +16,13 @@ const SECTOR_BYTES: usize = 512;
 
 /// Serves until the log's last block has some records and room for more, and gives the log. No seal
 /// covers them, so only the log can tell of a loss.
-fn crash(sandbox: &mut Sandbox, crowd: &mut Crowd) -> Vec<u8> {
+fn crash(sandbox: &mut Sandbox, workload: &mut Workload) -> Vec<u8> {
     sandbox.edit("relay.toml", |config| config["history"] = json!({ "seal_interval": "1h" }));
     sandbox.start_relay(&mut sandbox.command(&["serve"]));
-    crowd.during(|load| load.goes_on(100));
+    workload.during(|load| load.goes_on(100));
     let read = |sandbox: &Sandbox| fs::read(sandbox.store_log()).unwrap();
     while !(8000..24_000).contains(&(read(sandbox).len() % BLOCK_BYTES)) {
-        crowd.during(|load| load.goes_on(1));
+        workload.during(|load| load.goes_on(1));
     }
     sandbox.stop_relay(Signal::KILL);
     read(sandbox)
@@ -41,10 +41,10 @@ fn records_of_last_block(log: &[u8]) -> Vec<Range<usize>> {
 #[test]
 fn a_write_that_was_torn_is_dropped_with_a_warning() {
     let mut sandbox = Sandbox::start();
-    let mut crowd = Crowd::gather(&mut sandbox, Plan::SMALL);
+    let mut workload = Workload::gather(&mut sandbox, Plan::SMALL);
     let (mut random, tears) = (fastrand::Rng::with_seed(22), endure::scale(3, 30));
     for tear in 0..tears {
-        let mut log = crash(&mut sandbox, &mut crowd);
+        let mut log = crash(&mut sandbox, &mut workload);
         // A record of 2,048 bytes that was never synced.
         let (start, end) = (log.len(), log.len() + HEADER_BYTES + 2048);
         log.extend([1, 2, 3, 4, 0, 8, 1]);
@@ -59,7 +59,7 @@ fn a_write_that_was_torn_is_dropped_with_a_warning() {
         sandbox.operate(&["history", "verify"]);
     }
     sandbox.start_relay(&mut sandbox.command(&["serve"]));
-    crowd.judge(&mut sandbox);
+    workload.judge(&mut sandbox);
     assert_eq!(sandbox.log().matches("ended in a torn write").count(), tears);
 }
 
@@ -67,8 +67,8 @@ fn a_write_that_was_torn_is_dropped_with_a_warning() {
 fn damage_to_what_was_synced_is_named_and_stops_the_start_until_it_is_accepted() {
     type Damage = fn(&mut [u8]);
     let mut sandbox = Sandbox::start();
-    let mut crowd = Crowd::gather(&mut sandbox, Plan::SMALL);
-    let (intact, path) = (crash(&mut sandbox, &mut crowd), sandbox.store_log());
+    let mut workload = Workload::gather(&mut sandbox, Plan::SMALL);
+    let (intact, path) = (crash(&mut sandbox, &mut workload), sandbox.store_log());
     let (records, name) = (records_of_last_block(&intact), path.to_str().unwrap());
     let (middle, last) = (&records[records.len() / 2], &records[records.len() - 1]);
     let damages: [(_, Damage); 6] = [
@@ -96,6 +96,6 @@ fn damage_to_what_was_synced_is_named_and_stops_the_start_until_it_is_accepted()
 
     sandbox.operate(&["history", "reseal", "--reason", "the disk was replaced"]);
     sandbox.start_relay(&mut sandbox.command(&["serve"]));
-    let faults = crowd.take_ledger().faults_against(sandbox.history());
+    let faults = workload.take_ledger().faults_against(sandbox.history());
     assert!((1..100).contains(&faults.len()) && faults.iter().all(|it| it.starts_with("lost")));
 }

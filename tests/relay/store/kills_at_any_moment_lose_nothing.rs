@@ -11,7 +11,7 @@ use fastrand::Rng;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::harness::crowd::{Crowd, Host, Plan, Progress};
+use crate::harness::workload::{Host, Plan, Progress, Workload};
 use crate::harness::{Clock, Sandbox, endure, run, wait_until};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -113,33 +113,33 @@ impl Killer {
 fn every_acknowledged_call_has_one_record_and_every_token_keeps_its_state() {
     let mut sandbox = Sandbox::start();
     let many = Plan { callers: 12, hosts: &[Host::Json, Host::Xml, Host::Telegram], ..Plan::SMALL };
-    let mut crowd = Crowd::gather(&mut sandbox, endure::scale(Plan::SMALL, many));
+    let mut workload = Workload::gather(&mut sandbox, endure::scale(Plan::SMALL, many));
     // So that kills meet seals being written too.
     sandbox.edit("relay.toml", |config| config["history"] = json!({ "seal_interval": "50ms" }));
     Clock::of(&sandbox).shift(0);
     let mut killer =
         Killer { sandbox, random: Rng::with_seed(10), days_ahead: 0, kills: BTreeMap::new() };
     for moment in CYCLE.into_iter().cycle().take(endure::scale(CYCLE.len(), 200)) {
-        crowd.during(|load| killer.kill(moment, load));
+        workload.during(|load| killer.kill(moment, load));
         killer.sandbox.operate(&["history", "verify"]);
     }
 
-    crowd.during(|load| killer.serve(load));
+    workload.during(|load| killer.serve(load));
     let Killer { mut sandbox, kills, .. } = killer;
     wait_until("the closed days are archived", || sandbox.volumes("history").len() <= 1);
     assert!(!sandbox.volumes("archive").is_empty());
-    let ledger = crowd.judge(&mut sandbox);
+    let ledger = workload.judge(&mut sandbox);
     println!("kills: {kills:?}\n{ledger}");
 }
 
 #[test]
 fn the_ledger_shows_a_record_that_is_lost_doubled_changed_or_invented_and_a_store_rolled_back() {
     let mut sandbox = Sandbox::start();
-    let mut crowd = Crowd::gather(&mut sandbox, Plan { subjects_each: 8, ..Plan::SMALL });
+    let mut workload = Workload::gather(&mut sandbox, Plan { subjects_each: 8, ..Plan::SMALL });
     let (data, copy) = (sandbox.path("data"), sandbox.path("copy"));
     let mut serve = |sandbox: &mut Sandbox| {
         sandbox.start_relay(&mut sandbox.command(&["serve"]));
-        crowd.during(|load| load.goes_on(100));
+        workload.during(|load| load.goes_on(100));
         sandbox.stop_relay(Signal::TERM);
     };
     serve(&mut sandbox);
@@ -148,7 +148,7 @@ fn the_ledger_shows_a_record_that_is_lost_doubled_changed_or_invented_and_a_stor
     let whole = sandbox.history();
     fs::remove_dir_all(&data).unwrap();
     fs::rename(copy, data).unwrap();
-    let mut ledger = crowd.take_ledger();
+    let mut ledger = workload.take_ledger();
 
     let call = whole.iter().position(|it| it["api_code"] == "BA04" && it["status"] == 200).unwrap();
     let event = whole.iter().position(|it| it["kind"] == "consent_granted").unwrap();
@@ -173,6 +173,6 @@ fn the_ledger_shows_a_record_that_is_lost_doubled_changed_or_invented_and_a_stor
     assert_eq!(after(&|history| history[call]["tran_id"] = "X".into()), ["invented", "lost"]);
 
     sandbox.start_relay(&mut sandbox.command(&["serve"]));
-    ledger.absorb(crowd.disperse(&mut sandbox));
+    ledger.absorb(workload.disperse(&mut sandbox));
     assert_eq!(kinds(ledger.faults_against(sandbox.history())), ["lost", "refused", "revived"]);
 }

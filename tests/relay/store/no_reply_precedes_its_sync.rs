@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use rustix::process::Signal;
 
-use crate::harness::crowd::{Crowd, Plan};
 use crate::harness::ledger::Seen;
+use crate::harness::workload::{Plan, Workload};
 use crate::harness::{Clock, Sandbox, endure, wait_until};
 
 const CALLS: &str = "write,writev,sendto,sendmsg,fsync,fdatasync,/^rename,/^unlink";
@@ -149,22 +149,22 @@ impl Trace {
 #[test]
 fn under_load_each_reply_follows_its_sync_and_each_deletion_its_replacements() {
     let mut sandbox = Sandbox::start();
-    let mut crowd = Crowd::gather(&mut sandbox, Plan { callers: 8, ..Plan::SMALL });
+    let mut workload = Workload::gather(&mut sandbox, Plan { callers: 8, ..Plan::SMALL });
     // Yesterday's records are left in the tail, to be packed and archived as the load begins.
     Clock::of(&sandbox).shift(-86_400);
     sandbox.start_relay(&mut sandbox.on_relay_clock(&["serve"]));
-    crowd.during(|load| load.goes_on(20));
+    workload.during(|load| load.goes_on(20));
     sandbox.stop_relay(Signal::KILL);
     std::fs::remove_file(sandbox.path("clock")).unwrap();
-    crowd.take_ledger();
+    workload.take_ledger();
 
-    crowd.during(|load| {
+    workload.during(|load| {
         load.while_clock_moves(|| {});
         sandbox.start_relay(&mut sandbox.traced_at(CALLS, &["-yy", "-x", "-s", "1000000"]));
         wait_until("yesterday is archived", || !sandbox.volumes("archive").is_empty());
         load.goes_on(endure::scale(300, 10_000));
     });
-    let ledger = crowd.take_ledger();
+    let ledger = workload.take_ledger();
     sandbox.stop_relay(Signal::TERM);
     let end = format!("{} +++ exited with 0", sandbox.relay_pid());
     let has_ended = |trace: &str| {

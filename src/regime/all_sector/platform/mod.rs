@@ -19,7 +19,7 @@ use crate::call::JSON;
 use crate::ids::{self, ClientId, OrgCode};
 use crate::portal::json;
 use crate::registry::{Changes, Entry, Institution, Registry, Service};
-use crate::relay::{Protocol, Session, Setup};
+use crate::relay::{PortalClient, PortalProtocol, Setup};
 use crate::stats::{Report, WeekFigures};
 
 pub struct Platform;
@@ -39,29 +39,29 @@ pub struct Paths {
 }
 
 #[async_trait]
-impl Protocol for Platform {
-    fn token_request(&self, session: &Session) -> Result<Request<Bytes>> {
-        let wire = Wire::of(session.setup);
-        let request = addressed(Request::post(wire.platform.token.path()), session)?;
-        session.link.token_request(request, wire.name("platform_scope"))
+impl PortalProtocol for Platform {
+    fn token_request(&self, portal: &PortalClient) -> Result<Request<Bytes>> {
+        let wire = Wire::of(portal.setup);
+        let request = addressed(Request::post(wire.platform.token.path()), portal)?;
+        portal.link.token_request(request, wire.name("platform_scope"))
     }
 
     async fn institutions(
         &self,
-        session: &Session<'_>,
+        portal: &PortalClient<'_>,
         _: Option<&str>,
     ) -> Result<Changes<OrgCode, Institution>> {
-        let path = &Wire::of(session.setup).platform.institutions;
-        whole_list(session, path, "institutions", lists::institution).await
+        let path = &Wire::of(portal.setup).platform.institutions;
+        whole_list(portal, path, "institutions", lists::institution).await
     }
 
     async fn services(
         &self,
-        session: &Session<'_>,
+        portal: &PortalClient<'_>,
         _: Option<&str>,
     ) -> Result<Changes<ClientId, Service>> {
-        let path = &Wire::of(session.setup).platform.services;
-        whole_list(session, path, "credentials", lists::credential).await
+        let path = &Wire::of(portal.setup).platform.services;
+        whole_list(portal, path, "credentials", lists::credential).await
     }
 
     fn statistics(
@@ -74,30 +74,30 @@ impl Protocol for Platform {
         statistics::body(report, figures, Wire::of(setup), registry)
     }
 
-    async fn send_statistics(&self, session: &Session<'_>, body: &Value) -> Result<()> {
-        let path = Wire::of(session.setup).platform.statistics.path();
-        let request = addressed(Request::post(path), session)?.header(CONTENT_TYPE, JSON);
-        session.check_success(&session.call(request.body(body.to_string().into())?).await?)
+    async fn send_statistics(&self, portal: &PortalClient<'_>, body: &Value) -> Result<()> {
+        let path = Wire::of(portal.setup).platform.statistics.path();
+        let request = addressed(Request::post(path), portal)?.header(CONTENT_TYPE, JSON);
+        portal.check_success(&portal.call(request.body(body.to_string().into())?).await?)
     }
 }
 
 /// Page by page (p. 108). The guideline speaks of no way to ask for the changes alone.
 async fn whole_list<K, V>(
-    session: &Session<'_>,
+    portal: &PortalClient<'_>,
     path: &PathAndQuery,
     list: &'static str,
     read: impl Fn(&Value, &Wire) -> Entry<K, V>,
 ) -> Result<Changes<K, V>> {
-    let wire = Wire::of(session.setup);
+    let wire = Wire::of(portal.setup);
     let (mut entries, mut next_page) = (Vec::new(), None::<String>);
     for _ in 0..bounds::PORTAL_LIST_PAGES {
         let query = form_urlencoded::Serializer::new(String::new())
             .append_pair(wire.name("limit"), &bounds::PAGE_ROWS.to_string())
             .extend_pairs(next_page.map(|start| (wire.name("next_page"), start)))
             .finish();
-        let request = addressed(Request::get(format!("{}?{query}", path.path())), session)?;
-        let body = session.call(request.body(Bytes::new())?).await?;
-        session.check_success(&body)?;
+        let request = addressed(Request::get(format!("{}?{query}", path.path())), portal)?;
+        let body = portal.call(request.body(Bytes::new())?).await?;
+        portal.check_success(&body)?;
         let name = wire.name(list);
         let rows = body[name].as_array().with_context(|| format!("the reply has no {name}"))?;
         entries.extend(rows.iter().map(|row| read(row, wire)));
@@ -110,8 +110,8 @@ async fn whole_list<K, V>(
 }
 
 /// P. 107.
-fn addressed(request: request::Builder, session: &Session) -> Result<request::Builder> {
-    let platform = session.link.config.org_code.context("`portal.org_code` is missing")?;
-    let relay = session.setup.config.org_code;
+fn addressed(request: request::Builder, portal: &PortalClient) -> Result<request::Builder> {
+    let platform = portal.link.config.org_code.context("`portal.org_code` is missing")?;
+    let relay = portal.setup.config.org_code;
     Ok(request.header(SOURCE, relay.as_str()).header(DESTINATION, platform.as_str()))
 }

@@ -15,22 +15,22 @@ use crate::ids::{ApiCode, Ci, OrgCode};
 use crate::refusal::Refusal;
 use crate::regime::all_sector::terms;
 use crate::regime::all_sector::wire::Wire;
-use crate::relay::{Reply, Visit};
+use crate::relay::{CallContext, Reply};
 use crate::stats::Outcomes;
 
 /// The reason of a withdrawal that the subject asked the platform for.
 const REVOKED_BY_PORTAL: &str = "revoked_by_portal";
 
 /// Newest first. The period selects those that held at any time in it.
-pub async fn list(request: &Request<'_>, visit: &mut Visit<'_>) -> Result<Reply, Refusal> {
-    let subject = visit.relay.vault.subject(&request.parse::<Ci>("subject_ci")?);
-    visit.record.subject = Some(subject);
+pub async fn list(request: &Request<'_>, cx: &mut CallContext<'_>) -> Result<Reply, Refusal> {
+    let subject = cx.relay.store_keys.subject(&request.parse::<Ci>("subject_ci")?);
+    cx.record.subject = Some(subject);
     let period = request.period()?;
     let provider: Option<OrgCode> = request.optional("provider")?;
     let recipient: Option<OrgCode> = request.optional("recipient")?;
     let service_cd: Option<String> = request.optional("service_cd")?;
 
-    let mut consents = visit.relay.store.consents_of(subject).await?;
+    let mut consents = cx.relay.store.consents_of(subject).await?;
     consents.retain(|consent| {
         consent.granted_at < period.end
             && consent.ends_at() > period.start
@@ -39,14 +39,17 @@ pub async fn list(request: &Request<'_>, visit: &mut Visit<'_>) -> Result<Reply,
             && (service_cd.is_none() || service_cd == consent.service_cd)
     });
     consents.sort_by_key(|consent| Reverse((consent.granted_at, consent.id.0)));
-    let show = |consent: &Consent| entry(consent, request.wire, visit.call.now);
+    let show = |consent: &Consent| entry(consent, request.wire, cx.call.now);
     request.page("consents", &consents, |consent| consent.id.to_string(), show)
 }
 
 /// Counts the history's own records of data calls, so the two cannot disagree.
-pub async fn count_calls(request: &Request<'_>, visit: &mut Visit<'_>) -> Result<Reply, Refusal> {
-    let (period, consent) = (request.period()?, request.consent(visit, |_| true).await?);
-    expect_whole(&visit.relay.store.lagging(period.end.min(visit.call.now)).await?)?;
+pub async fn count_calls(
+    request: &Request<'_>,
+    cx: &mut CallContext<'_>,
+) -> Result<Reply, Refusal> {
+    let (period, consent) = (request.period()?, request.consent(cx, |_| true).await?);
+    expect_whole(&cx.relay.store.lagging(period.end.min(cx.call.now)).await?)?;
     let filter = Filter {
         consent: Some(consent.id),
         kind: Some(Kind::Call),
@@ -57,13 +60,13 @@ pub async fn count_calls(request: &Request<'_>, visit: &mut Visit<'_>) -> Result
     let (mut counts, mut next) = (BTreeMap::<ApiCode, Outcomes>::new(), Some(0));
     while let Some(start) = next {
         let query = Query { filter: filter.clone(), start, limit: bounds::HISTORY_PAGE_RECORDS };
-        let found = Visit::in_time(visit.setup, visit.call, visit.relay.store.find(query)).await?;
+        let found = CallContext::in_time(cx.setup, cx.call, cx.relay.store.find(query)).await?;
         expect_whole(&found.faults)?;
         // A call by another institution that showed this consent's token is not the service's.
         let own =
             found.records.iter().filter(|(_, it)| it.caller == Some(consent.parties.recipient));
         for (_, record) in own {
-            if let Some(api) = record.api_code.filter(|api| visit.setup.catalogue.has_code(*api)) {
+            if let Some(api) = record.api_code.filter(|api| cx.setup.catalogue.has_code(*api)) {
                 counts.entry(api).or_default().count(record.stage.is_none());
             }
         }
@@ -74,10 +77,10 @@ pub async fn count_calls(request: &Request<'_>, visit: &mut Visit<'_>) -> Result
 }
 
 /// To withdraw a withdrawn consent changes nothing, and succeeds: the platform may be retrying.
-pub async fn withdraw(request: &Request<'_>, visit: &mut Visit<'_>) -> Result<Reply, Refusal> {
-    let (id, store) = (request.consent(visit, |_| true).await?.id, &visit.relay.store);
+pub async fn withdraw(request: &Request<'_>, cx: &mut CallContext<'_>) -> Result<Reply, Refusal> {
+    let (id, store) = (request.consent(cx, |_| true).await?.id, &cx.relay.store);
     let change = Change::Withdraw { token: None, reason: REVOKED_BY_PORTAL.to_owned() };
-    match store.change_consent(id, change, visit.origin()).await {
+    match store.change_consent(id, change, cx.origin()).await {
         Ok(_) | Err(Refusal::ConsentWithdrawn) => {}
         // Its successor is in force, so the subject must not be told that transfers have stopped.
         Err(Refusal::TokenRetired) => return Err(Refusal::ConsentEnded),
@@ -127,7 +130,7 @@ fn entry(consent: &Consent, wire: &Wire, now: Timestamp) -> Value {
         has_ended.then(|| ("ended_at", format_time(consent.ends_at()))),
         why,
         Some(("suspensions", consent.suspensions.iter().map(suspension).collect())),
-        Some(("has_provisions", (!consent.provisions.is_empty()).to_string().into())),
+        Some(("has_provisions", (!consent.third_parties.is_empty()).to_string().into())),
     ];
     let mut entry = wire.object(members.into_iter().flatten());
     entry.extend(terms::items(&consent.terms, wire));

@@ -6,12 +6,12 @@ use super::request::{Request, format_time};
 use crate::catalogue::Api;
 use crate::ids::OrgCode;
 use crate::refusal::Refusal;
-use crate::relay::{Reply, Visit};
+use crate::relay::{CallContext, Reply};
 
 /// Every API at every version.
-pub fn apis(request: &Request, visit: &mut Visit) -> Result<Reply, Refusal> {
-    let (provider, _) = visit.provider(request.parse("org_code")?)?;
-    visit.spend(request.credential, provider)?;
+pub fn apis(request: &Request, cx: &mut CallContext) -> Result<Reply, Refusal> {
+    let (provider, _) = cx.provider(request.parse("org_code")?)?;
+    cx.spend(request.credential, provider)?;
     let row = |api: &Api| {
         let members = [
             ("api_code", api.code.as_str()),
@@ -28,16 +28,16 @@ pub fn apis(request: &Request, visit: &mut Visit) -> Result<Reply, Refusal> {
     Ok(request.reply([("apis", served.map(|api| row(api)).collect())]))
 }
 
-pub fn status(request: &Request, visit: &mut Visit) -> Result<Reply, Refusal> {
-    let (code, now): (OrgCode, _) = (request.parse("org_code")?, visit.call.now);
-    let (availability, rest) = match visit.provider(code) {
+pub fn status(request: &Request, cx: &mut CallContext) -> Result<Reply, Refusal> {
+    let (code, now): (OrgCode, _) = (request.parse("org_code")?, cx.call.now);
+    let (availability, rest) = match cx.provider(code) {
         Ok((provider, _)) => match provider.maintenance(now) {
             Some(rest) => ("in_maintenance", Some(rest)),
             None => (if provider.is_up() { "up" } else { "down" }, None),
         },
         Err(Refusal::Blocked) => ("blocked", None),
         // A relay that answers is up.
-        Err(_) if code == visit.setup.config.org_code => ("up", None),
+        Err(_) if code == cx.setup.config.org_code => ("up", None),
         Err(refusal) => return Err(refusal),
     };
     let until = rest.map(|rest| ("maintenance_until", format_time(now + rest)));

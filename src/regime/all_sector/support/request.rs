@@ -15,7 +15,7 @@ use crate::refusal::Refusal;
 use crate::regime::all_sector::wire::Wire;
 use crate::regime::all_sector::{fields, headers};
 use crate::registry::{Caller, Service};
-use crate::relay::{Reply, Visit};
+use crate::relay::{CallContext, Reply};
 use crate::time::korea;
 
 /// Fields are asked for by the relay's words for them, which `wire.toml` translates.
@@ -27,15 +27,14 @@ pub struct Request<'a> {
 }
 
 impl<'a> Request<'a> {
-    pub fn authorise(caller: Caller<'a>, visit: &mut Visit<'a>) -> Result<Self, Refusal> {
-        headers::to_relay(visit)?;
-        let (call, wire, vault) = (visit.call, Wire::of(visit.setup), &visit.relay.vault);
+    pub fn authorise(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Self, Refusal> {
+        headers::to_relay(cx)?;
+        let (call, wire, store_keys) = (cx.call, Wire::of(cx.setup), &cx.relay.store_keys);
         let (token, scope) = (call.bearer()?, wire.name("support_scope"));
-        let claims = visit.setup.issuer.verify_support(token, scope, caller, vault, call.now)?;
+        let claims = cx.setup.issuer.verify_support(token, scope, caller, store_keys, call.now)?;
         let credential = caller.service_of_token(&claims.client_id)?;
-        (visit.record.token_id, visit.record.client_id) =
-            (Some(claims.jti), Some(claims.client_id));
-        Ok(Self { credential, wire, codes: visit.codes(), fields: fields(call)? })
+        (cx.record.token_id, cx.record.client_id) = (Some(claims.jti), Some(claims.client_id));
+        Ok(Self { credential, wire, codes: cx.codes(), fields: fields(call)? })
     }
 
     pub fn refusal(&self, ours: &'static str, problem: impl Into<String>) -> Refusal {
@@ -84,12 +83,12 @@ impl<'a> Request<'a> {
     /// The consent that the request names, which the call's record then names too.
     pub async fn consent(
         &self,
-        visit: &mut Visit<'_>,
+        cx: &mut CallContext<'_>,
         may_see: impl Fn(&Consent) -> bool,
     ) -> Result<Arc<Consent>, Refusal> {
-        let consent = visit.relay.store.consent(self.parse("csi")?).await?;
+        let consent = cx.relay.store.consent(self.parse("csi")?).await?;
         let consent = consent.filter(|it| may_see(it)).ok_or(Refusal::NoSuchConsent)?;
-        (visit.record.consent_id, visit.record.subject) =
+        (cx.record.consent_id, cx.record.subject) =
             (Some(consent.id), Some(consent.parties.subject));
         Ok(consent)
     }

@@ -16,7 +16,7 @@ use crate::catalogue::{RSP_CODE, SEARCH_TIMESTAMP};
 use crate::ids::{ClientId, OrgCode};
 use crate::portal::json;
 use crate::registry::{Changes, Entry, Institution, Registry, Service};
-use crate::relay::{Protocol, Session, Setup};
+use crate::relay::{PortalClient, PortalProtocol, Setup};
 use crate::stats::{Report, WeekFigures};
 
 const SCOPE: &str = "manage";
@@ -27,62 +27,61 @@ const FROM_THE_START: &str = "0";
 pub struct Support;
 
 #[async_trait]
-impl Protocol for Support {
-    fn token_request(&self, session: &Session) -> Result<Request<Bytes>> {
-        session.link.token_request(Request::post("/mgmts/oauth/2.0/token"), SCOPE)
+impl PortalProtocol for Support {
+    fn token_request(&self, portal: &PortalClient) -> Result<Request<Bytes>> {
+        portal.link.token_request(Request::post("/mgmts/oauth/2.0/token"), SCOPE)
     }
 
     async fn institutions(
         &self,
-        session: &Session<'_>,
+        portal: &PortalClient<'_>,
         mark: Option<&str>,
     ) -> Result<Changes<OrgCode, Institution>> {
-        changes(session, "orgs", mark, lists::institutions).await
+        changes(portal, "orgs", mark, lists::institutions).await
     }
 
     async fn services(
         &self,
-        session: &Session<'_>,
+        portal: &PortalClient<'_>,
         mark: Option<&str>,
     ) -> Result<Changes<ClientId, Service>> {
-        changes(session, "services", mark, lists::services).await
+        changes(portal, "services", mark, lists::services).await
     }
 
     fn statistics(&self, report: Report, figures: &WeekFigures, _: &Setup, _: &Registry) -> Value {
         statistics::body(report, figures)
     }
 
-    async fn send_statistics(&self, session: &Session<'_>, body: &Value) -> Result<()> {
-        let request =
-            Request::post(path(session, "statistics/provider")).header(CONTENT_TYPE, JSON);
-        session.check_success(&session.call(request.body(body.to_string().into())?).await?)
+    async fn send_statistics(&self, portal: &PortalClient<'_>, body: &Value) -> Result<()> {
+        let request = Request::post(path(portal, "statistics/provider")).header(CONTENT_TYPE, JSON);
+        portal.check_success(&portal.call(request.body(body.to_string().into())?).await?)
     }
 }
 
 async fn changes<K, V>(
-    session: &Session<'_>,
+    portal: &PortalClient<'_>,
     resource: &str,
     mark: Option<&str>,
     read: impl Fn(&Value) -> Result<Vec<Entry<K, V>>>,
 ) -> Result<Changes<K, V>> {
     let since = mark.unwrap_or(FROM_THE_START);
-    let target = format!("{}?{SEARCH_TIMESTAMP}={since}", path(session, resource));
-    let body = session.call(Request::get(target).body(Bytes::new())?).await?;
+    let target = format!("{}?{SEARCH_TIMESTAMP}={since}", path(portal, resource));
+    let body = portal.call(Request::get(target).body(Bytes::new())?).await?;
     // A portal may do without timestamps (ch. 2.1), and is then asked for everything each time.
     let new_mark = json::text(&body, SEARCH_TIMESTAMP)?.filter(|it| it != FROM_THE_START);
     let is_timestamp = |it: &String| it.len() <= 14 && it.bytes().all(|byte| byte.is_ascii_digit());
     ensure!(new_mark.as_ref().is_none_or(is_timestamp), "{SEARCH_TIMESTAMP} is not N(14)");
-    if body[RSP_CODE] == *session.setup.catalogue.codes.unchanged.code {
+    if body[RSP_CODE] == *portal.setup.catalogue.codes.unchanged.code {
         let mark = new_mark.or(mark.map(str::to_owned));
         return Ok(Changes { mark, is_whole: false, entries: Vec::new() });
     }
-    session.check_success(&body)?;
+    portal.check_success(&body)?;
     let entries = read(&body).context("the portal's reply is not whole")?;
     Ok(Changes { mark: new_mark, is_whole: mark.is_none(), entries })
 }
 
-fn path(session: &Session, resource: &str) -> String {
-    match &*session.link.config.version {
+fn path(portal: &PortalClient, resource: &str) -> String {
+    match &*portal.link.config.version {
         "" => format!("/mgmts/{resource}"),
         version => format!("/{version}/mgmts/{resource}"),
     }

@@ -10,7 +10,7 @@ use crate::ids::{ApiCode, OrgCode};
 use crate::portal::delivery;
 use crate::refusal::Refusal;
 use crate::registry::Caller;
-use crate::relay::{Reply, Visit};
+use crate::relay::{CallContext, Reply};
 use crate::stats::{Transfers, Week};
 use crate::time::korea;
 
@@ -40,11 +40,15 @@ impl Api {
         format!("{CODE_PREFIX}{}", self as u8).parse().ok()
     }
 
-    pub async fn answer(self, portal: Caller<'_>, visit: &mut Visit<'_>) -> Result<Reply, Refusal> {
+    pub async fn answer(
+        self,
+        portal: Caller<'_>,
+        cx: &mut CallContext<'_>,
+    ) -> Result<Reply, Refusal> {
         match self {
-            Self::Token => token(portal, visit),
-            Self::Status => status(&authorised(portal, visit)?, visit),
-            Self::Resend => resend(&authorised(portal, visit)?, visit).await,
+            Self::Token => token(portal, cx),
+            Self::Status => status(&authorised(portal, cx)?, cx),
+            Self::Resend => resend(&authorised(portal, cx)?, cx).await,
         }
     }
 }
@@ -53,11 +57,11 @@ pub fn is_support(api_code: &str) -> bool {
     api_code.starts_with(CODE_PREFIX)
 }
 
-fn token(portal: Caller, visit: &mut Visit) -> Result<Reply, Refusal> {
-    visit.call.expect(&Method::POST)?;
-    let fields = Fields::from_form(visit.call.form()?)?;
+fn token(portal: Caller, cx: &mut CallContext) -> Result<Reply, Refusal> {
+    cx.call.expect(&Method::POST)?;
+    let fields = Fields::from_form(cx.call.form()?)?;
     let service = portal.proven_service(&fields)?;
-    visit.record.client_id = Some(service.client_id.clone());
+    cx.record.client_id = Some(service.client_id.clone());
     if fields.get("grant_type") != Some(GRANT_TYPE) {
         return Err(Refusal::UnsupportedGrantType);
     }
@@ -65,40 +69,40 @@ fn token(portal: Caller, visit: &mut Visit) -> Result<Reply, Refusal> {
         return Err(Refusal::UnsupportedScope);
     }
     let lifetime = bounds::SUPPORT_TOKEN_LIFETIME;
-    Ok(visit.support_token(service, SCOPE, lifetime, lifetime.as_secs().to_string().into()))
+    Ok(cx.support_token(service, SCOPE, lifetime, lifetime.as_secs().to_string().into()))
 }
 
 /// The parameters of a GET that has a good token.
-fn authorised<'a>(portal: Caller, visit: &mut Visit<'a>) -> Result<Fields<'a>, Refusal> {
-    let (call, vault) = (visit.call, &visit.relay.vault);
+fn authorised<'a>(portal: Caller, cx: &mut CallContext<'a>) -> Result<Fields<'a>, Refusal> {
+    let (call, store_keys) = (cx.call, &cx.relay.store_keys);
     call.expect(&Method::GET)?;
     let claims =
-        visit.setup.issuer.verify_support(call.bearer()?, SCOPE, portal, vault, call.now)?;
-    (visit.record.token_id, visit.record.client_id) = (Some(claims.jti), Some(claims.client_id));
+        cx.setup.issuer.verify_support(call.bearer()?, SCOPE, portal, store_keys, call.now)?;
+    (cx.record.token_id, cx.record.client_id) = (Some(claims.jti), Some(claims.client_id));
     call.parameters()
 }
 
-fn status(fields: &Fields, visit: &mut Visit) -> Result<Reply, Refusal> {
+fn status(fields: &Fields, cx: &mut CallContext) -> Result<Reply, Refusal> {
     let code: OrgCode = fields.parse(ORG_CODE)?;
-    let availability = match visit.provider(code) {
-        Ok((provider, _)) if provider.maintenance(visit.call.now).is_some() => "03",
+    let availability = match cx.provider(code) {
+        Ok((provider, _)) if provider.maintenance(cx.call.now).is_some() => "03",
         Ok((provider, _)) if !provider.is_up() => "02",
         Ok(_) => "01",
         Err(Refusal::Blocked) => "99",
         // A relay that answers is up.
-        Err(_) if code == visit.setup.config.org_code => "01",
+        Err(_) if code == cx.setup.config.org_code => "01",
         Err(refusal) => return Err(refusal),
     };
-    Ok(Reply::success(visit.codes(), [("availability".to_owned(), availability.into())]))
+    Ok(Reply::success(cx.codes(), [("availability".to_owned(), availability.into())]))
 }
 
 /// Answers once the resend is in the outbox.
-async fn resend(fields: &Fields<'_>, visit: &mut Visit<'_>) -> Result<Reply, Refusal> {
-    let (provider, now) = (fields.parse(ORG_CODE)?, visit.call.now);
-    if !visit.setup.providers.contains_key(&provider) {
+async fn resend(fields: &Fields<'_>, cx: &mut CallContext<'_>) -> Result<Reply, Refusal> {
+    let (provider, now) = (fields.parse(ORG_CODE)?, cx.call.now);
+    if !cx.setup.providers.contains_key(&provider) {
         return Err(Refusal::UnknownProvider);
     }
-    visit.record.provider = Some(provider);
+    cx.record.provider = Some(provider);
     if fields.require("org_type")? != "03" {
         return Err(Refusal::bad_field("org_type", "is not 03: a relay answers for providers"));
     }
@@ -111,9 +115,9 @@ async fn resend(fields: &Fields<'_>, visit: &mut Visit<'_>) -> Result<Reply, Ref
         "2" => &[Transfers::Unscheduled],
         _ => return Err(Refusal::bad_field("type", "is not 0, 1 or 2")),
     };
-    if visit.setup.portal.is_none() {
+    if cx.setup.portal.is_none() {
         return Err(Refusal::ApiNotServed);
     }
-    delivery::queue(visit.relay, &week.reports(&[provider], transfers), now).await?;
-    Ok(Reply::success(visit.codes(), []))
+    delivery::queue(cx.relay, &week.reports(&[provider], transfers), now).await?;
+    Ok(Reply::success(cx.codes(), []))
 }

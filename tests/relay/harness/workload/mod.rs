@@ -36,7 +36,7 @@ pub struct Plan {
     pub has_large_consents: bool,
 }
 
-pub struct Crowd {
+pub struct Workload {
     groups: Vec<(Caller, Vec<Subject>)>,
     progress: Arc<Progress>,
     _hosts: Vec<Rogue>,
@@ -66,8 +66,8 @@ impl Plan {
     };
 }
 
-impl Crowd {
-    /// Stops the relay, which has the crowd's providers from its next start.
+impl Workload {
+    /// Stops the relay, which has the workload's providers from its next start.
     pub fn gather(sandbox: &mut Sandbox, plan: Plan) -> Self {
         sandbox.stop_relay(Signal::TERM);
         let (progress, mut hosts) = (Arc::default(), Vec::new());

@@ -1,4 +1,4 @@
-//! One thread of a crowd: its connections, and the ledger of what came back on them.
+//! One thread of a workload: its connections, and the ledger of what came back on them.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! A crowd's providers. Each answers with one transaction, whose number names the CI's subject and
+//! A workload's providers. Each answers with one transaction, whose number names the CI's subject and
 //! the call, and behaves as the first letter of the account says.
 
 use serde_json::{Value, json};
