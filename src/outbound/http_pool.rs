@@ -5,37 +5,18 @@
 //! twice could, unless it echoes its request's id. So once a party has sent a reply unasked, only
 //! connections whose reply had such an echo return.
 
-use std::collections::VecDeque;
-use std::io;
-use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak};
-use std::task::Waker;
-use std::time::Instant;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, ensure};
 use bytes::Bytes;
 use http::{Method, Request, Response};
-use parking_lot::Mutex;
-use rustls::ClientConfig;
-use rustls::pki_types::{CertificateDer, ServerName};
-use thread_local::ThreadLocal;
-use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
-use tokio::net::TcpStream;
-use tokio_rustls::TlsConnector;
-use tokio_rustls::client::TlsStream;
-use tokio_util::either::Either;
+use tokio::io::AsyncWriteExt;
 
-use super::{Address, Scheme, http1};
-use crate::bounds;
-use crate::config::ClientTlsConfig;
-use crate::pki::tls;
+use super::connections::{ConnectionPool, Fault, Stream};
+use super::{Address, ClientTls, Scheme, http1};
 
 pub struct HttpPool {
-    address: Address,
-    tls: Option<(TlsConnector, ServerName<'static>)>,
-    /// Each thread keeps its own connections, so a call never crosses to another worker.
-    idle: ThreadLocal<Arc<Idle>>,
+    connections: ConnectionPool,
     has_replied_unasked: AtomicBool,
 }
 
@@ -46,68 +27,11 @@ pub struct Lent<'a> {
     stream: Option<Stream>,
 }
 
-/// Whom the relay trusts as a server, and the certificate that it shows.
-#[derive(Clone)]
-pub struct ClientTls {
-    pub connector: TlsConnector,
-    /// Those of `ca_file` and of `cert_file`, by which two are the same.
-    certificates: Arc<[Vec<CertificateDer<'static>>]>,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum Fault {
-    /// Nothing was sent, so the request may go elsewhere.
-    #[error("cannot connect: {0}")]
-    Unreachable(io::Error),
-    /// The request may have been acted on.
-    #[error("the connection broke: {0}")]
-    Broken(String),
-    #[error("the reply is larger than {0} bytes")]
-    TooLarge(usize),
-}
-
-type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
-/// Each connection with the time of its last use, the oldest first.
-type Idle = Mutex<VecDeque<(Stream, Instant)>>;
-
-impl ClientTls {
-    pub fn load(config: &ClientTlsConfig) -> Result<Self> {
-        let password = config.password_file.as_deref();
-        let files = std::iter::once(&config.ca_file).chain(&config.cert_file);
-        // What is wrong with a file is said below, with its key.
-        let certificates =
-            files.map(|path| tls::certificates(path, password).unwrap_or_default()).collect();
-        let builder = ClientConfig::builder_with_provider(tls::crypto())
-            .with_protocol_versions(tls::VERSIONS)?
-            .with_root_certificates(tls::roots(&[&config.ca_file]).context("`ca_file`")?);
-        let client = match (&config.cert_file, &config.key_file) {
-            (Some(cert), Some(key)) => {
-                builder.with_client_cert_resolver(tls::identity(cert, key, password)?)
-            }
-            (None, None) => builder.with_no_client_auth(),
-            _ => bail!("tls.cert_file and tls.key_file go together"),
-        };
-        Ok(Self { connector: Arc::new(client).into(), certificates })
-    }
-}
-
-impl PartialEq for ClientTls {
-    fn eq(&self, other: &Self) -> bool {
-        self.certificates == other.certificates
-    }
-}
-
 impl HttpPool {
     pub fn new(address: Address, tls: Option<&ClientTls>) -> Result<Self> {
         ensure!(address.scheme != Scheme::Tcp, "{address} must be http:// or https://");
-        let tls = match (address.scheme, tls) {
-            (Scheme::Https, Some(tls)) => {
-                Some((tls.connector.clone(), address.host.clone().try_into()?))
-            }
-            (Scheme::Https, None) => bail!("{address} needs `tls.ca_file`, the CA to trust"),
-            _ => None,
-        };
-        Ok(Self { address, tls, idle: ThreadLocal::new(), has_replied_unasked: false.into() })
+        let connections = ConnectionPool::new(address, tls)?;
+        Ok(Self { connections, has_replied_unasked: false.into() })
     }
 
     /// As [`Self::lend`], for a caller that looks for no echo.
@@ -130,16 +54,20 @@ impl HttpPool {
         request: Request<Bytes>,
         max_reply_bytes: usize,
     ) -> Result<(Response<Bytes>, Lent<'_>), Fault> {
-        let wire = http1::encode(&request, &self.address);
+        let wire = http1::encode(&request, &self.connections.address);
         let is_get = request.method() == Method::GET;
         drop(request);
-        let mut pooled = self.reuse();
+        let mut pooled = self.connections.reuse(|unasked| {
+            if http1::starts_success(unasked) {
+                self.note_unasked_reply();
+            }
+        });
         loop {
             let is_reused = pooled.is_some();
             let mut stream = match pooled.take() {
                 Some(stream) => stream,
                 // Boxed because a TLS handshake is large, and would be part of every call's future.
-                None => Box::pin(self.connect()).await.map_err(Fault::Unreachable)?,
+                None => Box::pin(self.connections.connect()).await?,
             };
             match async { stream.write_all(&wire).await.and(stream.flush().await) }.await {
                 Ok(()) => {}
@@ -162,63 +90,18 @@ impl HttpPool {
 
     /// Opens a connection, TLS included, and closes it again.
     pub async fn reach(&self) -> Result<(), Fault> {
-        self.connect().await.map(drop).map_err(Fault::Unreachable)
-    }
-
-    /// The connection that was used last, unless the other side has closed it or spoken unasked.
-    fn reuse(&self) -> Option<Stream> {
-        let mut idle = self.idle.get()?.lock();
-        let mut context = std::task::Context::from_waker(Waker::noop());
-        loop {
-            let (mut stream, since) = idle.pop_back()?;
-            let mut start = [0; 10];
-            let mut start = ReadBuf::new(&mut start);
-            let read = Pin::new(&mut stream).poll_read(&mut context, &mut start);
-            if read.is_pending() && since.elapsed() < bounds::POOL_IDLE_TIME {
-                return Some(stream);
-            }
-            if http1::starts_success(start.filled()) {
-                drop(idle);
-                self.note_unasked_reply();
-                return None;
-            }
-        }
+        self.connections.connect().await.map(drop)
     }
 
     fn note_unasked_reply(&self) {
         if !self.has_replied_unasked.swap(true, Ordering::Relaxed) {
-            self.idle.iter().for_each(|idle| idle.lock().clear());
+            self.connections.clear();
             tracing::warn!(
                 "{} has sent a reply that nobody asked for; from now on a connection to it is \
                  reused only after a reply that echoes its transaction id",
-                self.address
+                self.connections.address
             );
         }
-    }
-
-    fn keep(&self, stream: Stream) {
-        let start = || {
-            let idle = Arc::default();
-            tokio::spawn(close_stale(Arc::downgrade(&idle)));
-            idle
-        };
-        let mut idle = self.idle.get_or(start).lock();
-        if idle.len() < bounds::POOL_IDLE_CONNECTIONS {
-            idle.push_back((stream, Instant::now()));
-        }
-    }
-
-    async fn connect(&self) -> io::Result<Stream> {
-        let connecting = async {
-            let stream = self.address.connect().await?;
-            Ok(match &self.tls {
-                Some((tls, name)) => {
-                    Either::Right(Box::new(tls.connect(name.clone(), stream).await?))
-                }
-                None => Either::Left(stream),
-            })
-        };
-        tokio::time::timeout(bounds::CONNECT_TIMEOUT, connecting).await?
     }
 }
 
@@ -227,15 +110,7 @@ impl Lent<'_> {
     pub fn give_back(self, is_echoed: bool) {
         let is_safe = is_echoed || !self.pool.has_replied_unasked.load(Ordering::Relaxed);
         if let Some(stream) = self.stream.filter(|_| is_safe) {
-            self.pool.keep(stream);
+            self.pool.connections.keep(stream);
         }
-    }
-}
-
-async fn close_stale(idle: Weak<Idle>) {
-    loop {
-        tokio::time::sleep(bounds::POOL_IDLE_TIME).await;
-        let Some(idle) = idle.upgrade() else { return };
-        idle.lock().retain(|(_, since)| since.elapsed() < bounds::POOL_IDLE_TIME);
     }
 }

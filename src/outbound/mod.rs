@@ -1,6 +1,8 @@
 //! Calls that the relay makes to other parties: pooled HTTP/1.1 and TCP, and breakers.
 
 mod breaker;
+mod client_tls;
+mod connections;
 mod framing;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
@@ -11,8 +13,10 @@ mod tcp_pool;
 mod tests;
 
 pub use breaker::Breaker;
+pub use client_tls::ClientTls;
+pub use connections::Fault;
 pub use framing::Framing;
-pub use http_pool::{ClientTls, Fault, HttpPool, Lent};
+pub use http_pool::{HttpPool, Lent};
 pub use http1::read as read_reply;
 pub use tcp_pool::TcpPool;
 

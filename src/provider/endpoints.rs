@@ -7,6 +7,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::config::BreakerConfig;
 use crate::config::address::Address;
+use crate::ids::OrgCode;
 use crate::outbound::{Breaker, Fault};
 use crate::refusal::Refusal;
 
@@ -100,13 +101,21 @@ impl<T> Endpoints<T> {
 }
 
 impl<T> Endpoint<T> {
-    /// Takes a health check's result, and says whether it differs from the last.
-    pub fn set_healthy(&self, is_healthy: bool) -> bool {
+    /// Takes a health check's result, and logs a change.
+    pub fn note_health(&self, provider: OrgCode, failure: Option<String>) {
+        let (is_healthy, address) = (failure.is_none(), &self.address);
         // With no traffic, the check is the breaker's trial.
         if is_healthy && self.breaker.is_open() && self.breaker.admits(std::time::Instant::now()) {
             self.breaker.succeeded();
         }
-        self.is_healthy.swap(is_healthy, Ordering::Relaxed) != is_healthy
+        if self.is_healthy.swap(is_healthy, Ordering::Relaxed) == is_healthy {
+            return;
+        }
+        if let Some(cause) = failure {
+            tracing::warn!(%provider, %address, cause, "health check failed");
+        } else {
+            tracing::info!(%provider, %address, "health check passes again");
+        }
     }
 
     fn is_healthy(&self) -> bool {

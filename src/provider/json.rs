@@ -3,111 +3,36 @@
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use http::header::{ACCEPT, CONTENT_TYPE};
-use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode};
+use http::header::CONTENT_TYPE;
+use http::{Method, Response};
 use serde::{Deserialize, Serializer};
-use tokio::time::Instant;
 
-use super::Provider;
+use super::data_call::{DataCall, reached, without_code};
 use crate::call::JSON;
 use crate::catalogue::{self, Codes};
 use crate::files::charset;
-use crate::ids::{KnownAs, TranId};
-use crate::limits::Permit;
-use crate::outbound::{Fault, HttpPool, Lent};
+use crate::outbound::HttpPool;
 use crate::refusal::Refusal;
 
-const API_TYPE: HeaderName = HeaderName::from_static("x-api-type");
-const USER_CI: HeaderName = HeaderName::from_static("x-user-ci");
-const USER_ID: HeaderName = HeaderName::from_static("x-user-id");
-/// Where a provider may refuse or suspend a consent, these tell it which one a call is under.
-const CONSENT_ID: HeaderName = HeaderName::from_static("x-consent-id");
-const RECIPIENT: HeaderName = HeaderName::from_static("x-recipient");
-
-pub async fn fetch(
-    provider: &Provider,
-    permit: &Permit<'_>,
-    tran_id: TranId,
-    deadline: Instant,
-) -> Result<Response<Bytes>, Refusal> {
-    let (target, body) = target_and_body(permit.request());
+/// A reply that is a success, or that has one of the standard's error codes.
+pub async fn fetch(call: &DataCall<'_>) -> Result<Response<Bytes>, Refusal> {
+    let method = &call.permit.request().api.method;
+    let (target, body) = target_and_body(call.permit.request());
     let exchange = |pool| {
-        let request = request(provider, permit, tran_id, target.clone(), body.clone());
-        HttpPool::lend(pool, request, provider.config.max_reply_bytes)
+        let mut request = call.request(method.clone(), target.clone(), body.clone());
+        if method == Method::POST {
+            request.headers_mut().insert(CONTENT_TYPE, JSON);
+        }
+        HttpPool::lend(pool, request, call.max_reply_bytes)
             .map(|reply| reached(reply?, |reply| has_error_code(reply.body())))
     };
-    let (reply, lent) = provider.data.call(deadline, exchange).await?;
-    lent.give_back(provider.check_echo(&reply, tran_id)?);
-    Ok(reply)
-}
-
-pub(super) fn check_status(reply: &Response<Bytes>) -> Result<(), Refusal> {
+    let (reply, lent) = call.http.call(call.deadline, exchange).await?;
+    lent.give_back(call.check_echo(&reply)?);
     if reply.status().is_success() || has_error_code(reply.body()) {
-        Ok(())
+        Ok(reply)
     } else {
         Err(without_code(reply.status()))
     }
-}
-
-/// What an HTTP failure means if its body gives no code.
-pub(super) fn without_code(status: StatusCode) -> Refusal {
-    if status.is_server_error() {
-        Refusal::ProviderDown(format!("it answered HTTP {}", status.as_u16()))
-    } else {
-        Refusal::Unconvertible(format!("HTTP {} came without an error code", status.as_u16()))
-    }
-}
-
-impl Provider {
-    /// A reply under another transaction id may be about another subject. False if it has none.
-    pub(super) fn check_echo(
-        &self,
-        reply: &Response<Bytes>,
-        tran_id: TranId,
-    ) -> Result<bool, Refusal> {
-        reply.headers().get_all(&self.trace_header).iter().try_fold(false, |_, echo| {
-            if echo == tran_id.as_str() {
-                Ok(true)
-            } else {
-                Err(Refusal::Unconvertible(format!("{} is not the request's", self.trace_header)))
-            }
-        })
-    }
-}
-
-/// The value of a header whose text is a checked identifier.
-pub(super) fn header(text: &str) -> HeaderValue {
-    HeaderValue::from_str(text).expect("identifiers are printable ASCII")
-}
-
-pub(super) fn request(
-    provider: &Provider,
-    permit: &Permit,
-    tran_id: TranId,
-    target: http::Uri,
-    body: Bytes,
-) -> Request<Bytes> {
-    let mut request = Request::new(body);
-    let method = &permit.request().api.method;
-    (*request.method_mut(), *request.uri_mut()) = (method.clone(), target);
-    let headers = request.headers_mut();
-    headers.insert(&provider.trace_header, header(tran_id.as_str()));
-    headers.insert(API_TYPE, HeaderValue::from_static(permit.api_type().as_str()));
-    match permit.known_as() {
-        KnownAs::Ci(ci) => headers.insert(USER_CI, header(ci.expose())),
-        KnownAs::Own(id) => headers.insert(USER_ID, header(id.expose())),
-    };
-    if let Some(consent) = permit.consent().filter(|consent| consent.rotation.is_some()) {
-        headers.insert(CONSENT_ID, header(&consent.id.to_string()));
-        headers.insert(RECIPIENT, header(consent.parties.recipient.as_str()));
-    }
-    if let Some(media_type) = &permit.request().api.pass_through {
-        headers.insert(ACCEPT, media_type.clone());
-    }
-    if method == Method::POST {
-        headers.insert(CONTENT_TYPE, JSON);
-    }
-    request
 }
 
 pub fn target_and_body(request: &catalogue::Request) -> (http::Uri, Bytes) {
@@ -133,19 +58,6 @@ pub fn target_and_body(request: &catalogue::Request) -> (http::Uri, Bytes) {
         target.try_into().expect("the catalogue's paths are checked, and values are encoded"),
         body.into(),
     )
-}
-
-/// A bare 502, 503 or 504 is a front server's word that the provider is gone, so the breaker counts it.
-pub(super) fn reached(
-    (reply, lent): (Response<Bytes>, Lent<'_>),
-    has_code: impl FnOnce(&Response<Bytes>) -> bool,
-) -> Result<(Response<Bytes>, Lent<'_>), Fault> {
-    match reply.status().as_u16() {
-        status @ 502..=504 if !has_code(&reply) => {
-            Err(Fault::Broken(format!("a server on the way answered HTTP {status}")))
-        }
-        _ => Ok((reply, lent)),
-    }
 }
 
 fn has_error_code(body: &[u8]) -> bool {

@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::endpoints::Endpoint;
-use super::{Provider, json};
+use super::{Provider, data_call};
 use crate::bounds;
 use crate::call::JSON;
 use crate::consent::{Consent, Ground, Login};
@@ -145,8 +145,10 @@ impl Provider {
         {
             let over_http =
                 join_all(provider.link.iter().map(|endpoint| provider.check_health(endpoint)));
-            let lines = provider.mapped.iter().map(|mapped| mapped.check_health(&provider));
-            tokio::join!(over_http, join_all(lines));
+            let (code, timeout) = (provider.org_code, provider.config.timeout);
+            let link_tests =
+                provider.mapped.iter().map(|mapped| mapped.check_health(code, timeout));
+            tokio::join!(over_http, join_all(link_tests));
             let interval = provider.config.health_interval;
             drop(provider);
             tokio::time::sleep(interval).await;
@@ -157,18 +159,7 @@ impl Provider {
         let mut request = Request::new(Bytes::new());
         *request.uri_mut() = Uri::from_static("/link/v1/health");
         let failure = self.probe(endpoint, request).await.err();
-        self.note_health(endpoint, failure);
-    }
-
-    pub(super) fn note_health<T>(&self, endpoint: &Endpoint<T>, failure: Option<String>) {
-        if endpoint.set_healthy(failure.is_none()) {
-            let (provider, address) = (self.org_code, &endpoint.address);
-            if let Some(cause) = failure {
-                tracing::warn!(%provider, %address, cause, "health check failed");
-            } else {
-                tracing::info!(%provider, %address, "health check passes again");
-            }
-        }
+        endpoint.note_health(self.org_code, failure);
     }
 
     /// Makes a call of which only the success matters, and otherwise says what went wrong.
@@ -195,7 +186,7 @@ impl Provider {
         let mut request = Request::new(body.into());
         (*request.method_mut(), *request.uri_mut()) = (Method::POST, Uri::from_static(path));
         request.headers_mut().insert(CONTENT_TYPE, JSON);
-        request.headers_mut().insert(&self.trace_header, json::header(tran_id.as_str()));
+        request.headers_mut().insert(&self.trace_header, data_call::header(tran_id.as_str()));
         request
     }
 
@@ -210,7 +201,7 @@ impl Provider {
         let _permit = self.bulkhead.acquire(false, deadline).await?;
         let exchange = |pool| HttpPool::lend(pool, request.clone(), bounds::LINK_REPLY_BYTES);
         let (reply, lent) = self.link.call(deadline, exchange).await?;
-        lent.give_back(self.check_echo(&reply, tran_id)?);
+        lent.give_back(data_call::check_echo(&reply, &self.trace_header, tran_id)?);
         Ok(reply)
     }
 }

@@ -1,6 +1,7 @@
 //! The providers behind the relay: what each serves, and the calls to it.
 
 mod bulkhead;
+mod data_call;
 mod endpoints;
 mod json;
 mod keys;
@@ -10,16 +11,17 @@ mod mapped;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use http::{HeaderName, Response};
 use jiff::Timestamp;
 use prometheus::Histogram;
+use tokio::sync::SemaphorePermit;
 use tokio::time::Instant;
 
 use crate::catalogue::{Answer, Api, Catalogue, Industry};
+use crate::config::ProviderConfig;
 use crate::config::address::Address;
-use crate::config::{AdapterKind, ProviderConfig};
 use crate::ids::{OrgCode, TranId};
 use crate::keys::store_keys::StoreKeys;
 use crate::limits::{ApiType, Permit};
@@ -27,10 +29,11 @@ use crate::outbound::{ClientTls, HttpPool};
 use crate::refusal::Refusal;
 use crate::telemetry::metrics::METRICS;
 use bulkhead::Bulkhead;
+use data_call::DataCall;
 use endpoints::Endpoints;
 use keys::SigningKeys;
-use mapped::Mapped;
 pub use mapped::Mapping;
+use mapped::{Mapped, Protocol};
 #[cfg(any(test, feature = "fuzz"))]
 pub use {json::target_and_body, mapped::fuzz};
 
@@ -80,7 +83,8 @@ impl Provider {
             .map(Arc::new)
         };
         let link = pools(&config.endpoints)?;
-        let data = if config.data_endpoints.is_empty() || config.adapter == AdapterKind::Telegram {
+        let protocol = Protocol::of(config.adapter);
+        let data = if config.data_endpoints.is_empty() || !protocol.transport.has_http_endpoints() {
             Arc::clone(&link)
         } else {
             pools(&config.data_endpoints)?
@@ -98,7 +102,17 @@ impl Provider {
             tls,
             signing_keys: SigningKeys::default(),
         };
-        Ok(Self { mapped: Mapped::of(&provider, &catalogue.codes, tran_id_bytes)?, ..provider })
+        let Some(path) = &config.mapping_file else {
+            ensure!(protocol.is_standard, "this `adapter` needs a `mapping_file`");
+            return Ok(provider);
+        };
+        let (industry, codes) = (&provider.industry, &catalogue.codes);
+        let mapping = Mapping::load(path, industry, &config.versions, codes, tran_id_bytes)?;
+        let served =
+            industry.apis.iter().map(Arc::as_ref).filter(|api| provider.serves(api).is_ok());
+        let mapped =
+            Mapped::new(mapping, config, served).with_context(|| path.display().to_string())?;
+        Ok(Self { mapped: Some(mapped), ..provider })
     }
 
     /// Takes over from the provider that this replaces: its places if their numbers are the same,
@@ -155,8 +169,10 @@ impl Provider {
     }
 
     pub fn is_up(&self) -> bool {
-        let lines = self.mapped.as_ref().and_then(Mapped::lines);
-        lines.map_or_else(|| self.data.any_up(), Endpoints::any_up)
+        match &self.mapped {
+            Some(mapped) => mapped.is_up(&self.data),
+            None => self.data.any_up(),
+        }
     }
 
     /// How much longer the maintenance that covers `now` lasts.
@@ -182,19 +198,11 @@ impl Provider {
         store_keys: &StoreKeys,
         now: Timestamp,
     ) -> Result<Bytes, Refusal> {
-        self.is_open(now)?;
-        let deadline = self.deadline();
-        let _permit =
-            self.bulkhead.acquire(permit.api_type() == ApiType::Scheduled, deadline).await?;
+        let (call, _permit) = self.begin(permit, tran_id, now).await?;
         match &self.mapped {
-            None => {
-                let reply = json::fetch(self, permit, tran_id, deadline).await?;
-                json::check_status(&reply).map(|()| reply.into_body())
-            }
+            None => Ok(json::fetch(&call).await?.into_body()),
             // Boxed, so that calls in the standard's JSON do not carry its state.
-            Some(mapped) => {
-                Box::pin(mapped.fetch(self, permit, tran_id, store_keys, now, deadline)).await
-            }
+            Some(mapped) => Box::pin(mapped.fetch(&call, store_keys, now)).await,
         }
     }
 
@@ -205,12 +213,30 @@ impl Provider {
         tran_id: TranId,
         now: Timestamp,
     ) -> Result<Response<Bytes>, Refusal> {
+        let (call, _permit) = self.begin(permit, tran_id, now).await?;
+        json::fetch(&call).await
+    }
+
+    /// Waits for the bulkhead. The call holds the returned semaphore permit until it ends.
+    async fn begin<'a>(
+        &'a self,
+        permit: &'a Permit<'a>,
+        tran_id: TranId,
+        now: Timestamp,
+    ) -> Result<(DataCall<'a>, SemaphorePermit<'a>), Refusal> {
         self.is_open(now)?;
         let deadline = self.deadline();
-        let _permit =
-            self.bulkhead.acquire(permit.api_type() == ApiType::Scheduled, deadline).await?;
-        let reply = json::fetch(self, permit, tran_id, deadline).await?;
-        json::check_status(&reply).map(|()| reply)
+        let held = self.bulkhead.acquire(permit.api_type() == ApiType::Scheduled, deadline).await?;
+        let call = DataCall {
+            provider: self.org_code,
+            permit,
+            tran_id,
+            deadline,
+            max_reply_bytes: self.config.max_reply_bytes,
+            trace_header: &self.trace_header,
+            http: &self.data,
+        };
+        Ok((call, held))
     }
 
     fn deadline(&self) -> Instant {

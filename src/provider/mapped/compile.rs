@@ -2,22 +2,22 @@
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use encoding_rs::Encoding;
-use http::{Method, Uri};
+use http::Method;
 
-use super::mapping::{Exchange, Given, Item, List, Role};
+use super::layout::{COUNTER, Exchange, Given, Item, List, Role};
+use super::protocol::Protocol;
 use super::source::{self, Table};
 use super::value_format::Spelling;
 use crate::bounds;
 use crate::catalogue::{
     Api, Kind, LIMIT, NEXT_PAGE, ORG_CODE, RSP_CODE, RSP_MSG, SEARCH_TIMESTAMP, Schema, ValueType,
 };
-use crate::config::AdapterKind;
 
-pub const COUNTER: ValueType = ValueType::Number { digits: 18, scale: 0 };
 const TEXT: ValueType = ValueType::Code { class: "aNS", bytes: usize::MAX };
 
 pub struct Compiler<'a> {
     pub file: &'a source::File,
+    pub protocol: Protocol,
     pub encoding: &'static Encoding,
     pub tran_id_bytes: usize,
 }
@@ -49,12 +49,7 @@ impl Compiler<'_> {
         let header = &self.file.header;
         let request = layout("request", &header.request, &source.request, false)?;
         let reply = layout("reply", &header.reply, &source.reply, true)?;
-        let (method, path) = match (&source.call, self.file.adapter) {
-            (None, AdapterKind::Telegram) => (Method::POST, String::new()),
-            (Some(_), AdapterKind::Telegram) => bail!("a 전문 has no `call`"),
-            (call, _) => http_call(call.as_deref().unwrap_or_default())
-                .context("expected a `call` such as \"POST /inquiry/accounts\"")?,
-        };
+        let (method, path) = self.protocol.transport.read_call(source.call.as_deref())?;
         let after = |found: Option<usize>| found.map_or(0, |position| position + 1);
         let head = after(reply.iter().position(|item| matches!(item.role, Role::Result)))
             .max(after(reply.iter().position(Item::names_the_call)))
@@ -102,7 +97,7 @@ impl Compiler<'_> {
         let is_limit = source.field.as_deref() == Some(LIMIT);
         ensure!(is_limit || source.most.is_none(), "only `limit` has `most`");
         ensure!(
-            !source.unquoted || (self.file.adapter == AdapterKind::Json && !scope.is_reply),
+            !source.unquoted || (self.protocol.codec.has_unquoted_values() && !scope.is_reply),
             "only a JSON request has `unquoted`"
         );
         ensure!(scope.is_reply || source.then.is_none(), "only a reply has `then`");
@@ -112,12 +107,8 @@ impl Compiler<'_> {
         if fixed.is_some() {
             ensure!(matches!(role, Role::Field), "only a plain field can be given a `value`");
             ensure!(!is_placed, "a field with a `value` is not read, so it has no `at` or `width`");
-        } else if self.file.adapter == AdapterKind::Telegram {
-            ensure!(source.at.is_none() && source.then.is_none(), "a 전문 has no `at` or `then`");
-            ensure!(source.width.is_some() != is_list, "every item but a list has a `width`");
         } else {
-            ensure!(source.width.is_none() && source.slots.is_none(), "only a 전문 has widths");
-            ensure!(source.at.is_some(), "`at` is missing");
+            self.protocol.codec.check_position(source, is_list)?;
         }
         let default = fixed.or(source.default.as_ref()).cloned();
         if let Some(default) = &default {
@@ -127,8 +118,8 @@ impl Compiler<'_> {
         let item = Item {
             name: name.cloned().unwrap_or_else(|| "a filler".to_owned()),
             role,
-            at: self.place(source.at.as_deref(), scope)?,
-            then: self.place(source.then.as_deref(), scope)?,
+            at: self.path(source.at.as_deref(), scope)?,
+            then: self.path(source.then.as_deref(), scope)?,
             spelling: Spelling::new(source, kind, self.file, scope.is_reply)?,
             default,
             unquoted: source.unquoted,
@@ -165,17 +156,13 @@ impl Compiler<'_> {
         })
     }
 
-    fn place(&self, path: Option<&str>, scope: Scope) -> Result<Vec<String>> {
+    fn path(&self, path: Option<&str>, scope: Scope) -> Result<Vec<String>> {
         let Some(path) = path else { return Ok(Vec::new()) };
         let steps: Vec<&str> = path.split('/').collect();
         let is_sound = steps.len() <= bounds::DOCUMENT_DEPTH && !steps.contains(&"");
         ensure!(is_sound, "{path:?} is not names with a / between them");
-        // A reply's elements are found whatever prefix their namespace was given.
-        let is_xml_reply = scope.is_reply && self.file.adapter == AdapterKind::Xml;
-        let step = |step: &str| match step.split_once(':').filter(|_| is_xml_reply) {
-            Some((prefix, name)) if prefix.starts_with('@') => format!("@{name}"),
-            Some((_, name)) => name.to_owned(),
-            None => step.to_owned(),
+        let step = |step: &str| {
+            if scope.is_reply { self.protocol.codec.reply_step(step) } else { step.to_owned() }
         };
         Ok(steps.into_iter().map(step).collect())
     }
@@ -241,11 +228,4 @@ fn given(name: &str, source: &source::Item, scope: Scope) -> Result<(Role, Value
         },
     };
     Ok((Role::Given(given), kind))
-}
-
-fn http_call(call: &str) -> Option<(Method, String)> {
-    let (method, path) = call.split_once(' ')?;
-    let method = [Method::GET, Method::POST].into_iter().find(|known| known == method)?;
-    let is_path = path.starts_with('/') && path.replace(['{', '}'], "").parse::<Uri>().is_ok();
-    (is_path && path.is_ascii() && !path.contains('#')).then(|| (method, path.to_owned()))
 }

@@ -2,12 +2,12 @@
 
 use serde_json::{Map, Value};
 
-use super::compile::COUNTER;
-use super::document::Node;
-use super::mapping::{Item, List, Mapping, Role};
-use super::request::Question;
-use super::value_format::Problem;
-use crate::config::AdapterKind;
+use super::codec::Decoded;
+use super::codec::tree::Node;
+use super::layout::{COUNTER, Item, List, Role};
+use super::mapping::Mapping;
+use super::question::Question;
+use super::text::Problem;
 
 /// What is left of a 전문, or an object of a document.
 #[derive(Clone, Copy)]
@@ -23,6 +23,15 @@ pub struct Walk<'a> {
     pub key: Option<String>,
     pub more: Option<bool>,
     pub total: Option<usize>,
+}
+
+impl<'a> Source<'a> {
+    pub fn of(decoded: &'a Decoded) -> Self {
+        match decoded {
+            Decoded::Record(bytes) => Self::Record(bytes),
+            Decoded::Tree(root) => Self::Document(root),
+        }
+    }
 }
 
 impl<'a> Walk<'a> {
@@ -167,10 +176,8 @@ impl<'a> Walk<'a> {
             (Source::Document(node), _) => {
                 let found = node.all(&item.at).map_err(|problem| flaw(item, problem))?;
                 let parent = node.one(&item.at[..item.at.len() - 1]).ok().flatten();
-                let is_xml = self.mapping.adapter == AdapterKind::Xml;
-                let is_empty = parent.is_some_and(|parent| {
-                    parent.is_bare || (is_xml && parent.elements().next().is_none())
-                });
+                let codec = self.mapping.protocol.codec;
+                let is_empty = parent.is_some_and(|parent| codec.is_empty_list(parent));
                 if found.is_empty() && !is_empty && !list.may_be_absent {
                     return Ok(None);
                 }

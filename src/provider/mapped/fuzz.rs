@@ -6,10 +6,12 @@ use encoding_rs::{EUC_KR, UTF_8};
 use http::StatusCode;
 use serde_json::{Map, Value};
 
-use super::document::Node;
-use super::mapping::{Item, Mapping, Meaning, Role};
+use super::codec::tree::Node;
+use super::codec::{json, xml};
+use super::layout::{Item, Role};
+use super::mapping::Mapping;
+use super::standard_reply::Meaning;
 use super::value_format::Spelling;
-use super::{json, xml};
 use crate::catalogue::{Api, Catalogue, Kind, NEXT_PAGE, Schema};
 use crate::config::AdapterKind;
 use crate::fuzz::samples::{self, ALL_SECTOR, FINANCE};

@@ -1,99 +1,81 @@
 //! Data calls to a provider that does not speak the standard's JSON. docs/providers/mappings.md has the rules.
 //!
 //! ```text
-//! file → source → compile, complete → mapping
-//! permit → request → HTTP or TCP → reply, fields → the standard's shape, with a sealed page
+//! at load:   file → source → compile, validate → mapping
+//! in a call: question → codec → transport → codec → fields, reply → the standard's shape
 //! ```
+//!
+//! `protocol` pairs a codec with a transport for each `adapter`.
 
+mod codec;
 mod compile;
-mod document;
 mod fields;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
-mod json;
+mod layout;
 mod mapping;
 mod number;
 mod page;
+mod protocol;
+mod question;
 mod reply;
-mod request;
 mod source;
+mod standard_reply;
 #[cfg(test)]
 mod tests;
 mod text;
+mod transport;
 mod validate;
 mod value_format;
-mod xml;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use bytes::Bytes;
-use futures_util::future::join_all;
-use http::header::CONTENT_TYPE;
-use http::{Method, StatusCode};
 use jiff::Timestamp;
-use tokio::time::{Instant, timeout_at};
 
 pub use mapping::Mapping;
+pub use protocol::Protocol;
 
-use super::Provider;
+use super::data_call::DataCall;
 use super::endpoints::Endpoints;
-use crate::bounds;
-use crate::catalogue::{Answer, Codes, NEXT_PAGE};
-use crate::config::AdapterKind;
-use crate::config::address::Address;
-use crate::ids::TranId;
+use crate::catalogue::{Answer, Api, NEXT_PAGE};
+use crate::config::ProviderConfig;
+use crate::ids::OrgCode;
 use crate::keys::store_keys::StoreKeys;
-use crate::limits::Permit;
-use crate::outbound::{HttpPool, TcpPool};
+use crate::outbound::HttpPool;
 use crate::refusal::Refusal;
-use mapping::{Exchange, Item, Meaning};
 use page::{Cursor, CursorCipher};
-use reply::Reply;
-use request::Question;
+use question::Question;
+use transport::{Channel, LinkTest};
 
 pub struct Mapped {
     mapping: Mapping,
-    /// Only a 전문 has them. JSON and XML use the provider's HTTP endpoints.
-    lines: Option<Arc<Endpoints<TcpPool>>>,
+    channel: Arc<dyn Channel>,
     sequence: Arc<AtomicU64>,
 }
 
 impl Mapped {
-    /// Absent if the provider speaks the standard's JSON.
-    pub fn of(provider: &Provider, codes: &Codes, tran_id_bytes: usize) -> Result<Option<Self>> {
-        let config = &provider.config;
-        let Some(path) = &config.mapping_file else {
-            ensure!(config.adapter == AdapterKind::Json, "this `adapter` needs a `mapping_file`");
-            return Ok(None);
-        };
-        let mapping =
-            Mapping::load(path, &provider.industry, &config.versions, codes, tran_id_bytes)?;
-        ensure!(mapping.adapter == config.adapter, "{} is for another `adapter`", path.display());
-        for api in &provider.industry.apis {
-            if api.answer == Answer::Provider && provider.serves(api).is_ok() {
-                ensure!(
-                    api.pass_through.is_none(),
-                    "{} is passed through, so it has no mapping",
-                    api.id
-                );
-                let advice = "map it, or list what the provider serves in its `apis`";
-                mapping
-                    .exchange(api)
-                    .map_err(|lack| anyhow!("{}: {lack}; {advice}", path.display()))?;
-            }
+    /// `served` are the APIs that the provider serves, at every version.
+    pub fn new<'a>(
+        mapping: Mapping,
+        config: &ProviderConfig,
+        served: impl Iterator<Item = &'a Api>,
+    ) -> Result<Self> {
+        ensure!(mapping.adapter == config.adapter, "the file is for another `adapter`");
+        for api in served.filter(|api| api.answer == Answer::Provider) {
+            ensure!(
+                api.pass_through.is_none(),
+                "{} is passed through, so it has no mapping",
+                api.id
+            );
+            let advice = "map it, or list what the provider serves in its `apis`";
+            mapping.exchange(api).map_err(|lack| anyhow!("{lack}; {advice}"))?;
         }
-        let lines = (config.adapter == AdapterKind::Telegram).then(|| {
-            let lines = |address: &Address| TcpPool::new(address.clone(), mapping.framing);
-            Endpoints::new(&config.data_endpoints, config.breaker, lines)
-                .context("a 전문 provider needs `data_endpoints` that start with tcp://")
-        });
-        Ok(Some(Self {
-            lines: lines.transpose()?.map(Arc::new),
-            mapping,
-            sequence: Arc::default(),
-        }))
+        let channel = mapping.protocol.transport.open(config, mapping.framing)?;
+        Ok(Self { mapping, channel, sequence: Arc::default() })
     }
 
     /// The sequence goes on in any case: a provider may refuse a number that it has seen.
@@ -102,115 +84,53 @@ impl Mapped {
         let (now, was) = (&self.mapping, &old.mapping);
         let has_same_test = now.link_test.is_some() == was.link_test.is_some();
         if is_same_way && has_same_test && now.framing == was.framing {
-            self.lines.clone_from(&old.lines);
+            self.channel = Arc::clone(&old.channel);
         }
     }
 
-    pub fn lines(&self) -> Option<&Endpoints<TcpPool>> {
-        self.lines.as_deref()
+    pub fn is_up(&self, http: &Endpoints<HttpPool>) -> bool {
+        self.channel.is_up(http)
     }
 
     pub async fn fetch(
         &self,
-        provider: &Provider,
-        permit: &Permit<'_>,
-        tran_id: TranId,
+        call: &DataCall<'_>,
         store_keys: &StoreKeys,
         now: Timestamp,
-        deadline: Instant,
     ) -> Result<Bytes, Refusal> {
+        let (mapping, permit) = (&self.mapping, call.permit);
         let api = permit.request().api;
-        let exchange = self.mapping.exchange(api).map_err(|_| Refusal::ApiNotServed)?;
-        let seal = CursorCipher::new(store_keys, provider.org_code, permit);
-        let cursor = permit.request().get(NEXT_PAGE).map(|page| seal.open(page)).transpose()?;
+        let exchange = mapping.exchange(api).map_err(|_| Refusal::ApiNotServed)?;
+        let cipher = CursorCipher::new(store_keys, call.provider, permit);
+        let cursor = permit.request().get(NEXT_PAGE).map(|page| cipher.open(page)).transpose()?;
         let question = Question {
             permit: Some(permit),
-            tran_id: Some(tran_id),
+            tran_id: Some(call.tran_id),
             cursor: cursor.unwrap_or_default(),
             ..self.question(now)
         };
         question.check_all_is_sent(exchange)?;
-
-        let reply = if let Some(lines) = &self.lines {
-            let (request, most) =
-                (self.mapping.telegram(exchange, &question)?, provider.config.max_reply_bytes);
-            let (message, line) =
-                lines.call(deadline, |lines| lines.exchange(&request, most)).await?;
-            let reply = self.mapping.read(api, &message, StatusCode::OK, Some(&question));
-            reply.inspect(|_| line.give_back()).map_err(Refusal::Unconvertible)?
-        } else {
-            self.over_http(provider, permit, tran_id, &question, deadline).await?
-        };
-        Ok(reply.into_json(|cursor| seal.close(cursor)).into())
+        let request = mapping.protocol.codec.encode(exchange, &question, mapping.encoding)?;
+        let read = |message: &[u8], status| mapping.read(api, message, status, Some(&question));
+        let reply = self.channel.exchange(call, exchange, request, &read).await?;
+        Ok(reply.into_json(|cursor| cipher.close(cursor)).into())
     }
 
-    /// Sends the link test to every 전문 address.
-    pub async fn check_health(&self, provider: &Provider) {
-        let (Some(lines), Some(exchange)) = (&self.lines, &self.mapping.link_test) else { return };
-        let checks = lines.iter().map(|endpoint| async move {
+    /// Sends the mapping's link test, if it has one, to every address.
+    pub async fn check_health(&self, provider: OrgCode, timeout: Duration) {
+        let mapping = &self.mapping;
+        let Some(exchange) = &mapping.link_test else { return };
+        let new_test = || {
             let question = self.question(Timestamp::now());
-            let testing = self.test_link(&endpoint.transport, exchange, &question);
-            let outcome = timeout_at(provider.deadline(), testing).await;
-            let failure = outcome.unwrap_or_else(|_| Err("it did not answer in time".to_owned()));
-            provider.note_health(endpoint, failure.err());
-        });
-        join_all(checks).await;
-    }
-
-    async fn test_link(
-        &self,
-        lines: &TcpPool,
-        exchange: &Exchange,
-        question: &Question<'_>,
-    ) -> Result<(), String> {
-        let request = self.mapping.telegram(exchange, question).map_err(|e| e.to_string())?;
-        let reply = lines.exchange(&request, bounds::LINK_REPLY_BYTES).await;
-        let (message, line) = reply.map_err(|fault| fault.to_string())?;
-        self.mapping.read_link_test(exchange, &message, question).map(|()| line.give_back())
-    }
-
-    async fn over_http(
-        &self,
-        provider: &Provider,
-        permit: &Permit<'_>,
-        tran_id: TranId,
-        question: &Question<'_>,
-        deadline: Instant,
-    ) -> Result<Reply, Refusal> {
-        let api = permit.request().api;
-        let exchange = self.mapping.exchange(api).map_err(|_| Refusal::ApiNotServed)?;
-        let (target, body) = self.mapping.http(exchange, question)?;
-        let mut request = super::json::request(provider, permit, tran_id, target, body);
-        *request.method_mut() = exchange.method.clone();
-        request.headers_mut().remove(CONTENT_TYPE);
-        if exchange.method == Method::POST {
-            let is_xml = self.mapping.adapter == AdapterKind::Xml;
-            let (kind, charset) =
-                (if is_xml { "xml" } else { "json" }, self.mapping.encoding.name());
-            let value = super::json::header(&format!("application/{kind}; charset={charset}"));
-            request.headers_mut().insert(CONTENT_TYPE, value);
-        }
-        let read = |response: &http::Response<Bytes>| {
-            self.mapping.read(api, response.body(), response.status(), Some(question))
+            let request = mapping.protocol.codec.encode(exchange, &question, mapping.encoding);
+            Ok(LinkTest {
+                request: request.map_err(|refusal| refusal.to_string())?,
+                check_reply: Box::new(move |reply| {
+                    mapping.read_link_test(exchange, reply, &question)
+                }),
+            })
         };
-        let has_code =
-            |response: &_| read(response).is_ok_and(|reply| reply.meaning != Meaning::Data);
-        let send = |pool| {
-            let sent = HttpPool::lend(pool, request.clone(), provider.config.max_reply_bytes);
-            async move { super::json::reached(sent.await?, has_code) }
-        };
-        let (response, lent) = provider.data.call(deadline, send).await?;
-        let is_echoed = provider.check_echo(&response, tran_id)?;
-
-        let status = response.status();
-        match read(&response) {
-            Ok(reply) if status.is_success() || reply.meaning != Meaning::Data => {
-                lent.give_back(is_echoed || exchange.reply.iter().any(Item::names_the_call));
-                Ok(reply)
-            }
-            Err(flaw) if status.is_success() => Err(Refusal::Unconvertible(flaw)),
-            _ => Err(super::json::without_code(status)),
-        }
+        self.channel.check_health(provider, timeout, &new_test).await;
     }
 
     fn question(&self, now: Timestamp) -> Question<'static> {

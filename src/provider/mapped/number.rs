@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::value_format::Problem;
+use super::text::Problem;
 
 #[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::validate::DISPENSABLE;
+use super::layout::DISPENSABLE;
 use crate::catalogue::NEXT_PAGE;
 use crate::ids::OrgCode;
 use crate::keys::store_keys::StoreKeys;

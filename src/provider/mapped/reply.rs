@@ -1,38 +1,23 @@
 //! Reads the provider's reply into the standard's shape, which the normaliser then checks.
 
 use http::StatusCode;
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 use super::fields::{Source, Walk};
-use super::mapping::{ANY_OTHER, Exchange, Given, Item, Mapping, Meaning, Outcome, Role};
+use super::layout::{Exchange, Given, Item, Role};
+use super::mapping::{Mapping, Outcome};
 use super::page::Cursor;
-use super::request::Question;
-use super::{json, text, xml};
+use super::question::Question;
+use super::source::ANY_OTHER;
+use super::standard_reply::{Meaning, Reply};
 use crate::bounds;
 use crate::catalogue::{Api, NEXT_PAGE, RSP_CODE};
-use crate::config::AdapterKind;
 use crate::ids::TranId;
-
-pub struct Reply {
-    pub meaning: Meaning,
-    body: Map<String, Value>,
-    next: Option<Cursor>,
-}
-
-impl Reply {
-    pub fn into_json(mut self, seal: impl FnOnce(&Cursor) -> String) -> Vec<u8> {
-        self.body.extend(self.next.map(|cursor| (NEXT_PAGE.to_owned(), seal(&cursor).into())));
-        Value::Object(self.body).to_string().into_bytes()
-    }
-}
 
 impl Mapping {
     /// Reads a reply that was saved as it arrived. With no request, its echoes go unchecked.
     pub fn read_saved(&self, api: &Api, saved: &[u8]) -> Result<Vec<u8>, String> {
-        let message = match self.adapter {
-            AdapterKind::Telegram => self.framing.unframe(saved)?,
-            AdapterKind::Json | AdapterKind::Xml => saved,
-        };
+        let message = self.protocol.transport.unframe(self.framing, saved)?;
         let reply = self.read(api, message, StatusCode::OK, None)?;
         Ok(reply.into_json(|_| "sealed".to_owned()))
     }
@@ -46,13 +31,8 @@ impl Mapping {
         question: Option<&Question>,
     ) -> Result<Reply, String> {
         let exchange = self.exchange(api)?;
-        let document = match self.adapter {
-            AdapterKind::Telegram => None,
-            AdapterKind::Xml => Some(xml::read(message, self.encoding)?),
-            AdapterKind::Json if message.is_empty() => Some(json::read("{}")?),
-            AdapterKind::Json => Some(json::read(&text::decode(message, self.encoding)?)?),
-        };
-        let mut source = document.as_ref().map_or(Source::Record(message), Source::Document);
+        let decoded = self.protocol.codec.decode(message, self.encoding)?;
+        let mut source = Source::of(&decoded);
         let mut walk = Walk::new(self, question);
         let result = walk.head(&exchange.reply[..exchange.head], source)?;
         let Outcome { meaning, envelope } =
@@ -82,7 +62,8 @@ impl Mapping {
         message: &[u8],
         question: &Question,
     ) -> Result<(), String> {
-        match Walk::new(self, Some(question)).head(&exchange.reply, Source::Record(message))? {
+        let decoded = self.protocol.codec.decode(message, self.encoding)?;
+        match Walk::new(self, Some(question)).head(&exchange.reply, Source::of(&decoded))? {
             Some(code) if self.results.get(&code).is_none_or(|o| o.meaning == Meaning::Refused) => {
                 Err(format!("it answered {}", shown(&code)))
             }

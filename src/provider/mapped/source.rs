@@ -6,9 +6,11 @@ use std::num::NonZeroU16;
 use serde::Deserialize;
 
 use super::number::Sign;
-use super::value_format::Pad;
 use crate::config::AdapterKind;
 use crate::outbound::Framing;
+
+/// In `results` and in a table of codes: every code that is not listed.
+pub const ANY_OTHER: &str = "*";
 
 pub type Table = BTreeMap<String, String>;
 
@@ -85,4 +87,12 @@ pub struct Item {
     pub slots: Option<NonZeroU16>,
     #[serde(default)]
     pub may_be_absent: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Pad {
+    SpacesAfter,
+    SpacesBefore,
+    ZerosBefore,
 }

@@ -6,6 +6,9 @@ use encoding_rs::{DecoderResult, EUC_KR, Encoding, UTF_8};
 
 use crate::files::charset;
 
+/// What is wrong with a value. It never quotes the value.
+pub type Problem = &'static str;
+
 pub fn encoding(label: &str) -> Option<&'static Encoding> {
     let is_cp949 = ["cp949", "ms949"].iter().any(|name| label.eq_ignore_ascii_case(name));
     let found = if is_cp949 { Some(EUC_KR) } else { Encoding::for_label(label.as_bytes()) };

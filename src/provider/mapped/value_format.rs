@@ -4,16 +4,12 @@ use anyhow::{Context, Result, ensure};
 use encoding_rs::Encoding;
 use jiff::civil::{self, DateTime, Time};
 use jiff::fmt::strtime;
-use serde::Deserialize;
 
-use super::mapping::ANY_OTHER;
 use super::number::{Sign, read_number, without_zeros, write_number};
-use super::source::{self, Table};
-use super::text;
+use super::source::{self, ANY_OTHER, Pad, Table};
+use super::text::{self, Problem};
 use crate::catalogue::{ValueType, unpadded};
 use crate::time::korea;
-
-pub type Problem = &'static str;
 
 pub struct Spelling {
     /// In bytes. Only a 전문 has widths.
@@ -39,14 +35,6 @@ enum Form {
         formats: Vec<String>,
     },
     Codes(Table),
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Pad {
-    SpacesAfter,
-    SpacesBefore,
-    ZerosBefore,
 }
 
 const SAMPLE: DateTime = civil::datetime(2021, 12, 31, 23, 59, 58, 0);

@@ -2,17 +2,88 @@
 
 use std::sync::Arc;
 
-use encoding_rs::Encoding;
+use anyhow::ensure;
+use encoding_rs::{Encoding, UTF_8};
 use quick_xml::escape::{escape, resolve_xml_entity};
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
 
-use super::document::Node;
-use super::text;
+use super::tree::Node;
+use super::{Codec, Decoded, Message, document};
 use crate::bounds;
 use crate::files::charset;
+use crate::provider::mapped::layout::Exchange;
+use crate::provider::mapped::question::Question;
+use crate::provider::mapped::{source, text};
+use crate::refusal::Refusal;
 
 const MALFORMED: &str = "is not well-formed XML";
+
+pub struct Xml;
+
+impl Codec for Xml {
+    fn default_encoding(&self) -> &'static Encoding {
+        UTF_8
+    }
+
+    fn media_type(&self) -> &'static str {
+        "application/xml"
+    }
+
+    fn has_unquoted_values(&self) -> bool {
+        false
+    }
+
+    fn check_position(&self, item: &source::Item, _: bool) -> anyhow::Result<()> {
+        document::check_position(item)
+    }
+
+    /// A reply's elements are found whatever prefix their namespace was given.
+    fn reply_step(&self, step: &str) -> String {
+        match step.split_once(':') {
+            Some((prefix, name)) if prefix.starts_with('@') => format!("@{name}"),
+            Some((_, name)) => name.to_owned(),
+            None => step.to_owned(),
+        }
+    }
+
+    fn check_exchange(&self, exchange: &Exchange) -> anyhow::Result<()> {
+        let paths = document::body_paths(exchange, |step| step.starts_with('@'))?;
+        for at in &paths {
+            let shown = at.join("/");
+            let is_name = |(depth, step): (usize, &String)| {
+                let may_be_attribute = depth > 0 && depth + 1 == at.len();
+                let name = step.strip_prefix('@').filter(|_| may_be_attribute).unwrap_or(step);
+                name.starts_with(|c: char| c.is_alphabetic() || c == '_')
+                    && name.chars().all(|c| c.is_alphanumeric() || "_-.:".contains(c))
+            };
+            ensure!(at.iter().enumerate().all(is_name), "{shown} is not made of XML names");
+            ensure!(at[0] == paths[0][0], "{shown} starts at a second root element");
+        }
+        Ok(())
+    }
+
+    fn encode(
+        &self,
+        exchange: &Exchange,
+        question: &Question,
+        encoding: &'static Encoding,
+    ) -> Result<Message, Refusal> {
+        document::encode(self, exchange, question, encoding, |tree| write(tree, encoding))
+    }
+
+    fn decode<'a>(
+        &self,
+        reply: &'a [u8],
+        encoding: &'static Encoding,
+    ) -> Result<Decoded<'a>, String> {
+        read(reply, encoding).map(Decoded::Tree)
+    }
+
+    fn is_empty_list(&self, parent: &Node) -> bool {
+        parent.is_bare || parent.elements().next().is_none()
+    }
+}
 
 /// The document's own declaration overrules `encoding`.
 pub fn read(bytes: &[u8], encoding: &'static Encoding) -> Result<Node, String> {

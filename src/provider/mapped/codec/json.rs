@@ -3,12 +3,70 @@
 use std::fmt;
 use std::sync::Arc;
 
+use encoding_rs::{Encoding, UTF_8};
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::document::Node;
+use super::tree::Node;
+use super::{Codec, Decoded, Message, document};
 use crate::bounds;
+use crate::provider::mapped::layout::Exchange;
+use crate::provider::mapped::question::Question;
+use crate::provider::mapped::{source, text};
+use crate::refusal::Refusal;
+
+pub struct Json;
+
+impl Codec for Json {
+    fn default_encoding(&self) -> &'static Encoding {
+        UTF_8
+    }
+
+    fn media_type(&self) -> &'static str {
+        "application/json"
+    }
+
+    fn has_unquoted_values(&self) -> bool {
+        true
+    }
+
+    fn check_position(&self, item: &source::Item, _: bool) -> anyhow::Result<()> {
+        document::check_position(item)
+    }
+
+    fn reply_step(&self, step: &str) -> String {
+        step.to_owned()
+    }
+
+    fn check_exchange(&self, exchange: &Exchange) -> anyhow::Result<()> {
+        document::body_paths(exchange, |_| false).map(drop)
+    }
+
+    fn encode(
+        &self,
+        exchange: &Exchange,
+        question: &Question,
+        encoding: &'static Encoding,
+    ) -> Result<Message, Refusal> {
+        document::encode(self, exchange, question, encoding, write)
+    }
+
+    fn decode<'a>(
+        &self,
+        reply: &'a [u8],
+        encoding: &'static Encoding,
+    ) -> Result<Decoded<'a>, String> {
+        if reply.is_empty() {
+            return read("{}").map(Decoded::Tree);
+        }
+        read(&text::decode(reply, encoding)?).map(Decoded::Tree)
+    }
+
+    fn is_empty_list(&self, parent: &Node) -> bool {
+        parent.is_bare
+    }
+}
 
 pub fn read(text: &str) -> Result<Node, String> {
     let whole: &RawValue = serde_json::from_str(text).map_err(|error| {
@@ -28,11 +86,6 @@ pub fn write(node: &Node) -> String {
         format!("{}:{value}", Value::from(&**name))
     };
     format!("{{{}}}", node.children.iter().map(member).collect::<Vec<_>>().join(","))
-}
-
-/// Whether `text` may stand in JSON without quotes.
-pub fn is_bare(text: &str) -> bool {
-    matches!(serde_json::from_str(text), Ok(Value::Number(_) | Value::Bool(_)))
 }
 
 fn node(raw: &str, depth: usize, room: &mut usize) -> Result<Node, &'static str> {

@@ -1,0 +1,91 @@
+//! What the codecs of JSON and XML share: an item stands in the path, the query or the body's tree.
+
+use anyhow::{Result, ensure};
+use encoding_rs::Encoding;
+use http::Method;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+use serde_json::Value;
+
+use super::tree::Node;
+use super::{Codec, Message};
+use crate::provider::mapped::layout::Exchange;
+use crate::provider::mapped::question::{Question, misfit};
+use crate::provider::mapped::{source, text};
+use crate::refusal::Refusal;
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
+
+pub fn check_position(item: &source::Item) -> Result<()> {
+    ensure!(item.width.is_none() && item.slots.is_none(), "only a 전문 has widths");
+    ensure!(item.at.is_some(), "`at` is missing");
+    Ok(())
+}
+
+/// Checks the request's items, and gives the paths of those that stand in the body.
+/// `is_attribute` tells a step that may stand beside its parent's text.
+pub fn body_paths(exchange: &Exchange, is_attribute: fn(&str) -> bool) -> Result<Vec<&[String]>> {
+    let mut path = exchange.path.clone();
+    let mut earlier: Vec<&[String]> = Vec::new();
+    for at in exchange.request.iter().map(|item| &*item.at) {
+        let shown = at.join("/");
+        if shown.starts_with('{') {
+            ensure!(path.contains(&shown), "`call` has no {shown}");
+            path = path.replace(&shown, "");
+            continue;
+        }
+        let is_inside = |outer: &[String], inner: &[String]| {
+            let rest = inner.strip_prefix(outer);
+            rest.is_some_and(|rest| !rest.first().is_some_and(|step| is_attribute(step)))
+        };
+        let collides = earlier.iter().any(|other| is_inside(other, at) || is_inside(at, other));
+        ensure!(!collides, "two of the request's items meet at {shown}");
+        let is_get = exchange.method == Method::GET;
+        ensure!(!is_get || at.len() == 1, "{shown} cannot be a parameter of a GET");
+        earlier.push(at);
+    }
+    ensure!(!path.contains(['{', '}']), "nothing fills a part of `call`");
+    Ok(if exchange.method == Method::GET { Vec::new() } else { earlier })
+}
+
+/// `write` turns the body's tree into text.
+pub fn encode(
+    codec: &dyn Codec,
+    exchange: &Exchange,
+    question: &Question,
+    encoding: &'static Encoding,
+    write: impl FnOnce(&Node) -> String,
+) -> Result<Message, Refusal> {
+    let (mut target, mut document) = (exchange.path.clone(), Node::default());
+    for item in &exchange.request {
+        let misfit = |problem| misfit(item, problem);
+        let is_in_path = item.at[0].starts_with('{');
+        let text = match question.text(item).map_err(misfit)? {
+            Some(text) => text,
+            None if is_in_path => return Err(misfit("is needed by this provider")),
+            None => continue,
+        };
+        let bytes = text::encode(&text, encoding).map_err(misfit)?;
+        let escaped = percent_encode(&bytes, ESCAPED);
+        if is_in_path {
+            target = target.replace(&item.at[0], &escaped.to_string());
+        } else if exchange.method == Method::GET {
+            let name = text::encode(&item.at[0], encoding).map_err(misfit)?;
+            let mark = if target.contains('?') { '&' } else { '?' };
+            target = format!("{target}{mark}{}={escaped}", percent_encode(&name, ESCAPED));
+        } else if item.unquoted && !is_bare(&text) {
+            return Err(misfit("is not a number, as the provider needs it"));
+        } else {
+            let node = document.make(&item.at);
+            (node.text, node.is_bare) = (text, item.unquoted);
+        }
+    }
+    let body = if exchange.method == Method::GET { String::new() } else { write(&document) };
+    let body = text::encode(&body, encoding)
+        .map_err(|problem| Refusal::Unconvertible(format!("the request {problem}")))?;
+    Ok(Message::new(codec, encoding, target, body))
+}
+
+/// Whether `text` may stand without quotes.
+fn is_bare(text: &str) -> bool {
+    matches!(serde_json::from_str(text), Ok(Value::Number(_) | Value::Bool(_)))
+}

@@ -1,0 +1,85 @@
+//! The codec of a 전문: items follow each other, each padded to its width in bytes.
+
+use anyhow::{Context, Result, ensure};
+use encoding_rs::{EUC_KR, Encoding};
+
+use super::tree::Node;
+use super::{Codec, Decoded, Message};
+use crate::provider::mapped::layout::{Exchange, Item, Role};
+use crate::provider::mapped::question::{Question, misfit};
+use crate::provider::mapped::source;
+use crate::refusal::Refusal;
+
+pub struct FixedWidth;
+
+impl Codec for FixedWidth {
+    fn default_encoding(&self) -> &'static Encoding {
+        EUC_KR
+    }
+
+    fn media_type(&self) -> &'static str {
+        "text/plain"
+    }
+
+    fn has_unquoted_values(&self) -> bool {
+        false
+    }
+
+    fn check_position(&self, item: &source::Item, is_list: bool) -> Result<()> {
+        ensure!(item.at.is_none() && item.then.is_none(), "a 전문 has no `at` or `then`");
+        ensure!(item.width.is_some() != is_list, "every item but a list has a `width`");
+        Ok(())
+    }
+
+    fn reply_step(&self, step: &str) -> String {
+        step.to_owned()
+    }
+
+    fn check_exchange(&self, exchange: &Exchange) -> Result<()> {
+        check_lists(&exchange.reply)?;
+        let head = &exchange.reply[..exchange.head];
+        ensure!(
+            head.iter().all(|item| !matches!(item.role, Role::List(_))),
+            "rsp_code and the echo come before any list"
+        );
+        Ok(())
+    }
+
+    fn encode(
+        &self,
+        exchange: &Exchange,
+        question: &Question,
+        encoding: &'static Encoding,
+    ) -> Result<Message, Refusal> {
+        let mut body = Vec::new();
+        for item in &exchange.request {
+            let fit = |text: Option<String>| item.spelling.fit(&text.unwrap_or_default(), encoding);
+            body.extend(question.text(item).and_then(fit).map_err(|p| misfit(item, p))?);
+        }
+        Ok(Message::new(self, encoding, exchange.path.clone(), body))
+    }
+
+    fn decode<'a>(&self, reply: &'a [u8], _: &'static Encoding) -> Result<Decoded<'a>, String> {
+        Ok(Decoded::Record(reply))
+    }
+
+    fn is_empty_list(&self, _: &Node) -> bool {
+        false
+    }
+}
+
+/// The reader must know where each list ends.
+fn check_lists(items: &[Item]) -> Result<()> {
+    for (position, item) in items.iter().enumerate() {
+        let Role::List(list) = &item.role else { continue };
+        let is_count = |item: &Item| matches!(item.role, Role::Count) && item.name == list.count;
+        let is_counted = items[..position].iter().any(is_count) || list.slots.is_some();
+        ensure!(is_counted, "{} needs {} before it, or `slots`", item.name, list.count);
+        let has_width = list.rows.iter().any(|item| item.spelling.width.is_some());
+        ensure!(has_width, "the rows of {} have no width", item.name);
+        let is_flat = list.rows.iter().all(|item| !matches!(item.role, Role::List(_)));
+        ensure!(is_flat || list.slots.is_none(), "a list with `slots` holds no list");
+        check_lists(&list.rows).with_context(|| item.name.clone())?;
+    }
+    Ok(())
+}

@@ -1,0 +1,81 @@
+//! Codecs: how a request's items become bytes, and how a reply's bytes become something to read.
+//!
+//! A codec knows nothing of connections. A value that does not fit is refused, never cut.
+
+mod document;
+mod fixed_width;
+pub mod json;
+pub mod tree;
+pub mod xml;
+
+use anyhow::Result;
+use encoding_rs::Encoding;
+
+pub use fixed_width::FixedWidth;
+pub use json::Json;
+pub use xml::Xml;
+
+use super::layout::Exchange;
+use super::question::Question;
+use super::source;
+use crate::refusal::Refusal;
+use tree::Node;
+
+/// No method has a default, so a new codec must decide each point.
+pub trait Codec: Sync {
+    /// The encoding of a mapping that names none.
+    fn default_encoding(&self) -> &'static Encoding;
+
+    /// The media type of an HTTP body, without its charset.
+    fn media_type(&self) -> &'static str;
+
+    /// Whether a request can hold a number or a boolean without quotes.
+    fn has_unquoted_values(&self) -> bool;
+
+    /// Checks how an item of the mapping file says where it stands in the message.
+    fn check_position(&self, item: &source::Item, is_list: bool) -> Result<()>;
+
+    /// One step of a reply item's `at`, as [`Self::decode`] names that node.
+    fn reply_step(&self, step: &str) -> String;
+
+    /// Checks that the request makes one well-formed message, and that the reply can be read.
+    fn check_exchange(&self, exchange: &Exchange) -> Result<()>;
+
+    fn encode(
+        &self,
+        exchange: &Exchange,
+        question: &Question,
+        encoding: &'static Encoding,
+    ) -> Result<Message, Refusal>;
+
+    fn decode<'a>(
+        &self,
+        reply: &'a [u8],
+        encoding: &'static Encoding,
+    ) -> Result<Decoded<'a>, String>;
+
+    /// Whether `parent`, which holds no row, says that its list is empty.
+    fn is_empty_list(&self, parent: &Node) -> bool;
+}
+
+/// A request, ready for a transport.
+pub struct Message {
+    /// The path and query of the mapping's `call`, filled in. Empty if there is no `call`.
+    pub target: String,
+    pub body: Vec<u8>,
+    pub content_type: String,
+}
+
+pub enum Decoded<'a> {
+    /// Items follow each other, and each has a width.
+    Record(&'a [u8]),
+    /// Items are found by their paths.
+    Tree(Node),
+}
+
+impl Message {
+    fn new(codec: &dyn Codec, encoding: &'static Encoding, target: String, body: Vec<u8>) -> Self {
+        let content_type = format!("{}; charset={}", codec.media_type(), encoding.name());
+        Self { target, body, content_type }
+    }
+}

@@ -1,0 +1,25 @@
+//! The protocols that `adapter` can name. No other code asks which one a provider speaks.
+
+use super::codec::{Codec, FixedWidth, Json, Xml};
+use super::transport::{Http, Tcp, Transport};
+use crate::config::AdapterKind;
+
+#[derive(Clone, Copy)]
+pub struct Protocol {
+    pub codec: &'static dyn Codec,
+    pub transport: &'static dyn Transport,
+    /// Whether a provider without a mapping may name it, and then speaks the standard's JSON.
+    pub is_standard: bool,
+}
+
+impl Protocol {
+    pub fn of(adapter: AdapterKind) -> Self {
+        match adapter {
+            AdapterKind::Json => Self { codec: &Json, transport: &Http, is_standard: true },
+            AdapterKind::Xml => Self { codec: &Xml, transport: &Http, is_standard: false },
+            AdapterKind::Telegram => {
+                Self { codec: &FixedWidth, transport: &Tcp, is_standard: false }
+            }
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! The values that the relay puts into a provider's request. All of them have been checked.
+
+use jiff::Timestamp;
+
+use super::layout::{DISPENSABLE, Exchange, Given, Item, Role};
+use super::page::Cursor;
+use super::text::Problem;
+use crate::bounds;
+use crate::catalogue::LIMIT;
+use crate::ids::TranId;
+use crate::limits::Permit;
+use crate::refusal::Refusal;
+use crate::time::korea;
+
+/// What the relay knows of one call.
+pub struct Question<'a> {
+    /// Absent in a link test, as is `tran_id`.
+    pub permit: Option<&'a Permit<'a>>,
+    pub tran_id: Option<TranId>,
+    pub sequence: u64,
+    pub now: Timestamp,
+    pub cursor: Cursor,
+}
+
+impl Question<'_> {
+    /// The most rows that the recipient takes.
+    pub fn limit(&self) -> u16 {
+        let limit = self.permit.and_then(|permit| permit.request().get(LIMIT)?.parse().ok());
+        limit.unwrap_or(bounds::PAGE_ROWS)
+    }
+
+    /// What `item` carries, in the provider's spelling.
+    pub fn text(&self, item: &Item) -> Result<Option<String>, Problem> {
+        let value = match &item.role {
+            Role::Constant(text) => return Ok(Some(text.clone())),
+            Role::Given(given) => self.value(*given, item).or_else(|| item.default.clone()),
+            _ => None,
+        };
+        value.map(|value| item.spelling.write(&value)).transpose()
+    }
+
+    fn value(&self, given: Given, item: &Item) -> Option<String> {
+        let cursor = &self.cursor;
+        Some(match given {
+            Given::Field => self.permit?.request().get(&item.name)?.to_owned(),
+            Given::Limit { most } => cursor.size.unwrap_or(self.limit()).min(most).to_string(),
+            Given::Ci => self.permit?.known_as().expose().to_owned(),
+            Given::TranId => self.tran_id?.to_string(),
+            Given::ApiType => self.permit?.api_type().as_str().to_owned(),
+            Given::Sequence => {
+                // From 1 up to all nines, and round again.
+                let digits = item.spelling.width.and_then(|width| u32::try_from(width).ok());
+                (self.sequence % (10_u64.pow(digits.unwrap_or(9).min(18)) - 1) + 1).to_string()
+            }
+            Given::Now => korea::time(self.now).strftime("%Y%m%d%H%M%S").to_string(),
+            Given::Key => cursor.key.clone()?,
+            Given::Offset => cursor.rows.to_string(),
+            Given::Position => (cursor.rows + 1).to_string(),
+            Given::Page => (cursor.pages + 1).to_string(),
+        })
+    }
+
+    /// Leaving out a field such as `seqno` would ask about something else.
+    pub fn check_all_is_sent(&self, exchange: &Exchange) -> Result<(), Refusal> {
+        let Some(request) = self.permit.map(Permit::request) else { return Ok(()) };
+        // The subject goes as `$ci`, or in a header.
+        let subject = request.api.subject.map(|at| &*request.api.request.fields[at].name);
+        let mut given = request.given().filter(|(name, _)| Some(*name) != subject);
+        match given.find(|(name, _)| !DISPENSABLE.contains(name) && !exchange.sends_field(name)) {
+            Some((name, _)) => Err(Refusal::bad_field(name, "is not taken by this provider")),
+            None => Ok(()),
+        }
+    }
+}
+
+/// The recipient is told only of its own fields.
+pub fn misfit(item: &Item, problem: Problem) -> Refusal {
+    if item.gives(Given::Field) {
+        Refusal::bad_field(&item.name, problem)
+    } else {
+        Refusal::Unconvertible(format!("the request's {} {problem}", item.name))
+    }
+}

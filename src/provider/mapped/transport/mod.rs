@@ -1,0 +1,76 @@
+//! Transports: how a message reaches a provider, and how its reply is known to be the right one.
+//!
+//! A transport knows nothing of what is inside a message.
+
+mod http;
+mod tcp;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ::http::{Method, StatusCode};
+use anyhow::Result;
+use async_trait::async_trait;
+
+pub use self::http::Http;
+pub use tcp::Tcp;
+
+use super::codec::Message;
+use super::layout::Exchange;
+use super::source;
+use super::standard_reply::Reply;
+use crate::config::ProviderConfig;
+use crate::ids::OrgCode;
+use crate::outbound::{Framing, HttpPool};
+use crate::provider::data_call::DataCall;
+use crate::provider::endpoints::Endpoints;
+use crate::refusal::Refusal;
+
+/// What a transport asks of a mapping. No method has a default, so a new transport must decide each.
+pub trait Transport: Sync {
+    /// Whether `data_endpoints` are HTTP addresses. If not, [`Self::open`] reads them.
+    fn has_http_endpoints(&self) -> bool;
+
+    /// Refuses the file's tables that mean nothing to this transport.
+    fn check_file(&self, file: &source::File) -> Result<()>;
+
+    /// The method and the path that an API's `call` gives.
+    fn read_call(&self, call: Option<&str>) -> Result<(Method, String)>;
+
+    /// Checks that the messages carry whatever the transport cannot carry beside them.
+    fn check_exchange(&self, exchange: &Exchange) -> Result<()>;
+
+    /// The message in a reply that was saved as it arrived.
+    fn unframe<'a>(&self, framing: Framing, saved: &'a [u8]) -> Result<&'a [u8], String>;
+
+    fn open(&self, config: &ProviderConfig, framing: Framing) -> Result<Arc<dyn Channel>>;
+}
+
+/// A transport, opened to one provider.
+#[async_trait]
+pub trait Channel: Send + Sync {
+    /// Sends `request`, and reads its reply with `read`. A connection is reused only if that succeeds.
+    async fn exchange(
+        &self,
+        call: &DataCall<'_>,
+        exchange: &Exchange,
+        request: Message,
+        read: &ReadReply<'_>,
+    ) -> Result<Reply, Refusal>;
+
+    /// Sends a new link test to each address, and notes which addresses passed.
+    async fn check_health(&self, provider: OrgCode, timeout: Duration, test: &NewLinkTest<'_>);
+
+    /// `http` are the provider's HTTP addresses for data.
+    fn is_up(&self, http: &Endpoints<HttpPool>) -> bool;
+}
+
+/// Reads a reply. The status stands in for a result code that the mapping does not read.
+pub type ReadReply<'a> = dyn Fn(&[u8], StatusCode) -> Result<Reply, String> + Sync + 'a;
+pub type NewLinkTest<'a> = dyn Fn() -> Result<LinkTest<'a>, String> + Sync + 'a;
+type CheckReply<'a> = dyn FnOnce(&[u8]) -> Result<(), String> + Send + 'a;
+
+pub struct LinkTest<'a> {
+    pub request: Message,
+    pub check_reply: Box<CheckReply<'a>>,
+}
