@@ -7,8 +7,11 @@ use http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
+use super::policies::Policies;
 use super::{RSP_CODE, RSP_MSG};
 use crate::refusal::RspCode;
+
+const FILE: &str = "codes.toml";
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -20,6 +23,9 @@ pub struct Codes {
     /// The error code for each kind of refusal, in a regime whose codes are provisional.
     #[serde(default)]
     pub refusals: BTreeMap<String, RspCode>,
+    /// The built-in `errors`. They word the relay's own refusals that an operator's `errors` lacks.
+    #[serde(skip)]
+    built_in_errors: BTreeMap<RspCode, String>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -40,18 +46,20 @@ impl Codes {
     pub fn envelope(&self, code: &str) -> Map<String, Value> {
         let good = [&self.success, &self.unchanged].into_iter().find(|good| good.code == *code);
         let message = good.map(|good| &good.message).or_else(|| self.errors.get(code));
+        let message = message.or_else(|| self.built_in_errors.get(code));
         let message = message.map_or(code, String::as_str);
         Map::from_iter([(RSP_CODE.into(), code.into()), (RSP_MSG.into(), message.into())])
     }
 
-    pub(super) fn validated(self) -> Result<Self> {
-        for code in self.errors.keys() {
-            ensure!(Self::status(code).is_some(), "codes.toml: {code} starts with no error status");
+    pub(super) fn load(policies: &Policies) -> Result<Self> {
+        let (codes, built_in): (Self, Self) = (policies.file(FILE)?, policies.built_in(FILE)?);
+        for code in codes.errors.keys() {
+            ensure!(Self::status(code).is_some(), "{FILE}: {code} starts with no error status");
         }
-        for (name, code) in &self.refusals {
-            let is_known = self.errors.contains_key(code);
-            ensure!(is_known, "codes.toml: `refusals.{name}` is {code}, which is not in `errors`");
+        for (name, code) in &codes.refusals {
+            let is_known = codes.errors.contains_key(code) || built_in.refusals.get(name) == Some(code);
+            ensure!(is_known, "{FILE}: `refusals.{name}` is {code}, which is not in `errors`");
         }
-        Ok(self)
+        Ok(Self { built_in_errors: built_in.errors, ..codes })
     }
 }

@@ -6,6 +6,7 @@ mod compile;
 mod json_schema;
 mod moment;
 mod opening;
+mod overlay;
 pub mod policies;
 mod request;
 mod routes;
@@ -89,7 +90,7 @@ impl Catalogue {
     pub fn load(policies: &Policies) -> Result<Self> {
         let industries = compile::industries(&policies.folder("apis/")?)?;
         let routes = routes::Routes::new(industries.iter().flat_map(|industry| &industry.apis))?;
-        Ok(Self { industries, codes: policies.file::<Codes>("codes.toml")?.validated()?, routes })
+        Ok(Self { industries, codes: Codes::load(policies)?, routes })
     }
 
     pub fn industry(&self, name: &str) -> Result<&Arc<Industry>> {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 
 use super::ConfigFile;
+use crate::catalogue::policies::Policies;
 use crate::config::Config;
 use crate::edge::Trust;
 use crate::keys::store_keys::StoreKeys;
@@ -18,6 +19,7 @@ use crate::store::postgres::Cluster;
 /// The configuration, with every file that it names.
 pub struct Loaded {
     pub setup: Setup,
+    policies: Policies,
     /// Of the registry file alone.
     pub registry: Registry,
     pub store_keys: Arc<StoreKeys>,
@@ -27,14 +29,20 @@ pub struct Loaded {
 }
 
 pub(super) fn run(file: &ConfigFile) -> Result<()> {
-    let Loaded { setup, registry, .. } = load(&file.config)?;
+    let Loaded { setup, registry, policies, .. } = load(&file.config)?;
     let (providers, (institutions, services)) = (setup.providers.len(), registry.size());
     let path = file.config.display();
     let more = if setup.portal.is_some() { ", besides the portal's" } else { "" };
-    Ok(writeln!(
-        io::stdout(),
+    let mut out = io::stdout();
+    writeln!(
+        out,
         "{path} is valid: {providers} providers, {institutions} institutions, {services} services{more}"
-    )?)
+    )?;
+    for (file, changes) in policies.overrides() {
+        writeln!(out, "{file}")?;
+        changes.iter().try_for_each(|change| writeln!(out, "  {change}"))?;
+    }
+    Ok(())
 }
 
 pub fn load(path: &Path) -> Result<Loaded> {
@@ -53,7 +61,7 @@ pub fn load(path: &Path) -> Result<Loaded> {
         if setup.portal.is_none() {
             setup.check_against(&registry)?;
         }
-        anyhow::Ok(Loaded { setup, registry, store_keys, partner, pages, console })
+        anyhow::Ok(Loaded { setup, policies, registry, store_keys, partner, pages, console })
     };
     load().with_context(|| path.display().to_string())
 }

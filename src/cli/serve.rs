@@ -49,7 +49,7 @@ pub fn run(file: &ConfigFile) -> Result<()> {
 }
 
 async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Signal) -> Result<()> {
-    let Loaded { setup, registry, store_keys, partner, pages, console } = loaded;
+    let Loaded { setup, registry, store_keys, partner, pages, console, .. } = loaded;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let config = &setup.config;

@@ -9,6 +9,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::de::DeserializeOwned;
+use toml::Spanned;
+use toml::de::DeTable;
 
 use crate::bounds;
 use crate::ids::Secret;
@@ -51,16 +53,26 @@ pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T> {
 
 /// Parses TOML. An error gives the line and key, but not the line's text, which may be a secret.
 pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
-    let explain = |error: &toml::de::Error| {
-        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-        format!("line {}: {}", before.matches('\n').count() + 1, error.message().trim_end())
-    };
-    let document = toml::Deserializer::parse(text).map_err(|error| {
+    from_toml(toml_table(text)?, text)
+}
+
+/// The first half of [`parse_toml`]: a table that knows where in `text` each key stands.
+pub fn toml_table(text: &str) -> Result<Spanned<DeTable<'_>>> {
+    DeTable::parse(text).map_err(|error| {
         let at = error.span().map_or(0, |span| span.start);
-        anyhow!("{}{}", explain(&error), look_alike(text, at).unwrap_or_default())
-    })?;
-    serde_path_to_error::deserialize(document)
-        .map_err(|error| anyhow!("{}, at `{}`", explain(error.inner()), error.path()))
+        anyhow!("{}{}", explain(&error, text), look_alike(text, at).unwrap_or_default())
+    })
+}
+
+/// The second half of [`parse_toml`].
+pub fn from_toml<T: DeserializeOwned>(table: Spanned<DeTable>, text: &str) -> Result<T> {
+    serde_path_to_error::deserialize(toml::Deserializer::from(table))
+        .map_err(|error| anyhow!("{}, at `{}`", explain(error.inner(), text), error.path()))
+}
+
+fn explain(error: &toml::de::Error, text: &str) -> String {
+    let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+    format!("line {}: {}", before.matches('\n').count() + 1, error.message().trim_end())
 }
 
 /// Names a character of the faulty line that word processors put in place of a space or a quote.

@@ -58,7 +58,7 @@ pub fn oauth_reply(refusal: &Refusal, cx: &CallContext) -> Reply {
 }
 
 pub fn validate(codes: &Codes, built_in: &Codes) -> Result<()> {
-    wire::same_keys("refusals", &codes.refusals, &built_in.refusals)
+    wire::known_keys("refusals", &codes.refusals, &built_in.refusals)
 }
 
 /// The recipient passes a provider's ground on to the subject (p. 90).

@@ -110,10 +110,9 @@ impl Wire {
             config.portal.as_ref().is_none_or(|portal| portal.org_code.is_some()),
             "`portal.org_code` is needed in this regime: every call to the platform names it"
         );
-        let built_in = super::policies(None)?;
-        errors::validate(codes, &built_in.file("codes.toml")?).context("codes.toml")?;
+        errors::validate(codes, &policies.built_in("codes.toml")?).context("codes.toml")?;
         let wire: Self = policies.file(FILE)?;
-        wire.validate(&built_in.file(FILE)?).context(FILE)?;
+        wire.validate(&policies.built_in(FILE)?).context(FILE)?;
         Ok(wire)
     }
 
@@ -164,10 +163,7 @@ impl Wire {
     }
 
     fn validate(&self, built_in: &Self) -> Result<()> {
-        same_keys("names", &self.names, &built_in.names)?;
-        for api in built_in.apis.keys() {
-            ensure!(self.apis.contains_key(api), "`apis` lacks the API with code {}", api.code());
-        }
+        known_keys("names", &self.names, &built_in.names)?;
         for (ours, name) in &self.names {
             let is_plain = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_graphic());
             ensure!(is_plain, "`names.{ours}` is empty, or is not visible ASCII");
@@ -188,17 +184,14 @@ impl Wire {
     }
 }
 
-/// An operator's table changes values. It cannot add or drop a key that the relay looks up.
-pub fn same_keys<V>(
+/// An operator's table changes values. It cannot add a key, which would be a misspelt one.
+pub fn known_keys<V>(
     table: &str,
     given: &BTreeMap<String, V>,
     built_in: &BTreeMap<String, V>,
 ) -> Result<()> {
     if let Some(key) = given.keys().find(|key| !built_in.contains_key(*key)) {
         bail!("`{table}.{key}` is not a key that the relay knows");
-    }
-    if let Some(key) = built_in.keys().find(|key| !given.contains_key(*key)) {
-        bail!("`{table}.{key}` is missing");
     }
     Ok(())
 }

@@ -82,16 +82,43 @@ fn the_support_apis_and_the_agencys_call_follow_their_corrections_too() {
 }
 
 #[test]
+fn a_file_needs_only_the_keys_that_it_changes_and_check_lists_them() {
+    let mut sandbox = Sandbox::all_sector();
+    add(&sandbox, "wire.toml", "names.csi = 'trsm_req_id'");
+    add(&sandbox, "codes.toml", "errors.40377 = '철회됨'\nrefusals.consent_withdrawn = '40377'");
+    correct(&sandbox, "agency.toml", &[]);
+    correct(&sandbox, "apis/comms.toml", &[("\"/mobile-join\"", "\"/plan\"")]);
+    let listed = sandbox.operate(&["check"]);
+    for lines in [
+        "wire.toml\n  changes `names.csi` from \"csi\" to \"trsm_req_id\"\n",
+        "codes.toml\n  adds `errors.40377`\n  removes `errors.40001`\n",
+        "  changes `refusals.consent_withdrawn` from \"40107\" to \"40377\"\n",
+        "agency.toml\n  changes nothing\n",
+        ".resource` from \"/mobile-join\" to \"/plan\"\n",
+    ] {
+        assert!(listed.contains(lines), "{lines} is not in {listed}");
+    }
+
+    sandbox.reconfigure(|_| {});
+    let calls = sandbox.calls(0, BY_CI);
+    let tokens = calls.submit(&sandbox, &calls.draft(&sandbox, &["comms.mobile-join"])).tokens();
+    assert!(tokens.reply["trsm_req_id"].is_string());
+    // The code and the wording of this refusal are the built-in ones.
+    let refused = calls.ask("no-token", "plan", &json!({ "ctrt_mng_no": "C1" })).send();
+    assert_eq!(refused.outcome(), "401 40101");
+    assert!(refused.json()["rsp_msg"].as_str().unwrap().starts_with("접근토큰이 유효하지"));
+}
+
+#[test]
 fn a_faulty_correction_is_named() {
     let sandbox = Sandbox::all_sector();
     for (name, old, new, words) in [
         ("wire.toml", "\nca_code =", "\nca_cd =", "`names.ca_cd` is not a key"),
-        ("wire.toml", "\nca_code =", "\n# ca_code =", "`names.ca_code` is missing"),
-        ("wire.toml", "\nrevoke =", "\n# revoke =", "TR007"),
+        ("wire.toml", "\nrevoke =", "\nrevok =", "line 14: unknown variant `revok`"),
         ("wire.toml", "\"/oauth/2.0/revoke\"", "\"oauth/revoke\"", "is not a path"),
         ("wire.toml", "/oauth/2.0/revoke", TOKEN_PATH, "does not tell them apart"),
         ("codes.toml", "late = \"40801\"", "late = \"40802\"", "not in `errors`"),
-        ("codes.toml", "\nlate =", "\n# late =", "`refusals.late` is missing"),
+        ("codes.toml", "\nlate =", "\nlat =", "`refusals.lat` is not a key"),
         ("apis/health.toml", "application/fhir+json", "FHIR", "is a media type"),
     ] {
         correct(&sandbox, name, &[(old, new)]);
