@@ -46,6 +46,7 @@ mod random;
 mod refusal;
 mod telemetry;
 mod time;
+mod versions;
 
 // The entry points of the command, the benchmarks and the fuzzer.
 #[doc(hidden)]

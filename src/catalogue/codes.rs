@@ -57,7 +57,8 @@ impl Codes {
             ensure!(Self::status(code).is_some(), "{FILE}: {code} starts with no error status");
         }
         for (name, code) in &codes.refusals {
-            let is_known = codes.errors.contains_key(code) || built_in.refusals.get(name) == Some(code);
+            let is_known =
+                codes.errors.contains_key(code) || built_in.refusals.get(name) == Some(code);
             ensure!(is_known, "{FILE}: `refusals.{name}` is {code}, which is not in `errors`");
         }
         Ok(Self { built_in_errors: built_in.errors, ..codes })

@@ -44,7 +44,8 @@ fn fill_at<'a>(file: &str, parent: &[&str], own: &mut DeTable<'a>, built_in: DeT
             }
             continue;
         };
-        if let (DeValue::Table(given), DeValue::Table(value)) = (given.get_mut(), value.into_inner())
+        if let (DeValue::Table(given), DeValue::Table(value)) =
+            (given.get_mut(), value.into_inner())
             && !is_listed(&TAKEN_WHOLE, file, &path)
         {
             fill_at(file, &path, given, value);
@@ -122,13 +123,33 @@ mod tests {
     #[test]
     fn a_new_key_is_filled_in_at_any_depth_and_a_meaningful_absence_stays() {
         for (file, own, built_in, expected) in [
-            ("wire.toml", "names.a = 'x'", "names = { a = 'a', b = 'b' }", "names = { a = 'x', b = 'b' }"),
+            (
+                "wire.toml",
+                "names.a = 'x'",
+                "names = { a = 'a', b = 'b' }",
+                "names = { a = 'x', b = 'b' }",
+            ),
             ("wire.toml", "", "limits.days = 5", "limits.days = 5"),
-            ("wire.toml", "apis.a.path = '/x'", "apis.a.when.b = '1'\napis.b.path = '/b'", "apis.a.path = '/x'\napis.b.path = '/b'"),
+            (
+                "wire.toml",
+                "apis.a.path = '/x'",
+                "apis.a.when.b = '1'\napis.b.path = '/b'",
+                "apis.a.path = '/x'\napis.b.path = '/b'",
+            ),
             ("codes.toml", "errors.1 = 'a'", "errors.2 = 'b'", "errors.1 = 'a'"),
             ("codes.toml", "", "errors.2 = 'b'", "errors.2 = 'b'"),
-            ("signatures.toml", "formats.person_info.ci.tag = 1", "formats.person_info.ci.position = 2", "formats.person_info.ci.tag = 1"),
-            ("apis/a.toml", "industry.name = 'a'", "api = [{}]\nindustry = { special_only = true, new = 1 }", "industry = { name = 'a', new = 1 }"),
+            (
+                "signatures.toml",
+                "formats.person_info.ci.tag = 1",
+                "formats.person_info.ci.position = 2",
+                "formats.person_info.ci.tag = 1",
+            ),
+            (
+                "apis/a.toml",
+                "industry.name = 'a'",
+                "api = [{}]\nindustry = { special_only = true, new = 1 }",
+                "industry = { name = 'a', new = 1 }",
+            ),
         ] {
             assert_eq!(filled(file, own, built_in), expected.parse().unwrap(), "{own}");
         }

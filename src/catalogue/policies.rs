@@ -34,7 +34,11 @@ struct Source {
 
 impl Policies {
     /// A file under `dir/REGIME` overrides the built-in file of the same name. `apis/` may add files.
-    pub fn load(regime: &str, built_in: &[(&str, &'static str)], dir: Option<&Path>) -> Result<Self> {
+    pub fn load(
+        regime: &str,
+        built_in: &[(&str, &'static str)],
+        dir: Option<&Path>,
+    ) -> Result<Self> {
         let mut sources = BTreeMap::new();
         for &(name, text) in built_in {
             let origin = format!("built-in policies/{regime}/{name}");
@@ -77,7 +81,9 @@ impl Policies {
     pub fn overrides(&self) -> impl Iterator<Item = (&str, Vec<String>)> {
         self.0.values().filter(|source| source.own.is_some()).map(|source| {
             // Only a file that this configuration never reads can still be faulty here.
-            let changes = source.changes().unwrap_or_else(|error| vec![format!("is not used, and cannot be read: {}", error.root_cause())]);
+            let changes = source.changes().unwrap_or_else(|error| {
+                vec![format!("is not used, and cannot be read: {}", error.root_cause())]
+            });
             (source.origin.as_str(), changes)
         })
     }

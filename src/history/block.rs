@@ -39,16 +39,30 @@ pub struct Block {
 
 impl Pending {
     pub fn push(&mut self, record: &Record) {
+        self.frame(|bytes| record.encode(bytes));
+    }
+
+    /// Adds a record that is encoded already, in whichever version.
+    pub fn push_encoded(&mut self, encoded: &[u8]) {
+        self.frame(|bytes| bytes.extend_from_slice(encoded));
+    }
+
+    pub fn append(&mut self, other: &Self) {
+        self.bytes.extend_from_slice(&other.bytes);
+        self.count += other.count;
+    }
+
+    pub fn encoded(&self) -> impl Iterator<Item = &[u8]> {
+        unframe(&self.bytes)
+    }
+
+    fn frame(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
         let at = self.bytes.len();
         self.bytes.extend([0; 4]);
-        postcard::to_io(record, &mut self.bytes).expect("a Vec takes any record");
+        write(&mut self.bytes);
         let length = u32::try_from(self.bytes.len() - at - 4).expect("a record is far below 4 GiB");
         self.bytes[at..at + 4].copy_from_slice(&length.to_be_bytes());
         self.count += 1;
-    }
-
-    pub fn decoded(&self) -> Result<Vec<Record>> {
-        unframe(&self.bytes).map(Record::decode).collect()
     }
 
     pub fn count(&self) -> u32 {

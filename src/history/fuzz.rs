@@ -9,8 +9,8 @@ use anyhow::Result;
 use tempfile::TempDir;
 
 use super::{
-    Block, Chain, Filter, HistoryDir, Parcel, Pending, Purpose, Record, Seal, pack, search, verify,
-    volume,
+    Block, Chain, Filter, HistoryDir, Parcel, Pending, Purpose, Record, Seal, StoredRecord, pack,
+    search, verify, volume,
 };
 use crate::fuzz::samples::NOW;
 use crate::fuzz::{Target, any_of, choosing};
@@ -63,6 +63,7 @@ fn records() -> Vec<Record> {
         consent_id: Some(ConsentId([7; 16])),
         rsp_code: "40101".try_into().ok(),
         reason: Some("token_invalid".into()),
+        source_address: Some([192, 0, 2, 1].into()),
         ..Record::default()
     };
     (0..RECORDS).map(record).collect()
@@ -76,10 +77,19 @@ fn chained(records: &[Record]) -> (Vec<u8>, Chain) {
     Chain::default().append(&pending)
 }
 
+fn stored(records: Vec<Record>) -> Vec<StoredRecord> {
+    let store = |record: Record| {
+        let mut bytes = Vec::new();
+        record.encode(&mut bytes);
+        StoredRecord { record, bytes: bytes.into() }
+    };
+    records.into_iter().map(store).collect()
+}
+
 fn seeds() -> Vec<Vec<u8>> {
     let all = [
         chained(&records()).0,
-        Parcel::pack(Chain::default(), &records()).expect("zstd takes any bytes").bytes,
+        Parcel::pack(Chain::default(), &stored(records())).expect("zstd takes any bytes").bytes,
         SEALED.to_string().into_bytes(),
         VOLUME.with(|packed| packed.intact.clone()),
         (0..=255).rev().step_by(3).collect(),

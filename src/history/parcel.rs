@@ -5,7 +5,7 @@ use std::io::Read;
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 
-use super::{Block, Chain, Filter, Pending, Record};
+use super::{Block, Chain, Filter, Pending, Record, StoredRecord};
 
 pub const PARCEL_RECORDS: usize = 512;
 /// Far above what that many records take.
@@ -27,14 +27,14 @@ pub struct Listing {
 }
 
 impl Parcel {
-    pub fn pack(start: Chain, records: &[Record]) -> Result<Self> {
+    pub fn pack(start: Chain, records: &[StoredRecord]) -> Result<Self> {
         let mut pending = Pending::default();
-        for record in records {
-            pending.push(record);
+        for stored in records {
+            pending.push_encoded(&stored.bytes);
         }
         let (block, end) = start.append(&pending);
         let bytes = zstd::bulk::compress(&block, COMPRESSION_LEVEL)?;
-        Ok(Self { end, listing: Listing::of(records), bytes })
+        Ok(Self { end, listing: Listing::of(records.iter().map(|stored| &stored.record)), bytes })
     }
 
     pub fn unpack(next_sequence: u64, bytes: &[u8]) -> Result<Block> {
@@ -49,10 +49,10 @@ impl Parcel {
 }
 
 impl Listing {
-    pub fn of(records: &[Record]) -> Self {
-        let times = records.iter().map(|record| record.time);
-        let mut keys: Vec<_> =
-            records.iter().flat_map(Record::keys).map(u32::cast_signed).collect();
+    pub fn of<'a>(records: impl IntoIterator<Item = &'a Record, IntoIter: Clone>) -> Self {
+        let records = records.into_iter();
+        let times = records.clone().map(|record| record.time);
+        let mut keys: Vec<_> = records.flat_map(Record::keys).map(u32::cast_signed).collect();
         keys.sort_unstable();
         keys.dedup();
         Self {

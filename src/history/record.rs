@@ -4,6 +4,7 @@
 //! It holds no CI, asset number or relayed data.
 
 use std::borrow::Cow;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -16,8 +17,17 @@ use crate::keys::store_keys::Fingerprint;
 use crate::limits::ApiType;
 use crate::refusal::{Refusal, RspCode, Stage};
 use crate::time::korea;
+use crate::versions::{self, Versions};
 
-/// Stored by position, like its enums.
+const VERSIONS: Versions = Versions(&[
+    // 2: `source_address`.
+    |v1| versions::append(v1, &None::<IpAddr>),
+]);
+/// From version 2, a record ends with its version and this byte. A version 1 record has no version.
+/// It ends with a zero or with UTF-8 text, so never with this byte.
+const VERSION_MARK: u8 = 0xff;
+
+/// Stored by position, like its enums: a new field goes last, with a line in [`VERSIONS`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Record {
     #[serde(with = "jiff::fmt::serde::timestamp::microsecond::required")]
@@ -47,6 +57,14 @@ pub struct Record {
     pub provider_micros: u32,
     /// Who gave a command. The command is the `reason`.
     pub operator: Option<String>,
+    /// For a call, the caller's address. Behind a listed balancer or accelerator, the forwarded one.
+    pub source_address: Option<IpAddr>,
+}
+
+/// A record beside its stored bytes. The chain hashes those bytes, so they are never encoded again.
+pub struct StoredRecord {
+    pub record: Record,
+    pub bytes: Box<[u8]>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -86,8 +104,22 @@ impl Record {
         record
     }
 
-    pub(super) fn decode(encoded: &[u8]) -> anyhow::Result<Self> {
-        postcard::from_bytes(encoded).map_err(|_| anyhow::anyhow!("it is damaged"))
+    pub fn decode(encoded: &[u8]) -> anyhow::Result<Self> {
+        let (version, fields) = Self::split_version(encoded);
+        VERSIONS.decode(version, fields)
+    }
+
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        postcard::to_io(self, &mut *out).expect("a Vec takes any record");
+        out.extend([VERSIONS.current(), VERSION_MARK]);
+    }
+
+    /// An encoded record's version, and its fields.
+    pub fn split_version(encoded: &[u8]) -> (u8, &[u8]) {
+        match encoded {
+            [fields @ .., version, VERSION_MARK] => (*version, fields),
+            fields => (1, fields),
+        }
     }
 
     pub fn note_parties(&mut self, parties: &Parties) {
@@ -135,6 +167,7 @@ impl Record {
             "relay_micros": self.relay_micros,
             "provider_micros": self.provider_micros,
             "operator": self.operator,
+            "source_address": self.source_address,
         })
     }
 }

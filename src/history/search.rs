@@ -81,7 +81,18 @@ pub fn search(
     tail: impl Iterator<Item = Result<Block>>,
     start: u64,
     filter: &Filter,
-    visit: impl FnMut(u64, Record) -> Result<ControlFlow<()>>,
+    mut visit: impl FnMut(u64, Record) -> Result<ControlFlow<()>>,
+) -> Result<Vec<String>> {
+    search_stored(history_dir, tail, start, filter, |sequence, record, _| visit(sequence, record))
+}
+
+/// As [`search`], with each record's stored bytes.
+pub fn search_stored(
+    history_dir: &HistoryDir,
+    tail: impl Iterator<Item = Result<Block>>,
+    start: u64,
+    filter: &Filter,
+    visit: impl FnMut(u64, Record, &[u8]) -> Result<ControlFlow<()>>,
 ) -> Result<Vec<String>> {
     let needle = filter.values().next().map(Finder::new);
     let mut search = Search { filter, needle, next: start, faults: Vec::new(), visit };
@@ -108,7 +119,7 @@ pub fn search(
     Ok(search.faults)
 }
 
-impl<V: FnMut(u64, Record) -> Result<ControlFlow<()>>> Search<'_, V> {
+impl<V: FnMut(u64, Record, &[u8]) -> Result<ControlFlow<()>>> Search<'_, V> {
     fn volume(&mut self, label: &Label) -> Result<ControlFlow<()>> {
         self.arrive_at(label.records.start);
         let opened = Volume::open(label).and_then(|volume| Ok((self.pages(&volume)?, volume)));
@@ -162,7 +173,7 @@ impl<V: FnMut(u64, Record) -> Result<ControlFlow<()>>> Search<'_, V> {
             }
             let record = Record::decode(encoded).with_context(|| format!("record {sequence}"));
             if let Some(record) = self.unless_faulty(record).filter(|it| self.filter.admits(it))
-                && (self.visit)(sequence, record)?.is_break()
+                && (self.visit)(sequence, record, encoded)?.is_break()
             {
                 return Ok(ControlFlow::Break(()));
             }

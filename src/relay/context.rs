@@ -35,7 +35,8 @@ impl<'a> CallContext<'a> {
         registry: &'a Registry,
         call: &'a Call,
     ) -> Self {
-        let record = Record { time: call.now, ..Record::default() };
+        let record =
+            Record { time: call.now, source_address: Some(call.peer.ip), ..Record::default() };
         Self { relay, setup, registry, call, record, at_provider: Duration::ZERO, slot: None }
     }
 

@@ -20,7 +20,8 @@ use crate::history::{HistoryDir, Purpose};
 
 /// Written last, so a backup that has it is whole.
 pub(super) const MANIFEST: &str = "backup.json";
-const FORMAT: u32 = 1;
+/// Follows the stored format, so that an earlier release refuses a backup before it copies any file.
+const FORMAT: u32 = 2;
 /// Where a restored store waits until all else is in place.
 const STORE_DRAFT: &str = "store.partial";
 
@@ -101,18 +102,18 @@ pub fn restore(
     on_progress: OnProgress,
 ) -> Result<Manifest> {
     let manifest = Manifest::read(from)?;
-    let (store, atomic_file, history_dir) =
+    let (store, partial, history_dir) =
         (data_dir.join(STORE_FOLDER), data_dir.join(STORE_DRAFT), HistoryDir::of(data_dir));
     ensure!(
         !store.try_exists()?,
         "{} already has a store; stop the relay and move its files away first",
         data_dir.display()
     );
-    [&history_dir.segments, &history_dir.archive, &atomic_file]
+    [&history_dir.segments, &history_dir.archive, &partial]
         .into_iter()
         .try_for_each(|folder| make_empty(folder))?;
     let target = |name: &PathBuf| match name.strip_prefix(STORE_FOLDER) {
-        Ok(file) => atomic_file.join(file),
+        Ok(file) => partial.join(file),
         Err(_) => data_dir.join(name),
     };
     let restore = || {
@@ -128,14 +129,14 @@ pub fn restore(
             );
         }
         accept()?;
-        fs::rename(&atomic_file, &store)?;
+        fs::rename(&partial, &store)?;
         Ok(sync_folder_of(&store)?)
     };
     restore().inspect_err(|_| {
         for name in manifest.files.keys() {
             fs::remove_file(target(name)).ok();
         }
-        fs::remove_dir(&atomic_file).ok();
+        fs::remove_dir(&partial).ok();
     })?;
     Ok(manifest)
 }
@@ -148,7 +149,7 @@ impl Manifest {
         let damaged = || format!("{} is damaged", path.display());
         // Before the rest, which a later format may arrange in another way.
         let Versioned { format } = serde_json::from_str(&text).with_context(damaged)?;
-        ensure!(format == FORMAT, "{} is from a later release", backup.display());
+        ensure!((1..=FORMAT).contains(&format), "{} is from a later release", backup.display());
         let manifest: Self = serde_json::from_str(&text).with_context(damaged)?;
         let history_dir = HistoryDir::of(Path::new(""));
         let folders = [Path::new(STORE_FOLDER), &history_dir.segments, &history_dir.archive];

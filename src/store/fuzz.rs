@@ -19,6 +19,7 @@ use crate::outbox::{OutboxEntry, OutboxMessage};
 use crate::registry::{Institution, Role, Stored};
 use crate::stats::{FigureKey, Figures, Week};
 use crate::time::korea;
+use crate::versions::Versions;
 
 pub const STATE: fuzz::Target = fuzz::Target {
     name: "state",
@@ -41,7 +42,7 @@ const READERS: [fn(&[u8]) -> bool; 9] = [
 static STORE_KEYS: LazyLock<StoreKeys> = LazyLock::new(|| StoreKeys::for_tests(1));
 
 fn stored<V: Value>(value: &V) -> Result<Vec<u8>> {
-    Table::plain("fuzz").encode(b"key", value, &STORE_KEYS)
+    Table::plain("fuzz", Versions::FIRST).encode(b"key", value, &STORE_KEYS)
 }
 
 /// Values are stored by position, so a tuple can stand for a type whose fields are private.
@@ -86,8 +87,9 @@ fn seeds() -> Result<Vec<Vec<u8>>> {
 /// What is read is written in one form, which reads the same. Nothing forged passes for encrypted.
 fn value<V: Value>(bytes: &[u8]) -> bool {
     assert!(STORE_KEYS.decrypt(b"fuzz/key", bytes).is_err());
-    let rewritten =
-        |bytes: &[u8]| stored(&Table::<V>::plain("fuzz").decode(b"key", bytes, &STORE_KEYS)?);
+    let rewritten = |bytes: &[u8]| {
+        stored(&Table::<V>::plain("fuzz", Versions::FIRST).decode(b"key", bytes, &STORE_KEYS)?)
+    };
     let Ok(once) = rewritten(bytes) else { return false };
     assert!(once.len() <= 4 * bytes.len(), "it grew out of proportion");
     assert_eq!(rewritten(&once).ok(), Some(once));

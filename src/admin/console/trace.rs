@@ -123,6 +123,7 @@ fn entry(sequence: u64, record: &Record, registry: &Registry) -> Entry {
     let facts = [
         ("Time", Some(format!("{} KST", wording::moment(record.time)))),
         (if is_call { "Caller" } else { "Recipient" }, record.caller.map(named)),
+        ("Source address", field("source_address")),
         ("Service", field("client_id")),
         ("Provider", record.provider.map(named)),
         ("API", field("api_code")),

@@ -12,12 +12,13 @@ use crate::stats::Tally;
 use crate::store::state::figures::{Advance, TALLIED_KEY};
 use crate::store::state::tables::{FIGURES, Table};
 use crate::store::state::{Failure, Source};
+use crate::versions::Versions;
 
 /// By node: the first of its records that the figures leave out.
 pub type Counted = BTreeMap<String, u64>;
 
 /// In the place of the embedded store's one number.
-pub const COUNTED: Table<Counted> = Table::plain(FIGURES.name);
+pub const COUNTED: Table<Counted> = Table::plain(FIGURES.name, Versions::FIRST);
 
 impl Session {
     /// Counts all that has been shipped.

@@ -5,6 +5,7 @@
 
 mod batcher;
 mod cluster;
+mod events;
 mod figures;
 mod heartbeat;
 mod history;

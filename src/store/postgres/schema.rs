@@ -7,7 +7,8 @@ use crate::config::PostgresConfig;
 use crate::store::state::tables::{FAMILIES, HISTORY};
 
 /// A released one never changes. A new one goes last.
-const MIGRATIONS: &[&str] = &[include_str!("migrations/001.sql")];
+const MIGRATIONS: &[&str] =
+    &[include_str!("migrations/001.sql"), include_str!("migrations/002.sql")];
 
 /// The table that stands for a column family.
 pub fn table(family: &str) -> String {
@@ -50,10 +51,11 @@ impl Session {
         Ok(MIGRATIONS.len())
     }
 
+    /// For commands that only read, which can read every earlier schema.
     pub fn expect_schema(&self) -> Result<()> {
         ensure!(
-            self.version()? == MIGRATIONS.len(),
-            "the database lacks this release's schema: start a node, or run `store prepare`"
+            self.version()? > 0,
+            "the database has no schema: start a node, or run `store prepare`"
         );
         Ok(())
     }

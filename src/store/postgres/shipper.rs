@@ -17,10 +17,10 @@ use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 
 use super::Cluster;
+use super::events;
 use super::session::{RUNTIME, Session};
-use super::tables::{EVENTS, digest};
 use crate::bounds;
-use crate::history::{Chain, Kind, PARCEL_RECORDS, Parcel, Purpose, Record, Seal};
+use crate::history::{Chain, Kind, PARCEL_RECORDS, Parcel, Purpose, Seal, StoredRecord};
 use crate::refusal::Refusal;
 use crate::store::rocks::Rocks;
 use crate::store::state::Engine;
@@ -178,15 +178,14 @@ impl Shipper {
                 "SELECT record FROM relay.events WHERE node = $1 ORDER BY id LIMIT {}",
                 bounds::SHIPPING_STEP
             );
-            let event = |row: &tokio_postgres::Row| {
-                EVENTS.decode(b"", row.try_get(0)?, &self.cluster.store_keys)
-            };
+            let event =
+                |row: &tokio_postgres::Row| events::record_in(row.try_get(0)?).map(<[u8]>::to_vec);
             let events: Vec<_> =
                 session.query(&sql, &[&self.node])?.iter().map(event).collect::<Result<_>>()?;
             let are_all = events.len() < bounds::SHIPPING_STEP;
             RUNTIME.block_on(self.local.transact(|batch| {
                 for event in events {
-                    batch.record(event);
+                    batch.record_encoded(&event);
                 }
                 Ok(())
             }))?;
@@ -230,7 +229,7 @@ impl Shipper {
         session: &Session,
         end: &mut End,
         parcel: &Parcel,
-        records: &[Record],
+        records: &[StoredRecord],
     ) -> Result<()> {
         let listing = &parcel.listing;
         let (earliest, latest): (SystemTime, SystemTime) =
@@ -241,10 +240,9 @@ impl Shipper {
             session.query("SELECT FROM relay.open_week($1)", &[&filed])?;
             end.open_week = week;
         }
-        let events = records.iter().filter(|record| record.kind != Kind::Call);
-        let events =
-            events.map(|event| Ok(digest(&EVENTS.encode(b"", event, &self.cluster.store_keys)?)));
-        let events = events.collect::<Result<Vec<_>>>()?;
+        let events = records.iter().filter(|stored| stored.record.kind != Kind::Call);
+        let events: Vec<_> =
+            events.map(|event| events::digest(&events::row_of(&event.bytes))).collect();
         let [first, next] = [end.chain, parcel.end].map(|chain| chain.next_sequence.cast_signed());
         let link = &parcel.end.link[..];
         let added = session.query(

@@ -9,16 +9,14 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use foldhash::HashMap;
 
+use super::events;
 use super::schema::table;
 use super::session::Session;
 use crate::bounds;
-use crate::history::{Pending, Record};
+use crate::history::Pending;
 use crate::keys::store_keys::StoreKeys;
-use crate::store::state::tables::{SLOTS, Table};
+use crate::store::state::tables::SLOTS;
 use crate::store::state::{Changes, Entry, Failure, Source, Transaction};
-
-/// The records that wait in `relay.events`.
-pub const EVENTS: Table<Record> = Table::plain("events");
 
 /// A family and a key.
 type Place = (String, Vec<u8>);
@@ -43,11 +41,11 @@ impl Session {
             let mut batch = Transaction::new(&source, store_keys, Pending::default());
             let outcome = batch.all_or_nothing(operation)?;
             self.apply(&batch.changes)?;
-            for record in batch.records.decoded()? {
-                let stored = EVENTS.encode(b"", &record, store_keys)?;
+            for encoded in batch.records.encoded() {
+                let row = events::row_of(encoded);
                 self.query(
                     "INSERT INTO relay.events (node, digest, record) VALUES ($1, $2, $3)",
-                    &[&node, &digest(&stored), &stored],
+                    &[&node, &events::digest(&row), &row],
                 )?;
             }
             Ok(outcome)
@@ -101,11 +99,6 @@ impl Session {
         rows.map(|row| Ok((row.try_get::<_, &[u8]>(0)?.into(), row.try_get::<_, &[u8]>(1)?.into())))
             .collect()
     }
-}
-
-/// What an event is found by once it has been shipped.
-pub fn digest(stored: &[u8]) -> Vec<u8> {
-    openssl::sha::sha256(stored).to_vec()
 }
 
 impl Source for Session {

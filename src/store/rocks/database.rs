@@ -54,6 +54,7 @@ impl Database {
             let cache = Cache::new_lru_cache(8 * MIB);
             let families = FAMILIES
                 .iter()
+                .chain(super::format_version::MARKERS)
                 .map(|name| ColumnFamilyDescriptor::new(*name, family_options(name, &cache)));
             let (mut options, flaw) = (options(), wal::inspect(&path)?);
             if let Some(flaw) = &flaw {
@@ -84,8 +85,7 @@ impl Database {
         key: &[u8],
         store_keys: &StoreKeys,
     ) -> Result<Option<V>> {
-        let stored = self.db.get_pinned_cf(self.family(table.name), key)?;
-        stored.map(|stored| table.decode(key, &stored, store_keys)).transpose()
+        table.read(key, store_keys, |family, key| self.fetch(family, key))
     }
 
     pub fn log_damage(&self) -> Result<Option<String>> {

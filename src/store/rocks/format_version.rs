@@ -11,6 +11,9 @@ use super::STORE_FOLDER;
 use crate::history::HistoryDir;
 use crate::store::state::tables::FAMILIES;
 
+/// Empty column families, one for each stored format after the first.
+pub const MARKERS: &[&str] = &["format-2"];
+
 pub fn refuse(data_dir: &Path) -> Result<()> {
     refuse_store(data_dir)?;
     HistoryDir::of(data_dir).expect_known_formats()
@@ -20,7 +23,7 @@ pub fn refuse(data_dir: &Path) -> Result<()> {
 pub fn refuse_store(data_dir: &Path) -> Result<()> {
     let path = data_dir.join(STORE_FOLDER);
     for family in DB::list_cf(&Options::default(), &path).unwrap_or_default() {
-        if family != DEFAULT_COLUMN_FAMILY_NAME && !FAMILIES.contains(&&*family) {
+        if ![&[DEFAULT_COLUMN_FAMILY_NAME], FAMILIES, MARKERS].concat().contains(&&*family) {
             bail!("{} is from a later release: it has `{family}`", path.display());
         }
     }

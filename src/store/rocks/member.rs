@@ -8,14 +8,15 @@ use serde::{Deserialize, Serialize};
 
 use super::Rocks;
 use super::database::Database;
-use crate::history::{Chain, HistoryDir, Record};
+use crate::history::{Chain, HistoryDir, StoredRecord};
 use crate::keys::store_keys::StoreKeys;
 use crate::random;
 use crate::refusal::Refusal;
 use crate::store::state::Source;
 use crate::store::state::tables::{SWEPT, Table};
+use crate::versions::Versions;
 
-const MEMBERSHIP: Table<Membership> = Table::plain(SWEPT.name);
+const MEMBERSHIP: Table<Membership> = Table::plain(SWEPT.name, Versions::FIRST);
 const MEMBERSHIP_KEY: &[u8] = b"node";
 
 /// Marks a `data_dir` as a node's. Its tables are then stale, and must not serve.
@@ -63,13 +64,13 @@ impl Rocks {
         self.now(Database::chain)
     }
 
-    pub fn records(&self, wanted: Range<u64>) -> Result<Vec<Record>> {
+    pub fn records(&self, wanted: Range<u64>) -> Result<Vec<StoredRecord>> {
         let mut records = Vec::new();
         self.now(|database| {
-            database.records_from(wanted.start, |sequence, record| {
+            database.records_from(wanted.start, |sequence, record, bytes| {
                 let expected = wanted.start + records.len() as u64;
                 ensure!(sequence == expected, "the node no longer has record {expected}");
-                records.push(record);
+                records.push(StoredRecord { record, bytes: bytes.into() });
                 Ok(if sequence + 1 < wanted.end { Continue(()) } else { Break(()) })
             })
         })?;

@@ -160,11 +160,13 @@ impl Shared {
     fn read<V: Value>(&self, table: &Table<V>, key: &[u8]) -> Result<Option<V>, Refusal> {
         let database = self.database.read();
         let database = database.as_ref().ok_or(Refusal::StoreUnavailable)?;
-        let started = Instant::now();
-        let stored = database.fetch(table.name, key).map_err(Failure::from)?;
-        self.read_times.note(started.elapsed());
-        let value = stored.map(|stored| table.decode(key, &stored, &self.store_keys)).transpose();
-        Ok(value.map_err(Failure::from)?)
+        let timed_fetch = |family: &str, key: &[u8]| {
+            let started = Instant::now();
+            let stored = database.fetch(family, key);
+            self.read_times.note(started.elapsed());
+            stored
+        };
+        Ok(table.read(key, &self.store_keys, timed_fetch).map_err(Failure::from)?)
     }
 }
 
@@ -235,7 +237,7 @@ impl Backend for Rocks {
         let written = if let Some(Settlement { key, used: Some(used) }) = slot {
             let record = record.clone();
             self.transact(move |batch| {
-                batch.put(&SLOTS, &key.0, &used).map(|()| batch.record(record))
+                batch.put(&SLOTS, &key.0, &used).map(|()| batch.record(&record))
             })
             .await
         } else {

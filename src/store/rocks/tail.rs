@@ -38,10 +38,15 @@ impl Database {
     pub fn records_from(
         &self,
         first: u64,
-        visit: impl FnMut(u64, Record) -> Result<ControlFlow<()>>,
+        visit: impl FnMut(u64, Record, &[u8]) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let faults =
-            history::search(&self.history_dir, self.tail(first), first, &Filter::default(), visit)?;
+        let faults = history::search_stored(
+            &self.history_dir,
+            self.tail(first),
+            first,
+            &Filter::default(),
+            visit,
+        )?;
         ensure!(faults.is_empty(), "the history cannot be read: {}", faults.join("; "));
         Ok(())
     }

@@ -20,7 +20,7 @@ impl Database {
     pub fn advance_figures(&self, store_keys: &StoreKeys, most: u64) -> Result<Advance<u64>> {
         let first = self.tallied(store_keys)?;
         let (mut sums, mut next) = (Tally::default(), first);
-        self.records_from(first, |sequence, record| {
+        self.records_from(first, |sequence, record, _| {
             sums.count(record);
             next = sequence + 1;
             Ok(if next - first < most { Continue(()) } else { Break(()) })

@@ -19,7 +19,7 @@ pub fn replace(batch: &mut Transaction, consent: &Consent, origin: Origin) -> Re
     batch.put(&BY_SUBJECT, &[consent.parties.subject.0, consent.id.0].concat(), &())?;
     // One that the provider refused at once takes the place of none.
     if let Some(Ending { cause: Cause::Refused(ground), .. }) = consent.ending {
-        batch.record(ground_event(Kind::ConsentRefused, consent, ground, origin));
+        batch.record(&ground_event(Kind::ConsentRefused, consent, ground, origin));
         return save(batch, consent);
     }
     let key = parties_key(&consent.parties);
@@ -36,14 +36,14 @@ pub fn replace(batch: &mut Transaction, consent: &Consent, origin: Origin) -> Re
     }
     save(batch, consent)?;
     batch.put(&LATEST, &key, &consent.id)?;
-    batch.record(event(kind, consent, origin));
+    batch.record(&event(kind, consent, origin));
     // Otherwise whoever got the suspended consent improperly would only have to ask again.
     if let Some(ground) = suspension {
         let mut consent = consent.clone();
         consent.apply(&Change::Suspend(ground), origin.now)?;
         save(batch, &consent)?;
         let event = ground_event(Kind::ConsentSuspended, &consent, ground, origin);
-        batch.record(Record { tran_id: None, cause: Some(origin.tran_id), ..event });
+        batch.record(&Record { tran_id: None, cause: Some(origin.tran_id), ..event });
     }
     Ok(())
 }
@@ -79,14 +79,14 @@ pub fn change(
                 OutboxMessage::Withdrawal { provider: consent.parties.provider, consent: id };
             outbox::post(batch, &[OutboxEntry::new(notice, origin.now)])?;
             let reason = Some(reason.clone().into());
-            batch.record(Record { reason, ..event(Kind::ConsentWithdrawn, &consent, origin) });
+            batch.record(&Record { reason, ..event(Kind::ConsentWithdrawn, &consent, origin) });
         }
         Change::Suspend(ground) => {
-            batch.record(ground_event(Kind::ConsentSuspended, &consent, *ground, origin));
+            batch.record(&ground_event(Kind::ConsentSuspended, &consent, *ground, origin));
         }
-        Change::Resume => batch.record(event(Kind::ConsentResumed, &consent, origin)),
+        Change::Resume => batch.record(&event(Kind::ConsentResumed, &consent, origin)),
         Change::Refuse(ground) => {
-            batch.record(ground_event(Kind::ConsentRefused, &consent, *ground, origin));
+            batch.record(&ground_event(Kind::ConsentRefused, &consent, *ground, origin));
         }
         Change::AddThirdPartyConsent(_)
         | Change::RedeemCode { .. }

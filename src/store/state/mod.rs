@@ -73,9 +73,7 @@ impl dyn Source + '_ {
         key: &[u8],
         store_keys: &StoreKeys,
     ) -> Result<Option<V>> {
-        self.fetch(table.name, key)?
-            .map(|stored| table.decode(key, &stored, store_keys))
-            .transpose()
+        table.read(key, store_keys, |family, key| self.fetch(family, key))
     }
 
     /// Visits the values of `table` in order, from the key `from`.

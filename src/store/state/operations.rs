@@ -114,7 +114,7 @@ impl<E: Engine> Store for E {
     }
 
     async fn close_login(&self, id: LoginId, event: Record) -> Result<(), Refusal> {
-        self.transact(move |batch| close(batch, id).map(|()| batch.record(event))).await
+        self.transact(move |batch| close(batch, id).map(|()| batch.record(&event))).await
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use jiff::civil::Date;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -15,43 +15,41 @@ use crate::limits::Slot;
 use crate::outbox::OutboxEntry;
 use crate::registry::Stored;
 use crate::stats::{FigureKey, Figures, Week};
-
-/// The first byte of every value.
-const VERSION: u8 = 1;
+use crate::versions::Versions;
 
 /// By storage key: values that prove that the keys are this store's.
-pub const KEY_CHECKS: Table<Vec<u8>> = Table::encrypted("key-checks");
+pub const KEY_CHECKS: Table<Vec<u8>> = Table::encrypted("key-checks", Versions::FIRST);
 /// By consent id.
-pub const CONSENTS: Table<Consent> = Table::encrypted("consents");
+pub const CONSENTS: Table<Consent> = Table::encrypted("consents", Versions::FIRST);
 /// By subject, provider and service: the last consent between them.
-pub const LATEST: Table<ConsentId> = Table::plain("latest");
+pub const LATEST: Table<ConsentId> = Table::plain("latest", Versions::FIRST);
 /// By subject and consent id.
-pub const BY_SUBJECT: Table<()> = Table::plain("by-subject");
+pub const BY_SUBJECT: Table<()> = Table::plain("by-subject", Versions::FIRST);
 /// By consent id: the signatures of a signed consent.
-pub const EVIDENCE: Table<Evidence> = Table::encrypted("evidence");
+pub const EVIDENCE: Table<Evidence> = Table::encrypted("evidence", Versions::FIRST);
 /// By a nonce's fingerprint: the consent that spent it.
-pub const NONCES: Table<ConsentId> = Table::plain("nonces");
+pub const NONCES: Table<ConsentId> = Table::plain("nonces", Versions::FIRST);
 /// By login id.
-pub const LOGINS: Table<Login> = Table::encrypted("logins");
+pub const LOGINS: Table<Login> = Table::encrypted("logins", Versions::FIRST);
 /// By the keyed hash of who makes them.
-pub const ATTEMPTS: Table<Attempts> = Table::plain("attempts");
+pub const ATTEMPTS: Table<Attempts> = Table::plain("attempts", Versions::FIRST);
 /// By a claim's key.
-pub const SLOTS: Table<Slot> = Table::plain("slots");
+pub const SLOTS: Table<Slot> = Table::plain("slots", Versions::FIRST);
 /// One value: the portal's lists and the blocks.
-pub const REGISTRY: Table<Stored> = Table::encrypted("portal");
+pub const REGISTRY: Table<Stored> = Table::encrypted("portal", Versions::FIRST);
 pub const REGISTRY_KEY: &[u8] = b"registry";
 /// One value, beside that.
-pub const LAST_WEEK_QUEUED: Table<Week> = Table::plain(REGISTRY.name);
+pub const LAST_WEEK_QUEUED: Table<Week> = Table::plain(REGISTRY.name, Versions::FIRST);
 /// By destination and letter.
-pub const OUTBOX: Table<OutboxEntry> = Table::plain("outbox");
+pub const OUTBOX: Table<OutboxEntry> = Table::plain("outbox", Versions::FIRST);
 /// By provider, date and service.
-pub const FIGURES: Table<(FigureKey, Figures)> = Table::plain("figures");
+pub const FIGURES: Table<(FigureKey, Figures)> = Table::plain("figures", Versions::FIRST);
 /// One value: the first record that they leave out. In their family, it is never seen without them.
-pub const TALLIED: Table<u64> = Table::plain(FIGURES.name);
+pub const TALLIED: Table<u64> = Table::plain(FIGURES.name, Versions::FIRST);
 /// By provider, date and service: by how much the number of consents in force changes on that day.
-pub const IN_FORCE: Table<(FigureKey, i64)> = Table::plain("in-force");
+pub const IN_FORCE: Table<(FigureKey, i64)> = Table::plain("in-force", Versions::FIRST);
 /// One value: the day of the last daily sweep.
-pub const SWEPT: Table<Date> = Table::plain("upkeep");
+pub const SWEPT: Table<Date> = Table::plain("upkeep", Versions::FIRST);
 /// The history's tail: blocks, by the sequence number that follows each.
 pub const HISTORY: &str = "history";
 
@@ -76,6 +74,8 @@ pub const FAMILIES: &[&str] = &[
 pub struct Table<V> {
     pub name: &'static str,
     is_encrypted: bool,
+    /// A value's first byte is its version.
+    versions: Versions,
     value: PhantomData<fn() -> V>,
 }
 
@@ -84,18 +84,28 @@ pub trait Value: Serialize + DeserializeOwned {}
 impl<V: Serialize + DeserializeOwned> Value for V {}
 
 impl<V: Value> Table<V> {
-    pub const fn plain(name: &'static str) -> Self {
-        Self { name, is_encrypted: false, value: PhantomData }
+    pub const fn plain(name: &'static str, versions: Versions) -> Self {
+        Self { name, is_encrypted: false, versions, value: PhantomData }
     }
 
-    const fn encrypted(name: &'static str) -> Self {
-        Self { name, is_encrypted: true, value: PhantomData }
+    const fn encrypted(name: &'static str, versions: Versions) -> Self {
+        Self { name, is_encrypted: true, versions, value: PhantomData }
+    }
+
+    /// Reads the value under `key`. `fetch` gets a family and a key, and gives the stored bytes.
+    pub fn read(
+        &self,
+        key: &[u8],
+        store_keys: &StoreKeys,
+        fetch: impl FnOnce(&str, &[u8]) -> Result<Option<Vec<u8>>>,
+    ) -> Result<Option<V>> {
+        fetch(self.name, key)?.map(|stored| self.decode(key, &stored, store_keys)).transpose()
     }
 
     pub fn encode(&self, key: &[u8], value: &V, store_keys: &StoreKeys) -> Result<Vec<u8>> {
-        let plain = postcard::to_extend(value, vec![VERSION])?;
+        let plain = postcard::to_extend(value, vec![self.versions.current()])?;
         Ok(if self.is_encrypted {
-            store_keys.encrypt(&self.place(key), &Zeroizing::new(plain))
+            store_keys.encrypt(&self.associated_data(key), &Zeroizing::new(plain))
         } else {
             plain
         })
@@ -105,7 +115,7 @@ impl<V: Value> Table<V> {
         let decode = || {
             let opened = self
                 .is_encrypted
-                .then(|| store_keys.decrypt(&self.place(key), stored))
+                .then(|| store_keys.decrypt(&self.associated_data(key), stored))
                 .transpose()?;
             let opened = opened.map(Zeroizing::new);
             let (version, bytes) = opened
@@ -113,14 +123,13 @@ impl<V: Value> Table<V> {
                 .map_or(stored, Vec::as_slice)
                 .split_first()
                 .context("it is empty")?;
-            ensure!(*version == VERSION, "it has format {version}, from a later release");
-            Ok(postcard::from_bytes(bytes)?)
+            self.versions.decode(*version, bytes)
         };
         decode().with_context(|| format!("a value in `{}` cannot be read", self.name))
     }
 
     /// A value that is moved to another key or table does not open.
-    fn place(&self, key: &[u8]) -> Vec<u8> {
+    fn associated_data(&self, key: &[u8]) -> Vec<u8> {
         [self.name.as_bytes(), b"/", key].concat()
     }
 }

@@ -18,7 +18,7 @@ pub struct Transaction<'a> {
     pub changes: Changes,
     pub records: Pending,
     /// Of the operation that is running.
-    staged: (Changes, Vec<Record>),
+    staged: (Changes, Pending),
 }
 
 /// Why an operation did not happen.
@@ -47,9 +47,7 @@ impl<'a> Transaction<'a> {
         let (changes, records) = std::mem::take(&mut self.staged);
         if outcome.is_ok() {
             self.changes.extend(changes);
-            for record in &records {
-                self.records.push(record);
-            }
+            self.records.append(&records);
         }
         outcome
     }
@@ -80,8 +78,13 @@ impl<'a> Transaction<'a> {
         self.staged.0.insert((table.name, key.to_vec()), None);
     }
 
-    pub fn record(&mut self, record: Record) {
+    pub fn record(&mut self, record: &Record) {
         self.staged.1.push(record);
+    }
+
+    /// Adds a record that is encoded already, byte for byte.
+    pub fn record_encoded(&mut self, encoded: &[u8]) {
+        self.staged.1.push_encoded(encoded);
     }
 
     /// Makes other operations that hold or read `key` wait for this one, as reading it would. Keys
