@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::rounds::Figure;
+use crate::figure::Figure;
 
 const ROW: u32 = 24;
 const LEFT: f64 = 90.0;

@@ -7,11 +7,11 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use crate::database::Database;
+use crate::figure::Figure;
 use crate::load::{Load, Outcome};
 use crate::manifest::text;
 use crate::peers::{Peer, TICK};
 use crate::recipient::Work;
-use crate::rounds::Figure;
 use crate::stage::{Plan, Stage};
 
 const HISTORY_BYTES: &str = "

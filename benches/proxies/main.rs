@@ -6,6 +6,8 @@ mod cluster;
 #[expect(dead_code, clippy::unwrap_used, reason = "it is the tests', and fails as they do")]
 #[path = "../../tests/relay/harness/database.rs"]
 mod database;
+mod figure;
+mod launch;
 mod load;
 mod manifest;
 mod normaliser;

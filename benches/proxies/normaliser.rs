@@ -7,8 +7,8 @@ use anyhow::{Result, ensure};
 use mydata_relay::bench::proxies::normaliser;
 use serde_json::Value;
 
+use crate::figure::Figure;
 use crate::reply;
-use crate::rounds::Figure;
 
 const PASSES: u32 = 20;
 

@@ -1,10 +1,10 @@
 //! Measures peers in alternating rounds, and prints medians with their spread.
 
-use std::fmt;
 use std::time::Duration;
 
 use anyhow::Result;
 
+use crate::figure::{Figure, percentile};
 use crate::load::{Load, Outcome};
 use crate::peers::Peer;
 use crate::recipient::Recipient;
@@ -13,9 +13,6 @@ const WARM_UP: Duration = Duration::from_secs(1);
 
 /// One peer's outcome in each round.
 pub struct Rounds(Vec<Outcome>);
-
-/// One measure's value in each round, sorted.
-pub struct Figure(Vec<f64>);
 
 /// Runs `load` on each of `peers` in turn, once to warm up and `count` times to measure, and prints a
 /// line for each.
@@ -75,40 +72,5 @@ impl Rounds {
     /// This peer's `measure` over `other`'s, round by round.
     pub fn over(&self, other: &Self, measure: fn(&Outcome) -> f64) -> Figure {
         self.0.iter().zip(&other.0).map(|(own, other)| measure(own) / measure(other)).collect()
-    }
-}
-
-pub fn percentile(sorted: &[f64], percent: usize) -> f64 {
-    sorted.get(sorted.len() * percent / 100).copied().unwrap_or(f64::NAN)
-}
-
-impl Figure {
-    pub fn median(&self) -> f64 {
-        self.percentile(50)
-    }
-
-    pub fn percentile(&self, percent: usize) -> f64 {
-        percentile(&self.0, percent)
-    }
-
-    /// The least and the most.
-    pub fn spread(&self) -> (f64, f64) {
-        (self.0[0], self.0[self.0.len() - 1])
-    }
-}
-
-impl FromIterator<f64> for Figure {
-    fn from_iter<I: IntoIterator<Item = f64>>(values: I) -> Self {
-        let mut values: Vec<f64> = values.into_iter().collect();
-        values.sort_by(f64::total_cmp);
-        Self(values)
-    }
-}
-
-impl fmt::Display for Figure {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (digits, width) = (f.precision().unwrap_or(2), f.width().unwrap_or(0));
-        let (median, (least, most)) = (self.median(), self.spread());
-        write!(f, "{:>width$}", format!("{median:.digits$} ({least:.digits$}-{most:.digits$})"))
     }
 }

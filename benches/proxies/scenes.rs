@@ -5,10 +5,11 @@ use std::time::Duration;
 use anyhow::Result;
 
 use crate::chart::Group;
+use crate::figure::{Figure, percentile};
 use crate::load::{Load, Outcome, Pace};
 use crate::peers::Peer;
 use crate::recipient::Work;
-use crate::rounds::{Figure, Rounds, compare, percentile};
+use crate::rounds::{Rounds, compare};
 use crate::stage::{Plan, Stage};
 
 const IDLE_CONNECTIONS: u16 = 4000;

@@ -13,9 +13,9 @@ use openssl::x509::X509;
 use rustix::fs::{Advice, fadvise};
 use serde_json::{Value, json};
 
+use crate::figure::Figure;
 use crate::manifest::{self, text};
 use crate::recipient::Recipient;
-use crate::rounds::Figure;
 
 const PROVIDERS: usize = 50;
 const TOKENS_IN_USE: u64 = 100_000;

@@ -10,8 +10,8 @@ use futures_util::future::try_join_all;
 use mydata_relay::bench::pipeline::Pipeline;
 use mydata_relay::bench::proxies::Held;
 
+use crate::figure::Figure;
 use crate::load::BURST;
-use crate::rounds::Figure;
 use crate::stage::{Plan, Stage};
 
 /// On each thread, so that it has work while a batch is being synced.

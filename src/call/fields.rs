@@ -81,6 +81,14 @@ impl<'a> Fields<'a> {
         self.get(name).ok_or_else(|| Refusal::bad_field(name, "is missing"))
     }
 
+    pub fn require_within(&self, name: &str, most_bytes: usize) -> Result<&str, Refusal> {
+        let value = self.require(name)?;
+        if value.len() > most_bytes {
+            return Err(Refusal::bad_field(name, format!("is longer than {most_bytes} bytes")));
+        }
+        Ok(value)
+    }
+
     pub fn parse<T: FromStr>(&self, name: &str) -> Result<T, Refusal> {
         self.require(name)?.parse().map_err(|_| Refusal::bad_field(name, "is malformed"))
     }

@@ -21,8 +21,8 @@ use crate::portal;
 use crate::regime::all_sector::AllSector;
 use crate::regime::finance::Finance;
 use crate::relay::{Partner, Relay};
-use crate::store::rocks::{Rocks, Upkeep};
-use crate::store::{Storage, postgres};
+use crate::store::rocks::Upkeep;
+use crate::store::{BrokenSeal, Storage};
 use crate::telemetry::logging;
 use reloader::Reloader;
 
@@ -34,7 +34,6 @@ pub fn run(file: &ConfigFile) -> Result<()> {
     // Before the loading, or a reload that came during the start would end the process.
     let hang_ups = runtime.block_on(async { signal(SignalKind::hangup()) })?;
     let loaded = check::load(&file.config)?;
-    postgres::refuse_later(loaded.setup.config.postgres.as_ref())?;
     let _log = logging::start(loaded.setup.config.log);
     // A panic half-way through a call must not leave a relay that serves on without its history.
     let report = std::panic::take_hook();
@@ -63,7 +62,8 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     let public = Edge::new(config.edge, workers.clone());
     // On this thread, so that it answers however busy the workers are, and while they drain.
     let admin = Edge::new(config.edge, Workers::here());
-    let local = Rocks::open(&config.data_dir, Arc::clone(&store_keys))?;
+    let cluster = config.postgres.as_ref();
+    let local = Storage::open_local(&config.data_dir, cluster, &store_keys, BrokenSeal::Refuse)?;
     let store = Storage::open(local, config, &store_keys).await?;
     let operator_socket = Listener::bind(&config.data_dir)?;
     let upkeep = Upkeep::start(store.clone(), config.history.clone());

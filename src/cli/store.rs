@@ -10,9 +10,9 @@ use serde_json::Value;
 use super::{ConfigFile, store_command};
 use crate::admin::StoreCommand;
 use crate::config::{Config, PostgresConfig};
-use crate::store::Backend;
 use crate::store::postgres::{self, Cluster, Joiner, Session};
-use crate::store::rocks::{Reader, Rocks};
+use crate::store::rocks::Reader;
+use crate::store::{Backend, BrokenSeal, Storage};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -64,10 +64,10 @@ fn migrate(config: &Config) -> Result<String> {
     let (database, store_keys) = (database(config)?, Arc::new(store_command::store_keys(config)?));
     Reader::expect_store(&config.data_dir)?;
     store_command::expect_owner(&config.data_dir)?;
-    postgres::refuse_later(Some(database))?;
     let joiner = Joiner::new(config, database, &store_keys)?;
     let cluster = Cluster::new(database, Arc::clone(&store_keys))?;
-    let local = Rocks::open(&config.data_dir, store_keys)?;
+    let local =
+        Storage::open_local(&config.data_dir, Some(database), &store_keys, BrokenSeal::Refuse)?;
     let (copied, end) = (postgres::migrate(&cluster, &local, &joiner), local.chain());
     tokio::runtime::Builder::new_current_thread().enable_time().build()?.block_on(local.close());
     let mut lines: Vec<_> =

@@ -12,8 +12,8 @@ use crate::admin::{Client, CommandRunner, Operator, Request, StoreCommand};
 use crate::config::Config;
 use crate::keys::store_keys::StoreKeys;
 use crate::regime;
-use crate::store::rocks::{Reader, Rocks};
-use crate::store::{Storage, postgres};
+use crate::store::rocks::Reader;
+use crate::store::{BrokenSeal, Storage};
 
 pub fn run<T: DeserializeOwned>(config: &Config, command: StoreCommand) -> Result<T> {
     match Client::connect(&config.data_dir)? {
@@ -25,17 +25,14 @@ pub fn run<T: DeserializeOwned>(config: &Config, command: StoreCommand) -> Resul
 pub fn run_here<T: DeserializeOwned>(config: &Config, command: StoreCommand) -> Result<T> {
     Reader::expect_store(&config.data_dir)?;
     expect_owner(&config.data_dir)?;
-    postgres::refuse_later(config.postgres.as_ref())?;
-    let open = if matches!(command, StoreCommand::Reseal { .. }) {
-        Rocks::open_and_reseal
-    } else {
-        Rocks::open
-    };
+    let is_reseal = matches!(command, StoreCommand::Reseal { .. });
+    let broken_seal = if is_reseal { BrokenSeal::Reseal } else { BrokenSeal::Refuse };
     let dialect = regime::dialect(config.regime);
     let new_tran_id = || (dialect.new_tran_id)(config.org_code);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let store_keys = Arc::new(store_keys(config)?);
-    let local = open(&config.data_dir, Arc::clone(&store_keys))?;
+    let local =
+        Storage::open_local(&config.data_dir, config.postgres.as_ref(), &store_keys, broken_seal)?;
     let store = runtime.block_on(Storage::open(local, config, &store_keys))?;
     let runner = CommandRunner {
         store: &store,

@@ -22,7 +22,7 @@ pub use login::{Login, LoginId, Offer, OfferedAsset, Step};
 pub use resident_number::{Attempts, Conversion, Outcome};
 pub use rotation::TokenRotation;
 pub use suspension::{Ground, Suspension};
-pub use terms::{Asset, Assets, Cycle, Schedule, Target, Terms};
+pub use terms::{Asset, Assets, Cycle, ItemNames, Schedule, Target, Terms};
 pub use third_party::ThirdPartyConsent;
 
 use crate::ids::{Ci, ClientId, ConsentId, KnownAs, OrgCode, OwnId, TokenId};

@@ -63,6 +63,15 @@ pub struct Coverage<'a> {
     chosen: OnceCell<HashSet<(&'a str, &'a str, Option<&'a str>)>>,
 }
 
+/// What a regime calls the items of the terms, so that a refusal can name the faulty one.
+pub struct ItemNames<'a> {
+    pub end_date: &'a str,
+    pub keep_until: &'a str,
+    pub targets: &'a str,
+    pub scope: &'a str,
+    pub assets: &'a str,
+}
+
 impl Terms {
     /// A consent lasts a year at most.
     pub fn latest_end(today: Date) -> Date {
@@ -70,13 +79,18 @@ impl Terms {
     }
 
     /// Refuses terms that `industry` does not have, or that the standard does not allow on `today`.
-    pub fn checked(self, industry: &Industry, today: Date) -> Result<Self, Refusal> {
+    pub fn checked(
+        self,
+        industry: &Industry,
+        today: Date,
+        names: &ItemNames,
+    ) -> Result<Self, Refusal> {
         let refuse = |field, problem| Err(Refusal::bad_field(field, problem));
         if !(today..=Self::latest_end(today)).contains(&self.end_date) {
-            return refuse("end_date", "is not between today and a year from today");
+            return refuse(names.end_date, "is not between today and a year from today");
         }
         if self.keep_until < today {
-            return refuse("period", "has passed");
+            return refuse(names.keep_until, "has passed");
         }
         if !self.opt_ins.iter().all(|name| industry.opt_ins.iter().any(|known| known.name == *name))
         {
@@ -84,28 +98,28 @@ impl Terms {
         }
         if !industry.scopes.iter().all(|scope| !scope.always || self.target(&scope.name).is_some())
         {
-            return refuse("target_info", "lacks the list scope");
+            return refuse(names.targets, "lacks the list scope");
         }
         let mut assets = 0;
         for (position, target) in self.targets.iter().enumerate() {
             let Some(scope) = industry.scope(&target.scope) else {
-                return refuse("scope", "does not exist in this industry");
+                return refuse(names.scope, "does not exist in this industry");
             };
             if let Some(opt_in) = scope.opt_in.as_ref().filter(|it| !self.opt_ins.contains(it)) {
                 return Err(Refusal::bad_field(opt_in, format!("is needed for {}", scope.name)));
             }
             if self.targets[..position].iter().any(|earlier| earlier.scope == target.scope) {
-                return refuse("scope", "is given twice");
+                return refuse(names.scope, "is given twice");
             }
             if let Assets::Chosen(chosen) = &target.assets {
                 if !scope.has_assets || chosen.is_empty() {
-                    return refuse("asset_list", "does not suit its scope");
+                    return refuse(names.assets, "does not suit its scope");
                 }
                 assets += chosen.len();
             }
         }
         if assets > bounds::CONSENT_ASSETS {
-            return refuse("target_info", "has more assets than one consent may hold");
+            return refuse(names.targets, "has more assets than one consent may hold");
         }
         Ok(self)
     }

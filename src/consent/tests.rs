@@ -5,6 +5,7 @@ use jiff::civil::{Date, date};
 use super::*;
 use crate::call::fields::Fields;
 use crate::keys::store_keys::StoreKeys;
+use crate::regime::finance::ITEM_NAMES;
 use crate::regime::finance::built_in_catalogue;
 
 pub fn noon() -> Timestamp {
@@ -109,7 +110,7 @@ fn terms_beyond_the_standard_or_the_industry_are_refused() {
     let check = |edit: fn(&mut Terms)| {
         let mut terms = consent().terms;
         edit(&mut terms);
-        terms.checked(catalogue.industry("bank").unwrap(), date(2021, 12, 1)).is_ok()
+        terms.checked(catalogue.industry("bank").unwrap(), date(2021, 12, 1), &ITEM_NAMES).is_ok()
     };
     assert!(check(|_| {}));
     assert!(!check(|terms| terms.end_date = date(2022, 12, 2)));
@@ -129,7 +130,10 @@ fn a_consent_holds_2000_assets_and_200_provisions() {
         let assets = (0..count).map(|key| Asset { key: key.to_string(), seqno: None }).collect();
         consent.terms.targets[1].assets = Assets::Chosen(assets);
         let bank = catalogue.industry("bank").unwrap();
-        assert_eq!(consent.terms.clone().checked(bank, korea::date(noon())).is_ok(), is_taken);
+        assert_eq!(
+            consent.terms.clone().checked(bank, korea::date(noon()), &ITEM_NAMES).is_ok(),
+            is_taken
+        );
     }
     for number in 1..=201 {
         let (id, (third_party, purpose, apis)) = (number.to_string(), Default::default());

@@ -15,6 +15,14 @@ pub fn marked(bytes: &[u8]) -> Option<(&'static Encoding, &[u8])> {
     }
 }
 
+/// For signed content, which is never taken for another encoding.
+pub fn without_utf8_mark(bytes: &[u8]) -> &[u8] {
+    match marked(bytes) {
+        Some((encoding, rest)) if encoding == UTF_8 => rest,
+        _ => bytes,
+    }
+}
+
 /// Another party's reply as UTF-8 without a mark. Bytes that show no encoding stay as they are.
 #[inline]
 pub fn unmarked(bytes: &[u8]) -> Cow<'_, [u8]> {

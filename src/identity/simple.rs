@@ -1,17 +1,15 @@
 //! A consent signed with a simple certificate: its CA verifies it and names the signer (p. 118).
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::uri::PathAndQuery;
-use http::{HeaderName, Request, Response, StatusCode, request};
+use http::{HeaderName, HeaderValue, Request, Response, StatusCode, request};
 use openssl::sha::sha256;
 use serde::Deserialize;
 use serde_json::{Map, Value};
-use tokio::sync::Mutex;
 
 use super::ca_guard::CaGuard;
 use super::ca_http;
@@ -19,13 +17,8 @@ use crate::bounds;
 use crate::config::{DigestEncoding, SimpleCaConfig};
 use crate::files::{self, charset};
 use crate::ids::{self, Ci, Secret, TranId};
-use crate::outbound::{ClientTls, HttpPool};
+use crate::outbound::{ClientTls, HttpPool, IssuedToken, TokenCache};
 use crate::refusal::signature::{Failure, OrFail, Reason};
-
-/// A token is replaced this long before it ends.
-const TOKEN_MARGIN: Duration = Duration::from_mins(1);
-/// The longest that a token is kept, whatever the CA says.
-const TOKEN_LIFETIME: Duration = Duration::from_hours(365 * 24);
 
 /// A regime's form of the CA's two APIs.
 #[derive(Clone, Deserialize)]
@@ -70,8 +63,7 @@ pub struct SimpleCa {
     api: Api,
     client_id: String,
     client_secret: Secret,
-    /// The token and when to replace it. The lock is held while one is fetched.
-    token: Mutex<Option<(Secret, Instant)>>,
+    token: TokenCache,
     pool: HttpPool,
     guard: CaGuard,
 }
@@ -97,7 +89,7 @@ impl SimpleCa {
             api,
             client_id: config.client_id.clone(),
             client_secret: files::read_secret(&config.client_secret_file)?,
-            token: Mutex::new(None),
+            token: TokenCache::default(),
             pool: HttpPool::new(config.endpoint.clone(), tls.as_ref())?,
             guard: CaGuard::new(config.calls, Reason::CaUnreachable),
         })
@@ -117,7 +109,7 @@ impl SimpleCa {
                 let token = self.token(refused.as_ref(), trace).await?;
                 let request = Request::post(self.api.verification_path.clone())
                     .header(CONTENT_TYPE, "application/json; charset=UTF-8")
-                    .header(AUTHORIZATION, format!("Bearer {}", token.expose()));
+                    .header(AUTHORIZATION, &token);
                 let reply = self.send(request, body.clone(), trace()).await?;
                 // The CA may have dropped a token before its time: one new one is tried.
                 if reply.status() != StatusCode::UNAUTHORIZED || refused.replace(token).is_some() {
@@ -135,35 +127,20 @@ impl SimpleCa {
 
     async fn token(
         &self,
-        refused: Option<&Secret>,
+        refused: Option<&HeaderValue>,
         trace: &(dyn Fn() -> TranId + Sync),
-    ) -> Result<Secret, Failure> {
-        let mut kept = self.token.lock().await;
-        if let Some((token, until)) = &*kept
-            && Instant::now() < *until
-            && refused.is_none_or(|refused| refused.expose() != token.expose())
-        {
-            return Ok(token.clone());
-        }
-        let form = form_urlencoded::Serializer::new(String::new())
-            .append_pair("grant_type", "client_credentials")
-            .append_pair("client_id", &self.client_id)
-            .append_pair("client_secret", self.client_secret.expose())
-            .append_pair("scope", &self.api.scope)
-            .finish();
-        let request = Request::post(self.api.token_path.clone())
-            .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
-        let reply = self.send(request, form.into(), trace()).await?;
-        let status = reply.status();
-        Reason::CaCredentials.unless(status.is_success(), format_args!("no token: {status}"))?;
-
-        let members = members(&reply)?;
-        let token = text(&members, "access_token").ok_or("no access_token");
-        let token = Secret::new(token.or_fail(Reason::CaMalformed)?);
-        let seconds = text(&members, "expires_in").and_then(|text| text.parse().ok());
-        let lifetime = seconds.map_or(TOKEN_LIFETIME, Duration::from_secs).min(TOKEN_LIFETIME);
-        *kept = Some((token.clone(), Instant::now() + lifetime.saturating_sub(TOKEN_MARGIN)));
-        Ok(token)
+    ) -> Result<HeaderValue, Failure> {
+        let fetch = async {
+            let form = IssuedToken::form(&self.client_id, &self.client_secret, &self.api.scope);
+            let request = Request::post(self.api.token_path.clone())
+                .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
+            let reply = self.send(request, form, trace()).await?;
+            let status = reply.status();
+            Reason::CaCredentials
+                .unless(status.is_success(), format_args!("no token: {status}"))?;
+            IssuedToken::read(&members(&reply)?.into()).or_fail(Reason::CaMalformed)
+        };
+        self.token.get(refused, Box::pin(fetch)).await
     }
 
     async fn send(

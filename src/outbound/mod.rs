@@ -11,6 +11,7 @@ mod http_pool;
 mod tcp_pool;
 #[cfg(test)]
 mod tests;
+mod token_cache;
 
 pub use breaker::Breaker;
 pub use client_tls::ClientTls;
@@ -19,5 +20,6 @@ pub use framing::Framing;
 pub use http_pool::{HttpPool, Lent};
 pub use http1::read as read_reply;
 pub use tcp_pool::TcpPool;
+pub use token_cache::{IssuedToken, TokenCache};
 
 pub use crate::config::address::{Address, Scheme};

@@ -10,7 +10,7 @@ use crate::catalogue::Scope;
 use crate::consent::{Assets, Offer, Schedule, Target, Terms};
 use crate::provider::Provider;
 use crate::refusal::Refusal;
-use crate::regime::finance::PURPOSE;
+use crate::regime::finance::{ITEM_NAMES, PURPOSE};
 use crate::time::korea;
 
 /// A submitted form. Unlike an API's fields, a name may come many times.
@@ -72,7 +72,7 @@ impl<'a> Answers<'a> {
                 .into_iter()
                 .collect(),
         };
-        terms.checked(&provider.industry, today)
+        terms.checked(&provider.industry, today, &ITEM_NAMES)
     }
 
     fn all<'s>(&'s self, name: &str) -> impl Iterator<Item = &'s str> {

@@ -1,9 +1,11 @@
 //! Wire formats.
 
 pub mod all_sector;
+mod document;
 pub mod finance;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
+mod oauth;
 
 use std::path::Path;
 

@@ -1,6 +1,7 @@
 //! The relay itself: its state, and the way that every call takes through it (`pipeline`).
 
 mod attribution;
+mod availability;
 mod cluster;
 mod context;
 mod logins;
@@ -22,6 +23,7 @@ use arc_swap::ArcSwap;
 use jiff::Timestamp;
 use tokio::sync::{Mutex, Semaphore};
 
+pub use availability::Availability;
 pub use context::CallContext;
 pub use pipeline::Partner;
 pub use portal::client::PortalClient;

@@ -23,7 +23,7 @@ use jiff::civil::Date;
 
 pub use backend::Backend;
 pub use portal_ops::PortalOps;
-pub use storage::Storage;
+pub use storage::{BrokenSeal, Storage};
 pub use view::View;
 
 use crate::consent::{Change, Consent, Evidence, Login, LoginId, Parties, Step};

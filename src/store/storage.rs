@@ -1,6 +1,7 @@
 //! The store that a configuration asks for: RocksDB alone, or PostgreSQL with RocksDB under it.
 
 use std::ops::Deref;
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
@@ -8,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use super::postgres::{Cluster, Joiner, Postgres};
 use super::rocks::{Membership, Rocks};
 use super::{Backend, Store};
-use crate::config::Config;
+use crate::config::{Config, PostgresConfig};
 use crate::keys::store_keys::StoreKeys;
 
 #[derive(Clone)]
@@ -19,7 +20,31 @@ pub struct Storage {
     pub cluster: Option<Arc<Postgres>>,
 }
 
+/// What to do if the history is not as its last seal says.
+#[derive(Clone, Copy)]
+pub enum BrokenSeal {
+    Refuse,
+    Reseal,
+}
+
 impl Storage {
+    /// Opens the store in `data_dir`, unless it or the cluster's schema is from a later release. Blocks.
+    pub fn open_local(
+        data_dir: &Path,
+        cluster: Option<&PostgresConfig>,
+        store_keys: &Arc<StoreKeys>,
+        broken_seal: BrokenSeal,
+    ) -> Result<Rocks> {
+        // First, because opening RocksDB writes to it. On a thread, because the caller may be a runtime.
+        let check = || super::postgres::refuse_later(cluster);
+        let checked = std::thread::scope(|scope| scope.spawn(check).join());
+        checked.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        match broken_seal {
+            BrokenSeal::Refuse => Rocks::open(data_dir, Arc::clone(store_keys)),
+            BrokenSeal::Reseal => Rocks::open_and_reseal(data_dir, Arc::clone(store_keys)),
+        }
+    }
+
     pub async fn open(local: Rocks, config: &Config, store_keys: &Arc<StoreKeys>) -> Result<Self> {
         let local = Arc::new(local);
         let open = async {

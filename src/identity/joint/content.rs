@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
+use crate::files::charset;
 use crate::identity::cms::ber::{self, Element, Malformed};
 use crate::refusal::signature::{Failure, OrFail, Reason};
 
@@ -39,7 +40,7 @@ impl Consent {
         // serde's own message could quote the content.
         let malformed =
             || Reason::ContentMalformed.because("not JSON with one consent and one consentNonce");
-        let content = content.strip_prefix("\u{feff}".as_bytes()).unwrap_or(content);
+        let content = charset::without_utf8_mark(content);
         let Wrapper { consent, nonce } =
             serde_json::from_slice(content).map_err(|_| malformed())?;
         let document = match consent.get().as_bytes().first() {

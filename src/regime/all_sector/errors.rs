@@ -12,9 +12,8 @@ use crate::call;
 use crate::catalogue::{Codes, RSP_CODE, RSP_MSG};
 use crate::consent::Ground;
 use crate::refusal::{Refusal, RspCode};
+use crate::regime::oauth::{self, MESSAGE_BYTES};
 use crate::relay::{CallContext, Reply};
-
-const MESSAGE_BYTES: usize = 450;
 
 /// A refusal as every API but the token APIs gives it.
 pub fn reply(refusal: &Refusal, cx: &CallContext) -> Reply {
@@ -32,28 +31,14 @@ pub fn reply(refusal: &Refusal, cx: &CallContext) -> Reply {
 /// As RFC 6749 has it, with `rsp_code` added: `invalid_grant` alone does not say why.
 pub fn oauth_reply(refusal: &Refusal, cx: &CallContext) -> Reply {
     let (_, error) = meaning(refusal);
-    let description = match refusal {
-        Refusal::Signature(failure) => {
-            let code = cx.setup.authorities.codes.of(failure);
-            code.unwrap_or_else(|| failure.reason.name().to_owned())
-        }
-        _ if refusal.is_internal() => refusal.reason().1.to_owned(),
-        _ => refusal.to_string(),
-    };
-    let is_allowed = |c: &char| matches!(c, ' '..='~') && !matches!(c, '"' | '\\');
-    let description: String = description.chars().filter(is_allowed).take(MESSAGE_BYTES).collect();
+    let description = oauth::coded_description(refusal, cx);
     let mut body = Map::from_iter([
         ("error".into(), error.into()),
         ("error_description".into(), description.into()),
         (RSP_CODE.into(), code(refusal, cx.codes()).as_str().into()),
     ]);
     add_ground(&mut body, refusal, cx);
-    let status = match error {
-        "server_error" => StatusCode::INTERNAL_SERVER_ERROR,
-        "temporarily_unavailable" => StatusCode::SERVICE_UNAVAILABLE,
-        _ if *refusal == Refusal::WrongMethod => StatusCode::METHOD_NOT_ALLOWED,
-        _ => StatusCode::BAD_REQUEST,
-    };
+    let status = oauth::status(refusal, error);
     Reply { response: call::json(status, body), code: RspCode::from(error).unwrap_or_default() }
 }
 

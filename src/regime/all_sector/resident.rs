@@ -3,13 +3,15 @@
 //! The recipient names the subject first, so the window confirms that one person's number, and can
 //! be used to look up nobody else's.
 
-use super::client::Client;
+use super::client;
+use super::wire::Wire;
 use super::{headers, terms};
 use crate::bounds;
 use crate::config::address::Address;
 use crate::consent::{Conversion, Login, LoginId, Outcome, Parties, Step};
 use crate::ids::Ci;
 use crate::refusal::Refusal;
+use crate::regime::oauth::Client;
 use crate::registry::{Caller, Identifier};
 use crate::relay::{CallContext, Reply};
 
@@ -22,8 +24,9 @@ pub async fn open_window<'a>(
     caller: Caller<'a>,
     cx: &mut CallContext<'a>,
 ) -> Result<Reply, Refusal> {
-    let client = Client::authenticate(caller, cx)?;
-    let Client { credential, provider, wire, ref fields, .. } = client;
+    let client = client::authenticate(caller, cx)?;
+    let Client { service: credential, provider, ref fields, .. } = client;
+    let wire = Wire::of(cx.setup);
     let (setup, now) = (cx.setup, cx.call.now);
     if client.registered.identifier != Identifier::ResidentNumber || setup.agency.is_none() {
         return Err(Refusal::ApiNotServed);
@@ -31,7 +34,7 @@ pub async fn open_window<'a>(
     terms::check_recipient(caller.institution().class, &provider.industry, false)?;
     let redirect_uri = fields.require("redirect_uri")?.to_owned();
     credential.redirect_uri(&redirect_uri).ok_or(Refusal::UnregisteredRedirect)?;
-    let state = client.field("window_state", STATE_BYTES)?.to_owned();
+    let state = client.fields.require_within(wire.name("window_state"), STATE_BYTES)?.to_owned();
     let ci: Ci = fields.parse(wire.name("window_ci"))?;
     provider.is_open(now)?;
     if !provider.config.endpoints.iter().all(Address::is_private) {
@@ -62,7 +65,8 @@ pub async fn tell_outcome<'a>(
     caller: Caller<'a>,
     cx: &mut CallContext<'a>,
 ) -> Result<Reply, Refusal> {
-    let Client { credential, wire, fields, .. } = Client::authenticate(caller, cx)?;
+    let Client { service: credential, fields, .. } = client::authenticate(caller, cx)?;
+    let wire = Wire::of(cx.setup);
     let (relay, now) = (cx.relay, cx.call.now);
     let id = LoginId::of_outcome_code(fields.require("code")?, &relay.store_keys);
     let login = relay.store.login(id.ok_or(Refusal::BadCode)?).await?;

@@ -1,15 +1,17 @@
 //! 전송요구-002 and 003: tokens for a consent signed with a joint or a simple certificate.
 
-use serde_json::{Map, Value};
+use serde_json::Map;
 
-use super::client::Client;
-use super::wire::Api;
+use super::client;
+use super::wire::{Api, Wire};
 use super::{terms, tokens};
 use crate::bounds;
 use crate::consent::Parties;
-use crate::identity::{IdToken, JointSignatures, Reason, SimpleSignature};
+use crate::identity::{IdToken, JointSignatures, SimpleSignature};
 use crate::ids::{Ci, OrgCode, OwnId};
 use crate::refusal::Refusal;
+use crate::regime::document;
+use crate::regime::oauth::Client;
 use crate::registry::{Caller, Identifier};
 use crate::relay::{CallContext, Reply, Signature, SignedRequest};
 use crate::time::korea;
@@ -26,36 +28,34 @@ pub async fn issue<'a>(
     caller: Caller<'a>,
     cx: &mut CallContext<'a>,
 ) -> Result<Reply, Refusal> {
-    let client = Client::authenticate(caller, cx)?;
-    let Client { credential, provider, wire, ref fields, .. } = client;
+    let client = client::authenticate(caller, cx)?;
+    let Client { service: credential, provider, ref fields, .. } = client;
+    let wire = Wire::of(cx.setup);
     let (setup, now) = (cx.setup, cx.call.now);
     let (from, to) = (provider.org_code, caller.org_code());
     let (ca, ci): (OrgCode, Ci) =
         (fields.parse(wire.name("ca_code"))?, fields.parse(wire.name("ci"))?);
-    let (tx_id, signature) = (tx_id(&client)?, signature(api, &client)?);
+    let (tx_id, signature) = (tx_id(&client, wire)?, signature(api, &client, wire)?);
     let (subject, client_id) = (cx.relay.store_keys.subject(&ci), credential.client_id.clone());
     let parties = Parties { ci, subject, provider: from, recipient: to, client_id };
     cx.record.note_parties(&parties);
 
-    let id_token = id_token(&client)?;
+    let id_token = id_token(&client, wire)?;
     let own_id = match id_token {
         Some(text) => Some(own_id(text, &client, &parties, cx).await?),
         None => None,
     };
-    let read_terms = |document: &str| {
-        let document: Value = serde_json::from_str(document)
-            .map_err(|_| Reason::ContentMalformed.because("the consent is not JSON"))?;
-        let member = |ours| document[wire.name(ours)].as_str();
-        Reason::OtherProvider.unless(member("provider") == Some(from.as_str()), "the provider")?;
-        Reason::OtherRecipient.unless(member("recipient") == Some(to.as_str()), "the recipient")?;
+    let read_terms = |text: &str| {
+        let (provider_name, recipient_name) = (wire.name("provider"), wire.name("recipient"));
+        let document = document::read_signed(text, (provider_name, from), (recipient_name, to))?;
         // The subject signs which of their accounts at the provider is meant (p. 32).
-        if member("id_token") != id_token {
+        if document[wire.name("id_token")].as_str() != id_token {
             return Err(Refusal::IdToken("of the request is not that of the signed consent"));
         }
         let terms = terms::parse(&document, wire, &provider.industry, korea::date(now))?;
         let class = caller.institution().class;
         terms::check_recipient(class, &provider.industry, terms.schedule.is_some())?;
-        let rotation = client.rotation(&terms, setup, now)?;
+        let rotation = client::rotation(&client, &terms, setup, now)?;
         Ok((terms, Some(rotation)))
     };
     let body = Map::from_iter([(wire.name("tx_id").into(), tx_id.as_str().into())]);
@@ -66,17 +66,19 @@ pub async fn issue<'a>(
 }
 
 /// It goes on to the CA, as UCPID's `cpRequestNumber` (p. 114).
-fn tx_id(client: &Client) -> Result<String, Refusal> {
-    let tx_id = client.field("tx_id", TX_ID_BYTES)?;
+fn tx_id(client: &Client, wire: &Wire) -> Result<String, Refusal> {
+    let tx_id = client.fields.require_within(wire.name("tx_id"), TX_ID_BYTES)?;
     if tx_id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte)) {
         Ok(tx_id.to_owned())
     } else {
-        Err(Refusal::bad_field(client.wire.name("tx_id"), "is not letters, digits, - and _"))
+        Err(Refusal::bad_field(wire.name("tx_id"), "is not letters, digits, - and _"))
     }
 }
 
-fn signature(api: Api, client: &Client) -> Result<Signature, Refusal> {
-    let field = |ours, most_bytes| client.field(ours, most_bytes).map(str::to_owned);
+fn signature(api: Api, client: &Client, wire: &Wire) -> Result<Signature, Refusal> {
+    let field = |ours, most_bytes| {
+        client.fields.require_within(wire.name(ours), most_bytes).map(str::to_owned)
+    };
     let signature = field("signed_consent", SIGNATURE_BYTES)?;
     Ok(if api == Api::JointToken {
         Signature::Joint(JointSignatures {
@@ -95,11 +97,11 @@ fn signature(api: Api, client: &Client) -> Result<Signature, Refusal> {
 }
 
 /// Whether there must be one, or may be, depends on how the provider knows its subjects (p. 24).
-fn id_token<'a>(client: &'a Client) -> Result<Option<&'a str>, Refusal> {
-    let name = client.wire.name("id_token");
+fn id_token<'a>(client: &'a Client, wire: &Wire) -> Result<Option<&'a str>, Refusal> {
+    let name = wire.name("id_token");
     match (client.registered.identifier, client.fields.get(name)) {
         (Identifier::Own, _) | (Identifier::SomeCi, Some(_)) => {
-            client.field("id_token", bounds::ID_TOKEN_BYTES).map(Some)
+            client.fields.require_within(wire.name("id_token"), bounds::ID_TOKEN_BYTES).map(Some)
         }
         (_, None) => Ok(None),
         (_, Some(_)) => Err(Refusal::bad_field(name, "is not issued by this provider")),

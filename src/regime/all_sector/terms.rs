@@ -4,9 +4,10 @@ use jiff::civil::Date;
 use serde_json::{Map, Value};
 
 use super::wire::Wire;
-use crate::catalogue::{Industry, OptIn};
-use crate::consent::{Asset, Assets, Schedule, Target, Terms};
+use crate::catalogue::Industry;
+use crate::consent::{Asset, Assets, ItemNames, Schedule, Target, Terms};
 use crate::refusal::Refusal;
+use crate::regime::document::{self, text};
 use crate::registry::RecipientClass;
 use crate::time::korea;
 
@@ -29,19 +30,13 @@ pub fn parse(
         let dashed = || korea::parse_dashed(text).filter(|_| text.len() == "YYYY-MM-DD".len());
         korea::parse_date(text).or_else(dashed).ok_or_else(|| refusal(ours, "is not a date"))
     };
-    let schedule = match flag(document, wire.name("is_scheduled"))? {
-        None => return Err(refusal("is_scheduled", "is missing")),
-        Some(false) => None,
-        Some(true) => {
-            let cycle = text(document, wire.name("cycle"), NAME_BYTES)?.parse();
-            let cycle = cycle.map_err(|()| refusal("cycle", "is not 1/w to 1/4w"))?;
-            Some(Schedule { basic: cycle, additional: cycle })
-        }
+    let schedule = if document::required_flag(document, wire.name("is_scheduled"))? {
+        let cycle = document::cycle(document, wire.name("cycle"), NAME_BYTES)?;
+        Some(Schedule { basic: cycle, additional: cycle })
+    } else {
+        None
     };
-    let mut opt_ins = Vec::new();
-    for OptIn { name, .. } in &industry.opt_ins {
-        opt_ins.extend(flag(document, name)?.filter(|given| *given).map(|_| name.clone()));
-    }
+    let opt_ins = document::opt_ins(document, industry)?;
     let targets = document[wire.name("targets")].as_array().filter(|list| !list.is_empty());
     let targets = targets.ok_or_else(|| refusal("targets", "is missing, empty or not a list"))?;
     let terms = Terms {
@@ -52,20 +47,14 @@ pub fn parse(
         targets: targets.iter().map(|it| target(it, wire, industry)).collect::<Result<_, _>>()?,
         opt_ins,
     };
-    terms.checked(industry, today).map_err(|refused| match refused {
-        Refusal::BadField { field, problem } => {
-            let name = match &*field {
-                "end_date" => wire.name("end_date"),
-                "period" => wire.name("keep_until"),
-                "target_info" => wire.name("targets"),
-                "scope" => wire.name("target_scope"),
-                "asset_list" => wire.name("target_assets"),
-                other => other,
-            };
-            Refusal::bad_field(name, problem)
-        }
-        other => other,
-    })
+    let names = ItemNames {
+        end_date: wire.name("end_date"),
+        keep_until: wire.name("keep_until"),
+        targets: wire.name("targets"),
+        scope: wire.name("target_scope"),
+        assets: wire.name("target_assets"),
+    };
+    terms.checked(industry, today, &names)
 }
 
 /// Health data is for a 특수전문기관 (p. 9), and scheduled transfer for any 전문기관 (p. 31).
@@ -100,7 +89,7 @@ pub fn items(terms: &Terms, wire: &Wire) -> Map<String, Value> {
 
 fn target(entry: &Value, wire: &Wire, industry: &Industry) -> Result<Target, Refusal> {
     let scope = text(entry, wire.name("target_scope"), NAME_BYTES)?.to_owned();
-    let has_assets = industry.scope(&scope).is_some_and(|scope| scope.has_assets);
+    let has_assets = document::has_assets(industry, &scope);
     let asset = |entry| {
         let key = text(entry, wire.name("target_asset"), NAME_BYTES)?.to_owned();
         Ok(Asset { key, seqno: None })
@@ -121,19 +110,4 @@ fn holds_null(value: &Value) -> bool {
         Value::Object(members) => members.values().any(holds_null),
         other => other.is_null(),
     }
-}
-
-fn text<'a>(object: &'a Value, name: &str, most_bytes: usize) -> Result<&'a str, Refusal> {
-    let fits = |text: &&str| {
-        !text.trim().is_empty() && text.len() <= most_bytes && !text.contains(char::is_control)
-    };
-    let problem = || format!("is missing, or is not text of up to {most_bytes} bytes");
-    object[name].as_str().filter(fits).ok_or_else(|| Refusal::bad_field(name, problem()))
-}
-
-/// Quoted or not.
-fn flag(object: &Value, name: &str) -> Result<Option<bool>, Refusal> {
-    let read = |value: &Value| value.as_bool().or_else(|| value.as_str()?.parse().ok());
-    let not_one = || Refusal::bad_field(name, "is not true or false");
-    object.get(name).map(|value| read(value).ok_or_else(not_one)).transpose()
 }

@@ -1,9 +1,10 @@
 //! The tokens of a consent (pp. 124-125): their claims, their refresh, and 전송요구-007.
 
 use http::Method;
+use jiff::Timestamp;
 use serde_json::{Map, Value, json};
 
-use super::client::Client;
+use super::client;
 use super::wire::Wire;
 use crate::call::Call;
 use crate::consent::{Change, Consent, REVOKED_BY_RECIPIENT, TokenRotation, Tokens};
@@ -15,15 +16,16 @@ use crate::telemetry::metrics::METRICS;
 
 /// Rotates both tokens. A retry within the grace gets the same successors.
 pub async fn refresh<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Reply, Refusal> {
-    let client = Client::authenticate(caller, cx)?;
-    let (consent, claims) = client.own_token("refresh_token", cx).await?;
+    let client = client::authenticate(caller, cx)?;
+    let (consent, claims) = client.own_token("refresh_token", Timestamp::MIN, cx).await?;
     let now = cx.call.now;
     consent.in_force(now)?;
     if now.as_second() >= claims.exp {
         return Err(Refusal::TokenExpired);
     }
     let retry = Some((claims.jti, now + cx.setup.config.tokens.refresh_grace));
-    let rotation = TokenRotation { retry, ..client.rotation(&consent.terms, cx.setup, now)? };
+    let rotation =
+        TokenRotation { retry, ..client::rotation(&client, &consent.terms, cx.setup, now)? };
     let change = Change::Renew { refresh: claims.jti, tokens: Tokens::marked(), rotation };
     let renewed = cx.relay.store.change_consent(consent.id, change, cx.origin()).await;
     if matches!(renewed, Err(Refusal::TokenReused)) {
@@ -39,12 +41,13 @@ pub async fn refresh<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result
 
 /// Any token that the consent ever had will do: a withdrawal must not fail for want of a refresh.
 pub async fn revoke<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Reply, Refusal> {
-    let client = Client::authenticate(caller, cx)?;
-    let named: ConsentId = client.fields.parse(client.wire.name("csi"))?;
+    let client = client::authenticate(caller, cx)?;
+    let wire = Wire::of(cx.setup);
+    let named: ConsentId = client.fields.parse(wire.name("csi"))?;
     let withdrawn = async {
-        let (consent, _) = client.own_token("token", cx).await?;
+        let (consent, _) = client.own_token("token", Timestamp::MIN, cx).await?;
         if consent.id != named {
-            return Err(Refusal::bad_field(client.wire.name("csi"), "is not the token's"));
+            return Err(Refusal::bad_field(wire.name("csi"), "is not the token's"));
         }
         let change = Change::Withdraw { token: None, reason: REVOKED_BY_RECIPIENT.to_owned() };
         cx.relay.store.change_consent(consent.id, change, cx.origin()).await
@@ -58,7 +61,7 @@ pub async fn revoke<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<
         }
         Err(refusal) => return Err(refusal),
     };
-    let member = (client.wire.name("is_withdrawn").to_owned(), is_withdrawn.to_string().into());
+    let member = (wire.name("is_withdrawn").to_owned(), is_withdrawn.to_string().into());
     Ok(Reply::success(cx.codes(), [member]))
 }
 

@@ -11,6 +11,7 @@ use crate::config::LoginConfig;
 use crate::consent::{Login, LoginId, Parties, Step};
 use crate::ids::Ci;
 use crate::refusal::Refusal;
+use crate::regime::oauth;
 use crate::registry::Caller;
 use crate::relay::{CallContext, Reply};
 
@@ -89,7 +90,7 @@ pub fn refuse(refusal: &Refusal, cx: &CallContext) -> Reply {
     let tran_id = cx.record.tran_id.map(|id| id.to_string());
     let (error, description) = match callback_of(cx) {
         _ if *refusal == Refusal::WrongMethod => {
-            (errors::oauth_error(refusal), errors::description(refusal))
+            (errors::oauth_error(refusal), oauth::description(refusal))
         }
         Err(description) => ("invalid_request", description.to_owned()),
         Ok(url) => {
@@ -109,7 +110,10 @@ pub fn refuse(refusal: &Refusal, cx: &CallContext) -> Reply {
         .into_iter()
         .filter_map(|(name, value)| Some((name.to_owned(), value?.into())))
         .collect();
-    Reply { response: call::json(errors::oauth_status(error), body), code: errors::rsp_code(error) }
+    Reply {
+        response: call::json(oauth::status(refusal, error), body),
+        code: errors::rsp_code(error),
+    }
 }
 
 /// The registered callback, or the description that 첨부1 fixes for the lack of one.

@@ -5,6 +5,7 @@ use url::Url;
 use super::errors;
 use crate::consent::{Code, Login};
 use crate::refusal::Refusal;
+use crate::regime::oauth;
 
 /// Where a login's subject is sent, with the code or with why there is none.
 pub fn of_login(login: &Login, outcome: Result<&Code, &Refusal>) -> Result<Url, Refusal> {
@@ -23,7 +24,7 @@ pub(super) fn with_outcome(
         Ok(code) => query.append_pair("code", &code.expose()),
         Err(refusal) => query
             .append_pair("error", errors::oauth_error(refusal))
-            .append_pair("error_description", &errors::description(refusal)),
+            .append_pair("error_description", &oauth::description(refusal)),
     };
     query.extend_pairs(state.map(|state| ("state", state)));
     query.extend_pairs(tran_id.map(|id| ("api_tran_id", id)));

@@ -6,6 +6,7 @@ use serde_json::json;
 use crate::call;
 use crate::catalogue::{Codes, RSP_MSG};
 use crate::refusal::{Refusal, RspCode};
+use crate::regime::oauth;
 use crate::relay::Reply;
 
 /// A refusal as an information API gives it.
@@ -26,27 +27,12 @@ pub fn reply(refusal: &Refusal, codes: &Codes) -> Reply {
 /// A refusal as 개별인증-002 to 004 give it.
 pub fn oauth_reply(refusal: &Refusal) -> Reply {
     let error = oauth_error(refusal);
-    let body = json!({ "error": error, "error_description": description(refusal) });
-    Reply { response: call::json(oauth_status(error), body), code: rsp_code(error) }
+    let body = json!({ "error": error, "error_description": oauth::description(refusal) });
+    Reply { response: call::json(oauth::status(refusal, error), body), code: rsp_code(error) }
 }
 
 pub fn oauth_error(refusal: &Refusal) -> &'static str {
     wire(refusal).1
-}
-
-pub fn oauth_status(error: &str) -> StatusCode {
-    match error {
-        "method_not_allowed" => StatusCode::METHOD_NOT_ALLOWED,
-        "server_error" => StatusCode::INTERNAL_SERVER_ERROR,
-        "temporarily_unavailable" => StatusCode::SERVICE_UNAVAILABLE,
-        _ => StatusCode::BAD_REQUEST,
-    }
-}
-
-/// `error_description`, in the characters that RFC 6749 allows.
-pub fn description(refusal: &Refusal) -> String {
-    let text = detail(refusal).unwrap_or_else(|| refusal.reason().1.to_owned());
-    text.chars().filter(|c| matches!(c, ' '..='~') && !matches!(c, '"' | '\\')).take(450).collect()
 }
 
 pub fn rsp_code(code: &str) -> RspCode {

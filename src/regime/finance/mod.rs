@@ -22,7 +22,7 @@ use http::Method;
 #[cfg(test)]
 pub use policies::built_in_catalogue;
 pub use policies::policies;
-pub use terms::PURPOSE;
+pub use terms::{ITEM_NAMES, PURPOSE};
 
 use crate::call::fields::Fields;
 use crate::call::{Call, Response};

@@ -4,15 +4,17 @@ use jiff::ToSpan;
 use jiff::civil::Date;
 use serde_json::{Map, Value, json};
 
-use super::tokens::{self, Client};
+use super::tokens;
 use super::{errors, terms};
 use crate::call;
 use crate::call::fields::Fields;
 use crate::catalogue::Industry;
 use crate::consent::{Parties, Terms};
-use crate::identity::{JointSignatures, Reason, SimpleSignature};
+use crate::identity::{JointSignatures, SimpleSignature};
 use crate::ids::{Ci, OrgCode};
 use crate::refusal::Refusal;
+use crate::regime::document;
+use crate::regime::oauth::{self, Client};
 use crate::relay::{CallContext, Reply, Signature, SignedRequest};
 use crate::time::korea;
 
@@ -34,7 +36,7 @@ pub async fn issue(
     is_v2: bool,
     cx: &mut CallContext<'_>,
 ) -> Result<Map<String, Value>, Refusal> {
-    let Client { caller, service, provider, fields } = client;
+    let Client { caller, service, provider, fields, .. } = client;
     let (from, to) = (provider.org_code, caller.org_code());
     let (ca, ci): (OrgCode, Ci) = (fields.parse("ca_code")?, fields.parse("username")?);
     let tx_id = fields.require(TX_ID)?.to_owned();
@@ -57,12 +59,8 @@ pub async fn issue(
     };
 
     let today = korea::date(cx.call.now);
-    let read_terms = |document: &str| {
-        let document: Value = serde_json::from_str(document)
-            .map_err(|_| Reason::ContentMalformed.because("the consent is not JSON"))?;
-        let names = |name, code: OrgCode| document.get(name).is_some_and(|it| it == code.as_str());
-        Reason::OtherProvider.unless(names("snd_org_code", from), "snd_org_code")?;
-        Reason::OtherRecipient.unless(names("rcv_org_code", to), "rcv_org_code")?;
+    let read_terms = |text: &str| {
+        let document = document::read_signed(text, ("snd_org_code", from), ("rcv_org_code", to))?;
         let terms = terms::parse(&document, &provider.industry, today)?;
         if is_list_only {
             check_list_only(&terms, &provider.industry, today)?;
@@ -78,27 +76,20 @@ pub async fn issue(
 /// The OAuth error, with the request's `tx_id`, and the failed check's code as its description.
 pub fn refuse(refusal: &Refusal, cx: &CallContext) -> Reply {
     let error = errors::oauth_error(refusal);
-    let description = match refusal {
-        Refusal::Signature(failure) => {
-            let code = cx.setup.authorities.codes.of(failure);
-            code.unwrap_or_else(|| failure.reason.name().to_owned())
-        }
-        _ => errors::description(refusal),
-    };
+    let description = oauth::coded_description(refusal, cx);
     let mut body = json!({ "error": error, "error_description": description });
     let mut fields = form_urlencoded::parse(cx.call.body.as_deref().unwrap_or_default());
     if let Some((_, tx_id)) = fields.find(|(name, value)| name == TX_ID && is_plain(value)) {
         body[TX_ID] = tx_id.into();
     }
-    Reply { response: call::json(errors::oauth_status(error), body), code: errors::rsp_code(error) }
+    Reply {
+        response: call::json(oauth::status(refusal, error), body),
+        code: errors::rsp_code(error),
+    }
 }
 
 fn signature(fields: &Fields) -> Result<Signature, Refusal> {
-    let within = |name, most: usize| {
-        let value = Some(fields.require(name)?).filter(|value| value.len() <= most);
-        let too_long = || Refusal::bad_field(name, format!("is longer than {most} bytes"));
-        value.map(str::to_owned).ok_or_else(too_long)
-    };
+    let within = |name, most| fields.require_within(name, most).map(str::to_owned);
     // Recipients differ on whether the length of Korean text is in bytes or in characters.
     let measured = |name, most| {
         let (value, length_name) = (within(name, most)?, format!("{name}_len"));

@@ -4,13 +4,21 @@ use jiff::civil::Date;
 use serde_json::{Map, Value, json};
 
 use crate::catalogue::{Industry, OptIn};
-use crate::consent::{Asset, Assets, Schedule, Target, Terms};
+use crate::consent::{Asset, Assets, ItemNames, Schedule, Target, Terms};
 use crate::refusal::Refusal;
+use crate::regime::document::{self, has_assets, text};
 use crate::time::korea;
 
 /// The purpose that the standard fixes for a consent to chosen assets.
 pub const PURPOSE: &str = "전송요구를 통한 본인신용정보 통합조회 서비스의 이용";
 
+pub const ITEM_NAMES: ItemNames = ItemNames {
+    end_date: "end_date",
+    keep_until: "period",
+    targets: "target_info",
+    scope: "scope",
+    assets: "asset_list",
+};
 /// Stands for every asset under a scope, where they are too many to list.
 const ALL_ASSETS: &str = "all_asset";
 const PURPOSE_BYTES: usize = 150;
@@ -18,21 +26,13 @@ const ASSET_BYTES: usize = 100;
 
 /// Reads a consent document, and checks it against `industry` and the standard's limits on `today`.
 pub fn parse(document: &Value, industry: &Industry, today: Date) -> Result<Terms, Refusal> {
-    let cycle = |name| {
-        text(document, name, 5)?
-            .parse()
-            .map_err(|()| Refusal::bad_field(name, "is not 1/w to 1/4w"))
-    };
+    let cycle = |name| document::cycle(document, name, 5);
     let date = |name| {
         korea::parse_date(text(document, name, 8)?.as_bytes())
             .ok_or_else(|| Refusal::bad_field(name, "is not a date"))
     };
-    let is_scheduled = flag(document, "is_scheduled")?
-        .ok_or_else(|| Refusal::bad_field("is_scheduled", "is missing"))?;
-    let mut opt_ins = Vec::new();
-    for OptIn { name, .. } in &industry.opt_ins {
-        opt_ins.extend(flag(document, name)?.filter(|given| *given).map(|_| name.clone()));
-    }
+    let is_scheduled = document::required_flag(document, "is_scheduled")?;
+    let opt_ins = document::opt_ins(document, industry)?;
     let targets = document["target_info"]
         .as_array()
         .ok_or_else(|| Refusal::bad_field("target_info", "is not a list"))?;
@@ -48,7 +48,7 @@ pub fn parse(document: &Value, industry: &Industry, today: Date) -> Result<Terms
         targets: targets.iter().map(|entry| target(entry, industry)).collect::<Result<_, _>>()?,
         opt_ins,
     };
-    terms.checked(industry, today)
+    terms.checked(industry, today, &ITEM_NAMES)
 }
 
 /// All but the assets. Each of the industry's `opt_ins` is answered.
@@ -112,33 +112,6 @@ fn target(entry: &Value, industry: &Industry) -> Result<Target, Refusal> {
         _ => Assets::Chosen(chosen),
     };
     Ok(Target { scope, assets })
-}
-
-fn has_assets(industry: &Industry, scope: &str) -> bool {
-    industry.scope(scope).is_some_and(|scope| scope.has_assets)
-}
-
-fn text<'a>(object: &'a Value, name: &str, most_bytes: usize) -> Result<&'a str, Refusal> {
-    let fits = |text: &&str| {
-        !text.trim().is_empty() && text.len() <= most_bytes && !text.contains(char::is_control)
-    };
-    let problem = || {
-        Refusal::bad_field(name, format!("is missing, or is not text of up to {most_bytes} bytes"))
-    };
-    object[name].as_str().filter(fits).ok_or_else(problem)
-}
-
-/// The standard quotes its booleans, and not every signer does.
-fn flag(object: &Value, name: &str) -> Result<Option<bool>, Refusal> {
-    match &object[name] {
-        Value::Null => Ok(None),
-        Value::Bool(given) => Ok(Some(*given)),
-        value => value
-            .as_str()
-            .and_then(|text| text.parse().ok())
-            .map(Some)
-            .ok_or_else(|| Refusal::bad_field(name, "is not true or false")),
-    }
 }
 
 #[cfg(test)]

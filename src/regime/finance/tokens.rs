@@ -1,22 +1,18 @@
 //! 개별인증-002, 003 and 004 (ch. 5.1.2 to 5.1.4): issuing, refreshing and revoking tokens.
 
-use std::sync::Arc;
-
 use http::{Method, StatusCode};
 use jiff::Timestamp;
 use serde_json::{Map, Value, json};
 
 use super::{errors, signed};
-use crate::call::fields::Fields;
 use crate::call::{self, Call};
 use crate::catalogue::{ORG_CODE, RSP_CODE, RSP_MSG};
 use crate::consent::{Change, Code, Consent, REVOKED_BY_RECIPIENT, Tokens};
 use crate::ids::TokenId;
-use crate::provider::Provider;
 use crate::refusal::{Refusal, Stage};
-use crate::registry::{Caller, Service};
+use crate::regime::oauth::Client;
+use crate::registry::Caller;
 use crate::relay::{CallContext, Reply};
-use crate::token::Claims;
 
 /// 개별인증-004's answer for a token that is not valid.
 const NOTHING_TO_REVOKE: &str = "99999";
@@ -29,21 +25,13 @@ pub enum GrantType {
     Signed,
 }
 
-/// A request whose service has proved itself.
-pub struct Client<'a> {
-    pub caller: Caller<'a>,
-    pub service: &'a Service,
-    pub provider: &'a Provider,
-    pub fields: Fields<'a>,
-}
-
 pub async fn issue<'a>(
     grant: Option<GrantType>,
     is_v2: bool,
     caller: Caller<'a>,
     cx: &mut CallContext<'a>,
 ) -> Result<Reply, Refusal> {
-    let client = Client::authenticate(caller, cx)?;
+    let client = authenticate(caller, cx)?;
     let body = match grant.ok_or(Refusal::UnsupportedGrantType)? {
         GrantType::Code => redeem(&client, cx).await,
         GrantType::Signed => signed::issue(&client, is_v2, cx).await,
@@ -53,7 +41,7 @@ pub async fn issue<'a>(
 }
 
 pub async fn revoke<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Reply, Refusal> {
-    let client = Client::authenticate(caller, cx)?;
+    let client = authenticate(caller, cx)?;
     let withdrawn = async {
         // The consent outlives an access token, and so must the means to withdraw it (ch. 3.2.1.2).
         let (consent, claims) = client.own_token("token", Timestamp::MIN, cx).await?;
@@ -155,36 +143,8 @@ impl GrantType {
     }
 }
 
-impl<'a> Client<'a> {
-    fn authenticate(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Self, Refusal> {
-        cx.call.expect(&Method::POST)?;
-        let fields = Fields::from_form(cx.call.form()?)?;
-        let provider = fields.parse(ORG_CODE).and_then(|code| cx.provider(code));
-        cx.record.client_id =
-            caller.named_service(&fields).ok().map(|service| service.client_id.clone());
-        let service = caller.proven_service(&fields)?;
-        let (provider, _) = provider?;
-        cx.spend(service, provider)?;
-        Ok(Self { caller, service, provider, fields })
-    }
-
-    fn holds(&self, consent: &Consent) -> bool {
-        consent.parties.client_id == self.service.client_id
-            && consent.parties.provider == self.provider.org_code
-    }
-
-    /// The token in `field`, if it was issued to this service for this provider and was good `at`.
-    async fn own_token(
-        &self,
-        field: &str,
-        at: Timestamp,
-        cx: &mut CallContext<'_>,
-    ) -> Result<(Arc<Consent>, Claims), Refusal> {
-        match cx.consent_as_at(self.fields.require(field)?, self.caller, at).await {
-            Ok((consent, claims)) if self.holds(&consent) => Ok((consent, claims)),
-            // The client has proved who it is, so it is the token that is wrong.
-            Ok(_) | Err(Refusal::SerialMismatch) => Err(Refusal::TokenMisdirected),
-            Err(refusal) => Err(refusal),
-        }
-    }
+/// A credential is the service's, for every provider.
+fn authenticate<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Client<'a>, Refusal> {
+    cx.call.expect(&Method::POST)?;
+    Client::authenticate(caller, cx, |fields| fields.parse(ORG_CODE), |_, _| true)
 }

@@ -1,13 +1,11 @@
 //! The connection to the portal, and the token that the relay shows it.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderValue, Request, Response, StatusCode, request};
-use jiff::Timestamp;
 use serde_json::Value;
 use tokio::sync::Mutex;
 
@@ -16,13 +14,9 @@ use crate::catalogue::RSP_CODE;
 use crate::config::PortalConfig;
 use crate::files::{self, charset};
 use crate::ids::Secret;
-use crate::outbound::{ClientTls, HttpPool};
+use crate::outbound::{ClientTls, HttpPool, IssuedToken, TokenCache};
 use crate::relay::Setup;
 
-/// For a token that comes without a lifetime.
-const ASSUMED_LIFETIME: Duration = Duration::from_hours(1);
-/// Ch. 2.2.
-const LONGEST_LIFETIME: Duration = Duration::from_hours(365 * 24);
 /// Of the portal's own words in an error.
 const QUOTED_CHARACTERS: usize = 200;
 /// The shortest word that is taken for a secret there.
@@ -32,7 +26,7 @@ pub struct Link {
     pub config: PortalConfig,
     client_secret: Secret,
     pool: HttpPool,
-    token: Arc<Mutex<Option<Token>>>,
+    token: Arc<TokenCache>,
     /// Held through a sync, and through a round of the outbox, since a command may start either too.
     pub syncing: Arc<Mutex<()>>,
     pub sending: Arc<Mutex<()>>,
@@ -42,11 +36,6 @@ pub struct Link {
 pub struct PortalClient<'a> {
     pub setup: &'a Setup,
     pub link: &'a Link,
-}
-
-struct Token {
-    header: HeaderValue,
-    renew_at: Timestamp,
 }
 
 impl Link {
@@ -78,13 +67,8 @@ impl Link {
 
     /// Completes `request` with the form of RFC 6749, section 4.4.
     pub fn token_request(&self, request: request::Builder, scope: &str) -> Result<Request<Bytes>> {
-        let form = form_urlencoded::Serializer::new(String::new())
-            .append_pair("grant_type", "client_credentials")
-            .append_pair("client_id", self.config.client_id.as_str())
-            .append_pair("client_secret", self.client_secret.expose())
-            .append_pair("scope", scope)
-            .finish();
-        Ok(request.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(form.into())?)
+        let form = IssuedToken::form(self.config.client_id.as_str(), &self.client_secret, scope);
+        Ok(request.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(form)?)
     }
 }
 
@@ -133,27 +117,12 @@ impl<'a> PortalClient<'a> {
     }
 
     async fn token(&self, refused: Option<&HeaderValue>) -> Result<HeaderValue> {
-        let mut kept = self.link.token.lock().await;
-        kept.take_if(|it| it.renew_at <= Timestamp::now() || Some(&it.header) == refused);
-        if let Some(token) = &*kept {
-            return Ok(token.header.clone());
-        }
-        let token = self.new_token().await.context("no token from the portal")?;
-        Ok(kept.insert(token).header.clone())
-    }
-
-    async fn new_token(&self) -> Result<Token> {
-        let asked_at = Timestamp::now();
-        let request = self.setup.dialect.portal.token_request(self)?;
-        let body = self.read(&self.exchange(request).await?)?;
-        let token = body["access_token"].as_str().filter(|token| !token.is_empty());
-        let header = token.and_then(|token| HeaderValue::try_from(format!("Bearer {token}")).ok());
-        let mut header = header.context("the reply has no usable access_token")?;
-        header.set_sensitive(true);
-        let seconds = &body["expires_in"];
-        let seconds = seconds.as_u64().or_else(|| seconds.as_str()?.parse().ok());
-        let lifetime = seconds.map_or(ASSUMED_LIFETIME, Duration::from_secs).min(LONGEST_LIFETIME);
-        Ok(Token { header, renew_at: asked_at + lifetime * 9 / 10 })
+        let fetch = async {
+            let request = self.setup.dialect.portal.token_request(self)?;
+            let body = self.read(&self.exchange(request).await?)?;
+            IssuedToken::read(&body).map_err(anyhow::Error::msg)
+        };
+        self.link.token.get(refused, fetch).await.context("no token from the portal")
     }
 
     async fn exchange(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>> {

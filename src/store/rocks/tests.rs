@@ -10,7 +10,7 @@ fn open(dir: &Path) -> Rocks {
 
 fn history(dir: &Path) -> Vec<(u64, Kind)> {
     let mut found = Vec::new();
-    let note = |sequence, record: Record| {
+    let note = |sequence, record: Record, _: &[u8]| {
         found.push((sequence, record.kind));
         Ok(std::ops::ControlFlow::Continue(()))
     };

@@ -85,13 +85,18 @@ fn the_support_apis_and_the_agencys_call_follow_their_corrections_too() {
 fn a_file_needs_only_the_keys_that_it_changes_and_check_lists_them() {
     let mut sandbox = Sandbox::all_sector();
     add(&sandbox, "wire.toml", "names.csi = 'trsm_req_id'");
-    add(&sandbox, "codes.toml", "errors.40377 = '철회됨'\nrefusals.consent_withdrawn = '40377'");
+    let codes = [
+        ("40107", "40377"),
+        ("\n40101 =", "\n# 40101 ="),
+        ("\ntoken_invalid", "\n# token_invalid"),
+    ];
+    correct(&sandbox, "codes.toml", &codes);
     correct(&sandbox, "agency.toml", &[]);
     correct(&sandbox, "apis/comms.toml", &[("\"/mobile-join\"", "\"/plan\"")]);
     let listed = sandbox.operate(&["check"]);
     for lines in [
         "wire.toml\n  changes `names.csi` from \"csi\" to \"trsm_req_id\"\n",
-        "codes.toml\n  adds `errors.40377`\n  removes `errors.40001`\n",
+        "codes.toml\n  adds `errors.40377`\n  removes `errors.40101`\n",
         "  changes `refusals.consent_withdrawn` from \"40107\" to \"40377\"\n",
         "agency.toml\n  changes nothing\n",
         ".resource` from \"/mobile-join\" to \"/plan\"\n",
@@ -114,7 +119,7 @@ fn a_faulty_correction_is_named() {
     let sandbox = Sandbox::all_sector();
     for (name, old, new, words) in [
         ("wire.toml", "\nca_code =", "\nca_cd =", "`names.ca_cd` is not a key"),
-        ("wire.toml", "\nrevoke =", "\nrevok =", "line 14: unknown variant `revok`"),
+        ("wire.toml", "\nrevoke =", "\nrevok =", "line 13: unknown variant `revok`"),
         ("wire.toml", "\"/oauth/2.0/revoke\"", "\"oauth/revoke\"", "is not a path"),
         ("wire.toml", "/oauth/2.0/revoke", TOKEN_PATH, "does not tell them apart"),
         ("codes.toml", "late = \"40801\"", "late = \"40802\"", "not in `errors`"),

@@ -1,6 +1,6 @@
 //! A release's folder from `tests/fixtures/`, unpacked, with its clock set back to its own day.
 
-use std::fs;
+use std::fs::{self, File};
 use std::net::UdpSocket;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -10,7 +10,9 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::stored::files;
-use super::{Answer, Backend, Clock, Database, faketime, free_port, relay_command, run};
+use super::{
+    Answer, Backend, Clock, Database, Process, faketime, free_port, relay_command, run, wait_until,
+};
 
 pub struct Fixture {
     pub database: Option<Database>,
@@ -85,6 +87,18 @@ impl Fixture {
             command.env_remove("FAKETIME_NO_CACHE");
         }
         command
+    }
+
+    /// Starts the relay, and waits until it is ready.
+    pub fn serve(&self) -> Process {
+        let log = File::create(self.path("relay.log")).unwrap();
+        let mut relay = Process::start(self.relay(&["serve"]).stderr(log));
+        wait_until("the relay is ready", || {
+            assert!(relay.exit_status().is_none(), "{}", self.read("relay.log"));
+            self.read("relay.log").contains("serving")
+                && self.relay(&["ready"]).output().unwrap().status.success()
+        });
+        relay
     }
 
     pub fn relay(&self, arguments: &[&str]) -> Command {

@@ -8,6 +8,8 @@ const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
 /// Each file's text, by its path in `src/`.
 type Sources = BTreeMap<PathBuf, String>;
+/// The modules that each module imports.
+type Graph<'a> = BTreeMap<&'a str, BTreeSet<String>>;
 
 #[test]
 fn no_import_points_up_or_closes_a_cycle() {
@@ -33,11 +35,32 @@ fn each_kind_of_wrong_import_is_found() {
     }
 }
 
+#[test]
+fn the_files_of_the_mapped_providers_and_of_the_proxy_benchmark_form_no_cycle() {
+    for (folder, prefixes) in [
+        ("src/provider/mapped", &["super::", "crate::provider::mapped::"][..]),
+        ("benches/proxies", &["crate::"]),
+    ] {
+        let mut graph = Graph::new();
+        let sources = sources_in(&Path::new(ROOT).join(folder));
+        for (path, text) in &sources {
+            let module = module_of(path);
+            // In a subfolder's own files, `super` is that subfolder.
+            let is_nested = path.iter().count() > 1 && !path.ends_with("mod.rs");
+            let prefixes = prefixes.iter().filter(|prefix| !is_nested || **prefix != "super::");
+            let names = prefixes.flat_map(|prefix| names_after(prefix, &code_of(text)));
+            graph.entry(module).or_default().extend(names.filter(|name| name != module));
+        }
+        assert!(graph.values().flatten().count() > 20, "{folder} was not read");
+        assert_eq!(cycles(&graph), [""; 0], "{folder}");
+    }
+}
+
 fn faults(sources: &Sources) -> Vec<String> {
     let rows = rows();
     let last = rows.values().max().unwrap();
     let row = |module: &str| rows.get(module).unwrap_or(last);
-    let (mut faults, mut graph) = (Vec::new(), BTreeMap::<&str, BTreeSet<String>>::new());
+    let (mut faults, mut graph) = (Vec::new(), Graph::new());
     for (path, text) in sources {
         let (module, file) = (module_of(path), path.display());
         if module == "bin" {
@@ -55,7 +78,12 @@ fn faults(sources: &Sources) -> Vec<String> {
             graph.entry(module).or_default().insert(other);
         }
     }
-    for (module, direct) in &graph {
+    [faults, cycles(&graph)].concat()
+}
+
+fn cycles(graph: &Graph) -> Vec<String> {
+    let mut faults = Vec::new();
+    for (module, direct) in graph {
         let (mut reached, mut open) = (BTreeSet::new(), Vec::from_iter(direct));
         while let Some(next) = open.pop() {
             if reached.insert(next.as_str()) {
@@ -84,11 +112,18 @@ fn rows() -> BTreeMap<String, usize> {
 /// The top-level modules that a file names, outside its comments and its unit tests.
 fn imports(path: &Path, text: &str) -> Vec<String> {
     let depth = path.iter().count() - usize::from(path.ends_with("mod.rs"));
+    names_after("crate::", &code_of(text).replace(&"super::".repeat(depth), "crate::"))
+}
+
+fn code_of(text: &str) -> String {
     let lines = text.lines().take_while(|line| *line != "mod tests {");
-    let code: String = lines.filter(|line| !line.trim_start().starts_with("//")).collect();
-    let code = code.replace(&"super::".repeat(depth), "crate::");
+    lines.filter(|line| !line.trim_start().starts_with("//")).collect()
+}
+
+/// The first step of each path that follows `prefix`.
+fn names_after(prefix: &str, code: &str) -> Vec<String> {
     let mut names = Vec::new();
-    for rest in code.split("crate::").skip(1) {
+    for rest in code.split(prefix).skip(1) {
         let (mut starts, mut nesting) = (vec![0], 0);
         for (at, sign) in rest.char_indices() {
             nesting += i32::from(sign == '{') - i32::from(sign == '}');
@@ -109,10 +144,13 @@ fn module_of(path: &Path) -> &str {
     Path::new(path.iter().next().unwrap()).file_stem().unwrap().to_str().unwrap()
 }
 
-/// Without the files of unit tests and fuzz checks, which may build their cases from anything.
 fn sources() -> Sources {
-    let src = Path::new(ROOT).join("src");
-    let (mut sources, mut open) = (Sources::new(), vec![src.clone()]);
+    sources_in(&Path::new(ROOT).join("src"))
+}
+
+/// Without the files of unit tests and fuzz targets, which may build their cases from anything.
+fn sources_in(src: &Path) -> Sources {
+    let (mut sources, mut open) = (Sources::new(), vec![src.to_owned()]);
     while let Some(path) = open.pop() {
         if path.file_stem().is_some_and(|stem| stem == "tests" || stem == "fuzz") {
             continue;
@@ -121,7 +159,7 @@ fn sources() -> Sources {
             open.extend(path.read_dir().unwrap().map(|entry| entry.unwrap().path()));
         } else if path.extension().is_some_and(|kind| kind == "rs" || kind == "html") {
             let text = fs::read_to_string(&path).unwrap();
-            sources.insert(path.strip_prefix(&src).unwrap().to_owned(), text);
+            sources.insert(path.strip_prefix(src).unwrap().to_owned(), text);
         }
     }
     sources

@@ -1,11 +1,11 @@
 //! Each release's configuration, keys, data and backup, as `tests/fixtures/make.sh` left them.
 
-use std::fs::{self, File};
+use std::fs::{self};
 
 use serde_json::{Deserializer, Value};
 
 use crate::harness::stored::files;
-use crate::harness::{Fixture, Process, run, text, wait_until};
+use crate::harness::{Fixture, run, text, wait_until};
 
 /// Whether `now` has all that `released` had. An object may have gained members.
 fn holds(now: &Value, released: &Value) -> bool {
@@ -49,13 +49,7 @@ fn assert_whole(name: &str) {
         };
         assert_probes("stopped.jsonl");
 
-        let log = File::create(fixture.path("relay.log")).unwrap();
-        let mut relay = Process::start(fixture.relay(&["serve"]).stderr(log));
-        wait_until("the relay is ready", || {
-            assert!(relay.exit_status().is_none(), "{}", fixture.read("relay.log"));
-            fixture.read("relay.log").contains("serving")
-                && fixture.relay(&["ready"]).output().unwrap().status.success()
-        });
+        let _relay = fixture.serve();
         assert_probes("serving.jsonl");
         let (asked, ci) = (fixture.others.received(), fixture.read("subject0.ci"));
         assert!(asked.iter().any(|call| call.header("x-user-ci") == Some(ci.trim())));

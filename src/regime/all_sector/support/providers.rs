@@ -4,9 +4,8 @@ use serde_json::Value;
 
 use super::request::{Request, format_time};
 use crate::catalogue::Api;
-use crate::ids::OrgCode;
 use crate::refusal::Refusal;
-use crate::relay::{CallContext, Reply};
+use crate::relay::{Availability, CallContext, Reply};
 
 /// Every API at every version.
 pub fn apis(request: &Request, cx: &mut CallContext) -> Result<Reply, Refusal> {
@@ -29,18 +28,13 @@ pub fn apis(request: &Request, cx: &mut CallContext) -> Result<Reply, Refusal> {
 }
 
 pub fn status(request: &Request, cx: &mut CallContext) -> Result<Reply, Refusal> {
-    let (code, now): (OrgCode, _) = (request.parse("org_code")?, cx.call.now);
-    let (availability, rest) = match cx.provider(code) {
-        Ok((provider, _)) => match provider.maintenance(now) {
-            Some(rest) => ("in_maintenance", Some(rest)),
-            None => (if provider.is_up() { "up" } else { "down" }, None),
-        },
-        Err(Refusal::Blocked) => ("blocked", None),
-        // A relay that answers is up.
-        Err(_) if code == cx.setup.config.org_code => ("up", None),
-        Err(refusal) => return Err(refusal),
+    let (availability, until) = match cx.availability(request.parse("org_code")?)? {
+        Availability::Up => ("up", None),
+        Availability::Down => ("down", None),
+        Availability::InMaintenance { until } => ("in_maintenance", Some(until)),
+        Availability::Blocked => ("blocked", None),
     };
-    let until = rest.map(|rest| ("maintenance_until", format_time(now + rest)));
+    let until = until.map(|until| ("maintenance_until", format_time(until)));
     let availability = ("availability", request.wire.name(availability).into());
     Ok(request.reply([availability].into_iter().chain(until)))
 }

@@ -6,11 +6,11 @@ use super::{GRANT_TYPE, SCOPE};
 use crate::bounds;
 use crate::call::fields::Fields;
 use crate::catalogue::ORG_CODE;
-use crate::ids::{ApiCode, OrgCode};
+use crate::ids::ApiCode;
 use crate::portal::delivery;
 use crate::refusal::Refusal;
 use crate::registry::Caller;
-use crate::relay::{CallContext, Reply};
+use crate::relay::{Availability, CallContext, Reply};
 use crate::stats::{Transfers, Week};
 use crate::time::korea;
 
@@ -83,15 +83,11 @@ fn authorised<'a>(portal: Caller, cx: &mut CallContext<'a>) -> Result<Fields<'a>
 }
 
 fn status(fields: &Fields, cx: &mut CallContext) -> Result<Reply, Refusal> {
-    let code: OrgCode = fields.parse(ORG_CODE)?;
-    let availability = match cx.provider(code) {
-        Ok((provider, _)) if provider.maintenance(cx.call.now).is_some() => "03",
-        Ok((provider, _)) if !provider.is_up() => "02",
-        Ok(_) => "01",
-        Err(Refusal::Blocked) => "99",
-        // A relay that answers is up.
-        Err(_) if code == cx.setup.config.org_code => "01",
-        Err(refusal) => return Err(refusal),
+    let availability = match cx.availability(fields.parse(ORG_CODE)?)? {
+        Availability::Up => "01",
+        Availability::Down => "02",
+        Availability::InMaintenance { .. } => "03",
+        Availability::Blocked => "99",
     };
     Ok(Reply::success(cx.codes(), [("availability".to_owned(), availability.into())]))
 }
