@@ -1,4 +1,4 @@
-//! The work whose input can grow, each kind at any size.
+//! The operations whose input can grow. Each case can be prepared at any input size.
 
 use std::fmt::Write;
 use std::fs;
@@ -27,7 +27,7 @@ pub type Work = Box<dyn Fn() -> Result<()>>;
 pub struct Case {
     pub name: &'static str,
     pub usual: usize,
-    /// Makes an input of a size, with any files in a folder.
+    /// Builds an input of the given size. Any files are written to the given directory.
     pub prepare: fn(usize, &Path) -> Result<Work>,
 }
 
@@ -125,7 +125,7 @@ fn telegram_rows(count: usize, _: &Path) -> Result<Work> {
 fn reading(wire: String) -> Work {
     Box::new(move || {
         let reply = outbound::read_reply(&mut wire.as_bytes(), usize::MAX).now_or_never();
-        reply.context("it waited")??.map(drop).context("no reply")
+        reply.context("reading the reply blocked")??.map(drop).context("no reply")
     })
 }
 

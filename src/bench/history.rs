@@ -18,7 +18,8 @@ use crate::store::rocks::{Reader, Rocks};
 
 const SUBJECTS: u64 = 1_000_000;
 const CONSENTS_A_SUBJECT: u64 = 3;
-/// Consents whose calls are interleaved. With so many, few records of a page share their random ids.
+/// How many consents have interleaved calls. With this many, few records in a page have the same
+/// random ids.
 const BURSTS: usize = 4000;
 const CALLS_A_BURST: u32 = 10;
 const RECORDS_A_DAY: u64 = 1_000_000;
@@ -33,7 +34,7 @@ pub struct Bench {
     apis: Vec<ApiCode>,
     bursts: Vec<u64>,
     now: Timestamp,
-    /// Records spread evenly through the history, and the newest.
+    /// Records spread evenly through the history, including the newest record.
     samples: Vec<Record>,
 }
 
@@ -68,7 +69,8 @@ impl Bench {
         })
     }
 
-    /// The records' making alone, whose cost is no part of the history's.
+    /// Only generates records, so that the cost of generation can be excluded from the history's
+    /// cost.
     pub fn rehearse(&mut self, records: u64) -> Result<()> {
         let now = self.now;
         (0..records)
@@ -77,8 +79,9 @@ impl Bench {
         Ok(())
     }
 
-    /// Seals and packs as the relay's upkeep does, by the records' own clock. Gives the CPU that
-    /// this took, by `cpu_time`.
+    /// Writes records, and seals and packs them as the relay's upkeep does, using the records'
+    /// timestamps as the clock. Returns the CPU time of sealing and packing, measured by
+    /// `cpu_time`.
     pub async fn write(
         &mut self,
         records: u64,
@@ -102,14 +105,14 @@ impl Bench {
         Ok(packing)
     }
 
-    /// Does what the next midnight brings.
+    /// Packs and archives the history, as upkeep does after the next midnight.
     pub async fn close_days(&mut self) -> Result<()> {
         self.now += 24.hours();
         self.store.pack(self.now).await?;
         self.store.archive(self.now).await
     }
 
-    /// Times one page for each sample, after `prepare`. Every answer is checked.
+    /// Times the look-up of one page for each sample, after calling `prepare`. Checks every result.
     pub async fn look_up(
         &self,
         kind: LookUp,
@@ -128,12 +131,12 @@ impl Bench {
                 LookUp::AbsentTransactionId => found.records.is_empty(),
                 _ => has_sample || found.next.is_some(),
             };
-            ensure!(is_right && found.faults.is_empty(), "a look-up by {kind:?} went wrong");
+            ensure!(is_right && found.faults.is_empty(), "a look-up by {kind:?} returned a wrong result");
         }
         Ok(times)
     }
 
-    /// Reads every record, as a look-up without an index would. Gives their number.
+    /// Reads every record, as a look-up without an index would. Returns the number of records.
     pub fn scan(data_dir: &Path) -> Result<u64> {
         let mut count = 0;
         Reader::open(data_dir)?.search(&Filter::default(), |_, _| {

@@ -1,4 +1,4 @@
-//! What the benchmarks need from inside the relay, a file for each. Not a public interface.
+//! The relay internals that the benchmarks need, one file per benchmark. Not a public interface.
 
 pub mod growth;
 pub mod history;

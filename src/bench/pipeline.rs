@@ -24,7 +24,7 @@ pub struct Pipeline {
 }
 
 impl Pipeline {
-    /// Its calls come from the institution `caller`, whose serialNumber is `serial`.
+    /// The calls come from the institution `caller`, whose serialNumber is `serial`.
     pub fn open(config: &Path, caller: &str, serial: &str) -> Result<Self> {
         let Loaded { setup, registry, store_keys, .. } = check::load(config)?;
         let store = Arc::new(Rocks::open(&setup.config.data_dir, Arc::clone(&store_keys))?);
@@ -33,7 +33,8 @@ impl Pipeline {
         Ok(Self { partner, caller: caller.to_owned(), serial: serial.to_owned() })
     }
 
-    /// 정보제공-공통-002, which passes every check and is recorded, but needs no provider.
+    /// Calls 정보제공-공통-002, which goes through every check and is recorded, but needs no
+    /// provider.
     pub async fn ask_terms(&self, held: &Held) -> Result<()> {
         let request = Request::get(format!("/v1/bank/consents?org_code={}", held.provider))
             .header("authorization", format!("Bearer {}", held.access_token))

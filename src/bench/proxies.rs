@@ -24,12 +24,12 @@ use crate::time::korea;
 
 const MEMO: &str = "is_consent_trans_memo";
 const AT_ONCE: usize = 4096;
-/// The newest consents have random keys, and fill RocksDB's upper levels as in service. The older ones
-/// are granted in the order of their keys, which spares the compactions that would sort them.
+/// How many of the newest consents have random keys. These consents fill RocksDB's upper levels, as
+/// in production. Older consents are granted in key order, so that no compaction has to sort them.
 const AT_RANDOM: u64 = 1_000_000;
 const ATTEMPTS: u32 = 100;
 
-/// What a recipient holds of one consent.
+/// What a recipient keeps for one consent.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Held {
     pub provider: String,
@@ -38,15 +38,15 @@ pub struct Held {
     pub refresh_token: String,
 }
 
-/// The consents to make: all are one service's, and they are spread over the `providers`.
+/// The consents to create. All belong to one service, and are spread over the `providers`.
 pub struct Population<'a> {
     pub recipient: &'a str,
     pub client_id: &'a str,
     pub providers: &'a [String],
     pub consents: u64,
-    /// How many of them get tokens. These are spread evenly through the store.
+    /// How many consents get tokens. Those consents are spread evenly through the store.
     pub in_use: u64,
-    /// Whether those get a refresh token too.
+    /// Whether the consents in use also get a refresh token.
     pub refreshes: bool,
 }
 
@@ -86,7 +86,8 @@ pub async fn populate(config: &Path, population: &Population<'_>) -> Result<Vec<
     Ok(held)
 }
 
-/// So many grants at once can outrun the compactions, and RocksDB then stalls.
+/// Retries the grant. Many concurrent grants can be faster than compaction, and RocksDB then stalls
+/// writes.
 async fn insist(store: &Rocks, consent: Consent, origin: Origin) -> Result<()> {
     for _ in 0..ATTEMPTS {
         if store.replace_consent(consent.clone(), None, origin).await.is_ok() {
@@ -94,10 +95,11 @@ async fn insist(store: &Rocks, consent: Consent, origin: Origin) -> Result<()> {
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
-    bail!("the store takes no more consents: {}", store.write_error().unwrap_or_default())
+    bail!("the store accepts no more consents: {}", store.write_error().unwrap_or_default())
 }
 
-/// A consent that covers three accounts, and one of those. Three in four opt in to the memo.
+/// Returns a consent that covers three accounts, and one of those accounts. Three consents in four
+/// opt in to the memo.
 pub(super) fn consent(
     random: &mut fastrand::Rng,
     store_keys: &StoreKeys,
@@ -114,7 +116,8 @@ pub(super) fn consent(
     Ok((consent, accounts[random.usize(..accounts.len())].clone()))
 }
 
-/// The normaliser for 은행-004. It returns the standard reply, or nothing if there is none.
+/// The normaliser for 은행-004. The closure returns the standard reply, or `None` if there is no
+/// data.
 pub fn normaliser(with_memo: bool) -> Result<impl Fn(&[u8]) -> Option<Vec<u8>>> {
     let catalogue = Catalogue::load(&finance::policies(None)?)?;
     let api = catalogue.industry("bank")?.api("BA04".parse()?, None)?.clone();

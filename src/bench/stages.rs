@@ -1,4 +1,5 @@
-//! Each stage of a call to 은행-004 alone, as a closure that fails if the stage refuses.
+//! Each stage of a call to 은행-004, as a separate closure that fails if the stage refuses the
+//! call.
 
 use std::fs;
 use std::hint::black_box;
@@ -26,13 +27,13 @@ use crate::store::{Backend, Store};
 use crate::time::korea;
 use crate::token::{self, Claims, Issuer};
 
-/// Ten times what the cache holds, so that they are read from the store.
+/// Ten times the cache's capacity, so that the consents are read from the store.
 const STORED_CONSENTS: usize = 160_000;
 const RECORDS_A_SYNC: usize = 32;
 
 pub type Stage = (String, Box<dyn FnMut() -> Result<()>>);
 
-/// Keys and a store are made in `dir`.
+/// Creates keys and a store in `dir`.
 pub async fn all(dir: &Path) -> Result<Vec<Stage>> {
     for name in ["storage-1.key", "index.key", "seal-1.key"] {
         fs::write(dir.join(name), keys::new_symmetric())?;
@@ -58,7 +59,7 @@ fn tokens(dir: &Path, consent: &Consent, now: Timestamp) -> Result<Vec<Stage>> {
     for algorithm in [TokenAlgorithm::Hs256, TokenAlgorithm::Es256, TokenAlgorithm::Rs256] {
         fs::write(dir.join("token-1.key"), token::new_key(algorithm)?)?;
         let issuer = Arc::new(Issuer::load("RELAY00001".parse()?, dir, algorithm)?);
-        let jti = consent.tokens.context("it has tokens")?.access;
+        let jti = consent.tokens.context("the consent has no tokens")?.access;
         let token = issuer.issue(consent, jti, now, std::time::Duration::from_hours(1));
         if stages.is_empty() {
             let (issuer, token) = (Arc::clone(&issuer), token.clone());
@@ -76,10 +77,10 @@ async fn stored_consent(store: Rocks, consents: Vec<Consent>, origin: Origin) ->
     }
     let mut ids = consents.into_iter().map(|it| it.id).collect::<Vec<_>>().into_iter().cycle();
     Ok(stage("consent/stored", move || {
-        let mut reading = coop::unconstrained(store.consent(ids.next().context("there is none")?));
+        let mut reading = coop::unconstrained(store.consent(ids.next().context("there are no consent ids")?));
         loop {
             if let Some(read) = (&mut reading).now_or_never() {
-                return read?.context("it was stored");
+                return read?.context("a stored consent was not found");
             }
         }
     }))
@@ -94,7 +95,7 @@ fn checks(consent: Consent, account: &str, now: Timestamp) -> Result<Stage> {
     let body = format!(
         r#"{{"org_code":"PROVIDER01","account_num":"{account}","from_date":"{today}","to_date":"{today}","limit":"500"}}"#
     );
-    let access = consent.tokens.context("it has tokens")?.access;
+    let access = consent.tokens.context("the consent has no tokens")?.access;
     Ok(stage("checks", move || {
         let route = catalogue.route(black_box("/v1/bank/accounts/deposit/transactions"))?;
         let fields = Fields::from_json(black_box(body.as_bytes()))?;

@@ -1,4 +1,4 @@
-//! Reads an HTTP body whole, within a limit.
+//! Reads a whole HTTP body, up to a size limit.
 
 use bytes::{Bytes, BytesMut};
 use http_body_util::BodyExt;
@@ -42,8 +42,8 @@ pub async fn read(
     Ok(whole.freeze())
 }
 
-/// Reads on in a body that is too large. Closing a socket with unread bytes resets the connection,
-/// and the sender would see that in place of the refusal.
+/// Reads and discards the rest of a body that is too large. Closing a socket with unread bytes
+/// resets the connection, and the caller would see the reset in place of the refusal.
 pub async fn discard(mut body: impl Body<Data = Bytes> + Unpin) {
     let mut left = bounds::DISCARDED_BODY_BYTES;
     while left > 0 {

@@ -1,6 +1,6 @@
 //! The named values of a query, a form or a flat JSON object.
 //!
-//! A name that occurs twice is refused: two parsers could disagree on which value counts.
+//! A name that occurs twice is refused, because two parsers could choose different values.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -29,12 +29,12 @@ impl<'a> Fields<'a> {
         Ok(fields)
     }
 
-    /// Reads a JSON object. Numbers and booleans become their text, and null is no value.
+    /// Reads a JSON object. Numbers and booleans become text. A null counts as absent.
     pub fn from_json(text: &'a [u8]) -> Result<Self, Refusal> {
         Self::read_json(text, true)
     }
 
-    /// As [`Self::from_json`], where null is forbidden (guideline p. 105).
+    /// Like [`Self::from_json`], but refuses null (guideline p. 105).
     pub fn from_json_without_null(text: &'a [u8]) -> Result<Self, Refusal> {
         Self::read_json(text, false)
     }
@@ -71,7 +71,7 @@ impl<'a> Fields<'a> {
         Ok(())
     }
 
-    /// The value of `name`. An empty one counts as absent.
+    /// The value of `name`. An empty value counts as absent.
     pub fn get(&self, name: &str) -> Option<&str> {
         let (_, value) = self.0.iter().find(|(known, _)| known == name)?;
         Some(&**value).filter(|value| !value.is_empty())
@@ -94,7 +94,8 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// A caller's name for a field may be anything, so only one that looks like a name is repeated.
+/// A caller can send any text as a field name. A refusal repeats the text only if it looks like a
+/// field name.
 fn safe_name(name: &str) -> &str {
     let plain = name.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_');
     if plain && (1..=40).contains(&name.len()) { name } else { "a field" }
@@ -103,7 +104,7 @@ fn safe_name(name: &str) -> &str {
 #[derive(Deserialize)]
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
-/// An object's members in order, repeats included.
+/// An object's members in order, including duplicates.
 struct Members<'a>(Vec<(Text<'a>, &'a RawValue)>);
 
 impl<'de> Deserialize<'de> for Members<'de> {

@@ -1,4 +1,4 @@
-//! One HTTP request as a listener hands it over, and the replies that go back.
+//! The HTTP request that a listener passes to its handler, and helpers that build replies.
 
 pub mod body;
 pub mod fields;
@@ -25,11 +25,12 @@ pub type Response = http::Response<Bytes>;
 
 pub const JSON: HeaderValue = HeaderValue::from_static("application/json; charset=UTF-8");
 
-/// What a listener serves. A call that has begun always runs to its end, even if its caller leaves.
+/// Answers the calls of a listener. A call that has started always runs to its end, even if the
+/// caller disconnects.
 pub trait Handler: Send + Sync + 'static {
     fn handle(&self, call: &Call) -> impl Future<Output = Response> + Send;
 
-    /// What stands in front of the listener, as it is configured now.
+    /// The current settings for the load balancers, TLS accelerators and leased lines.
     fn dmz(&self) -> Arc<DmzConfig>;
 }
 
@@ -37,31 +38,32 @@ pub struct Call {
     pub head: request::Parts,
     pub body: Result<Bytes, BodyFault>,
     pub peer: Peer,
-    /// When the headers had arrived. Every rule takes this as the present.
+    /// When the headers arrived. Every rule uses this as the current time.
     pub now: Timestamp,
     pub started: Instant,
-    /// How far the worker was behind then.
+    /// The worker's scheduling delay when the call arrived.
     pub lag: Duration,
     pub hang_up: HangUp,
 }
 
-/// What the connection proves about the other end.
+/// What the connection proves about the caller.
 pub struct Peer {
     pub ip: IpAddr,
     pub proof: Proof,
-    /// Why the certificate, good at the handshake, is not good now.
+    /// Why the certificate is no longer valid, although it was valid at the handshake.
     pub lapse: Option<String>,
 }
 
 pub enum Proof {
     Nothing,
-    /// The Subject serialNumber (OID 2.5.4.5) of the client certificate.
+    /// The Subject serialNumber (OID 2.5.4.5) of the client certificate. For a certificate without
+    /// a single serialNumber, this is the certificate's SHA-256 fingerprint.
     Serial(Arc<str>),
-    /// The institutions that are exempt from mutual TLS at this listener and address.
+    /// The institutions that are exempt from mTLS on this listener, from this address.
     LeasedLine(Vec<OrgCode>),
-    /// Why nothing that a TLS accelerator forwarded is believed.
+    /// Why the headers that a TLS accelerator forwarded are not trusted.
     BadForward(String),
-    /// A certificate from the operators' CA: its common name and its own serial.
+    /// The common name and serial number of a certificate from the operators' CA.
     Operator {
         name: String,
         serial: String,
@@ -101,7 +103,7 @@ impl Call {
             .ok_or(Refusal::BadHeader(name))
     }
 
-    /// The token of `Authorization: Bearer`.
+    /// The token in `Authorization: Bearer`.
     pub fn bearer(&self) -> Result<&str, Refusal> {
         let value = self.optional_header("authorization")?.and_then(|value| value.split_once(' '));
         let (_, token) = value
@@ -110,7 +112,7 @@ impl Call {
         Ok(token.trim_start())
     }
 
-    /// The parameters of a request that has no body.
+    /// The query parameters. A request with a body is refused.
     pub fn parameters(&self) -> Result<Fields<'_>, Refusal> {
         if !self.whole_body()?.is_empty() {
             return Err(Refusal::bad_field("the body", "is not allowed with GET"));
@@ -131,7 +133,8 @@ impl Call {
         if !given.is_some_and(|given| given.trim().eq_ignore_ascii_case(media_type)) {
             return Err(Refusal::BadHeader("content-type"));
         }
-        // A value in both places could be checked in one and used from the other.
+        // If a field were in both the query and the body, one value could be checked and the other
+        // value used.
         if !self.query().is_empty() {
             return Err(Refusal::bad_field("the query", "is not allowed with POST"));
         }
@@ -148,12 +151,12 @@ impl Call {
 }
 
 impl HangUp {
-    /// The listener polls the call again after this, so nothing needs waking.
+    /// No waker is needed, because the listener polls the call again after setting the flag.
     pub fn set(&self) {
         self.0.store(true, Ordering::Relaxed);
     }
 
-    /// Runs `work`, but gives it up once the caller has left.
+    /// Runs `work`, and cancels it if the caller disconnects.
     pub async fn cancels<T>(
         &self,
         mut work: std::pin::Pin<&mut impl Future<Output = Result<T, Refusal>>>,
@@ -169,7 +172,7 @@ impl HangUp {
     }
 }
 
-/// A reply that no cache may keep.
+/// Builds a reply that must not be cached.
 pub fn respond(status: StatusCode, content_type: HeaderValue, body: impl Into<Bytes>) -> Response {
     let mut response = Response::new(body.into());
     *response.status_mut() = status;

@@ -13,7 +13,7 @@ use crate::ids::ConsentId;
 use crate::random;
 use crate::refusal::Refusal;
 
-/// It names its consent, so no index of codes is needed.
+/// A code contains its consent's id, so the store needs no index of codes.
 #[derive(Clone)]
 pub struct Code {
     pub consent: ConsentId,
@@ -22,7 +22,7 @@ pub struct Code {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct PendingCode {
-    /// Of the secret and the redirect URI together, which binds the one to the other.
+    /// The hash of the secret and the redirect URI together. This binds the code to the URI.
     hash: Vec<u8>,
     pub expires: Timestamp,
 }

@@ -1,22 +1,23 @@
-//! What proves a signed consent later (부인방지), and keeps it from being used twice.
+//! The evidence of a signed consent, kept for non-repudiation (부인방지) and to prevent replay.
 
 use serde::{Deserialize, Serialize};
 
 use crate::ids::OrgCode;
 use crate::keys::store_keys::Fingerprint;
 
-/// The signatures exactly as the recipient sent them. It has no `Debug`: they name the subject.
+/// The signatures exactly as the recipient sent them. The type has no `Debug`, because the
+/// signatures name the subject.
 #[derive(Serialize, Deserialize)]
 pub struct Evidence {
     pub ca: OrgCode,
     pub tx_id: String,
     pub signature: String,
     pub attachment: Attachment,
-    /// What this consent has spent. A request that shares any of them is a replay.
+    /// The nonces that this consent used. A request with any of the same nonces is a replay.
     pub nonces: Vec<Fingerprint>,
 }
 
-/// What came with the consent's signature. Stored by position: add new ones last.
+/// The data sent with the consent's signature. Stored by position: add new variants at the end.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Attachment {

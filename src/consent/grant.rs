@@ -8,14 +8,15 @@ use crate::catalogue::{Api, Request};
 use crate::ids::TokenId;
 use crate::refusal::Refusal;
 
-/// A well-formed request that a consent in force covers.
+/// A well-formed request that is covered by a consent in force.
 pub struct Grant<'a> {
     consent: &'a Consent,
     request: Request<'a>,
 }
 
 impl Consent {
-    /// `access` is the id of a token whose signature, caller and provider have been checked.
+    /// `access` is an access token's id. The token's signature, caller and provider must already
+    /// have been checked.
     pub fn grant<'a>(
         &'a self,
         access: TokenId,
@@ -36,7 +37,7 @@ impl Consent {
         }
         if let Some(position) = api.asset {
             let key = Request::check_field(api, fields, position)?;
-            // An API that has no seqno asks about the account as a whole.
+            // An API without a `seqno` field asks about the whole account.
             let seqno = api.seqno.map(|at| Request::check_field(api, fields, at)).transpose()?;
             let is_it = |asset: &Asset| {
                 Some(&*asset.key) == key

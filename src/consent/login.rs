@@ -1,4 +1,4 @@
-//! A subject's way from 개별인증-001 or 전송요구-008 to their decision.
+//! A subject's login, from 개별인증-001 or 전송요구-008 to the subject's decision.
 
 use std::fmt;
 use std::str::FromStr;
@@ -15,26 +15,27 @@ use crate::{bounds, random};
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Login {
     pub id: LoginId,
-    /// The subject here is the one whom the recipient named. The provider has yet to confirm it.
+    /// The subject is the person whom the recipient named. The provider has not confirmed the
+    /// subject's identity yet.
     pub parties: Parties,
     pub redirect_uri: String,
     pub app_scheme: String,
     pub state: String,
-    /// Of the 개별인증-001 call, which the callback repeats.
+    /// The transaction id of the 개별인증-001 call. The callback repeats this id.
     pub tran_id: TranId,
     pub step: Step,
 }
 
-/// The second of expiry, then 192 random bits. So logins are stored in the order that they expire.
+/// The expiry time in seconds, then 192 random bits. So logins are stored in order of expiry.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LoginId(pub [u8; 32]);
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Step {
-    /// The provider's app takes it from here.
+    /// The login continues in the provider's app.
     InApp,
     AwaitingBrowser,
-    /// `browser` stands for the cookie of the only browser that may go on.
+    /// `browser` is a keyed hash of the cookie of the only browser that may continue.
     AtProvider {
         browser: Fingerprint,
     },
@@ -43,7 +44,7 @@ pub enum Step {
         csrf: String,
         offer: Offer,
     },
-    /// The subject is to enter their resident registration number.
+    /// Waiting for a browser to open the window for the resident registration number.
     AwaitingWindow,
     InWindow {
         browser: Fingerprint,
@@ -51,11 +52,11 @@ pub enum Step {
     },
 }
 
-/// What the consent page lets the subject choose from.
+/// The assets that the subject can choose from on the consent page.
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Offer {
     pub assets: Vec<OfferedAsset>,
-    /// Whether some list could not be read in full.
+    /// Whether any list could not be read completely.
     pub is_partial: bool,
 }
 
@@ -64,7 +65,7 @@ pub struct OfferedAsset {
     pub asset: Asset,
     /// Never empty.
     pub scopes: Vec<String>,
-    /// How the subject knows it, its name first.
+    /// The texts by which the subject recognises the asset. The asset's name is first.
     pub shown: Vec<String>,
 }
 

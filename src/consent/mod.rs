@@ -1,4 +1,4 @@
-//! A consent (전송요구), and the rules of its life. No I/O: `now` is an argument.
+//! A consent (전송요구), and the rules of its life cycle. There is no I/O: `now` is an argument.
 
 mod code;
 mod evidence;
@@ -30,7 +30,7 @@ use crate::keys::store_keys::Fingerprint;
 use crate::refusal::Refusal;
 use crate::time::korea;
 
-/// The reason of a withdrawal that the subject asked the recipient for.
+/// The reason recorded when the subject withdraws a consent through the recipient.
 pub const REVOKED_BY_RECIPIENT: &str = "revoked_by_recipient";
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -41,17 +41,18 @@ pub struct Consent {
     pub terms: Terms,
     /// Oldest first.
     pub third_parties: Vec<ThirdPartyConsent>,
-    /// Waits to be exchanged for the first tokens.
+    /// The authorization code, until the recipient exchanges it for the first tokens.
     pub code: Option<PendingCode>,
     pub tokens: Option<Tokens>,
     pub ending: Option<Ending>,
-    /// Oldest first. Only the last can be unlifted.
+    /// Oldest first. Only the last suspension can still be active.
     pub suspensions: Vec<Suspension>,
-    /// Only where both tokens rotate.
+    /// Present only in a regime that rotates both tokens.
     pub rotation: Option<TokenRotation>,
-    /// The service's code, where `client_id` names just one of its credentials.
+    /// The service's code, in a regime where `client_id` names only one of the service's
+    /// credentials.
     pub service_cd: Option<String>,
-    /// Only if the provider knows the subject by this, and not by the CI.
+    /// The provider's own id for the subject, if the provider does not identify the subject by CI.
     pub own_id: Option<OwnId>,
 }
 
@@ -59,14 +60,14 @@ pub struct Consent {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Parties {
     pub ci: Ci,
-    /// Stands for the CI in indexes and in the history.
+    /// A keyed hash of the CI, used in place of the CI in indexes and in the history.
     pub subject: Fingerprint,
     pub provider: OrgCode,
     pub recipient: OrgCode,
     pub client_id: ClientId,
 }
 
-/// The ids of the only two tokens that count.
+/// The ids of a consent's current tokens. No other token gives access.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tokens {
     pub access: TokenId,
@@ -79,18 +80,18 @@ pub struct Ending {
     pub cause: Cause,
 }
 
-/// Stored by position: add new ones last.
+/// Why a consent ended. Stored by position: add new variants at the end.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Cause {
     ReplacedBy(ConsentId),
     Withdrawn {
         reason: String,
     },
-    /// By the provider (전송요구 거절).
+    /// The provider refused the consent (전송요구 거절).
     Refused(Ground),
 }
 
-/// What may happen to a stored consent. The store applies each one atomically.
+/// A change to a stored consent. The store applies each change atomically.
 pub enum Change {
     RedeemCode {
         code: Code,
@@ -102,18 +103,18 @@ pub enum Change {
         tokens: Tokens,
     },
     AddThirdPartyConsent(ThirdPartyConsent),
-    /// Rotates both tokens. For a retry within the grace it changes nothing, and succeeds.
+    /// Rotates both tokens. A retry within the grace period succeeds and changes nothing.
     Renew {
         refresh: TokenId,
         tokens: Tokens,
         rotation: TokenRotation,
     },
-    /// With a token, only if it is one of the current two.
+    /// If `token` is given, it must be one of the two current tokens.
     Withdraw {
         token: Option<TokenId>,
         reason: String,
     },
-    /// Stops transfers. The tokens stay, and can be refreshed, so that transfers can resume.
+    /// Stops transfers. The tokens stay valid and can be refreshed, so that transfers can resume.
     Suspend(Ground),
     Resume,
     /// The provider ends the consent.
@@ -143,19 +144,19 @@ impl Consent {
         KnownAs::new(&self.parties.ci, self.own_id.as_ref())
     }
 
-    /// The end date is the last day on which the consent holds.
+    /// The end date is the last day on which the consent is in force.
     pub fn in_force(&self, now: Timestamp) -> Result<(), Refusal> {
         self.not_ended()?;
         if korea::date(now) > self.terms.end_date { Err(Refusal::ConsentEnded) } else { Ok(()) }
     }
 
-    /// When it ended, or will end if nothing ends it sooner.
+    /// When the consent ended, or when it will expire if nothing ends it sooner.
     pub fn ends_at(&self) -> Timestamp {
         let lapse = self.terms.end_date.tomorrow().map_or(Timestamp::MAX, korea::start_of);
         self.ending.as_ref().map_or(lapse, |ending| ending.at.min(lapse))
     }
 
-    /// The ground on which its transfers are stopped, if they are.
+    /// The ground of the active suspension, if there is one.
     pub fn suspension(&self) -> Option<Ground> {
         self.suspensions.last().filter(|last| last.lifted_at.is_none()).map(|last| last.ground)
     }
@@ -210,7 +211,7 @@ impl Consent {
         Ok(())
     }
 
-    /// Ends the consent, with its code and both tokens. The terms stay, as evidence.
+    /// Ends the consent, and invalidates its code and both tokens. The terms are kept as evidence.
     pub fn end(&mut self, cause: Cause, now: Timestamp) {
         (self.code, self.tokens) = (None, None);
         self.ending = Some(Ending { at: now, cause });

@@ -1,6 +1,7 @@
 //! A login in which the subject enters their resident registration number (guideline pp. 29-30).
 //!
-//! Everything here is stored by position. The number is no part of it.
+//! The types here are stored by position, so their fields and variants must keep their order. No
+//! type contains the number.
 
 use jiff::Timestamp;
 use jiff::civil::Date;
@@ -18,22 +19,23 @@ pub enum Conversion {
         outcome: Outcome,
         at: Timestamp,
     },
-    /// The recipient has used its code.
+    /// The recipient has used the outcome code.
     Collected,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome {
-    /// The provider now knows the subject by their CI.
+    /// The provider has received the subject's CI.
     Converted,
-    /// The provider does not hold the number, or it is not the subject's. Nobody is told which.
+    /// The provider does not have the number, or the number is not the subject's. Neither the
+    /// subject nor the recipient is told which.
     NotHeld,
     Cancelled,
     TooManyAttempts,
     Unavailable,
 }
 
-/// The numbers tried under one key on one day.
+/// How many numbers were tried under one key on one day.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Attempts {
     pub day: Date,
@@ -41,7 +43,7 @@ pub struct Attempts {
 }
 
 impl Attempts {
-    /// With one more, unless `most` have been made today.
+    /// Counts one more attempt. Returns `None` if `most` attempts have already been made today.
     pub fn and_one(earlier: Option<Self>, today: Date, most: u32) -> Option<Self> {
         let made = earlier.filter(|earlier| earlier.day >= today);
         let made = made.unwrap_or(Self { day: today, count: 0 });
@@ -50,8 +52,8 @@ impl Attempts {
 }
 
 impl LoginId {
-    /// The code for the login's outcome. It is derived and not stored, so a form that is sent twice
-    /// gets the same one.
+    /// The code with which the recipient fetches the outcome. The code is derived and not stored,
+    /// so a form that is submitted twice gets the same code.
     pub fn outcome_code(self, store_keys: &StoreKeys) -> String {
         let id = self.to_string();
         format!("{id}{}", hex::encode(store_keys.fingerprint("outcome-code", [&*id]).0))

@@ -1,4 +1,5 @@
-//! Tokens that both rotate (guideline pp. 124-125), and the retry of a refresh whose reply was lost.
+//! Rotation of both tokens (guideline pp. 124-125), and the retry of a refresh whose reply was
+//! lost.
 
 use std::time::Duration;
 
@@ -14,25 +15,28 @@ use crate::time::korea;
 const SHORTEST_ACCESS: Duration = Duration::from_hours(23);
 const ACCESS_SPREAD_SECONDS: u64 = 3600;
 
-/// What the current tokens say. From it they can be made again, claim for claim.
+/// The variable claims of the current tokens. With these values the relay can issue the tokens
+/// again with identical claims.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TokenRotation {
-    /// Those of the consent that its credential allowed.
+    /// The consent's scopes that the credential allowed.
     pub scopes: Vec<String>,
     pub access_until: Timestamp,
     pub refresh_until: Timestamp,
-    /// The refresh token before these, and until when it still gets them.
+    /// The previous refresh token, and the time until which a retry with that token still returns
+    /// the current tokens.
     pub retry: Option<(TokenId, Timestamp)>,
 }
 
 impl TokenRotation {
-    /// From 23 to 24 hours, at random.
+    /// A random duration from 23 to 24 hours.
     pub fn access_lifetime() -> Duration {
         let spread = u64::from_le_bytes(random::bytes()) % (ACCESS_SPREAD_SECONDS + 1);
         SHORTEST_ACCESS + Duration::from_secs(spread)
     }
 
-    /// `api_groups` are the credential's. `longest` bounds the refresh token, as the end date does.
+    /// `api_groups` come from the credential. The refresh token expires after `longest`, or when
+    /// the consent expires if that is sooner.
     pub fn new(
         terms: &Terms,
         api_groups: &[String],
@@ -55,7 +59,7 @@ impl TokenRotation {
 }
 
 impl Tokens {
-    /// The two kinds have the same claims, so the last bit of the id says which a token is.
+    /// Access and refresh tokens have the same claims, so the last bit of the id marks the kind.
     pub fn marked() -> Self {
         let Self { mut access, mut refresh } = Self::random();
         access.0[11] &= !1;
@@ -63,7 +67,7 @@ impl Tokens {
         Self { access, refresh }
     }
 
-    /// Of an id that [`Self::marked`] made.
+    /// `id` must come from [`Self::marked`].
     pub fn is_refresh(id: TokenId) -> bool {
         id.0[11] & 1 == 1
     }

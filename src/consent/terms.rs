@@ -31,7 +31,7 @@ pub struct Schedule {
     pub additional: Cycle,
 }
 
-/// One scheduled transfer in so many weeks: `1/w`, or `1/2w` to `1/4w`.
+/// One scheduled transfer every `weeks` weeks: `1/w`, or `1/2w` to `1/4w`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cycle {
     pub weeks: u8,
@@ -45,25 +45,26 @@ pub struct Target {
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Assets {
-    /// Whatever the subject holds under the scope. Also stands for a scope that has no assets.
+    /// Every asset that the subject has under the scope. Also used for a scope without assets.
     All,
     Chosen(Vec<Asset>),
 }
 
-/// An account, card or contract. It has no `Debug`, so its number cannot reach a log.
+/// An account, card or contract. The type has no `Debug`, so an asset number cannot reach a log.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Asset {
     pub key: String,
     pub seqno: Option<String>,
 }
 
-/// Judges a whole list of assets, each in time that does not grow with the consent's.
+/// Checks a list of assets against the terms. The time per asset does not grow with the number of
+/// assets in the consent.
 pub struct Coverage<'a> {
     terms: &'a Terms,
     chosen: OnceCell<HashSet<(&'a str, &'a str, Option<&'a str>)>>,
 }
 
-/// What a regime calls the items of the terms, so that a refusal can name the faulty one.
+/// A regime's names for the items of the terms, so that a refusal can name the invalid item.
 pub struct ItemNames<'a> {
     pub end_date: &'a str,
     pub keep_until: &'a str,
@@ -128,7 +129,7 @@ impl Terms {
         self.targets.iter().find(|target| target.scope == scope)
     }
 
-    /// The scopes as a token gives them.
+    /// The scopes in the format of a token's `scope` claim.
     pub fn scope(&self) -> String {
         self.targets.iter().map(|target| &*target.scope).collect::<Vec<_>>().join(" ")
     }
@@ -158,7 +159,7 @@ impl Coverage<'_> {
         targets.any(|it| it.assets == Assets::All || chosen.contains(&(&*it.scope, key, seqno)))
     }
 
-    /// A list API's `is_consent`.
+    /// The value of `is_consent` in a list API's reply.
     pub fn covers_listed(&self, asset: &ListedAsset) -> bool {
         self.covers(asset.scopes(), asset.key(), asset.seqno())
     }

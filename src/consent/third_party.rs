@@ -1,4 +1,5 @@
-//! A subject's consent that the recipient may pass the data on (제3자 제공 동의, guideline pp. 54-56).
+//! A subject's consent that the recipient may give the data to a third party
+//! (제3자 제공 동의, guideline pp. 54-56).
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -8,22 +9,23 @@ use crate::bounds;
 use crate::ids::ApiCode;
 use crate::refusal::Refusal;
 
-/// Kept with the consent under which the data was collected. Stored by position.
+/// Kept with the consent under which the data was collected. Stored by position: adding or
+/// reordering a field needs a new format version.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ThirdPartyConsent {
-    /// The recipient chooses it.
+    /// Chosen by the recipient.
     pub id: String,
     pub agreed_at: Timestamp,
     pub ends_at: Timestamp,
     pub third_party: String,
     pub purpose: String,
-    /// Sorted, and each once.
+    /// Sorted, without duplicates.
     pub apis: Vec<ApiCode>,
 }
 
 impl Consent {
-    /// The consent may have ended, since its recipient keeps the data for longer. To hear of the
-    /// same provision again changes nothing.
+    /// Allowed after the consent has ended, because the recipient may keep the data for longer.
+    /// Adding the same third-party consent again changes nothing.
     pub(super) fn add_third_party_consent(
         &mut self,
         third_party: &ThirdPartyConsent,

@@ -1,7 +1,7 @@
-//! A connection's way in, up to its first HTTP byte: the PROXY header and the TLS handshake.
+//! Accepts a connection, up to its first HTTP byte: the PROXY header and the TLS handshake.
 //!
-//! The listener and the TCP peer's address choose the way. Nothing that the peer sends does, except
-//! on the admin listener, where TLS only adds the console.
+//! Only the listener and the TCP peer's address decide the ingress. The bytes that the peer sends
+//! do not. The one exception is the admin listener, where TLS only adds access to the console.
 
 use std::fmt::Display;
 use std::net::SocketAddr;
@@ -13,7 +13,7 @@ use super::peer::PeerAuth;
 use super::{Listener, ListenerKind, proxy_protocol};
 use crate::call::Handler;
 
-/// The first byte of a TLS handshake, and of no HTTP method.
+/// The first byte of a TLS handshake. No HTTP method starts with this byte.
 const TLS_HANDSHAKE: u8 = 0x16;
 
 pub(super) enum Stream {
@@ -22,7 +22,7 @@ pub(super) enum Stream {
 }
 
 pub(super) enum NotAdmitted {
-    /// A health check, which closed before it said anything.
+    /// A health check that closed the connection before sending anything.
     Probe,
     Refused {
         reason: &'static str,
@@ -39,7 +39,7 @@ enum Ingress {
 }
 
 impl<H: Handler> Listener<H> {
-    /// Behind a balancer, `from` becomes the caller's own address.
+    /// Behind a load balancer, `from` is replaced with the caller's address.
     pub(super) async fn admit(
         &self,
         mut stream: TcpStream,
@@ -53,9 +53,9 @@ impl<H: Handler> Listener<H> {
             *from = source.unwrap_or(*from);
         }
         let most = self.edge.config.max_handshakes_per_address;
-        let cause = "`edge.max_handshakes_per_address` are under way";
+        let cause = "this address has reached `edge.max_handshakes_per_address`";
         let _handshake = match ingress {
-            // It stands for many callers, and has dealt with the strangers among them.
+            // An accelerator carries many callers, and has already handled the unknown callers.
             Ingress::Accelerator { .. } => None,
             _ => Some(
                 (self.handshakes.begin(from.ip(), most))
@@ -100,7 +100,7 @@ impl<H: Handler> Listener<H> {
                 .map_or(Ingress::Direct, |it| Ingress::Accelerator { tls: it.tls }),
             ListenerKind::Pages | ListenerKind::Admin => Ingress::Direct,
             ListenerKind::Leased(at) => {
-                let cause = "no entry of `dmz.leased_lines` has this listener and address";
+                let cause = "no entry of `dmz.leased_lines` matches this listener and source address";
                 let line =
                     dmz.lines(at, ip).next().ok_or_else(|| refused("no_leased_line")(cause))?;
                 let (org_code, tls) = (line.org_code.as_str(), line.tls);
@@ -111,7 +111,7 @@ impl<H: Handler> Listener<H> {
     }
 }
 
-/// Waits for it, and leaves it to be read.
+/// Waits for the first byte, without consuming it.
 async fn first_byte(stream: &TcpStream) -> Result<u8, NotAdmitted> {
     let mut byte = [0];
     match stream.peek(&mut byte).await {

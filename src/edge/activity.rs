@@ -1,6 +1,7 @@
-//! Tells a connection that is waiting from one that is stalling.
+//! Distinguishes an idle connection from a connection that is slow to send its headers.
 //!
-//! hyper has one timer for both, and none for HTTP/2, so the relay keeps its own.
+//! hyper has a single timer for both cases, and no timer for HTTP/2. So the relay has its own
+//! timers.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -17,19 +18,19 @@ pub struct Activity(Mutex<State>);
 struct State {
     calls: u32,
     any_call_yet: bool,
-    /// Whether a request is due or has begun, as opposed to a pause between requests.
+    /// True if a request is expected or has started. False in the pause between requests.
     expects_headers: bool,
     since: Instant,
 }
 
-/// Why a connection's time ran out.
+/// Which of a connection's timeouts expired.
 #[derive(PartialEq, Eq)]
 pub enum Overdue {
     Headers,
     Idle,
 }
 
-/// A stream whose reads start the header deadline.
+/// A stream that starts the header timeout when bytes arrive.
 pub struct Watched<S> {
     pub stream: S,
     pub activity: Arc<Activity>,
@@ -60,11 +61,11 @@ impl Activity {
         self.0.lock().any_call_yet
     }
 
-    /// Resolves once no call is under way, and the deadline for the next one has passed.
+    /// Resolves when no call is in progress and the deadline for the next call has passed.
     pub async fn overdue(&self, headers: Duration, idle: Duration) -> Overdue {
         loop {
             let now = Instant::now();
-            // Whatever happens from now on sets no deadline earlier than this.
+            // No later event can set a deadline earlier than this time.
             let mut wake = now + headers.min(idle);
             if let State { calls: 0, expects_headers, since, .. } = *self.0.lock() {
                 let (limit, kind) = if expects_headers {

@@ -1,6 +1,6 @@
-//! A caller's certificate, judged again for each request (ch. 3.1).
+//! A caller's certificate, checked again for each request (ch. 3.1).
 //!
-//! A verdict is reused only while nothing that it rests on can have changed.
+//! A cached verdict is reused only while none of its inputs can have changed.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ use crate::call::Proof;
 use crate::pki::{asn1_time, tls};
 
 const FINGERPRINT: &str = "sha256:";
-/// The longest that a verdict is reused.
+/// The longest time that a verdict is cached.
 const VERDICT_LIFETIME: SignedDuration = SignedDuration::from_mins(1);
 
 pub struct ClientCertificate {
@@ -37,7 +37,8 @@ struct Verdict {
 }
 
 impl ClientCertificate {
-    /// `verified` says by what and when the handshake checked the chain, if it did.
+    /// If the handshake verified the chain, `verified` gives the TLS settings that it used and the
+    /// time.
     pub(super) fn new(
         trust: Arc<Trust>,
         chain: Vec<CertificateDer<'static>>,
@@ -77,7 +78,7 @@ impl ClientCertificate {
         read().unwrap_or(Proof::Nothing)
     }
 
-    /// Why the certificate is not good at `now`, if it is not.
+    /// Why the certificate is invalid at `now`, or `None` if it is valid.
     pub fn lapse(&self, now: Timestamp) -> Option<String> {
         let mut verdict = self.verdict.lock();
         verdict.take_if(|old| !old.holds.contains(&now) || !self.trust.is_current(&old.by));
@@ -90,7 +91,7 @@ impl ClientCertificate {
     }
 
     fn verdict(&self, by: Arc<Loaded>, now: Timestamp, lapse: Option<String>) -> Verdict {
-        // Validity is counted in whole seconds, and includes its last one.
+        // A validity period is in whole seconds, and includes its last second.
         let ahead = |end: &&Timestamp| end.as_second() >= now.as_second();
         let ends = self.ends.iter().chain(by.crl_ends()).filter(ahead);
         let until = ends.fold(now + VERDICT_LIFETIME, |soonest, end| soonest.min(*end));
@@ -98,7 +99,7 @@ impl ClientCertificate {
     }
 }
 
-/// A subject with two serialNumbers has none: which one counts would be a guess.
+/// Returns `None` if the certificate has two serialNumbers, because choosing one would be a guess.
 fn subject_serial(certificate: &Certificate) -> Option<Arc<str>> {
     let attributes = certificate.tbs_certificate.subject.0.iter().flat_map(|set| set.0.iter());
     let mut serials = attributes.filter(|attribute| attribute.oid == SERIAL_NUMBER);
@@ -107,7 +108,7 @@ fn subject_serial(certificate: &Certificate) -> Option<Arc<str>> {
     serial.filter(|serial| !serial.starts_with(FINGERPRINT)).map(Arc::from)
 }
 
-/// Stands in for a serialNumber, which an OV certificate need not have (guideline p. 102).
+/// Used in place of a serialNumber, which an OV certificate may lack (guideline p. 102).
 fn fingerprint(der: &[u8]) -> Arc<str> {
     format!("{FINGERPRINT}{}", hex::encode(openssl::sha::sha256(der))).into()
 }

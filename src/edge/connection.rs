@@ -32,7 +32,7 @@ use crate::bounds;
 use crate::call::body::{self, BodyFault};
 use crate::call::{self, Call, Handler, HangUp};
 
-/// How long a quiet connection has to take its leave.
+/// How long an idle connection has to close gracefully.
 const FAREWELL: Duration = Duration::from_secs(1);
 
 struct Connection<H> {
@@ -40,11 +40,13 @@ struct Connection<H> {
     from: SocketAddr,
     auth: PeerAuth,
     activity: Arc<Activity>,
-    /// An HTTP/2 call can outlive its connection's task, and the drain must wait for it too.
+    /// An HTTP/2 call can outlive its connection's task, and the drain must also wait for that
+    /// call.
     _tracked: TaskTrackerToken,
 }
 
-/// A call under way. hyper drops this when the caller leaves; the call then finishes by itself.
+/// A call in progress. hyper drops this value when the caller disconnects. The call then finishes
+/// in a task of its own.
 struct Answering<H> {
     work: Option<BoxFuture<'static, call::Response>>,
     hang_up: HangUp,
@@ -97,7 +99,8 @@ impl<H: Handler> Connection<H> {
             .half_close(false)
             .max_header_size(self.listener.edge.config.max_header_bytes as usize)
             .serve_connection(TokioIo::new(stream), service_fn(|request| self.answer(request)));
-        // HTTP/1.1 can announce the end only in a reply, and closing could cross a request.
+        // HTTP/1.1 can announce a close only in a reply. Closing at once could lose a request that
+        // the caller has just sent.
         let linger = self.listener.edge.config.drain_linger;
         self.run(pin!(http), linger, http1::Connection::graceful_shutdown).await;
     }
@@ -122,12 +125,12 @@ impl<H: Handler> Connection<H> {
         C: Future<Output = hyper::Result<()>>,
     {
         let edge = &self.listener.edge;
-        // A task of its own, so that its timers are not polled at every step of every call.
+        // A separate task, so that the timers are not polled at every step of every call.
         let leaving = AbortOnDropHandle::new(tokio::spawn(Arc::clone(self).until_leaving(linger)));
         let patience = tokio::select! {
             biased;
             ended = &mut http => {
-                // hyper has answered this itself, so no handler will ever count it.
+                // hyper has already answered this request, so no handler will count it.
                 if let Some(error) = ended.err().filter(hyper::Error::is_parse) {
                     self.listener.turn_away("not_http", Some(self.from), &error);
                 }
@@ -148,7 +151,8 @@ impl<H: Handler> Connection<H> {
         }
     }
 
-    /// Waits for a deadline or the drain. Returns how long the caller may then be silent, if at all.
+    /// Waits for a timeout or the drain. Returns how long the caller may then stay silent, or
+    /// `None` to close at once.
     async fn until_leaving(self: Arc<Self>, linger: Duration) -> Option<Duration> {
         let edge = &self.listener.edge;
         let drained = async {
@@ -159,7 +163,7 @@ impl<H: Handler> Connection<H> {
             biased;
             overdue = self.activity.overdue(edge.config.header_timeout, edge.config.idle_timeout) => {
                 if overdue == Overdue::Headers {
-                    let cause = "`edge.header_timeout` has passed";
+                    let cause = "the request headers did not arrive within `edge.header_timeout`";
                     self.listener.turn_away("headers_late", Some(self.from), &cause);
                     return None;
                 }
@@ -174,7 +178,7 @@ impl<H: Handler> Connection<H> {
     fn answer(self: &Arc<Self>, request: Request<Incoming>) -> Answering<H> {
         self.activity.call_began();
         let hang_up = HangUp::default();
-        // `Box::pin` would build its 4 KB on the stack, and then copy them.
+        // `Box::pin` would build the 4 KB future on the stack, and then copy it.
         let work = Box::write(Box::new_uninit(), Arc::clone(self).call(request, hang_up.clone()));
         let work = Box::into_pin(work);
         Answering { work: Some(work), hang_up, connection: Arc::clone(self) }
@@ -184,7 +188,7 @@ impl<H: Handler> Connection<H> {
         let (now, started) = (Timestamp::now(), Instant::now());
         let config = &self.listener.edge.config;
         let (head, mut incoming) = request.into_parts();
-        // Such a caller has sent no body yet, and reading would invite it.
+        // A caller that sent `Expect` has sent no body yet. Reading would send `100 Continue`.
         let waits = incoming.size_hint().lower() > config.max_body_bytes as u64
             && head.headers.contains_key(EXPECT);
         let body = timeout(config.body_timeout, body::read(&mut incoming, config.max_body_bytes));

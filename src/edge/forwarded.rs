@@ -12,8 +12,8 @@ use super::Trust;
 use super::certificate::ClientCertificate;
 use crate::bounds;
 
-/// Certificates by their header. One connection carries many callers' calls, and without this each
-/// call would cost a signature check.
+/// A cache of certificates, keyed by header value. One connection carries the calls of many
+/// callers. Without the cache, each call would cost a signature verification.
 pub(super) struct Certificates(Cache<Vec<u8>, Arc<ClientCertificate>>);
 
 impl Certificates {
@@ -27,19 +27,20 @@ impl Certificates {
         name: &HeaderName,
         trust: &Arc<Trust>,
     ) -> Result<Arc<ClientCertificate>, String> {
-        // Two would mean that the accelerator lets the caller's own header through.
+        // Two headers would mean that the accelerator also forwards a header that the caller set.
         let mut values = headers.get_all(name).iter();
         let only = values.next().filter(|value| !value.is_empty() && values.next().is_none());
         let value = only.ok_or_else(|| format!("header {name} is missing or repeated"))?.as_bytes();
         self.0.get_or_insert_with(value, || {
             let der =
-                decode(value).ok_or_else(|| format!("header {name} is not one certificate"))?;
+                decode(value).ok_or_else(|| format!("header {name} does not contain exactly one certificate"))?;
             Ok(Arc::new(ClientCertificate::new(Arc::clone(trust), vec![der.into()], None)))
         })
     }
 }
 
-/// The last address is the accelerator's own addition. Any before it are the caller's say.
+/// Reads the last address, which the accelerator added. Earlier addresses come from the caller and
+/// are not trusted.
 pub(super) fn address(headers: &HeaderMap, name: &HeaderName) -> Result<IpAddr, String> {
     let last = || {
         let text = headers.get_all(name).iter().next_back()?.to_str().ok()?;
@@ -50,7 +51,8 @@ pub(super) fn address(headers: &HeaderMap, name: &HeaderName) -> Result<IpAddr, 
     Ok(IpAddr::to_canonical(&address))
 }
 
-/// Base64 of DER, bare or between the colons of RFC 9440; or PEM, percent-encoded or on one line.
+/// Accepts base64 of DER, either bare or between colons (RFC 9440). Also accepts PEM, either
+/// percent-encoded or on one line.
 pub(super) fn decode(value: &[u8]) -> Option<Vec<u8>> {
     let text = percent_decode(value).decode_utf8().ok()?;
     let text = text.trim();

@@ -1,4 +1,5 @@
-//! What devices in front of the relay say of a caller: the PROXY protocol, and forwarded headers.
+//! Fuzzes what devices in front of the relay report about a caller: the PROXY protocol header, and
+//! forwarded headers.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -28,7 +29,8 @@ fn seeds() -> Vec<Vec<u8>> {
     headers.into_iter().chain(addresses.map(|it| choosing(1, it))).chain(certificates).collect()
 }
 
-/// The source is what stands at the specification's offsets, and no byte after the header is taken.
+/// The source address must match the bytes at the specification's offsets. No byte after the header
+/// may be consumed.
 fn proxy_header(bytes: &[u8]) -> bool {
     let read = read_split(bytes, async |wire| {
         Some((proxy_protocol::source(wire).await.ok()?, wire.taken))
@@ -46,7 +48,8 @@ fn proxy_header(bytes: &[u8]) -> bool {
     true
 }
 
-/// Nothing that a caller puts before the accelerator's own address changes the result.
+/// Text that a caller puts before the address that the accelerator added must not change the
+/// result.
 fn address(bytes: &[u8]) -> bool {
     let read = |values: &[&[u8]]| {
         let header = |value: &&[u8]| Some((FORWARDED, HeaderValue::from_bytes(value).ok()?));
@@ -66,7 +69,7 @@ fn spellings(der: &[u8]) -> [String; 4] {
     [format!(":{digits}:"), utf8_percent_encode(&pem, NON_ALPHANUMERIC).to_string(), pem, digits]
 }
 
-/// Every spelling gives the same bytes, and a list of two gives none.
+/// Every encoding must decode to the same bytes. A list of two certificates must be refused.
 fn certificate(value: &[u8]) -> bool {
     let Some(der) = forwarded::decode(value) else { return false };
     assert!(der.len() <= value.len());

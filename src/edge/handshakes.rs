@@ -1,11 +1,12 @@
-//! Counts each address's unfinished handshakes, so that one stranger cannot fill a listener.
+//! Counts the unfinished handshakes of each address, so that one unknown caller cannot use all of a
+//! listener's connections.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
 
 use parking_lot::Mutex;
 
-/// Strangers choose the keys, so the hasher is the standard library's keyed one.
+/// Unknown callers choose the map's keys, so the map uses the standard library's keyed hasher.
 #[derive(Default)]
 pub(super) struct Handshakes(Mutex<HashMap<IpAddr, u32>>);
 
@@ -16,7 +17,7 @@ pub(super) struct Handshake<'a> {
 
 impl Handshakes {
     pub(super) fn begin(&self, from: IpAddr, most: u32) -> Option<Handshake<'_>> {
-        // One IPv6 host has a whole /64 to call from.
+        // One IPv6 host can use every address in a /64.
         let source = match from {
             IpAddr::V4(_) => from,
             IpAddr::V6(from) => Ipv6Addr::from_bits(from.to_bits() >> 64 << 64).into(),

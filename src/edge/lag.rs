@@ -1,10 +1,11 @@
-//! How far each worker is behind: the time that a task, once ready, waits there for its turn.
+//! Measures each worker's lag: how long a ready task waits before it runs.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 const READING_PAUSE: Duration = Duration::from_millis(50);
-/// The least of so many counts, so that a burst or one stall is not taken for overload.
+/// The lag is the minimum of this many readings, so that a burst or a single stall does not count
+/// as overload.
 const READINGS: usize = 4;
 
 thread_local! {
@@ -15,7 +16,7 @@ pub fn of_this_worker() -> Duration {
     LAG.get()
 }
 
-/// Never ends. It must be a task like the calls' own, and so spawned.
+/// Never returns. Must be spawned, so that it is scheduled in the same way as the calls' tasks.
 pub async fn watch() {
     let mut readings = [Duration::ZERO; READINGS];
     for turn in (0..READINGS).cycle() {

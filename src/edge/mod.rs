@@ -1,4 +1,4 @@
-//! The listeners: TLS, deadlines, caps and draining. Nothing here knows what a call means.
+//! The listeners: TLS, timeouts, limits and draining. This module does not interpret calls.
 
 mod accept;
 mod activity;
@@ -37,7 +37,8 @@ use crate::config::EdgeConfig;
 use crate::telemetry::logging;
 use crate::telemetry::metrics::METRICS;
 
-/// The pause after a failed `accept`, so that a lack of descriptors does not make the loop spin.
+/// The pause after a failed `accept`, so that the loop does not spin when no file descriptor is
+/// free.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 /// A group of listeners that stop together.
@@ -46,21 +47,21 @@ pub struct Edge {
     config: EdgeConfig,
     workers: Workers,
     draining: CancellationToken,
-    /// The same for each reply, which must not take the token's lock.
+    /// The same state as `draining`. Every reply reads this flag, to avoid the token's lock.
     is_draining: Arc<AtomicBool>,
-    /// Closes the connections that outlast the drain.
+    /// Closes the connections that are still open after `drain_timeout`.
     closing: CancellationToken,
-    /// Every connection, and every call whose connection has gone.
+    /// Every connection, and every call whose connection has closed.
     tasks: TaskTracker,
 }
 
-/// Which of the relay's listeners a socket is.
+/// Which of the relay's listeners a socket belongs to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ListenerKind {
     Partner,
     Pages,
     Admin,
-    /// For the leased lines that have this `listen`.
+    /// The listener for the leased lines that have this `listen` address.
     Leased(SocketAddr),
 }
 
@@ -99,7 +100,8 @@ impl Edge {
         }
     }
 
-    /// Serves `socket` until the edge drains: over TLS if there is a `trust`, else in the clear.
+    /// Serves `socket` until the edge drains. Uses TLS if there is a `trust`, and plain TCP
+    /// otherwise.
     pub fn serve(
         &self,
         kind: ListenerKind,
@@ -120,13 +122,15 @@ impl Edge {
         self.tasks.spawn(self.draining.clone().run_until_cancelled_owned(listener.accept(socket)));
     }
 
-    /// Stops accepting, and waits for the calls under way. False if some outlast `drain_timeout`.
+    /// Stops accepting, and waits for the calls in progress. Returns false if any call or
+    /// connection is still open after `drain_timeout`.
     pub async fn drain(&self) -> bool {
         self.is_draining.store(true, Ordering::Relaxed);
         self.draining.cancel();
         self.tasks.close();
         let in_time = timeout(self.config.drain_timeout, self.tasks.wait()).await.is_ok();
-        // The rest end as if their callers had left, so each still gets its record.
+        // The remaining calls end as if their callers had disconnected, so each call is still
+        // recorded.
         self.closing.cancel();
         timeout(bounds::STORE_TIMEOUT, self.tasks.wait()).await.ok();
         in_time
@@ -151,7 +155,7 @@ impl<H: Handler> Listener<H> {
                 self.turn_away(
                     "too_many_connections",
                     Some(from),
-                    &"edge.max_connections are open",
+                    &"the listener has reached `edge.max_connections`",
                 );
                 continue;
             };
@@ -166,7 +170,8 @@ impl<H: Handler> Listener<H> {
         }
     }
 
-    /// Counts a connection that was ended outside any call. Strangers cause these, so few are logged.
+    /// Counts a connection that was closed outside any call. Unknown callers can cause many of
+    /// these, so the log lines are rate-limited.
     fn turn_away(&self, reason: &str, from: Option<SocketAddr>, cause: &dyn std::fmt::Display) {
         METRICS.unidentified.with_label_values(&[self.kind.name(), reason]).inc();
         if logging::may_log_stranger() {

@@ -1,6 +1,6 @@
-//! Who vouches for a connection's calls, and what that proves about one of them.
+//! How a connection is authenticated, and what that proves about the caller of each call.
 //!
-//! It is worked out for each call, so that a reload also ends what an open connection could claim.
+//! The proof is computed for each call, so that a reload also applies to open connections.
 
 use std::net::IpAddr;
 
@@ -15,7 +15,7 @@ use crate::ids::bare_serial;
 pub(super) enum PeerAuth {
     Nobody,
     Certificate(ClientCertificate),
-    /// With its own certificate, if it came by TLS.
+    /// Contains the accelerator's own certificate, if the accelerator connected with TLS.
     Accelerator(Option<ClientCertificate>),
     LeasedLine {
         tls: bool,
@@ -49,8 +49,9 @@ impl<H: Handler> Listener<H> {
         }
     }
 
-    /// The accelerator has seen that the caller holds the key. All else is checked again here, and a
-    /// certificate that fails names nobody, as it would have got no further than a handshake.
+    /// The accelerator has verified that the caller has the private key. Everything else is
+    /// verified again here. An invalid certificate identifies no institution, because a direct
+    /// connection with that certificate would have failed at the handshake.
     fn forwarded(
         &self,
         own: Option<&ClientCertificate>,
@@ -60,10 +61,10 @@ impl<H: Handler> Listener<H> {
     ) -> Result<Peer, String> {
         let dmz = self.handler.dmz();
         let listed = dmz.accelerator(from).zip(self.trust.as_ref());
-        let (accelerator, trust) = listed.ok_or("the accelerator is no longer listed")?;
+        let (accelerator, trust) = listed.ok_or("the accelerator is no longer in `dmz.accelerators`")?;
         if let Some(serial) = &accelerator.serial_num {
             let own = own.filter(|own| own.serial().map(bare_serial) == Some(bare_serial(serial)));
-            let own = own.ok_or("the certificate is not the listed accelerator's")?;
+            let own = own.ok_or("the accelerator's certificate does not match its `serial_num`")?;
             if let Some(lapse) = own.lapse(now) {
                 return Err(format!("the accelerator's own certificate is not valid: {lapse}"));
             }

@@ -1,4 +1,4 @@
-//! Version 2 of the PROXY protocol, by which a balancer says whose connection it passes on.
+//! Version 2 of the PROXY protocol, with which a load balancer reports the caller's address.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
@@ -13,7 +13,7 @@ const PROXY: u8 = 0x21;
 const TCP_OVER_IPV4: u8 = 0x11;
 const TCP_OVER_IPV6: u8 = 0x21;
 
-/// Reads the header, and not a byte more. `None` is the balancer's own connection.
+/// Reads exactly the header. Returns `None` for the load balancer's own connection.
 pub(super) async fn source(
     stream: &mut (impl AsyncRead + Unpin),
 ) -> io::Result<Option<SocketAddr>> {
@@ -22,28 +22,29 @@ pub(super) async fn source(
     stream.read_exact(&mut head).await?;
     let [signature @ .., command, family, high, low] = head;
     if signature.starts_with(b"PROXY ") {
-        return Err(bad("the balancer speaks version 1 of the PROXY protocol, not 2"));
+        return Err(bad("the load balancer sent PROXY protocol version 1: set it to version 2"));
     }
     if signature != *SIGNATURE {
-        return Err(bad("a listed balancer sent no PROXY header"));
+        return Err(bad("a listed balancer sent no PROXY header: enable PROXY protocol version 2 on it"));
     }
     let length = usize::from(u16::from_be_bytes([high, low]));
     if length > bounds::PROXY_HEADER_BYTES {
         return Err(bad("the PROXY header is too long"));
     }
-    // Extensions follow the addresses. None is believed: a certificate counts only from TLS.
+    // Extensions follow the addresses, and are ignored. A certificate is trusted only if it comes
+    // from TLS.
     let mut rest = vec![0; length];
     stream.read_exact(&mut rest).await?;
     let source = match (command, family) {
         (LOCAL, _) => return Ok(None),
         (PROXY, TCP_OVER_IPV4) => first_of_two::<4>(&rest),
         (PROXY, TCP_OVER_IPV6) => first_of_two::<16>(&rest),
-        _ => return Err(bad("the PROXY header is not that of a TCP connection")),
+        _ => return Err(bad("the PROXY header does not describe a TCP connection")),
     };
     source.map(Some).ok_or_else(|| bad("the PROXY header is too short for its addresses"))
 }
 
-/// The block holds the source's address, the destination's, and then their ports.
+/// The block contains the source address, the destination address, and then their ports.
 fn first_of_two<const N: usize>(block: &[u8]) -> Option<SocketAddr>
 where
     IpAddr: From<[u8; N]>,
@@ -59,7 +60,8 @@ mod tests {
 
     use super::*;
 
-    /// What is read from the signature and `hexadecimal`, and the number of bytes left.
+    /// Parses the signature followed by `hexadecimal`. Returns the result and the number of unread
+    /// bytes.
     fn read(hexadecimal: &str) -> (String, usize) {
         let bytes = [&SIGNATURE[..], &hex::decode(hexadecimal.replace(' ', "")).unwrap()].concat();
         let mut rest = &bytes[..];
@@ -88,9 +90,9 @@ mod tests {
         for (header, cause) in [
             ("2111 000b c0000207 c0000201 1f90 01", "too short"),
             ("2121 000c c0000207 c0000201 1f90 01bb", "too short"),
-            ("2112 000c c0000207 c0000201 1f90 01bb", "not that of a TCP"),
-            ("2100 0000", "not that of a TCP"),
-            ("3111 000c c0000207 c0000201 1f90 01bb", "not that of a TCP"),
+            ("2112 000c c0000207 c0000201 1f90 01bb", "does not describe a TCP"),
+            ("2100 0000", "does not describe a TCP"),
+            ("3111 000c c0000207 c0000201 1f90 01bb", "does not describe a TCP"),
             ("2111 ffff", "too long"),
             ("2111 000c c0", "eof"),
         ] {

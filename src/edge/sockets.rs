@@ -1,4 +1,5 @@
-//! The listening sockets: those that systemd holds across restarts, or else the relay's own.
+//! The listening sockets. systemd keeps its sockets open across restarts. The relay binds the other
+//! addresses itself.
 
 use std::net::SocketAddr;
 
@@ -9,14 +10,14 @@ use tokio::net::{TcpListener, TcpSocket};
 use super::ListenerKind;
 use crate::config::DmzConfig;
 
-/// Connections that the kernel holds until they are accepted.
+/// How many connections the kernel queues until the relay accepts them.
 const BACKLOG: u32 = 4096;
 
 /// The sockets that systemd passed, and that no listener has taken yet.
 pub struct Sockets(Vec<(SocketAddr, std::net::TcpListener)>);
 
 impl Sockets {
-    /// This changes the environment, so call it before any thread is started.
+    /// Changes environment variables, so it must be called before any thread is started.
     pub fn inherit() -> Result<Self> {
         let (mut passed, mut sockets) = (ListenFd::from_env(), Vec::new());
         for position in 0..passed.len() {
@@ -29,9 +30,9 @@ impl Sockets {
         Ok(Self(sockets))
     }
 
-    /// The socket for the key `NAME.listen`.
+    /// Returns the socket for the configuration key `NAME.listen`.
     pub fn take(&mut self, name: &str, address: SocketAddr) -> Result<TcpListener> {
-        // systemd reads a bare port as [::], which takes IPv4 too.
+        // systemd treats a bare port as [::], which also accepts IPv4.
         let suits = |passed: &SocketAddr| {
             let both_any = passed.ip().is_unspecified() && address.ip().is_unspecified();
             passed.port() == address.port() && (both_any || passed.ip() == address.ip())
@@ -45,7 +46,7 @@ impl Sockets {
             socket.bind(address)?;
             socket.listen(BACKLOG)
         };
-        listen().with_context(|| format!("cannot listen on {address}, which is `{name}.listen`"))
+        listen().with_context(|| format!("cannot listen on {address} (`{name}.listen`)"))
     }
 
     pub fn take_leased_lines(
@@ -56,12 +57,13 @@ impl Sockets {
         dmz.leased_listeners().into_iter().map(take).collect()
     }
 
-    /// Callers of a socket that no listener has taken would wait for ever.
+    /// Fails if a systemd socket has no listener, because callers of that socket would wait
+    /// forever.
     pub fn expect_all_taken(self) -> Result<()> {
         let Some((address, _)) = self.0.first() else { return Ok(()) };
         bail!(
-            "systemd listens on {address}, which is no `listen` of the configuration: make them \
-             agree, with `systemctl edit mydata-relay.socket`"
+            "systemd listens on {address}, which matches no `listen` address in the \
+             configuration: correct `listen`, or run `systemctl edit mydata-relay.socket`"
         )
     }
 }

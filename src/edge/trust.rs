@@ -1,4 +1,5 @@
-//! A listener's TLS: its own certificate, and the CAs and CRLs that judge its callers'.
+//! A listener's TLS settings: its own certificate, and the CAs and CRLs that verify callers'
+//! certificates.
 
 use std::io;
 use std::sync::Arc;
@@ -23,21 +24,21 @@ use crate::config::{ConsoleConfig, PagesConfig, PartnerConfig};
 use crate::pki::expiry::{Expiry, Role};
 use crate::pki::{asn1_time, tls};
 
-/// How often the CRL files are looked at for a change.
+/// How often the CRL files are polled for changes.
 const CRL_POLL: Duration = Duration::from_secs(1);
 
-/// What is in force can be replaced while connections are open.
+/// The current TLS settings. The settings can be replaced while connections are open.
 pub struct Trust(ArcSwap<Loaded>);
 
 pub(super) struct Loaded {
     acceptor: TlsAcceptor,
-    /// Asks for no certificate. It shares no sessions with the other.
+    /// Asks for no client certificate. Shares no TLS sessions with `acceptor`.
     open_acceptor: TlsAcceptor,
     identity: Arc<dyn ResolvesServerCert>,
     verifier: Arc<dyn ClientCertVerifier>,
-    /// When each CRL goes stale.
+    /// When each CRL expires.
     crl_ends: Vec<Expiry>,
-    /// Present if callers must show a certificate.
+    /// Present if callers must present a certificate.
     partner: Option<PartnerConfig>,
     crl_versions: Vec<Option<(SystemTime, u64)>>,
 }
@@ -66,7 +67,8 @@ impl Trust {
         let institutions = tls::roots(&partner.client_ca_files)?.roots;
         ensure!(
             !operators.iter().any(|ca| institutions.contains(ca)),
-            "`client_ca_files` has a CA of `partner.client_ca_files`, so institutions could pass for operators"
+            "institutions could log in as operators: `client_ca_files` contains a CA that is also \
+             in `partner.client_ca_files`. Use a separate CA for operators"
         );
         Self::partner(&PartnerConfig {
             cert_file,
@@ -78,17 +80,19 @@ impl Trust {
         })
     }
 
-    /// When the CRLs that are in force go stale.
+    /// When the loaded CRLs expire.
     pub fn crl_expiries(&self) -> Vec<Expiry> {
         self.current().crl_ends.clone()
     }
 
-    /// From the next handshake, and for the next request of each open connection.
+    /// The new settings apply to the next handshake, and to the next request on each open
+    /// connection.
     pub fn replace(&self, with: &Self) {
         self.0.store(with.current());
     }
 
-    /// Takes up CRL files as they are replaced. One that cannot be read leaves the old ones in force.
+    /// Reloads the CRL files when they change. If a file cannot be read, the old CRLs stay in
+    /// force.
     pub async fn follow_crls(self: Arc<Self>) {
         let (mut refused, mut may_pass) = (Vec::new(), false);
         loop {
@@ -102,13 +106,15 @@ impl Trust {
             match Loaded::new(Arc::clone(&old.identity), old.partner.as_ref()) {
                 Ok(new) => {
                     self.0.compare_and_swap(&old, Arc::new(new));
-                    tracing::info!("the CRL files have changed, and are in force");
+                    tracing::info!("loaded the changed CRL files");
                 }
                 Err(error) => {
                     if !is_refused {
-                        tracing::error!("the old CRLs stay in force: {error:#}");
+                        tracing::error!("the old CRLs stay in force: cannot load the changed CRL files: \
+                             {error:#}");
                     }
-                    // A lack of descriptors, for one, passes without a change to the file.
+                    // Retry after an I/O error, which can clear without a change to the file. An
+                    // example is a lack of file descriptors.
                     (refused, may_pass) = (versions, error.root_cause().is::<io::Error>());
                 }
             }
@@ -131,7 +137,7 @@ impl Trust {
         Ok((stream, certificate))
     }
 
-    /// For a leased line.
+    /// Accepts TLS without a client certificate, for a leased line.
     pub(super) async fn accept_anyone(
         &self,
         stream: TcpStream,
@@ -185,9 +191,10 @@ impl Loaded {
     }
 }
 
-/// With any CRL, every CA of a chain needs a fresh one: an unknown status is refused.
+/// If any CRL is configured, every CA in a chain needs an unexpired CRL. A certificate whose
+/// revocation status is unknown is refused.
 fn client_verifier(config: &PartnerConfig) -> Result<(Arc<dyn ClientCertVerifier>, Vec<Expiry>)> {
-    ensure!(!config.client_ca_files.is_empty(), "`client_ca_files` names no file");
+    ensure!(!config.client_ca_files.is_empty(), "`client_ca_files` is empty: list at least one CA file");
     let mut crls = Vec::new();
     for path in &config.crl_files {
         let file = tls::crls(path);
@@ -202,7 +209,7 @@ fn client_verifier(config: &PartnerConfig) -> Result<(Arc<dyn ClientCertVerifier
             crls.push((asn1_time::instant(list.this_update.to_date_time()), end, der));
         }
     }
-    // The verifier takes the first CRL of an issuer that it finds.
+    // Newest first, because the verifier uses the first CRL that it finds for an issuer.
     crls.sort_by_key(|(issued, ..)| std::cmp::Reverse(*issued));
     let ends = crls.iter().map(|(_, end, _)| end.clone()).collect();
     let roots = Arc::new(tls::roots(&config.client_ca_files).context("`client_ca_files`")?);
@@ -210,7 +217,7 @@ fn client_verifier(config: &PartnerConfig) -> Result<(Arc<dyn ClientCertVerifier
         .with_crls(crls.into_iter().map(|(.., der)| der))
         .enforce_revocation_expiration()
         .build()
-        .context("`crl_files` holds a CRL that cannot be used")?;
+        .context("`crl_files` contains a CRL that cannot be used")?;
     Ok((verifier, ends))
 }
 

@@ -1,4 +1,5 @@
-//! One single-threaded runtime for each core. A connection stays on the worker that it was given.
+//! One single-threaded runtime for each core. A connection stays on the worker that it was assigned
+//! to.
 
 use std::num::NonZero;
 use std::sync::Arc;
@@ -11,7 +12,8 @@ use tokio::runtime::{Builder, Handle};
 pub struct Workers(Arc<[Handle]>);
 
 impl Workers {
-    /// Starts `count` threads, or one for each core if it is 0. They run until the process ends.
+    /// Starts `count` threads, or one per core if `count` is 0. The threads run until the process
+    /// ends.
     pub fn start(count: u16) -> Result<Self> {
         let count = match count {
             0 => std::thread::available_parallelism().map_or(1, NonZero::get),
@@ -29,19 +31,19 @@ impl Workers {
         (0..count).map(start).collect::<Result<_, _>>().map(Self).context("cannot start a worker")
     }
 
-    /// Only the calling thread's runtime.
+    /// Uses the calling thread's runtime as the only worker.
     pub fn here() -> Self {
         Self([Handle::current()].into())
     }
 
-    /// Returns once each worker has run a task, and so never if one is stuck.
+    /// Returns after every worker has run a task. Never returns if a worker is stuck.
     pub async fn roll_call(&self) {
         for worker in self.0.iter() {
             worker.spawn(async {}).await.ok();
         }
     }
 
-    /// The workers, round and round.
+    /// The workers in round-robin order, without end.
     pub(super) fn in_turn(&self) -> impl Iterator<Item = &Handle> {
         self.0.iter().cycle()
     }

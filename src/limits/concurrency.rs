@@ -1,4 +1,4 @@
-//! Caps the calls under way for one consent, asset and API: ch. 3.3.2 forbids splitting a period
+//! Limits the concurrent calls for one consent, asset and API. Ch. 3.3.2 forbids splitting a period
 //! into simultaneous calls.
 
 use std::collections::hash_map::Entry;
@@ -14,17 +14,18 @@ use crate::catalogue::Request;
 use crate::ids::ConsentId;
 use crate::refusal::Refusal;
 
-/// Few enough to stay in the processor's cache.
+/// Small enough for the shards to stay in the CPU cache.
 const SHARDS: usize = 16;
 
 pub struct Concurrency {
     most: NonZeroU32,
     hasher: RandomState,
-    /// Calls under way, by a seeded 64-bit hash of what they ask about.
+    /// The number of calls in progress, keyed by a seeded 64-bit hash of the consent, API and
+    /// asset.
     shards: Arc<[Mutex<HashMap<u64, u32>>]>,
 }
 
-/// One call's place. Dropping it makes room.
+/// One call's permit. Dropping the value releases the permit.
 pub struct Turn<'a> {
     shard: &'a Mutex<HashMap<u64, u32>>,
     key: u64,
@@ -39,7 +40,7 @@ impl Concurrency {
         }
     }
 
-    /// Counts the calls that are under way in `old` too.
+    /// Shares the counts with `old`, so that calls in progress still count after a reload.
     pub fn inherit(&mut self, old: &Self) {
         (self.hasher, self.shards) = (old.hasher.clone(), Arc::clone(&old.shards));
     }

@@ -1,4 +1,5 @@
-//! How much, how often and when a recipient may ask (ch. 3.3). No I/O: `now` is an argument.
+//! Limits on how much, how often and when a recipient may ask (ch. 3.3). There is no I/O: `now` is
+//! an argument.
 
 mod concurrency;
 mod period;
@@ -32,7 +33,7 @@ pub struct Limits {
     max_lag: Duration,
 }
 
-/// Why a call is made: `x-api-type`. Stored by position: add new ones last.
+/// Why a call is made (`x-api-type`). Stored by position: add new variants at the end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum ApiType {
@@ -42,7 +43,7 @@ pub enum ApiType {
     UserSearch,
 }
 
-/// A request that may go to its provider, and the subject whom it is about.
+/// A request that may be sent to its provider, and the subject of the request.
 pub struct Permit<'a> {
     request: Request<'a>,
     ci: &'a Ci,
@@ -60,7 +61,7 @@ impl Limits {
         }
     }
 
-    /// Makes the rates those of a whole cluster.
+    /// Makes the rate limits cluster-wide if `is_shared`.
     pub fn shared(self, is_shared: bool) -> Self {
         if is_shared { Self { rates: self.rates.shared(), ..self } } else { self }
     }
@@ -69,20 +70,22 @@ impl Limits {
         &self.rates
     }
 
-    /// Takes over the counts of the limits that these replace.
+    /// Takes over the counts of `old` on a reload.
     pub fn inherit(&mut self, old: &Self) {
         self.rates.inherit(&old.rates);
         self.concurrency.inherit(&old.concurrency);
     }
 
-    /// Sheds some of the data calls of a worker that is `lag` behind.
+    /// Load shedding: refuses a fraction of the data calls while the worker's `lag` exceeds
+    /// `max_lag`.
     pub fn keep_up(&self, lag: Duration) -> Result<(), Refusal> {
         let is_behind = !self.max_lag.is_zero() && lag > self.max_lag;
         let is_shed = is_behind && fastrand::u32(..bounds::SHED_ONE_IN) == 0;
         if is_shed { Err(Refusal::Overloaded) } else { Ok(()) }
     }
 
-    /// `hours` are the provider's for scheduled transfer. Such a call must also claim its slot.
+    /// `hours` are the provider's hours for scheduled transfer. A scheduled call must also claim
+    /// its slot.
     pub fn permit<'a>(
         &'a self,
         grant: Grant<'a>,
@@ -121,14 +124,14 @@ impl Limits {
         self.rates.spend(traffic, korea::time(now).time())
     }
 
-    /// Forgets the buckets that are full again.
+    /// Removes the buckets that are full again.
     pub fn sweep(&self) {
         self.rates.sweep();
     }
 }
 
 impl<'a> Permit<'a> {
-    /// Lets the consent page read a list of assets for a subject whom the provider has logged in.
+    /// Lets the consent page read a list of assets for a subject who has logged in at the provider.
     pub fn for_listing(login: &'a Login, request: Request<'a>) -> Option<Self> {
         request.api.listing.as_ref()?;
         Some(Self {
@@ -140,8 +143,9 @@ impl<'a> Permit<'a> {
         })
     }
 
-    /// Whether "unchanged" would be untrue. A new consent changes a list's `is_consent`, which the
-    /// provider cannot know, so a list that was last read before the consent has changed.
+    /// Whether the recipient last read this list before the consent was granted. If so, the reply
+    /// "unchanged" would be wrong: a new consent changes the list's `is_consent`, and the provider
+    /// cannot know that.
     pub fn predates_consent(&self) -> bool {
         let last_read = self.request.api.listing.as_ref().and(self.request.get(SEARCH_TIMESTAMP));
         let last_read = last_read.map(str::as_bytes).and_then(|text| {
@@ -152,7 +156,7 @@ impl<'a> Permit<'a> {
         last_read.zip(granted).is_some_and(|(read, granted)| read < korea::time(granted))
     }
 
-    /// Asks for the data whether or not it has changed.
+    /// Changes the request to ask for the data whether or not the data has changed.
     pub fn ask_whole(&mut self) {
         let is_dashed = self.request.get(SEARCH_TIMESTAMP).is_some_and(|text| text.contains('-'));
         let start = if is_dashed { "1970-01-01" } else { "0" };
@@ -171,7 +175,7 @@ impl<'a> Permit<'a> {
         self.consent.map_or(KnownAs::Ci(self.ci), Consent::known_as)
     }
 
-    /// Absent while the subject is still choosing.
+    /// `None` while the subject is still choosing assets.
     pub fn consent(&self) -> Option<&'a Consent> {
         self.consent
     }

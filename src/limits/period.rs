@@ -1,4 +1,4 @@
-//! The period that one call to a history API may ask for (ch. 3.3.2).
+//! The period that one call to a transaction history API may ask for (ch. 3.3.2).
 
 use jiff::ToSpan;
 use jiff::civil::Date;
@@ -29,14 +29,14 @@ pub fn check(request: &Request, api_type: ApiType, today: Date) -> Result<(), Re
     }
 }
 
-/// Months are given as their first days.
+/// A month is passed as its first day.
 fn check_span(
     period: Period,
     (from, to): (Date, Date),
     api_type: ApiType,
     today: Date,
 ) -> Result<(), Refusal> {
-    // A month that holds the earliest day is itself allowed.
+    // The whole month that contains the earliest day is allowed.
     let reach = |months| {
         let earliest = first_day(today, months);
         if period.in_months { earliest.first_of_month() } else { earliest }
@@ -65,7 +65,7 @@ fn check_span(
     if fits { Ok(()) } else { Err(Refusal::PeriodTooWide) }
 }
 
-/// The first day of the `months` that end on `last`.
+/// The first day of a period that is `months` long and ends on `last`.
 fn first_day(last: Date, months: i32) -> Date {
     last.saturating_sub(months.months()).saturating_add(1.day())
 }

@@ -1,6 +1,6 @@
-//! One scheduled transfer a cycle for each subject, asset and API (ch. 3.3.1).
+//! Allows one scheduled transfer per cycle for each subject, asset and API (ch. 3.3.1).
 //!
-//! Following pages are part of the same transfer, if they are the ones that the provider named.
+//! A later page belongs to the same transfer, if the provider named that page in `next_page`.
 
 use jiff::civil::Date;
 use jiff::{Timestamp, ToSpan};
@@ -13,28 +13,29 @@ use crate::keys::store_keys::{Fingerprint, StoreKeys};
 use crate::refusal::Refusal;
 use crate::time::korea;
 
-/// What is kept of a transfer that succeeded.
+/// The stored state of a transfer that succeeded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Slot {
     /// The Sunday on which the next cycle starts.
     pub free_from: Date,
-    /// Stands for the only request that continues the transfer.
+    /// A keyed hash of the only request that continues the transfer.
     next: Option<Fingerprint>,
-    /// Whether the provider failed on that page, so that the transfer may start again.
+    /// Whether the provider failed on the `next` page. If so, the transfer may start again.
     broke_off: bool,
 }
 
-/// A scheduled call's wish for its slot.
+/// A scheduled call's request for its slot.
 #[derive(Clone, Copy, Debug)]
 pub struct Claim {
-    /// Leaves out the consent's id, so that consenting again buys no second transfer.
+    /// The key does not include the consent's id, so a new consent does not allow a second
+    /// transfer.
     pub key: Fingerprint,
     page: Option<Fingerprint>,
     cycle: Cycle,
     now: Timestamp,
 }
 
-/// How a claimed slot is given back: used, or as it was if the call failed.
+/// How a claimed slot is released. If `used` is `None`, the call failed and the slot is unchanged.
 #[derive(Clone, Copy, Debug)]
 pub struct Settlement {
     pub key: Fingerprint,
@@ -42,7 +43,7 @@ pub struct Settlement {
 }
 
 impl Claim {
-    /// Absent unless the call is scheduled.
+    /// Returns `None` unless the call is scheduled.
     pub fn of(permit: &Permit, store_keys: &StoreKeys, now: Timestamp) -> Option<Self> {
         let consent = permit.consent().filter(|_| permit.api_type() == ApiType::Scheduled)?;
         let (parties, request) = (&consent.parties, permit.request());
@@ -64,7 +65,7 @@ impl Claim {
         Self { key, page: None, cycle: Cycle { weeks: 1 }, now }
     }
 
-    /// The slot as it will stand if the call succeeds, given how it stands now.
+    /// Given the stored slot, returns the slot that applies if the call succeeds.
     pub fn against(&self, stored: Option<Slot>) -> Result<Slot, Refusal> {
         let today = korea::date(self.now);
         match stored {
@@ -100,16 +101,18 @@ impl Slot {
         Self { next, broke_off: false, ..self }
     }
 
-    /// The slot after `refusal`, if that changes it. A transfer may be repeated until it has once
-    /// succeeded (ch. 3.3.2), and a provider that fails on a later page may never take its marker.
+    /// The slot after `refusal`, or `None` if the slot is unchanged.
+    ///
+    /// A transfer may be repeated until it has succeeded once (ch. 3.3.2). A provider that fails on
+    /// a later page may never accept that page's marker, so the transfer is allowed to start again.
     pub fn failed(self, refusal: &Refusal) -> Option<Self> {
-        // A recipient could bring these about by itself.
+        // A recipient could cause these refusals on purpose.
         let is_own_doing = matches!(refusal, Refusal::Abandoned | Refusal::ProviderBusy);
         (self.next.is_some() && !is_own_doing).then_some(Self { broke_off: true, ..self })
     }
 }
 
-/// A page's marker is good only with the period and the other fields of its first page.
+/// A page marker is valid only with the same period and other fields as the first page.
 fn page(request: &Request, next_page: &str, store_keys: &StoreKeys) -> Fingerprint {
     let fixed =
         request.given().filter(|(name, _)| ![NEXT_PAGE, LIMIT, SEARCH_TIMESTAMP].contains(name));

@@ -17,7 +17,8 @@ use crate::refusal::Refusal;
 
 pub struct Rates<C: Clock = DefaultClock>(Vec<Rule<C>>);
 
-/// What a call is counted under. All three have been checked, so the buckets are bounded.
+/// The values that select a call's buckets. All three values have been checked, so the number of
+/// buckets is bounded.
 #[derive(Clone, Copy)]
 pub struct Traffic<'a> {
     pub service: &'a ClientId,
@@ -28,11 +29,11 @@ pub struct Traffic<'a> {
 struct Rule<C: Clock> {
     config: RateConfig,
     buckets: Arc<Buckets<C>>,
-    /// Only in a cluster.
+    /// Present only in a cluster.
     shares: Option<Arc<Shares<Key>>>,
 }
 
-/// The buckets of a report, by their names in the database.
+/// The buckets in a report, keyed by their names in the database.
 pub struct Receipt<'a>(HashMap<String, (&'a Shares<Key>, Key)>);
 
 type Buckets<C> =
@@ -51,7 +52,7 @@ impl Rates {
         self
     }
 
-    /// What this node has admitted since its last report.
+    /// The calls that this node has admitted since its last report.
     pub fn report(&self) -> (Vec<Spent>, Receipt<'_>) {
         let (mut spent, mut receipt) = (Vec::new(), HashMap::default());
         for (position, rule) in self.0.iter().enumerate() {
@@ -70,7 +71,7 @@ impl Rates {
 }
 
 impl Receipt<'_> {
-    /// Takes the time until each of the cluster's buckets is full again.
+    /// Applies the database's answer: the time until each shared bucket is full again.
     pub fn settle(mut self, waits: Vec<(String, Duration)>) {
         for (bucket, wait) in waits {
             if let Some((shares, key)) = self.0.remove(&bucket) {
@@ -92,7 +93,8 @@ impl<C: Clock + Clone> Rates<C> {
             }
         };
         let mut rules: Vec<_> = configs.iter().map(rule).collect();
-        // A service's own limits come first, so its refused calls drain no bucket that others share.
+        // Per-service limits are checked first, so that a service's refused calls do not use up a
+        // bucket that other services share.
         rules.sort_by_key(|Rule { config, .. }| {
             config.service.is_none() && !config.per.contains(&Dimension::Service)
         });
@@ -103,7 +105,8 @@ impl<C: Clock + Clone> Rates<C> {
     pub fn inherit(&mut self, old: &Self) {
         let mut old: Vec<_> = old.0.iter().collect();
         for rule in &mut self.0 {
-            // Each is taken once, or a rule that is written twice would count a call twice.
+            // Each old rule is reused only once. Otherwise duplicate rules would share buckets and
+            // count a call twice.
             if let Some(same) = old.iter().position(|old| old.config == rule.config) {
                 let same = old.remove(same);
                 (rule.buckets, rule.shares) = (Arc::clone(&same.buckets), same.shares.clone());

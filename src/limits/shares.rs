@@ -1,8 +1,9 @@
-//! A node's share in a rate limit of the whole cluster.
+//! A node's share of a cluster-wide rate limit.
 //!
-//! Each node counts what it admits, and reports that to one bucket in the database, which may go into
-//! debt. While it is in debt no node admits more. So any node may use the whole rate, and together
-//! they keep to it.
+//! Each node counts the calls that it admits, and reports the count to a shared bucket in the
+//! database. The shared bucket may go below zero, which is called debt. While the bucket is in
+//! debt, no node admits a call. So any one node may use the whole rate, and the total stays within
+//! the rate.
 
 use std::hash::Hash;
 use std::time::{Duration, Instant};
@@ -15,14 +16,15 @@ use crate::config::RateConfig;
 use crate::refusal::Refusal;
 
 pub struct Shares<K> {
-    /// The time in which the bucket gains one call.
+    /// The time that the bucket takes to refill by one call.
     interval: Duration,
-    /// How long an empty bucket takes to fill, and some more since reports come in lumps.
+    /// The time that an empty bucket takes to fill, plus a margin because reports arrive in
+    /// batches.
     depth: Duration,
     buckets: Mutex<HashMap<K, Share>>,
 }
 
-/// What a node has taken from a bucket since its last report, as the time that it takes to refill.
+/// What a node has used of a bucket since its last report, expressed as the time to refill it.
 pub struct Spent {
     pub bucket: String,
     pub cost: Duration,
@@ -41,7 +43,7 @@ impl<K: Clone + Eq + Hash> Shares<K> {
         Self { interval, depth, buckets: Mutex::default() }
     }
 
-    /// Counts a call, unless the cluster is in debt or the node's `own` bucket refuses it.
+    /// Counts a call, unless the shared bucket is in debt or the node's `own` bucket refuses it.
     pub fn spend(&self, key: &K, own: impl FnOnce() -> Result<(), Refusal>) -> Result<(), Refusal> {
         let mut buckets = self.buckets.lock();
         let share = buckets.entry(key.clone()).or_default();
@@ -51,7 +53,7 @@ impl<K: Clone + Eq + Hash> Shares<K> {
         own().map(|()| share.unreported = share.unreported.saturating_add(1))
     }
 
-    /// What has been spent since the last time.
+    /// Returns each bucket's usage since the previous report, and resets the counts.
     pub fn take(&self) -> Vec<(K, Duration)> {
         let mut buckets = self.buckets.lock();
         buckets.retain(|_, share| share.unreported > 0 || share.debt().is_some());
@@ -61,7 +63,7 @@ impl<K: Clone + Eq + Hash> Shares<K> {
         buckets.iter_mut().map(spent).collect()
     }
 
-    /// Takes the database's word that a bucket will be full in `wait`.
+    /// Records the database's answer that a bucket will be full after `wait`.
     pub fn note(&self, key: K, wait: Duration) {
         let until = wait.checked_sub(self.depth).map(|debt| Instant::now() + debt);
         self.buckets.lock().entry(key).or_default().in_debt_until = until;

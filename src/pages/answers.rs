@@ -1,4 +1,4 @@
-//! The consent page's form as it comes back, and the terms that it makes.
+//! Reads the submitted form of the consent page, and builds the terms from it.
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
@@ -13,7 +13,7 @@ use crate::refusal::Refusal;
 use crate::regime::finance::{ITEM_NAMES, PURPOSE};
 use crate::time::korea;
 
-/// A submitted form. Unlike an API's fields, a name may come many times.
+/// A submitted form. Unlike in an API's fields, a name may occur many times.
 pub struct Answers<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 
 impl<'a> Answers<'a> {
@@ -29,7 +29,8 @@ impl<'a> Answers<'a> {
             .ok_or_else(|| Refusal::bad_field(name, "is not given once"))
     }
 
-    /// Assets are named by their place in the offer, so nothing else can be chosen.
+    /// The form names each asset by its position in the offer, so only offered assets can be
+    /// chosen.
     pub fn terms(&self, offer: &Offer, provider: &Provider, today: Date) -> Result<Terms, Refusal> {
         let not_offered = |name| Refusal::bad_field(name, "was not offered");
         let place = |value: &str| value.parse().ok().filter(|place| *place < offer.assets.len());

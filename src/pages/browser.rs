@@ -1,6 +1,6 @@
-//! The cookie that ties a login to the browser that began it.
+//! The cookie that binds a login to the browser that started it.
 //!
-//! A login's id passes through the recipient and the provider, so it alone must open nothing.
+//! The recipient and the provider both see a login's id, so the id alone must not give access.
 
 use http::HeaderValue;
 use http::header::{COOKIE, SET_COOKIE};
@@ -9,13 +9,14 @@ use crate::call::{Call, Response};
 use crate::keys::store_keys::{Fingerprint, StoreKeys};
 use crate::{bounds, random};
 
-/// With this prefix, browsers let no other host set the cookie.
+/// With the `__Host-` prefix, browsers do not let any other host set the cookie.
 const PREFIX: &str = "__Host-browser=";
 
 pub struct Browser(String);
 
 impl Browser {
-    /// The browser's cookie, or a new one. Logins at several providers at once share it.
+    /// The browser's cookie, or a new cookie. Simultaneous logins at several providers share the
+    /// cookie.
     pub fn of(call: &Call) -> Self {
         let headers =
             call.head.headers.get_all(COOKIE).iter().filter_map(|value| value.to_str().ok());
@@ -35,7 +36,7 @@ impl Browser {
 
     pub fn set_on(&self, mut response: Response) -> Response {
         let seconds = bounds::LOGIN_LIFETIME.as_secs();
-        // Lax, because the browser comes back from the provider's site.
+        // `SameSite=Lax`, because the browser returns from the provider's site.
         let cookie = format!(
             "{PREFIX}{}; Max-Age={seconds}; Path=/; Secure; HttpOnly; SameSite=Lax",
             self.0

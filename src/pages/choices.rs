@@ -1,4 +1,4 @@
-//! The consent page: the choices that it shows.
+//! The choices that the consent page shows.
 
 use askama::Template;
 use jiff::ToSpan;
@@ -34,7 +34,7 @@ pub struct ConsentPage {
     periods: Vec<Choice>,
 }
 
-/// The assets whose first scope is the same.
+/// The assets that have the same first scope.
 struct Group {
     label: String,
     assets: Vec<Choice>,
@@ -48,7 +48,7 @@ struct Choice {
 }
 
 impl ConsentPage {
-    /// Nothing is ticked for the subject, except what they chose before.
+    /// No checkbox is selected in advance, except the subject's choices in the earlier consent.
     pub fn new(
         login: &Login,
         provider: &Provider,
@@ -139,7 +139,7 @@ fn group(
         let numbers = rest
             .iter()
             .map(|text| if Some(&**text) == seqno { format!("{text}회차") } else { text.clone() });
-        // An overdraft account is a loan too, and the subject must see that.
+        // An overdraft account is also a loan, so the subject must see all of an asset's scopes.
         let others = offered.scopes[1..].iter().filter_map(|name| provider.industry.scope(name));
         let detail: Vec<_> =
             numbers.chain(others.map(|other| format!("{} 정보 포함", other.label))).collect();

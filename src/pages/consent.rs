@@ -1,4 +1,5 @@
-//! The web flow (ch. 3.2.1.1): out to the provider's login, back, the consent page, and the decision.
+//! The web flow (ch. 3.2.1.1): the redirect to the provider's login page, the return to the relay,
+//! the consent page, and the subject's decision.
 
 use std::sync::Arc;
 
@@ -21,7 +22,8 @@ use crate::time::korea;
 
 const TICKET_BYTES: usize = 128;
 
-/// Gives the login to the first browser that comes with it, and sends that to the provider.
+/// Binds the login to the first browser that presents the login's id. Redirects that browser to the
+/// provider.
 pub async fn start(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
     let (login, provider) =
         relay.live_login(call.parameters()?.require("session")?.parse()?, call.now).await?;
@@ -33,7 +35,7 @@ pub async fn start(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
     match &login.step {
         Step::AwaitingBrowser => relay.store.advance_login(login, at_provider).await?,
         step if *step == at_provider => {}
-        // The back button.
+        // The subject used the browser's back button.
         _ => return own_login(relay, call, &id.to_string()).await.map(|_| to_page(relay, &login)),
     }
     let (mut url, return_url) =
@@ -44,7 +46,7 @@ pub async fn start(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
     Ok(cookie.set_on(call::redirect(StatusCode::FOUND, &url)))
 }
 
-/// The provider has logged the subject in, or the subject gave up.
+/// The browser returns from the provider, after the subject has logged in or cancelled.
 pub async fn returned(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
     let fields = call.parameters()?;
     let (login, provider) = own_login(relay, call, fields.require("session")?).await?;

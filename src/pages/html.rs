@@ -1,4 +1,4 @@
-//! What every page shares: rendering, the notice of a failure, and the headers that guard it.
+//! What every page shares: rendering, the error page, and the security headers.
 
 use askama::Template;
 use http::header::{
@@ -28,7 +28,7 @@ pub fn page(status: StatusCode, page: &impl Template) -> Response {
     }
 }
 
-/// For a failure that cannot be sent back to a recipient.
+/// The error page, for a failure that cannot be redirected to a recipient.
 pub fn notice(refusal: &Refusal) -> Response {
     const START_AGAIN: &str = "이용하시던 서비스로 돌아가 처음부터 다시 시작해 주세요.";
     let (status, title, advice) = match (refusal, refusal.reason().0) {
@@ -52,10 +52,10 @@ pub fn notice(refusal: &Refusal) -> Response {
     page(status, &Notice { title, advice })
 }
 
-/// Lets the page's form lead on to addresses with the schemes of `urls`.
+/// Allows the page's form to redirect to any URL with the same scheme as one of `urls`.
 ///
-/// Browsers hold every redirect after a form to `form-action`, and a recipient's callback may go on
-/// to its other hosts or to its app.
+/// Browsers apply `form-action` to every redirect after a form. A recipient's callback may redirect
+/// again, to the recipient's other hosts or to its app.
 pub fn leading_to(mut response: Response, urls: &[&str]) -> Response {
     let schemes = urls
         .iter()

@@ -1,4 +1,4 @@
-//! The pages that a subject's browser sees. They are Korean, and need no script.
+//! The pages that a subject's browser shows. The pages are in Korean, and need no JavaScript.
 
 mod answers;
 mod browser;

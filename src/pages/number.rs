@@ -45,7 +45,7 @@ struct Window<'a> {
     conversion: Conversion,
 }
 
-/// Gives the login to the first browser that comes with it.
+/// Binds the login to the first browser that presents the login's id.
 pub async fn show(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
     let id = call.parameters()?.require("session")?.parse()?;
     let (login, cookie) = (relay.live_login(id, call.now).await?.0, Browser::of(call));
@@ -62,7 +62,7 @@ pub async fn show(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
 }
 
 pub async fn submit(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
-    // Digits need no decoding, so these fields point into the body and are no copy of it.
+    // Digits need no decoding, so the fields borrow from the body and the number is not copied.
     let fields = Fields::from_form(call.form()?)?;
     let browser = Browser::of(call).fingerprint(&relay.store_keys);
     let mut window = Window::of(relay, fields.require("session")?.parse()?, browser).await?;
@@ -84,7 +84,8 @@ pub async fn submit(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
         },
         _ => return Err(Refusal::bad_field("action", "is neither agree nor cancel")),
     };
-    // Of two taps on the button, one does the work and the other waits for it.
+    // If the form is submitted twice, one request does the work and the other waits for the
+    // outcome.
     match window.advance(Conversion::UnderWay).await {
         Ok(()) => {
             let outcome = match number {
@@ -122,7 +123,7 @@ impl<'a> Window<'a> {
         hex::encode(self.relay.store_keys.fingerprint("csrf", parts.iter().map(String::as_str)).0)
     }
 
-    /// It never shows a digit that was entered.
+    /// The page never shows any digit that the subject entered.
     fn page(&self, has_agreed: bool, problem: Option<&'static str>) -> Response {
         let (registry, parties) = (self.relay.registry(), &self.login.parties);
         let page = NumberPage {
@@ -138,7 +139,7 @@ impl<'a> Window<'a> {
         html::leading_to(html::page(status, &page), &[&self.login.redirect_uri])
     }
 
-    /// Sends the browser back to the recipient, once there is an outcome.
+    /// Waits for the outcome, and then redirects the browser to the recipient.
     async fn leave(mut self) -> Result<Response, Refusal> {
         let deadline = tokio::time::Instant::now() + bounds::CONVERSION_WAIT;
         loop {
@@ -152,7 +153,8 @@ impl<'a> Window<'a> {
         }
     }
 
-    /// As RFC 6749, section 4.1.2. The address does not tell whether the number was held.
+    /// Follows RFC 6749, section 4.1.2. The URL does not reveal whether the provider has the
+    /// number.
     fn to_recipient(&self, outcome: Outcome) -> Result<Response, Refusal> {
         let Login { id, redirect_uri, state, .. } = &self.login;
         let mut url: Url = redirect_uri.parse().map_err(|_| Refusal::UnregisteredRedirect)?;

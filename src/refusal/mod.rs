@@ -1,6 +1,7 @@
-//! Every way in which the relay says no. Each regime maps these to its own statuses and codes.
+//! Every reason for which the relay refuses a call. Each regime maps the refusals to its own
+//! statuses and codes.
 //!
-//! No variant holds a value from a request or a reply, so a refusal is safe to log.
+//! No variant contains a value from a request or a reply, so a refusal is safe to log.
 
 pub mod signature;
 
@@ -139,7 +140,7 @@ pub enum Refusal {
     StoreUnavailable,
 }
 
-/// The step of a call's way that refused it. Stored by position: add new ones last.
+/// The pipeline stage that refused a call. Stored by position: add new variants at the end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Stage {
@@ -183,13 +184,15 @@ impl Refusal {
         Reason::Replayed.because("this signature or its nonce has already earned a token").into()
     }
 
-    /// Whether the fault lies with the relay or behind it, where the caller cannot mend it.
+    /// Whether the fault is in the relay or in a system behind it, so that the caller cannot fix
+    /// it.
     pub fn is_internal(&self) -> bool {
         matches!(self.reason().0, Stage::Provider | Stage::Normalise | Stage::Relay)
             || matches!(self, Self::Signature(failure) if failure.reason.is_outage())
     }
 
-    /// Whether something has broken, unlike announced maintenance or a provider's considered no.
+    /// Whether something is broken. Announced maintenance and a provider's deliberate refusal are
+    /// not failures.
     pub fn is_failure(&self) -> bool {
         match self {
             Self::Maintenance { .. } => false,
@@ -198,7 +201,7 @@ impl Refusal {
         }
     }
 
-    /// The stage, and the reason as the history and the metrics name it.
+    /// The stage, and the name of the reason in the history and the metrics.
     pub fn reason(&self) -> (Stage, &'static str) {
         match self {
             Self::CertificateInvalid(_) => (Stage::Edge, "certificate_invalid"),
@@ -261,7 +264,7 @@ impl Refusal {
         }
     }
 
-    /// Whole seconds after which the same call may succeed, for `Retry-After`.
+    /// The value of `Retry-After`: whole seconds until a retry may succeed.
     pub fn retry_after(&self) -> Option<u64> {
         match self {
             Self::RateLimited { retry_after }

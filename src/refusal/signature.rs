@@ -1,8 +1,8 @@
-//! Why a signed consent did not prove who its subject is.
+//! Why a signed consent failed to prove the subject's identity.
 
 use std::fmt::{self, Display};
 
-/// A failed check. The detail is for operators, and never holds a name, a CI or signed content.
+/// A failed check. The detail is for operators. It never contains a name, a CI or signed content.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{reason}: {detail}")]
 pub struct Failure {
@@ -11,7 +11,7 @@ pub struct Failure {
     pub detail: String,
 }
 
-/// Which of a joint certificate's two signatures a failure is about.
+/// Which of the two signatures made with a joint certificate failed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Part {
     /// 전송요구내역, or the request as a whole.
@@ -20,7 +20,7 @@ pub enum Part {
     IdentityRequest,
 }
 
-/// The UCPID statuses that say nothing about the request.
+/// The UCPID statuses that mean an outage at the CA, not a fault in the request.
 const TOO_BUSY: u8 = 2;
 const SYSTEM_FAILURE: u8 = 40;
 
@@ -37,10 +37,10 @@ macro_rules! reasons {
         }
 
         impl Reason {
-            /// The reasons that are the request's fault and carry no status of a CA's.
+            /// The reasons that are the request's fault, except those that carry a CA's status.
             pub const OF_REQUESTS: &[Self] = &[$(Self::$request,)*];
 
-            /// The name in the history and in `policies/`.
+            /// The reason's name in the history and in `policies/`.
             pub const fn name(self) -> &'static str {
                 match self {
                     $(Self::$request => $request_name,)*
@@ -49,7 +49,7 @@ macro_rules! reasons {
                 }
             }
 
-            /// Whether the fault is a CA's or the relay's, so that the same request may yet succeed.
+            /// Whether the fault is in a CA or in the relay, so that a retry may succeed.
             pub const fn is_outage(self) -> bool {
                 matches!(self, $(Self::$outage)|* | Self::UcpidRefused(TOO_BUSY | SYSTEM_FAILURE))
             }
@@ -122,7 +122,7 @@ impl Reason {
         Failure { reason: self, part: Part::Consent, detail: detail.to_string() }
     }
 
-    /// Fails for this reason unless `holds`.
+    /// Fails with this reason if `holds` is false.
     pub fn unless(self, holds: bool, detail: impl Display) -> Result<(), Failure> {
         if holds { Ok(()) } else { Err(self.because(detail)) }
     }
@@ -141,7 +141,7 @@ impl Failure {
     }
 }
 
-/// Gives any error the reason of the check that met it.
+/// Converts any error into a [`Failure`] with the reason of the check that failed.
 pub trait OrFail<T> {
     fn or_fail(self, reason: Reason) -> Result<T, Failure>;
 }

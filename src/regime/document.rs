@@ -1,4 +1,4 @@
-//! What both regimes read alike in a consent document.
+//! The parsing of consent documents that both regimes share.
 
 use serde_json::Value;
 
@@ -8,8 +8,8 @@ use crate::ids::OrgCode;
 use crate::refusal::Refusal;
 use crate::refusal::signature::Reason;
 
-/// Parses a signed document. It must name the provider and the recipient of the request, each given
-/// here as the member's name and the institution's code.
+/// Parses a signed document, which must name the request's provider and recipient. `provider` and
+/// `recipient` are each a JSON member's name and the expected institution code.
 pub fn read_signed(
     text: &str,
     provider: (&str, OrgCode),
@@ -33,12 +33,12 @@ pub fn text<'a>(object: &'a Value, name: &str, most_bytes: usize) -> Result<&'a 
     object[name].as_str().filter(fits).ok_or_else(|| Refusal::bad_field(name, problem()))
 }
 
-/// A boolean that must be given.
+/// Reads a required boolean.
 pub fn required_flag(object: &Value, name: &str) -> Result<bool, Refusal> {
     flag(object, name)?.ok_or_else(|| Refusal::bad_field(name, "is missing"))
 }
 
-/// `most_bytes` bounds the text, which is `1/w` to `1/4w`.
+/// Reads a cycle, from `1/w` to `1/4w`. `most_bytes` limits the length of the text.
 pub fn cycle(object: &Value, name: &str, most_bytes: usize) -> Result<Cycle, Refusal> {
     text(object, name, most_bytes)?
         .parse()
@@ -60,7 +60,7 @@ pub fn has_assets(industry: &Industry, scope: &str) -> bool {
     industry.scope(scope).is_some_and(|scope| scope.has_assets)
 }
 
-/// The standards quote their booleans, but not every signer does.
+/// The standards write booleans as strings, but some signers write JSON booleans.
 fn flag(object: &Value, name: &str) -> Result<Option<bool>, Refusal> {
     match &object[name] {
         Value::Null => Ok(None),

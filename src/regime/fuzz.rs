@@ -1,4 +1,5 @@
-//! Requests of both regimes: routes, headers, queries, forms, JSON bodies and consent documents.
+//! Fuzzes requests of both regimes: routes, headers, queries, forms, JSON bodies and consent
+//! documents.
 
 use std::net::Ipv4Addr;
 use std::time::Instant;
@@ -76,7 +77,7 @@ fn wire(method: &str, target: &str, content_type: &str, body: &str) -> String {
     )
 }
 
-/// The call that a listener would make of a head and all that follows it.
+/// Builds a call as a listener would. Everything after the request head is the body.
 fn call(wire: &[u8]) -> Option<Call> {
     let mut headers = [httparse::EMPTY_HEADER; 16];
     let mut head = httparse::Request::new(&mut headers);
@@ -125,7 +126,7 @@ fn request(wire: &[u8]) -> bool {
     checked.map(|request| reaches_the_provider(&request, &path)).is_ok()
 }
 
-/// A provider that reads the relay's request finds the checked values, and nothing else.
+/// A provider that parses the relay's request must find the checked values, and nothing else.
 fn reaches_the_provider(request: &Request, path: &str) {
     let (target, body) = target_and_body(request);
     assert_eq!(target.path(), path);

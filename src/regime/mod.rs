@@ -1,4 +1,4 @@
-//! Wire formats.
+//! The wire formats of the two regimes.
 
 pub mod all_sector;
 mod document;
@@ -22,7 +22,7 @@ pub fn dialect(regime: RegimeName) -> Dialect {
     }
 }
 
-/// The built-in files, under any of an operator's in `dir`.
+/// The built-in files, overridden by the operator's files in `dir`.
 pub fn policies(regime: RegimeName, dir: Option<&Path>) -> Result<Policies> {
     match regime {
         RegimeName::Finance => finance::policies(dir),

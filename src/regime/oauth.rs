@@ -16,7 +16,7 @@ use crate::token::Claims;
 
 pub const MESSAGE_BYTES: usize = 450;
 
-/// A request whose `client_id` and `client_secret` are right, with the provider that it addresses.
+/// A request with a correct `client_id` and `client_secret`, and the provider that it addresses.
 pub struct Client<'a> {
     pub caller: Caller<'a>,
     pub service: &'a Service,
@@ -26,7 +26,8 @@ pub struct Client<'a> {
 }
 
 impl<'a> Client<'a> {
-    /// `addressee` reads the provider's code. `may_address` is the regime's rule for credentials.
+    /// `addressee` reads the provider's code. `may_address` is the regime's rule for which
+    /// providers a credential may address.
     pub fn authenticate(
         caller: Caller<'a>,
         cx: &mut CallContext<'a>,
@@ -34,7 +35,7 @@ impl<'a> Client<'a> {
         may_address: fn(&Service, OrgCode) -> bool,
     ) -> Result<Self, Refusal> {
         let fields = Fields::from_form(cx.call.form()?)?;
-        // Both are noted in the record before either can refuse the call.
+        // Note the provider and the client in the record before either check can refuse the call.
         let found = addressee(&fields).and_then(|code| cx.provider(code));
         cx.record.client_id = caller.named_service(&fields).ok().map(|it| it.client_id.clone());
         let service = caller.proven_service(&fields)?;
@@ -51,7 +52,8 @@ impl<'a> Client<'a> {
             && consent.parties.provider == self.provider.org_code
     }
 
-    /// The token in `field`, if it was issued to this client for this provider and had not expired `at`.
+    /// Verifies the token in `field`. The token must have been issued to this client for this
+    /// provider, and must be unexpired at the time `at`.
     pub async fn own_token(
         &self,
         field: &str,
@@ -60,14 +62,14 @@ impl<'a> Client<'a> {
     ) -> Result<(Arc<Consent>, Claims), Refusal> {
         match cx.consent_as_at(self.fields.require(field)?, self.caller, at).await {
             Ok((consent, claims)) if self.holds(&consent) => Ok((consent, claims)),
-            // The client has proved who it is, so it is the token that is wrong.
+            // The client is already authenticated, so the fault is in the token.
             Ok(_) | Err(Refusal::SerialMismatch) => Err(Refusal::TokenMisdirected),
             Err(refusal) => Err(refusal),
         }
     }
 }
 
-/// The HTTP status of the OAuth `error` that a regime gives `refusal`.
+/// The HTTP status for the OAuth `error` that a regime maps `refusal` to.
 pub fn status(refusal: &Refusal, error: &str) -> StatusCode {
     match error {
         "server_error" => StatusCode::INTERNAL_SERVER_ERROR,
@@ -77,7 +79,8 @@ pub fn status(refusal: &Refusal, error: &str) -> StatusCode {
     }
 }
 
-/// `error_description`, in the characters that RFC 6749 allows. It explains only a fault of the caller.
+/// `error_description`, limited to the characters that RFC 6749 allows. Only a fault of the caller
+/// is explained.
 pub fn description(refusal: &Refusal) -> String {
     let text =
         if refusal.is_internal() { refusal.reason().1.to_owned() } else { refusal.to_string() };
@@ -85,7 +88,7 @@ pub fn description(refusal: &Refusal) -> String {
     text.chars().filter(is_allowed).take(MESSAGE_BYTES).collect()
 }
 
-/// As [`description`], but a failed check of a signature gets its code from `signatures.toml`.
+/// Like [`description`], but a failed signature check gets its code from `signatures.toml`.
 pub fn coded_description(refusal: &Refusal, cx: &CallContext) -> String {
     let Refusal::Signature(failure) = refusal else { return description(refusal) };
     cx.setup.authorities.codes.of(failure).unwrap_or_else(|| failure.reason.name().to_owned())

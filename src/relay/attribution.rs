@@ -1,7 +1,8 @@
-//! Whose failure a refused call is.
+//! Finds the provider and service that a refused call counts under.
 //!
-//! The statistics count failures by provider and service (ch. 7.1.5, guideline p. 94), but a call may
-//! be refused before either has been read. This reads them for its record, and decides nothing.
+//! The statistics count failures by provider and service (ch. 7.1.5, guideline p. 94). A call may
+//! be refused before either has been read. This module reads both for the call's record only, and
+//! does not affect the reply.
 
 use jiff::Timestamp;
 
@@ -42,7 +43,8 @@ impl CallContext<'_> {
         }
     }
 
-    /// A token of the caller's own names its consent, even after it has expired.
+    /// A token that was issued to the caller identifies its consent, even after the token has
+    /// expired.
     async fn note_token(&mut self, caller: OrgCode, named: Option<OrgCode>) -> Option<()> {
         let claims = self.setup.issuer.verify(self.call.bearer().ok()?, Timestamp::MIN).ok();
         let claims = claims.filter(|claims| claims.aud == caller)?;

@@ -1,4 +1,4 @@
-//! Whether a provider can take calls, as the status APIs of both regimes tell it.
+//! Whether a provider can take calls, for the status APIs of both regimes.
 
 use jiff::Timestamp;
 
@@ -15,7 +15,7 @@ pub enum Availability {
 }
 
 impl CallContext<'_> {
-    /// `code` is a provider's, or the relay's own.
+    /// `code` is the `org_code` of a provider or of the relay.
     pub fn availability(&mut self, code: OrgCode) -> Result<Availability, Refusal> {
         let now = self.call.now;
         match self.provider(code) {

@@ -1,4 +1,4 @@
-//! Keeps what a node holds in memory, its registry and its rate limits, in step with the cluster.
+//! Keeps a node's in-memory registry and rate limits consistent with the cluster.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -8,8 +8,10 @@ use crate::bounds::{HEARTBEAT, NODE_LEASE};
 use crate::store::postgres::Postgres;
 
 impl Relay {
-    /// Starts the background work, which lasts as long as the runtime. The node is not ready without it,
-    /// so this waits for the first heartbeat: callers may have been queuing through a restart.
+    /// Starts the background tasks, which run as long as the runtime.
+    ///
+    /// Waits for the first heartbeat, because the node is not ready before it and callers may have
+    /// been queuing during a restart.
     pub async fn follow(self: &Arc<Self>, cluster: &Arc<Postgres>) {
         let relay = Arc::clone(self);
         cluster.keep_beating(move || {
@@ -34,7 +36,8 @@ impl Relay {
             }
             match cluster.spend(&spent).await {
                 Ok(waits) => receipt.settle(waits),
-                Err(error) => tracing::warn!("the rate limits were not shared: {error:#}"),
+                Err(error) => tracing::warn!("the cluster may exceed its rate limits: cannot report usage to \
+                     PostgreSQL: {error:#}"),
             }
         }
     }

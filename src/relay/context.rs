@@ -1,4 +1,4 @@
-//! One call on its way: what it is judged by, and the record that it will leave.
+//! The state of one call: the setup and registry that check the call, and its history record.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -66,7 +66,7 @@ impl<'a> CallContext<'a> {
             .map_or(Ok(()), |api| self.setup.limits.spend(traffic(api), self.call.now))
     }
 
-    /// The consent of a token that is genuine, unexpired and `caller`'s own.
+    /// The consent of a token that is genuine, unexpired and issued to `caller`.
     pub async fn consent_of(
         &mut self,
         token: &str,
@@ -81,7 +81,7 @@ impl<'a> CallContext<'a> {
         Ok((consent, claims))
     }
 
-    /// As [`Self::consent_of`], for a token that had not expired `at`.
+    /// Like [`Self::consent_of`], but checks the token's expiry against the time `at`.
     pub async fn consent_as_at(
         &mut self,
         token: &str,
@@ -100,7 +100,8 @@ impl<'a> CallContext<'a> {
         Ok((consent, claims))
     }
 
-    /// Marks a call that showed no certificate. A refusal's reason takes the mark's place.
+    /// Marks a call that came over a leased line without a certificate. If the call is refused, the
+    /// refusal's reason replaces the mark.
     pub(super) fn note_exemption(&mut self) {
         if let (Proof::LeasedLine(_), Some(caller)) = (&self.call.peer.proof, self.record.caller) {
             self.record.reason = Some("leased_line".into());
@@ -108,7 +109,7 @@ impl<'a> CallContext<'a> {
         }
     }
 
-    /// Limits a wait for other parties to what is left of the regime's deadline.
+    /// Limits a wait for other parties to the time left before the regime's deadline.
     pub fn in_time<T, F: Future<Output = Result<T, Refusal>>>(
         setup: &Setup,
         call: &Call,
@@ -121,7 +122,7 @@ impl<'a> CallContext<'a> {
         }
     }
 
-    /// Runs a call on a provider's link, whose time is not the relay's own.
+    /// Runs a call on a provider link, and counts the wait as the provider's time, not the relay's.
     pub async fn ask_provider<T>(
         &mut self,
         asking: impl Future<Output = Result<T, Refusal>>,
@@ -132,9 +133,10 @@ impl<'a> CallContext<'a> {
         answer
     }
 
-    /// Writes the record, and returns once it is synced.
+    /// Writes the record, and returns after the fsync.
     pub(super) async fn commit(&mut self, reply: &Reply) -> Result<(), Refusal> {
-        // So that a call with a useless token still counts in the statistics, where that is certain.
+        // A call with an invalid token still counts in a service's statistics, if the caller has
+        // only one credential for the provider.
         if let Record { client_id: None, provider: Some(provider), caller: Some(caller), .. } =
             self.record
         {
@@ -176,7 +178,7 @@ impl<'a> CallContext<'a> {
         let tran_id = self.record.tran_id.map(tracing::field::display);
         let api = self.record.api_code.map(tracing::field::display);
         if *refusal == Refusal::Overloaded {
-            // A line for each would add to the load.
+            // A warning for each call would add to the overload.
             tracing::debug!(tran_id, caller, provider, api, reason, "failed: {refusal}");
         } else if refusal.is_internal() {
             tracing::warn!(tran_id, caller, provider, api, reason, "failed: {refusal}");

@@ -1,4 +1,4 @@
-//! How a login ends, on the relay's page or in a provider's app: in a consent, or in a refusal.
+//! Ends a login with a consent or a refusal, on the relay's page or in a provider's app.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use crate::provider::Provider;
 use crate::refusal::Refusal;
 
 impl Relay {
-    /// A login that is still open, and whose service and provider the relay still serves.
+    /// Returns a login if it is still open, and the relay still serves its service and provider.
     pub async fn live_login(
         &self,
         id: LoginId,
@@ -79,7 +79,7 @@ impl Relay {
         );
         event.note_refusal(refusal);
         self.store.close_login(login.id, event).await?;
-        tracing::info!(tran_id = %login.tran_id, "no consent: {refusal}");
+        tracing::info!(tran_id = %login.tran_id, "login ended without a consent: {refusal}");
         Ok(())
     }
 }

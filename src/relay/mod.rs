@@ -1,4 +1,4 @@
-//! The relay itself: its state, and the way that every call takes through it (`pipeline`).
+//! The relay's state, and the pipeline that every call passes through (`pipeline`).
 
 mod attribution;
 mod availability;
@@ -45,9 +45,10 @@ pub struct Relay {
     pub store_keys: Arc<StoreKeys>,
     setup: ArcSwap<Setup>,
     registry: ArcSwap<Registry>,
-    /// Held while the registry is replaced, so that an older one cannot overtake a newer.
+    /// Locked while the registry is replaced, so that an older registry cannot overwrite a newer
+    /// one.
     composing: Mutex<()>,
-    /// Places for calls between their arrival and their record.
+    /// Each call keeps a semaphore permit from its arrival until its record is written.
     in_flight: Semaphore,
     is_draining: AtomicBool,
 }
@@ -90,7 +91,7 @@ impl Relay {
             .or_else(|| {
                 let awaits_portal = self.registry.load().awaits_portal;
                 awaits_portal
-                    .then(|| "the registry awaits its first sync from the portal".to_owned())
+                    .then(|| "waiting for the first registry sync from the portal".to_owned())
             })
     }
 
@@ -98,7 +99,7 @@ impl Relay {
         self.is_draining.store(true, Ordering::Relaxed);
     }
 
-    /// For an event that the call `cause` leads to.
+    /// The origin of an event. `cause` is the transaction id of the call that led to the event.
     pub fn origin(&self, now: Timestamp, cause: Option<TranId>) -> Origin {
         Origin { now, tran_id: self.setup.load().new_tran_id(), cause }
     }

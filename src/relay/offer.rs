@@ -17,7 +17,7 @@ use crate::provider::Provider;
 use crate::refusal::Refusal;
 
 impl Setup {
-    /// One list that fails does not keep the subject from the others. All failing does.
+    /// If only some lists fail, the offer is partial. If every list fails, the result is an error.
     pub async fn offer(
         &self,
         provider: &Provider,
@@ -44,7 +44,7 @@ impl Setup {
                 }
                 Err(refusal) => {
                     let (tran_id, provider) = (login.tran_id, provider.org_code);
-                    tracing::warn!(%tran_id, %provider, api = %api.code, "cannot list assets: {refusal}");
+                    tracing::warn!(%tran_id, %provider, api = %api.code, "cannot list assets for the consent page: {refusal}");
                     failures.push(refusal);
                 }
             }
@@ -88,7 +88,7 @@ impl Setup {
 
             let mut note = |listed: &ListedAsset| {
                 let offered = offered(listed, provider);
-                // One more than a consent holds is enough to show that there are too many.
+                // One asset over the consent's limit is enough to detect that there are too many.
                 let has_room = assets.len() <= bounds::CONSENT_ASSETS;
                 if has_room && !offered.scopes.is_empty() && known.insert(offered.asset.clone()) {
                     assets.push(offered);

@@ -1,6 +1,6 @@
-//! The transfer of a reply in a sector's own format (guideline p. 104), such as FHIR.
+//! Relays a reply in a sector's own format (guideline p. 104), such as FHIR.
 //!
-//! It takes the normaliser's place, and nothing else's: the call is checked and recorded as any is.
+//! This replaces only the normaliser. The call is checked and recorded like any other call.
 
 use std::pin::pin;
 use std::time::Instant;
@@ -16,10 +16,10 @@ use crate::normalise::{Normalised, View, normalise};
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 
-/// Stands for `next_page`, which the relay cannot find in a body that it does not read.
+/// Used in place of the `next_page` field, because the relay does not parse the body.
 const NEXT_PAGE: HeaderName = HeaderName::from_static("x-next-page");
 
-/// The provider's body, and its next page.
+/// Returns the provider's body and the marker of the next page.
 pub async fn transfer(
     regime: &impl Regime,
     provider: &Provider,

@@ -1,4 +1,4 @@
-//! The way of every call on the partner listener.
+//! The stages of every call on the partner listener.
 //!
 //! ```text
 //! edge → regime → token → consent → limits → provider → normalise → history → reply
@@ -47,7 +47,8 @@ impl<R: Regime> Handler for Partner<R> {
                     self.refuse(&refusal, own, &cx)
                 }
             };
-            // Every exit of `pass` comes here, and no reply leaves before its record is synced.
+            // Every result of `pass` reaches this point. No reply is sent before the fsync of its
+            // record.
             cx.commit(&reply).await.inspect_err(|_| METRICS.unrecorded.inc())?;
             Ok(reply)
         };
@@ -63,7 +64,7 @@ impl<R: Regime> Handler for Partner<R> {
 }
 
 impl<R: Regime> Partner<R> {
-    /// The checks in their order. Each yields a value that the next one demands.
+    /// Runs the checks in order. Each check returns a value that the next check requires.
     async fn pass<'a>(
         &self,
         identified: &Identified<'a>,
@@ -87,7 +88,7 @@ impl<R: Regime> Partner<R> {
         let request = self.regime.read(route, cx)?;
         let (provider, registered) = cx.provider(request.provider)?;
 
-        // Token: genuine, this caller's, and for this provider.
+        // Token: genuine, issued to this caller, and for this provider.
         let (consent, claims) = cx.consent_of(request.token, caller).await?;
         if consent.parties.provider != provider.org_code {
             return Err(Refusal::TokenMisdirected);
@@ -147,7 +148,7 @@ impl<R: Regime> Partner<R> {
         reply
     }
 
-    /// A call that could not be recorded is not begun.
+    /// Refuses a call before it starts, if its record could not be written.
     fn room_to_record(&self) -> Result<tokio::sync::SemaphorePermit<'_>, Refusal> {
         let permit = match self.relay.store.write_error() {
             Some(_) => Err(Refusal::StoreUnavailable),
@@ -157,7 +158,7 @@ impl<R: Regime> Partner<R> {
     }
 }
 
-/// The standard reply, and its `next_page`.
+/// Returns the standard reply and its `next_page`.
 async fn transfer(
     regime: &impl Regime,
     provider: &Provider,
@@ -199,7 +200,8 @@ async fn transfer(
     }
 }
 
-/// A provider's error. If it stops the consent, that is kept before the recipient is told why.
+/// Handles a provider's error reply. If the reply refuses or suspends the consent, that change is
+/// stored before the recipient is told why.
 pub(super) async fn refused(
     code: RspCode,
     stop: Option<Change>,
@@ -209,22 +211,23 @@ pub(super) async fn refused(
     let Some((stop, consent)) = stop.zip(permit.consent()) else {
         return Refusal::ProviderRefused(code);
     };
-    // The consent may have been changed while the provider was being asked.
+    // The consent may have been changed during the provider call.
     let stopped = cx.relay.store.change_latest_consent(&consent.parties, stop, cx.origin()).await;
     let why =
         stopped.and_then(|consent| consent.in_force(cx.call.now).and(consent.not_suspended()));
     why.err().unwrap_or(Refusal::ProviderRefused(code))
 }
 
-/// Anyone with a certificate from a trusted CA can call, so these cannot be let fill the disk.
+/// Counts an unknown caller, without a history record. Anyone with a certificate from a trusted CA
+/// can call, so records of these calls could fill the disk.
 fn count_stranger(call: &Call) {
     let (reason, cause, serial) = match &call.peer.proof {
         Proof::BadForward(cause) => ("bad_forward", cause.as_str(), None),
-        Proof::LeasedLine(_) => ("no_leased_line", "the line is no longer listed", None),
+        Proof::LeasedLine(_) => ("no_leased_line", "the leased line is no longer in `dmz.leased_lines`", None),
         Proof::Serial(serial) => {
-            ("unknown_serial", "no institution has this serialNumber", Some(&**serial))
+            ("unknown_serial", "no institution in the registry has this serialNumber", Some(&**serial))
         }
-        _ => ("unknown_serial", "the certificate has no single serialNumber", None),
+        _ => ("unknown_serial", "no client certificate identifies the caller", None),
     };
     METRICS.unidentified.with_label_values(&["partner", reason]).inc();
     if logging::may_log_stranger() {

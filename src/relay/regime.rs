@@ -1,4 +1,4 @@
-//! What the pipeline needs from a regime: its wire formats, and nothing else.
+//! What the pipeline needs from a regime, which is only the regime's wire formats.
 
 use std::any::Any;
 use std::time::Duration;
@@ -26,10 +26,10 @@ pub trait Regime: Send + Sync + 'static {
     /// Finds the endpoint, and notes the transaction id and the API code in the record.
     fn route<'a>(&self, cx: &mut CallContext<'a>) -> Result<Endpoint<'a, Self::Own<'a>>, Refusal>;
 
-    /// The institution that the call says it comes from.
+    /// The institution that the caller claims to be.
     fn claimed_caller(&self, cx: &CallContext) -> Result<OrgCode, Refusal>;
 
-    /// The provider that a call names, however wrong the rest of it is.
+    /// The provider that a call names, even if the rest of the call is invalid.
     fn addressee(&self, call: &Call, fields: Option<&Fields>) -> Option<OrgCode>;
 
     fn answer<'a>(
@@ -39,24 +39,24 @@ pub trait Regime: Send + Sync + 'static {
         cx: &mut CallContext<'a>,
     ) -> impl Future<Output = Result<Reply, Refusal>> + Send;
 
-    /// Reads a data call's headers and fields, and notes what it can in the record.
+    /// Reads a data call's headers and fields, and notes the valid values in the record.
     fn read<'a>(
         &self,
         route: Route<'a>,
         cx: &mut CallContext<'a>,
     ) -> Result<DataRequest<'a>, Refusal>;
 
-    /// Whatever more the regime asks of a data call that its consent covers.
+    /// The regime's additional checks on a data call that its consent covers.
     fn admit(&self, _: &Grant, _: ApiType, _: Caller, _: &CallContext) -> Result<(), Refusal> {
         Ok(())
     }
 
-    /// The refusal or suspension of a consent that a provider's error reply announces.
+    /// The refusal or suspension of a consent that a provider's error reply reports.
     fn stop_in(&self, _reply: &[u8]) -> Option<Change> {
         None
     }
 
-    /// The reply of the API that gives a consent's terms.
+    /// The reply of the API that returns a consent's terms.
     fn terms(&self, consent: &Consent, cx: &CallContext) -> Reply;
 
     fn refuse<'a>(
@@ -66,18 +66,19 @@ pub trait Regime: Send + Sync + 'static {
         cx: &CallContext<'a>,
     ) -> Reply;
 
-    /// Adds the headers that every reply repeats from its request.
+    /// Adds the headers that every reply copies from its request.
     fn echo(&self, call: &Call, response: &mut Response);
 }
 
-/// What the core needs of a regime when the relay itself is the caller.
+/// The regime's settings that the core needs, mainly for calls that the relay itself makes.
 pub struct Dialect {
     pub trace_header: HeaderName,
     pub new_tran_id: fn(OrgCode) -> TranId,
     pub tran_id_bytes: usize,
     /// How long a call may wait for other parties, if the regime limits that.
     pub deadline: Option<Duration>,
-    /// Whether an expired token is answered with its consent's end or withdrawal, if there is one.
+    /// Whether a call with an expired token is told that the consent has ended or been withdrawn,
+    /// if that is so, in place of the token's expiry.
     pub tells_ending_first: bool,
     pub read_wire: fn(&Policies, &Config, &Codes) -> anyhow::Result<RegimeWire>,
     pub portal: &'static dyn PortalProtocol,
@@ -85,7 +86,7 @@ pub struct Dialect {
     pub own_apis: &'static [&'static str],
 }
 
-/// What a regime makes of its own policy files. Only it knows the type.
+/// A regime's own parsed policy files. Only the regime knows the concrete type.
 pub type RegimeWire = Box<dyn Any + Send + Sync>;
 
 #[derive(Clone, Copy)]
@@ -94,7 +95,7 @@ pub enum Endpoint<'a, Own> {
     Own(Own),
 }
 
-/// A data call, read but not yet checked.
+/// A data call that is parsed but not yet checked.
 pub struct DataRequest<'a> {
     pub tran_id: TranId,
     pub token: &'a str,
@@ -105,7 +106,7 @@ pub struct DataRequest<'a> {
 
 pub struct Reply {
     pub response: Response,
-    /// As the history records it.
+    /// The response code for the history record.
     pub code: RspCode,
 }
 
@@ -114,14 +115,14 @@ impl Reply {
         Self { response: call::respond(StatusCode::OK, JSON, body), code }
     }
 
-    /// Hands over tokens, with the headers of RFC 6749, section 5.1.
+    /// A token reply, with the headers of RFC 6749, section 5.1.
     pub fn tokens(codes: &Codes, body: impl Into<serde_json::Value>) -> Self {
         let mut response = call::json(StatusCode::OK, body);
         response.headers_mut().insert(PRAGMA, HeaderValue::from_static("no-cache"));
         Self { response, code: codes.success.code }
     }
 
-    /// A success that is `fields` after `rsp_code` and `rsp_msg`.
+    /// A success reply: `rsp_code` and `rsp_msg`, followed by `fields`.
     pub fn success(
         codes: &Codes,
         fields: impl IntoIterator<Item = (String, serde_json::Value)>,

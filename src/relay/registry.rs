@@ -1,4 +1,4 @@
-//! Keeps the registry in use equal to the file and the store.
+//! Keeps the in-memory registry consistent with the registry file and the store.
 
 use std::sync::Arc;
 
@@ -7,14 +7,15 @@ use crate::refusal::Refusal;
 use crate::registry::{Change, Registry, Stored};
 
 impl Relay {
-    /// Composes the registry anew. Call it at start.
+    /// Rebuilds the registry from the loaded file and the store. Must be called at startup.
     pub async fn refresh_registry(&self) -> Result<(), Refusal> {
         let _turn = self.composing.lock().await;
         self.install(&self.store.registry().await?);
         Ok(())
     }
 
-    /// Puts `setup` and its registry file in force, or neither. Calls under way keep the old setup.
+    /// Applies both `setup` and its registry file, or neither. Calls in progress keep the old
+    /// setup.
     pub async fn replace_setup(&self, mut setup: Setup) -> Result<(), Refusal> {
         let _turn = self.composing.lock().await;
         let stored = self.store.registry().await?;
@@ -25,7 +26,8 @@ impl Relay {
         Ok(())
     }
 
-    /// Once this returns, `change` is durable and judges every new call. `None` if it did not apply.
+    /// When this returns, `change` is durable and applies to every new call. Returns `None` if the
+    /// store did not apply `change`.
     pub async fn change_registry(&self, change: Change) -> Result<Option<Stored>, Refusal> {
         let _turn = self.composing.lock().await;
         match self.store.change_registry(change).await? {

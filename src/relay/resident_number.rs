@@ -1,6 +1,6 @@
-//! From a resident registration number to a CI at the provider (guideline p. 30).
+//! Converts a resident registration number to a CI for the provider (guideline p. 30).
 //!
-//! Each step is recorded before the next one is taken. No record holds the number.
+//! Each step is recorded before the next step starts. No record contains the number.
 
 use jiff::Timestamp;
 
@@ -13,7 +13,8 @@ use crate::refusal::{Refusal, Stage};
 use crate::time::korea;
 
 impl Relay {
-    /// The subject has agreed to the number's use. It is wiped before this returns.
+    /// The subject must have agreed to the use of the number. The number is wiped from memory
+    /// before this returns.
     pub async fn convert(
         &self,
         number: ResidentNumber,
@@ -32,7 +33,7 @@ impl Relay {
             self.store.record(&event, None).await?;
             Outcome::TooManyAttempts
         };
-        tracing::info!(tran_id = %login.tran_id, ?outcome, "a number was entered");
+        tracing::info!(tran_id = %login.tran_id, ?outcome, "a subject entered a resident registration number");
         if outcome == Outcome::NotHeld {
             tokio::time::sleep_until(started + agency.config.miss_time).await;
         }
@@ -63,12 +64,13 @@ impl Relay {
         let end =
             async |event: Record, outcome| self.store.record(&event, None).await.map(|()| outcome);
         let fail = async |mut event: Record, stage, cause: String| {
-            tracing::warn!(tran_id = %login.tran_id, "a number was not converted: {cause}");
+            tracing::warn!(tran_id = %login.tran_id, "a resident registration number was not converted to a CI: {cause}");
             event.stage = Some(stage);
             end(event, Outcome::Unavailable).await
         };
         let step = |name| self.conversion(name, login);
-        // The event of a call carries that call's id, by which the other party's records are found.
+        // The event for an outgoing call has that call's transaction id, so that the other party's
+        // records can be found.
         let made = |name, tran_id| Record { tran_id: Some(tran_id), ..step(name) };
         let new_id = || self.setup().new_tran_id();
 
@@ -87,11 +89,11 @@ impl Relay {
             Ok(Some(ci)) => ci,
             Ok(None) => return end(made("unknown_number", id), Outcome::NotHeld).await,
             Err(error) => {
-                let cause = format!("the identity agency: {error:#}");
+                let cause = format!("the call to the identity agency failed: {error:#}");
                 return fail(made("agency_failed", id), Stage::Identity, cause).await;
             }
         };
-        // These records are of the CI that was made, whoever's it is.
+        // These records name the subject of the generated CI, even if that is a different person.
         let subject = Some(self.store_keys.subject(&ci));
         self.store.record(&Record { subject, ..made("generated", id) }, None).await?;
         if check_subject(&ci, &login.parties.ci).is_err() {

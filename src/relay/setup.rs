@@ -1,4 +1,5 @@
-//! Everything that is made from the configuration and its files. A call sees one setup throughout.
+//! Everything that is built from the configuration and its files. A call uses the same setup from
+//! start to end.
 
 use std::sync::Arc;
 
@@ -54,7 +55,7 @@ impl Setup {
             );
             let exists =
                 |code| catalogue.has_code(code) || dialect.own_apis.contains(&code.as_str());
-            ensure!(rate.api.is_none_or(exists), "`{key}.api` is not an API code");
+            ensure!(rate.api.is_none_or(exists), "`{key}.api` is not a known API code");
         }
         let issuer = Issuer::load(config.org_code, &config.keys_dir, config.tokens.algorithm)?;
         let portal = config.portal.as_ref().map(Link::load).transpose().context("`portal`")?;
@@ -76,13 +77,14 @@ impl Setup {
         })
     }
 
-    /// Takes over the counts, connections and breakers of the setup that this one replaces.
+    /// Takes over the counts, connection pools and circuit breakers of `old` on a reload.
     pub(super) fn inherit(&mut self, old: &Self) {
-        // Only `keys rotate` takes up a key: it is recorded, and minds the other nodes of a cluster.
+        // A reload keeps the token keys. Only `keys rotate` loads a new key, because that command
+        // records the change and coordinates with the other nodes of a cluster.
         self.issuer = Arc::clone(&old.issuer);
         self.limits.inherit(&old.limits);
         for (code, provider) in &mut self.providers {
-            // Nothing else holds a provider of a setup that has not served yet.
+            // `get_mut` succeeds, because nothing else refers to the providers of a new setup.
             if let (Some(provider), Some(old)) = (Arc::get_mut(provider), old.providers.get(code)) {
                 provider.inherit(old);
             }
@@ -92,14 +94,15 @@ impl Setup {
         }
     }
 
-    /// Starts the providers' health checks, which end with this setup.
+    /// Starts the providers' health checks. The health checks stop when this setup is dropped.
     pub fn watch_providers(&self) {
         for provider in self.providers.values() {
             tokio::spawn(Provider::watch_health(Arc::downgrade(provider)));
         }
     }
 
-    /// Refuses a configured provider that `registry` does not list: it could serve no call.
+    /// Fails if a configured provider is not in `registry`, because that provider could serve no
+    /// call.
     pub fn check_against(&self, registry: &Registry) -> Result<()> {
         for code in self.config.providers.keys() {
             let is_listed =
@@ -109,7 +112,7 @@ impl Setup {
         Ok(())
     }
 
-    /// For a call that the relay makes, or an event that it records.
+    /// A transaction id for a call that the relay makes, or for an event that the relay records.
     pub fn new_tran_id(&self) -> TranId {
         (self.dialect.new_tran_id)(self.config.org_code)
     }

@@ -1,4 +1,4 @@
-//! The way of a signed consent (guideline pp. 114, 118), cheapest check first.
+//! The checks of a signed consent (guideline pp. 114, 118), cheapest first.
 //!
 //! ```text
 //! joint:   signatures, path, time → replay → terms → status → membership → UCPID → store
@@ -18,12 +18,12 @@ use crate::provider::Provider;
 use crate::refusal::Refusal;
 use crate::registry::Institution;
 
-/// A request for tokens, read by its regime. That the subject is `parties.ci` is yet to be proved.
+/// A token request, parsed by its regime. It is not yet proved that the subject is `parties.ci`.
 pub struct SignedRequest<'a> {
     pub parties: Parties,
     pub provider: &'a Provider,
     pub service_cd: Option<String>,
-    /// From an ID token that is tied to `parties.ci`.
+    /// Taken from an ID token that is bound to `parties.ci`.
     pub own_id: Option<OwnId>,
     pub ca: OrgCode,
     pub tx_id: String,
@@ -35,11 +35,12 @@ pub enum Signature {
     Simple(SimpleSignature),
 }
 
-/// The terms, and the lease of their first tokens where the regime has one.
+/// The terms, and the token rotation for the first tokens if the regime rotates tokens.
 pub type Agreed = (Terms, Option<TokenRotation>);
 
 impl CallContext<'_> {
-    /// Proves who signed, and puts the consent in force. `read_terms` gets the signed document.
+    /// Verifies who signed, and puts the consent in force. `read_terms` receives the signed
+    /// document.
     pub async fn grant_signed(
         &mut self,
         request: SignedRequest<'_>,
@@ -47,7 +48,8 @@ impl CallContext<'_> {
     ) -> Result<(Consent, Tokens), Refusal> {
         let call = self.call;
         self.record.note_parties(&request.parties);
-        // A recipient that has left keeps its earlier tokens, and may send the same request again.
+        // If the recipient disconnects, nothing is stored. The recipient keeps its earlier tokens,
+        // and may send the same request again.
         let proving = Self::in_time(self.setup, call, self.prove(&request, read_terms));
         let ((terms, rotation), nonces, refusal) = call.hang_up.cancels(pin!(proving)).await?;
 
@@ -69,7 +71,8 @@ impl CallContext<'_> {
             own_id,
             ..Consent::new(parties, terms, call.now)
         };
-        // Only now is it certain whose consent this is. It is kept with its refusal (p. 94).
+        // The provider's refusal is applied only after the signer is verified. The consent is
+        // stored with the refusal (p. 94).
         if let Some(ground) = refusal {
             consent.apply(&Change::Refuse(ground), call.now)?;
         }
@@ -105,7 +108,7 @@ impl CallContext<'_> {
             }
             Signature::Simple(signature) => {
                 let ca = setup.authorities.simple(*ca)?;
-                // It has no nonce. Its CA vouches for one signing of one document.
+                // A simple signature has no nonce. The CA confirms one signing of one document.
                 nonces =
                     self.unspent(parties, &[[&signature.ca_tx_id, &signature.document]]).await?;
                 terms = read_terms(&signature.document)?;
@@ -117,7 +120,8 @@ impl CallContext<'_> {
         Ok((terms, nonces, refusal))
     }
 
-    /// Spares the CAs a plain replay. One that races its twin is caught when it is stored.
+    /// Refuses a replay before any CA is called. A replay that runs at the same time as the
+    /// original request is refused later, by the store.
     ///
     /// A recipient may use one nonce for all of a subject's providers (p. 113).
     async fn unspent(
@@ -137,7 +141,7 @@ impl CallContext<'_> {
         Ok(nonces)
     }
 
-    /// Gives the ground on which the provider refuses the consent, if it does.
+    /// Returns the ground on which the provider refuses the consent, if the provider refuses it.
     async fn check_membership(
         &mut self,
         request: &SignedRequest<'_>,

@@ -1,4 +1,4 @@
-//! A token for the support APIs, as both regimes hand it over.
+//! Issues a token for the support APIs. Both regimes use the same reply.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use super::{CallContext, Reply};
 use crate::registry::Service;
 
 impl CallContext<'_> {
-    /// `expires_in` is `lifetime` as the regime writes a number.
+    /// `expires_in` is `lifetime` in the regime's JSON format for numbers.
     pub fn support_token(
         &mut self,
         service: &Service,

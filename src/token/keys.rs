@@ -1,4 +1,4 @@
-//! The token keys: `token-N.key` holds 64 hexadecimal digits (HS256) or a PEM private key.
+//! The token keys. `token-N.key` contains 64 hexadecimal digits (HS256) or a PEM private key.
 
 use std::path::Path;
 
@@ -13,7 +13,7 @@ use crate::config::TokenAlgorithm;
 use crate::pki::key_file::{self, Password};
 use crate::{files, keys};
 
-/// Oldest first, and never empty. The newest signs; all verify.
+/// Oldest first, and never empty. The newest key signs. Every key verifies.
 pub struct Keys(Vec<Key>);
 
 struct Key {
@@ -26,7 +26,7 @@ struct Key {
 impl Keys {
     pub fn load(dir: &Path, wanted: TokenAlgorithm) -> Result<Self> {
         let read = |(number, path): (u16, std::path::PathBuf)| {
-            Key::read(number, &path).with_context(|| format!("{} is no token key", path.display()))
+            Key::read(number, &path).with_context(|| format!("cannot load the token key {}", path.display()))
         };
         let keys =
             Self(keys::numbered(dir, "token")?.into_iter().map(read).collect::<Result<_>>()?);
@@ -38,7 +38,8 @@ impl Keys {
         let (kid, found, _) = keys.signing();
         ensure!(
             found == wanted,
-            "`tokens.algorithm` is {wanted:?}, but token-{kid}.key is for {found:?}"
+            "`tokens.algorithm` is {wanted:?}, but token-{kid}.key is for {found:?}: correct the \
+             setting, or rotate the token key"
         );
         Ok(keys)
     }
@@ -58,7 +59,7 @@ impl Key {
         let is_pair = files::read_text(path).map_or(true, |text| text.contains("-----BEGIN "));
         let (algorithm, signing, verifying) = if is_pair {
             let key = key_file::open(&key_file::find(path)?, &Password::default());
-            key_pair(&key.ok().context("it is damaged or encrypted")?.0)?
+            key_pair(&key.ok().context("the key file is damaged or encrypted")?.0)?
         } else {
             let secret = keys::symmetric(path)?;
             (
@@ -71,7 +72,7 @@ impl Key {
     }
 }
 
-/// What a new `token-N.key` holds.
+/// Generates the contents of a new `token-N.key`.
 pub fn new_key(algorithm: TokenAlgorithm) -> Result<Zeroizing<Vec<u8>>> {
     let key = match algorithm {
         TokenAlgorithm::Hs256 => return Ok(keys::new_symmetric()),
@@ -95,6 +96,6 @@ fn key_pair(key: &PKey<Private>) -> Result<(Algorithm, EncodingKey, DecodingKey)
             EncodingKey::from_rsa_pem(&private)?,
             DecodingKey::from_rsa_pem(&public)?,
         ),
-        _ => bail!("it is neither P-256 nor RSA of 2048 to 4096 bits"),
+        _ => bail!("the key must be P-256, or RSA of 2048 to 4096 bits"),
     })
 }

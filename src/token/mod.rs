@@ -1,4 +1,5 @@
-//! Signs and verifies tokens: JWS with a `kid` (ch. 2.2). Whether one still counts is its consent's to say.
+//! Signs and verifies tokens, which are JWS with a `kid` (ch. 2.2). The consent decides whether a
+//! verified token is still current.
 
 mod keys;
 mod support;
@@ -30,14 +31,15 @@ pub struct Issuer {
     loaded: ArcSwap<Loaded>,
 }
 
-/// They are replaced together, so that no verdict outlives its key.
+/// The keys and the cache are replaced together, so that no cached result outlives its key.
 struct Loaded {
     keys: Keys,
-    /// By the token's SHA-256. A recipient makes its calls in bursts with one token.
+    /// Verified claims, keyed by the token's SHA-256. A recipient makes bursts of calls with the
+    /// same token.
     verified: Cache<[u8; 32], Claims>,
 }
 
-/// What a token with a good signature says.
+/// The claims of a token whose signature has been verified.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Claims {
     pub iss: OrgCode,
@@ -62,16 +64,17 @@ impl Issuer {
         let (keys, verified) =
             (Keys::load(keys_dir, algorithm)?, Cache::new(bounds::CACHED_TOKENS));
         let issuer = Self { org_code, loaded: ArcSwap::from_pointee(Loaded { keys, verified }) };
-        // A key or a crypto backend that cannot work shows now, and not on the first call.
+        // Sign a trial token, so that a broken key or crypto backend fails at load time and not on
+        // the first call.
         let trial = issuer.try_sign(&serde_json::json!({ "iss": org_code }));
         trial
             .ok()
             .and_then(|token| issuer.open::<serde_json::Value>(&token).ok())
-            .context("the newest token key cannot sign a token and verify it")?;
+            .context("the newest token key failed to sign and verify a trial token")?;
         Ok(issuer)
     }
 
-    /// Takes up the keys as they are now. The tokens of a key whose file is gone stop working.
+    /// Loads the key files again. If a key's file was deleted, the key's tokens stop working.
     pub fn reload(&self, keys_dir: &Path, algorithm: TokenAlgorithm) -> Result<()> {
         let proven = Self::load(self.org_code, keys_dir, algorithm)?;
         self.loaded.store(proven.loaded.into_inner());
@@ -90,7 +93,7 @@ impl Issuer {
         self.sign(&Scoped { claims, scope: consent.terms.scope() })
     }
 
-    /// There is no leeway: the clock that set `exp` is the one that reads it.
+    /// There is no leeway for clock skew, because the same clock sets `exp` and checks `exp`.
     pub fn verify(&self, token: &str, now: Timestamp) -> Result<Claims, Refusal> {
         let mut hash = Sha256::new();
         hash.update(token.as_bytes());
@@ -106,17 +109,17 @@ impl Issuer {
         self.try_sign(claims).expect("the key signed a token when it was loaded")
     }
 
-    /// Checks the signature and the issuer. `T` says which other claims there must be.
+    /// Verifies the signature and the issuer. `T` defines which other claims are required.
     pub fn open<T: DeserializeOwned>(&self, token: &str) -> Result<T, Refusal> {
         let open = || {
             let kid = jsonwebtoken::decode_header(token).ok()?.kid?;
             let keys = &self.loaded.load().keys;
             let (algorithm, key) = keys.verifying(&kid)?;
-            // The algorithm is the key's, whatever the header says.
+            // The key decides the algorithm. The token's header does not.
             let mut rules = Validation::new(algorithm);
             rules.set_issuer(&[self.org_code]);
             rules.set_required_spec_claims(&["iss"]);
-            // The callers check these, against the call's own time and certificate.
+            // The calling code checks `exp` and `aud` against the call's time and certificate.
             (rules.validate_exp, rules.validate_aud) = (false, false);
             jsonwebtoken::decode(token, key, &rules).ok()
         };

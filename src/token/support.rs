@@ -1,6 +1,8 @@
-//! The tokens of the support APIs (ch. 2.2, guideline p. 124): no consent, and no refresh.
+//! The tokens of the support APIs (ch. 2.2, guideline p. 124). A support token has no consent and
+//! cannot be refreshed.
 //!
-//! Neither kind of token passes for the other, since only a consent's may name one, and must.
+//! A consent's token must name its consent, and a support token must not name a consent. So neither
+//! kind of token is accepted as the other kind.
 
 use std::time::Duration;
 
@@ -45,7 +47,7 @@ impl Issuer {
         (claims.jti, self.sign(&claims))
     }
 
-    /// The token must be genuine, unexpired, for `scope`, and from a credential that `caller` holds.
+    /// The token must be genuine, unexpired, for `scope`, and issued to a credential of `caller`.
     pub fn verify_support(
         &self,
         token: &str,
@@ -75,8 +77,8 @@ impl Issuer {
     }
 }
 
-/// The id's last four bytes stand for the client secret, so that a new secret ends the tokens of the
-/// old. A claim of its own would be one more than the guideline lists.
+/// Derives the id's last four bytes from the client secret, so that changing the secret invalidates
+/// the existing tokens. A separate claim is not used, because the guideline does not list one.
 fn stamped(mut id: TokenId, service: &Service, store_keys: &StoreKeys) -> TokenId {
     let (random, stamp) = id.0.split_at_mut(8);
     let parts = [hex::encode(random), hex::encode(service.secret.0)];

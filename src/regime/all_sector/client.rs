@@ -1,4 +1,5 @@
-//! A token API's caller: a credential for one service and one provider (p. 123).
+//! Authenticates the caller of a token API. A credential is for one service and one provider
+//! (p. 123).
 
 use jiff::Timestamp;
 
@@ -17,7 +18,7 @@ pub fn authenticate<'a>(
     Client::authenticate(caller, cx, |_| addressee, |service, code| service.provider == Some(code))
 }
 
-/// What the next tokens of a consent to `terms` will say.
+/// The scopes and expiry times for the next tokens of a consent with `terms`.
 pub fn rotation(
     client: &Client,
     terms: &Terms,

@@ -1,6 +1,6 @@
-//! The one map from refusals to this regime's response codes and OAuth errors (p. 108).
+//! The only mapping from refusals to this regime's response codes and OAuth errors (p. 108).
 //!
-//! It names each code by its meaning. `codes.toml` has the numbers.
+//! This file names each code by its meaning. `codes.toml` has the numbers.
 
 use anyhow::Result;
 use clap::ValueEnum;
@@ -15,7 +15,7 @@ use crate::refusal::{Refusal, RspCode};
 use crate::regime::oauth::{self, MESSAGE_BYTES};
 use crate::relay::{CallContext, Reply};
 
-/// A refusal as every API but the token APIs gives it.
+/// A refusal in the format of every API except the token APIs.
 pub fn reply(refusal: &Refusal, cx: &CallContext) -> Reply {
     let code = code(refusal, cx.codes());
     let mut body = cx.codes().envelope(&code);
@@ -28,7 +28,8 @@ pub fn reply(refusal: &Refusal, cx: &CallContext) -> Reply {
     Reply { response: call::json(status, body), code }
 }
 
-/// As RFC 6749 has it, with `rsp_code` added: `invalid_grant` alone does not say why.
+/// A refusal in the format of RFC 6749. `rsp_code` is added, because `invalid_grant` alone does not
+/// give the reason.
 pub fn oauth_reply(refusal: &Refusal, cx: &CallContext) -> Reply {
     let (_, error) = meaning(refusal);
     let description = oauth::coded_description(refusal, cx);
@@ -46,7 +47,7 @@ pub fn validate(codes: &Codes, built_in: &Codes) -> Result<()> {
     wire::known_keys("refusals", &codes.refusals, &built_in.refusals)
 }
 
-/// The recipient passes a provider's ground on to the subject (p. 90).
+/// Adds the provider's ground, which the recipient must tell the subject (p. 90).
 fn add_ground(body: &mut Map<String, Value>, refusal: &Refusal, cx: &CallContext) {
     if let Refusal::ConsentRefused(name) | Refusal::ConsentSuspended(name) = refusal
         && let Ok(ground) = Ground::from_str(name, false)

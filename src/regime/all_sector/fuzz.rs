@@ -1,4 +1,4 @@
-//! This regime's share of the check of requests.
+//! This regime's part of the `requests` fuzz target.
 
 use std::sync::LazyLock;
 
@@ -30,7 +30,7 @@ pub fn is_own(call: &Call) -> bool {
     found.is_some()
 }
 
-/// Terms that are taken are the same when they are read back from the relay's own words for them.
+/// Accepted terms must be unchanged after the relay writes them and parses them again.
 pub fn consent(document: &[u8]) -> bool {
     let read = |document: &Value| terms::parse(document, &WIRE, sector(), korea::date(NOW)).ok();
     let Ok(document) = serde_json::from_slice::<Value>(document) else { return false };

@@ -1,4 +1,5 @@
-//! The headers of every call (p. 107): who calls whom, and the 처리고유번호.
+//! The headers of every call (p. 107): the source, the destination, and the transaction id
+//! (처리고유번호).
 
 use http::HeaderName;
 use jiff::Timestamp;
@@ -34,7 +35,8 @@ pub fn provider<'a>(cx: &mut CallContext<'a>) -> Result<(&'a Provider, &'a Insti
     cx.provider(cx.call.header(DESTINATION)?)
 }
 
-/// A 전송지원 API, and a provider's call, is addressed to the relay itself.
+/// Checks that the call is addressed to the relay itself, as a 전송지원 call or a provider's call
+/// must be.
 pub fn to_relay(cx: &CallContext) -> Result<(), Refusal> {
     let is_ours = cx.call.header::<OrgCode>(DESTINATION)? == cx.setup.config.org_code;
     if is_ours { Ok(()) } else { Err(Refusal::BadHeader(DESTINATION)) }
@@ -50,7 +52,7 @@ pub fn echo(call: &Call, response: &mut Response) {
     }
 }
 
-/// In the hyphenated form of RFC 9562.
+/// Only the hyphenated form of RFC 9562 is accepted.
 fn is_uuid_v7(text: &str) -> bool {
     let is_v7 = |id: Uuid| id.get_version_num() == 7 && id.get_variant() == Variant::RFC4122;
     text.len() == uuid::fmt::Hyphenated::LENGTH && Uuid::try_parse(text).is_ok_and(is_v7)

@@ -1,5 +1,6 @@
-//! What a provider asks of the relay over the provider link: its recipients' credentials (p. 120),
-//! and the refusal or suspension of a consent (p. 90). docs/recipients/all-sector.md is the contract.
+//! The calls that a provider makes over the provider link: list its recipients' credentials
+//! (p. 120), and refuse or suspend a consent (p. 90). The contract is in
+//! `docs/recipients/all-sector.md`.
 
 use clap::ValueEnum;
 use http::Method;
@@ -43,14 +44,15 @@ impl Api {
     }
 }
 
-/// The stop that a data call's error reply announces.
+/// The refusal or suspension that the provider's error reply to a data call reports.
 pub fn stop_in(reply: &[u8]) -> Option<Change> {
     let reply = &charset::unmarked(reply);
     let change = change(&Fields::from_json(reply).ok()?).ok()?;
     (!matches!(change, Change::Resume)).then_some(change)
 }
 
-/// The relay keeps only a secret's hash, and that is all that a provider needs to check one.
+/// The relay stores only the hash of a secret. The hash is enough for a provider to verify the
+/// secret.
 fn credentials(caller: Caller, cx: &CallContext) -> Result<Reply, Refusal> {
     cx.call.expect(&Method::GET)?;
     let registry = cx.registry;
@@ -79,7 +81,8 @@ async fn stop(caller: Caller<'_>, cx: &mut CallContext<'_>) -> Result<Reply, Ref
     let consent = store.consent(id).await?.filter(|it| it.parties.provider == caller.org_code());
     let consent = consent.ok_or(Refusal::NoSuchConsent)?;
     cx.record.note_consent(&consent);
-    // A changed consent inherits a suspension, and the provider may never have seen its id.
+    // The change applies to the latest consent. A replacing consent inherits a suspension, and the
+    // provider may never have seen the new id.
     let changed = store.change_latest_consent(&consent.parties, change, cx.origin()).await?;
     cx.record.note_consent(&changed);
     Ok(Reply::success(cx.codes(), []))

@@ -1,4 +1,5 @@
-//! 전송요구-001: whether a provider has a subject with this CI (p. 24). It takes a support token (p. 123).
+//! 전송요구-001: whether a provider has a subject with this CI (p. 24). The call needs a support
+//! token (p. 123).
 
 use super::headers;
 use super::wire::Wire;
@@ -17,7 +18,8 @@ pub async fn answer<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<
     (cx.record.token_id, cx.record.client_id) = (Some(claims.jti), Some(claims.client_id));
 
     let (provider, registered) = addressed?;
-    // Who is whose customer is personal data too, so it is only for those who may go on to ask.
+    // Membership is personal data too. So only a recipient with a data credential for this provider
+    // may ask.
     let held = cx.registry.services_of(caller.org_code()).iter();
     let mut held = held.filter_map(|id| caller.service(id).ok());
     if !held.any(|credential| credential.provider == Some(provider.org_code)) {

@@ -1,6 +1,7 @@
 //! The all-sector regime: the wire formats of 전 분야 마이데이터 전송 절차 및 기술 가이드라인.
 //!
-//! Page numbers are the guideline's. What it leaves open is data in `policies/all-sector/`.
+//! Page numbers refer to that guideline. Details that the guideline does not specify are data in
+//! `policies/all-sector/`.
 
 mod client;
 mod errors;
@@ -38,7 +39,7 @@ use crate::relay::{CallContext, DataRequest, Dialect, Endpoint, Regime, Reply};
 use support::{Request, consents, providers, provisions};
 use wire::{Api, Wire};
 
-/// A reply is due within 10 seconds (p. 90). The rest of them is for its record.
+/// A reply is due within 10 seconds (p. 90). The remaining 500 ms are for writing the record.
 const DEADLINE: Duration = Duration::from_millis(9500);
 
 pub const DIALECT: Dialect = Dialect {
@@ -59,7 +60,7 @@ pub struct AllSector;
 #[derive(Clone, Copy)]
 pub enum Own {
     Listed(Api),
-    /// A call to the path of a token API whose form chooses none of them.
+    /// A call to a token API's path, with a form that matches none of the APIs at that path.
     UnknownGrant,
     Link(link::Api),
 }
@@ -141,7 +142,8 @@ impl Regime for AllSector {
         Ok(DataRequest { tran_id, token: call.bearer()?, api_type, provider, fields })
     }
 
-    /// A credential or a designation may have been narrowed since the token was issued.
+    /// The credential or the recipient's designation may have been restricted since the token was
+    /// issued.
     fn admit(
         &self,
         grant: &Grant,

@@ -1,7 +1,8 @@
-//! 전송요구-008 and 009: the window for a resident registration number, and its outcome (pp. 29-30).
+//! 전송요구-008 and 009: the browser window in which a subject enters a resident registration
+//! number, and the outcome (pp. 29-30).
 //!
-//! The recipient names the subject first, so the window confirms that one person's number, and can
-//! be used to look up nobody else's.
+//! The recipient names the subject first. So the window confirms only that person's number, and
+//! cannot be used to look up another person's number.
 
 use super::client;
 use super::wire::Wire;
@@ -15,7 +16,7 @@ use crate::regime::oauth::Client;
 use crate::registry::{Caller, Identifier};
 use crate::relay::{CallContext, Reply};
 
-/// On the `pages` listener.
+/// A path on the `pages` listener.
 pub const WINDOW_PATH: &str = "/resident-number";
 
 const STATE_BYTES: usize = 100;
@@ -60,7 +61,7 @@ pub async fn open_window<'a>(
     Ok(Reply::success(cx.codes(), wire.object(told)))
 }
 
-/// A code works once, for the credential that opened the window.
+/// An outcome code works once, and only for the credential that opened the window.
 pub async fn tell_outcome<'a>(
     caller: Caller<'a>,
     cx: &mut CallContext<'a>,

@@ -17,7 +17,7 @@ use crate::relay::{CallContext, Reply, Signature, SignedRequest};
 use crate::time::korea;
 
 const TX_ID_BYTES: usize = 74;
-/// Finance's 7,000 and 10,000, with room for an ID token.
+/// The finance regime's limits are 7,000 and 10,000. These limits add room for an ID token.
 const CONSENT_BYTES: usize = 10_000;
 const SIGNATURE_BYTES: usize = 20_000;
 const NONCE_BYTES: usize = 100;
@@ -48,7 +48,7 @@ pub async fn issue<'a>(
     let read_terms = |text: &str| {
         let (provider_name, recipient_name) = (wire.name("provider"), wire.name("recipient"));
         let document = document::read_signed(text, (provider_name, from), (recipient_name, to))?;
-        // The subject signs which of their accounts at the provider is meant (p. 32).
+        // The signed document must name the subject's account at the provider (p. 32).
         if document[wire.name("id_token")].as_str() != id_token {
             return Err(Refusal::IdToken("of the request is not that of the signed consent"));
         }
@@ -65,7 +65,7 @@ pub async fn issue<'a>(
     tokens::reply(&consent, body, cx)
 }
 
-/// It goes on to the CA, as UCPID's `cpRequestNumber` (p. 114).
+/// The relay sends `tx_id` to the CA as UCPID's `cpRequestNumber` (p. 114).
 fn tx_id(client: &Client, wire: &Wire) -> Result<String, Refusal> {
     let tx_id = client.fields.require_within(wire.name("tx_id"), TX_ID_BYTES)?;
     if tx_id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte)) {
@@ -96,7 +96,8 @@ fn signature(api: Api, client: &Client, wire: &Wire) -> Result<Signature, Refusa
     })
 }
 
-/// Whether there must be one, or may be, depends on how the provider knows its subjects (p. 24).
+/// An ID token is required, optional or forbidden, depending on how the provider identifies its
+/// subjects (p. 24).
 fn id_token<'a>(client: &'a Client, wire: &Wire) -> Result<Option<&'a str>, Refusal> {
     let name = wire.name("id_token");
     match (client.registered.identifier, client.fields.get(name)) {

@@ -1,4 +1,5 @@
-//! The 전송요구서: the seven items of 개인정보 보호법 시행령 제42조의5 제2항 (p. 31), and who may ask.
+//! The consent document (전송요구서): the seven items of 개인정보 보호법 시행령 제42조의5 제2항
+//! (p. 31). Also the rules for which recipients may ask for data.
 
 use jiff::civil::Date;
 use serde_json::{Map, Value};
@@ -14,7 +15,8 @@ use crate::time::korea;
 const PURPOSE_BYTES: usize = 150;
 const NAME_BYTES: usize = 100;
 
-/// Reads five of the items. The other two, the provider and the recipient, are the caller's to match.
+/// Reads five of the seven items. The calling code must check the other two, which are the provider
+/// and the recipient.
 pub fn parse(
     document: &Value,
     wire: &Wire,
@@ -57,7 +59,7 @@ pub fn parse(
     terms.checked(industry, today, &names)
 }
 
-/// Health data is for a 특수전문기관 (p. 9), and scheduled transfer for any 전문기관 (p. 31).
+/// Health data needs a 특수전문기관 (p. 9). Scheduled transfer needs any 전문기관 (p. 31).
 pub fn check_recipient(
     class: RecipientClass,
     industry: &Industry,
@@ -72,7 +74,7 @@ pub fn check_recipient(
     }
 }
 
-/// The terms as the consent document names them, without any assets.
+/// The terms under the consent document's field names, without the assets.
 pub fn items(terms: &Terms, wire: &Wire) -> Map<String, Value> {
     let scope = |target: &Target| serde_json::json!({ wire.name("target_scope"): target.scope });
     let items = [

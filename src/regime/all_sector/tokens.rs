@@ -14,7 +14,7 @@ use crate::registry::Caller;
 use crate::relay::{CallContext, Reply};
 use crate::telemetry::metrics::METRICS;
 
-/// Rotates both tokens. A retry within the grace gets the same successors.
+/// Rotates both tokens. A retry within the grace period gets the same new tokens.
 pub async fn refresh<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Reply, Refusal> {
     let client = client::authenticate(caller, cx)?;
     let (consent, claims) = client.own_token("refresh_token", Timestamp::MIN, cx).await?;
@@ -33,13 +33,13 @@ pub async fn refresh<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result
         tracing::warn!(
             consent_id = %consent.id,
             client_id = %consent.parties.client_id,
-            "a refresh token was used again after its grace: it may have been stolen"
+            "a refresh token may have been stolen: it was used again after its grace period"
         );
     }
     reply(&renewed?, Map::new(), cx)
 }
 
-/// Any token that the consent ever had will do: a withdrawal must not fail for want of a refresh.
+/// Accepts any token that the consent ever had, so that a withdrawal never needs a refresh first.
 pub async fn revoke<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Reply, Refusal> {
     let client = client::authenticate(caller, cx)?;
     let wire = Wire::of(cx.setup);
@@ -54,7 +54,7 @@ pub async fn revoke<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<
     };
     let is_withdrawn = match withdrawn.await {
         Ok(_) => true,
-        // RFC 7009 §2.2: the token is no use either way, so this is no error.
+        // RFC 7009 §2.2: an invalid token is not an error, because the token is already unusable.
         Err(refusal) if matches!(refusal.reason().0, Stage::Token | Stage::Consent) => {
             cx.note_refusal(&refusal);
             refusal == Refusal::ConsentWithdrawn
@@ -71,7 +71,7 @@ pub fn unknown_grant(call: &Call) -> Result<Reply, Refusal> {
     Err(Refusal::UnsupportedGrantType)
 }
 
-/// Hands over a consent's current tokens, after the members of `body`.
+/// Replies with the members of `body`, followed by the consent's current tokens.
 pub fn reply(
     consent: &Consent,
     mut body: Map<String, Value>,

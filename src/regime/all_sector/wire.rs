@@ -1,4 +1,4 @@
-//! `wire.toml`: where each of the regime's own APIs is, and what its fields are called.
+//! `wire.toml`: the paths and field names of the APIs that the relay answers itself.
 
 use std::collections::BTreeMap;
 
@@ -46,7 +46,7 @@ pub enum Api {
 pub struct Wire {
     apis: BTreeMap<Api, Operation>,
     pub platform: Paths,
-    /// The word on the wire, by our word for it.
+    /// Maps the relay's internal names to the names on the wire.
     names: BTreeMap<String, String>,
 }
 
@@ -56,13 +56,13 @@ pub struct Operation {
     #[serde(deserialize_with = "ids::from_text")]
     pub method: Method,
     pub path: String,
-    /// The form fields, and their values, that tell it from other APIs at the same path.
+    /// The form fields and values that distinguish this API from other APIs at the same path.
     #[serde(default)]
     when: BTreeMap<String, String>,
 }
 
 impl Api {
-    /// Its code in the history. TR is 전송요구, and TS is 전송지원.
+    /// The API's code in the history. TR is 전송요구, and TS is 전송지원.
     pub fn code(self) -> &'static str {
         match self {
             Self::Membership => "TR001",
@@ -87,7 +87,7 @@ impl Api {
         code.starts_with("TS")
     }
 
-    /// Whether its errors are those of RFC 6749 and 7009 (p. 108).
+    /// Whether the API's errors follow RFC 6749 and 7009 (p. 108).
     pub fn is_oauth(self) -> bool {
         matches!(
             self,
@@ -104,11 +104,13 @@ impl Wire {
     pub fn load(policies: &Policies, config: &Config, codes: &Codes) -> Result<Self> {
         ensure!(
             config.tokens.access_lifetime == TokensConfig::default().access_lifetime,
-            "`tokens.access_lifetime` cannot be set in this regime: it is 23 to 24 hours"
+            "`tokens.access_lifetime` cannot be set in this regime, where it is always 23 to 24 \
+             hours: remove the key"
         );
         ensure!(
             config.portal.as_ref().is_none_or(|portal| portal.org_code.is_some()),
-            "`portal.org_code` is needed in this regime: every call to the platform names it"
+            "`portal.org_code` is required in this regime: set it to the platform's \
+             institution code"
         );
         errors::validate(codes, &policies.built_in("codes.toml")?).context("codes.toml")?;
         let wire: Self = policies.file(FILE)?;
@@ -124,13 +126,13 @@ impl Wire {
         &self.apis[&api]
     }
 
-    /// What the wire has for one of our words.
+    /// The wire name for an internal name.
     pub fn name(&self, ours: &'static str) -> &str {
         debug_assert!(self.names.contains_key(ours), "{FILE} has no `names.{ours}`");
         self.names.get(ours).map_or(ours, String::as_str)
     }
 
-    /// `members`, under the wire's words for ours.
+    /// Builds an object from `members`, replacing internal names with wire names.
     pub fn object(
         &self,
         members: impl IntoIterator<Item = (&'static str, Value)>,
@@ -148,7 +150,7 @@ impl Wire {
         self.object(members).into()
     }
 
-    /// Read before any check, since it decides which API a refused call counts under.
+    /// Runs before any check, because the result decides which API a refused call counts under.
     pub fn find(&self, call: &Call) -> Option<Own> {
         let here = || self.apis.iter().filter(|(_, operation)| operation.path == call.path());
         here().next()?;
@@ -184,14 +186,14 @@ impl Wire {
     }
 }
 
-/// An operator's table changes values. It cannot add a key, which would be a misspelt one.
+/// An operator's table may change values, but may not add keys. A new key would be a misspelling.
 pub fn known_keys<V>(
     table: &str,
     given: &BTreeMap<String, V>,
     built_in: &BTreeMap<String, V>,
 ) -> Result<()> {
     if let Some(key) = given.keys().find(|key| !built_in.contains_key(*key)) {
-        bail!("`{table}.{key}` is not a key that the relay knows");
+        bail!("`{table}.{key}` is not a key that the relay knows: check the spelling");
     }
     Ok(())
 }

@@ -19,7 +19,7 @@ pub fn answer(api: &Api, caller: Caller, cx: &mut CallContext) -> Result<Reply, 
     }
     cx.spend(service, provider)?;
 
-    // By length first, so that v10 follows v9.
+    // Compare by length first, so that v10 sorts after v9.
     let versions =
         || provider.config.versions.iter().map(|version| (version.len(), version.as_str()));
     let (newest, oldest) =

@@ -1,4 +1,4 @@
-//! The provider link's calls to the relay, with which a provider's app completes 개별인증-001.
+//! The calls that a provider makes over the provider link to complete 개별인증-001 in its app.
 
 use std::str::FromStr;
 
@@ -65,7 +65,8 @@ pub async fn answer(
     Ok(Reply::success(cx.codes(), fields.into_iter().map(|(name, value)| (name.to_owned(), value))))
 }
 
-/// To the recipient's server, and then to its app (ch. 3.2.1.1, steps ⑭ and ⑱).
+/// The URLs that lead to the recipient's server, and then to the recipient's app
+/// (ch. 3.2.1.1, steps ⑭ and ⑱).
 fn ways_back(
     login: &Login,
     outcome: Result<&Code, &Refusal>,

@@ -84,7 +84,8 @@ pub async fn answer(caller: Caller<'_>, cx: &mut CallContext<'_>) -> Result<Repl
     Ok(Reply { response, code: cx.codes().success.code })
 }
 
-/// An error goes to the callback only if that is registered for the client. Otherwise it is JSON.
+/// Redirects the error to the callback only if the callback is registered for the client. Otherwise
+/// the error is returned as JSON.
 pub fn refuse(refusal: &Refusal, cx: &CallContext) -> Reply {
     let state = sole_parameter(cx.call, "state").filter(|state| is_state(state));
     let tran_id = cx.record.tran_id.map(|id| id.to_string());
@@ -116,7 +117,7 @@ pub fn refuse(refusal: &Refusal, cx: &CallContext) -> Reply {
     }
 }
 
-/// The registered callback, or the description that 첨부1 fixes for the lack of one.
+/// The registered callback. If there is none, the error description that 첨부1 prescribes.
 fn callback_of(cx: &CallContext) -> Result<Url, &'static str> {
     let client_id = sole_parameter(cx.call, "client_id").and_then(|id| id.parse().ok());
     let service = client_id.and_then(|id| cx.registry.service(&id)).ok_or("invalid_client_id")?;
@@ -124,14 +125,14 @@ fn callback_of(cx: &CallContext) -> Result<Url, &'static str> {
     uri.and_then(|uri| service.redirect_uri(&uri)).ok_or("invalid_redirection")
 }
 
-/// A parameter that is given exactly once, whatever is wrong with the others.
+/// A parameter that is given exactly once, even if other parameters are invalid.
 fn sole_parameter(call: &Call, name: &str) -> Option<String> {
     let mut values =
         form_urlencoded::parse(call.query().as_bytes()).filter(|(given, _)| given == name);
     values.next().filter(|_| values.next().is_none()).map(|(_, value)| value.into_owned())
 }
 
-/// The standard's class is aN, but recipients use UUIDs and base64 too.
+/// The standard's character class is aN, but recipients also use UUIDs and base64.
 fn is_state(text: &str) -> bool {
     (1..=STATE_BYTES).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic())
 }

@@ -1,4 +1,4 @@
-//! The address that takes the outcome of 개별인증-001 back to the recipient (ch. 5.1.1).
+//! The callback URL that returns the outcome of 개별인증-001 to the recipient (ch. 5.1.1).
 
 use url::Url;
 
@@ -7,7 +7,7 @@ use crate::consent::{Code, Login};
 use crate::refusal::Refusal;
 use crate::regime::oauth;
 
-/// Where a login's subject is sent, with the code or with why there is none.
+/// The URL that the subject is redirected to, with the authorization code or an error.
 pub fn of_login(login: &Login, outcome: Result<&Code, &Refusal>) -> Result<Url, Refusal> {
     let registered = login.redirect_uri.parse().map_err(|_| Refusal::UnregisteredRedirect)?;
     Ok(with_outcome(registered, outcome, Some(&login.state), Some(login.tran_id.as_str())))
@@ -32,7 +32,8 @@ pub(super) fn with_outcome(
     url
 }
 
-/// An app scheme with one more parameter. Its letters keep their case, which a URL parser would fold.
+/// Appends a parameter to an app scheme. A URL parser is not used, because it would convert the
+/// scheme to lower case.
 pub(super) fn app_link(scheme: &str, name: &str, value: &str) -> String {
     let separator = if scheme.contains('?') { '&' } else { '?' };
     format!("{scheme}{separator}{name}={value}")

@@ -1,4 +1,4 @@
-//! The one map from refusals to this regime's response codes and OAuth errors (첨부1).
+//! The only mapping from refusals to this regime's response codes and OAuth errors (첨부1).
 
 use http::StatusCode;
 use serde_json::json;
@@ -9,7 +9,7 @@ use crate::refusal::{Refusal, RspCode};
 use crate::regime::oauth;
 use crate::relay::Reply;
 
-/// A refusal as an information API gives it.
+/// A refusal in the format of the information APIs.
 pub fn reply(refusal: &Refusal, codes: &Codes) -> Reply {
     let (code, _) = wire(refusal);
     let mut body = codes.envelope(code);
@@ -17,14 +17,14 @@ pub fn reply(refusal: &Refusal, codes: &Codes) -> Reply {
         body[RSP_MSG] = format!("{message} ({detail})").into();
     }
     let status = match refusal {
-        // So that a load balancer tries another relay.
+        // 503 makes a load balancer try another relay.
         Refusal::Overloaded | Refusal::StoreUnavailable => StatusCode::SERVICE_UNAVAILABLE,
         _ => Codes::status(code).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR),
     };
     Reply { response: call::json(status, body), code: rsp_code(code) }
 }
 
-/// A refusal as 개별인증-002 to 004 give it.
+/// A refusal in the format of 개별인증-002 to 004.
 pub fn oauth_reply(refusal: &Refusal) -> Reply {
     let error = oauth_error(refusal);
     let body = json!({ "error": error, "error_description": oauth::description(refusal) });
@@ -39,7 +39,7 @@ pub fn rsp_code(code: &str) -> RspCode {
     RspCode::from(code).unwrap_or_default()
 }
 
-/// What a caller can mend is explained. What lies behind the relay is not.
+/// Explains only a fault that the caller can fix. Internal faults are not explained.
 fn detail(refusal: &Refusal) -> Option<String> {
     (!refusal.is_internal()).then(|| refusal.to_string())
 }

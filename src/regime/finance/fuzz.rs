@@ -1,4 +1,4 @@
-//! This regime's share of the check of requests.
+//! This regime's part of the `requests` fuzz target.
 
 use super::{own_endpoint, terms, tran_id};
 use crate::call::Call;
@@ -15,7 +15,7 @@ pub fn is_own(call: &Call) -> bool {
     is_own
 }
 
-/// Terms that are taken survive their own document.
+/// Accepted terms must be unchanged after they are written to a document and parsed again.
 pub fn consent(document: &[u8]) -> bool {
     let (bank, today) = (FINANCE.industry("bank").expect("it is built in"), korea::date(NOW));
     let read = |document| terms::parse(&document, bank, today).ok();

@@ -73,7 +73,7 @@ impl Regime for Finance {
                 route => Endpoint::Data(route),
             },
         };
-        // 첨부12.
+        // The API codes are from 첨부12.
         cx.record.api_code = match endpoint {
             Endpoint::Data(route) => Some(route.api.code),
             Endpoint::Own(Own::ApiList(api)) => Some(api.code),

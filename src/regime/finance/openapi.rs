@@ -1,4 +1,5 @@
-//! What a recipient may call, as OpenAPI 3.1. `openapi.json` holds what the catalogue does not.
+//! The APIs that a recipient may call, as OpenAPI 3.1. `openapi.json` contains the parts that are
+//! not in the catalogue.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -31,7 +32,8 @@ pub fn document(industries: &[Arc<Industry>], codes: &Codes) -> Value {
             for status in errors.keys() {
                 operation["responses"][status] = reference("responses", status);
             }
-            // The API list has no version in its path, so its first one stands for all.
+            // The path of the API list has no version, so the first version represents all
+            // versions.
             let place = &mut document["paths"][&api.path][api.method.as_str().to_lowercase()];
             if place.is_null() {
                 *place = operation;
@@ -96,7 +98,7 @@ fn reply(api: &Api, codes: &Codes) -> Value {
     json!({ "oneOf": [data, unchanged] })
 }
 
-/// A response for each HTTP status, with the codes that have it.
+/// A response for each HTTP status, listing the response codes with that status.
 fn errors(codes: &Codes) -> BTreeMap<String, Value> {
     let mut by_status: BTreeMap<&str, Vec<(&str, &str)>> = BTreeMap::new();
     for (code, message) in &codes.errors {
@@ -119,7 +121,7 @@ fn errors(codes: &Codes) -> BTreeMap<String, Value> {
     by_status.into_iter().map(error).collect()
 }
 
-/// v2 has v1's three endpoints, and may reissue the refresh token.
+/// v2 has the same three endpoints as v1, and may reissue the refresh token.
 fn add_oauth_v2(paths: &mut Value) {
     for (name, method) in [("authorize", "get"), ("token", "post"), ("revoke", "post")] {
         let mut operation = paths[format!("/oauth/2.0/{name}")][method].clone();

@@ -24,7 +24,7 @@ const BUILT_IN: &[(&str, &str)] = built_in![
     "signatures.toml",
 ];
 
-/// The built-in files, under any of an operator's in `dir`.
+/// The built-in files, overridden by the operator's files in `dir`.
 pub fn policies(dir: Option<&Path>) -> Result<Policies> {
     Policies::load("finance", BUILT_IN, dir)
 }

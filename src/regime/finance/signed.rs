@@ -20,12 +20,12 @@ use crate::time::korea;
 
 const TX_ID: &str = "tx_id";
 const TX_ID_BYTES: usize = 74;
-/// Stands in `tx_id` for the relay when the recipient knows of none.
+/// Used in `tx_id` in place of the relay's code, when the recipient does not know of a relay.
 const NO_RELAY: &str = "0000000000";
 const SIGNATURE_BYTES: usize = 10_000;
 const CONSENT_BYTES: usize = 7000;
 const CONSENT_NONCE_BYTES: usize = 30;
-/// Its length in the standard is not public.
+/// The standard's limit for this field is not public.
 const UCPID_NONCE_BYTES: usize = 100;
 const CERT_TX_ID_BYTES: usize = 40;
 /// How long a consent to the list of assets (1차) may last.
@@ -73,7 +73,7 @@ pub async fn issue(
     Ok(body)
 }
 
-/// The OAuth error, with the request's `tx_id`, and the failed check's code as its description.
+/// The OAuth error, with the request's `tx_id`. The description is the code of the failed check.
 pub fn refuse(refusal: &Refusal, cx: &CallContext) -> Reply {
     let error = errors::oauth_error(refusal);
     let description = oauth::coded_description(refusal, cx);
@@ -90,7 +90,7 @@ pub fn refuse(refusal: &Refusal, cx: &CallContext) -> Reply {
 
 fn signature(fields: &Fields) -> Result<Signature, Refusal> {
     let within = |name, most| fields.require_within(name, most).map(str::to_owned);
-    // Recipients differ on whether the length of Korean text is in bytes or in characters.
+    // Some recipients count the length of Korean text in bytes, and others in characters.
     let measured = |name, most| {
         let (value, length_name) = (within(name, most)?, format!("{name}_len"));
         if [value.len(), value.chars().count()].contains(&fields.parse(&length_name)?) {
@@ -116,7 +116,7 @@ fn signature(fields: &Fields) -> Result<Signature, Refusal> {
     }
 }
 
-/// The CA keeps `tx_id` as the record of who asked, so it must name the true parties.
+/// The CA keeps `tx_id` as its record of who asked, so `tx_id` must name the true parties.
 fn check_tx_id(tx_id: &str, codes: [OrgCode; 4]) -> Result<(), Refusal> {
     let [recipient, provider, relay, ca] = codes;
     let after =
@@ -128,7 +128,7 @@ fn check_tx_id(tx_id: &str, codes: [OrgCode; 4]) -> Result<(), Refusal> {
     if is_right {
         return Ok(());
     }
-    // `ca_code` is still only the caller's word, and may be anything.
+    // `ca_code` is not repeated in the refusal, because it is still unchecked input.
     let form =
         format!("is not MD_{recipient}_{provider}_{relay}_<ca_code>_YYYYMMDDhhmmss_ and 12 digits");
     Err(Refusal::bad_field(TX_ID, form))

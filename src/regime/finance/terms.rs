@@ -9,7 +9,7 @@ use crate::refusal::Refusal;
 use crate::regime::document::{self, has_assets, text};
 use crate::time::korea;
 
-/// The purpose that the standard fixes for a consent to chosen assets.
+/// The purpose that the standard prescribes for a consent to chosen assets.
 pub const PURPOSE: &str = "전송요구를 통한 본인신용정보 통합조회 서비스의 이용";
 
 pub const ITEM_NAMES: ItemNames = ItemNames {
@@ -19,7 +19,7 @@ pub const ITEM_NAMES: ItemNames = ItemNames {
     scope: "scope",
     assets: "asset_list",
 };
-/// Stands for every asset under a scope, where they are too many to list.
+/// Means every asset under a scope. Used when the assets are too many to list.
 const ALL_ASSETS: &str = "all_asset";
 const PURPOSE_BYTES: usize = 150;
 const ASSET_BYTES: usize = 100;
@@ -51,7 +51,7 @@ pub fn parse(document: &Value, industry: &Industry, today: Date) -> Result<Terms
     terms.checked(industry, today, &ITEM_NAMES)
 }
 
-/// All but the assets. Each of the industry's `opt_ins` is answered.
+/// Every item except the assets. Each of the industry's `opt_ins` is given as true or false.
 pub fn items(terms: &Terms, opt_ins: &[OptIn]) -> Map<String, Value> {
     let mut items = vec![("is_scheduled", terms.schedule.is_some().to_string())];
     if let Some(Schedule { basic, additional }) = terms.schedule {
@@ -70,7 +70,7 @@ pub fn items(terms: &Terms, opt_ins: &[OptIn]) -> Map<String, Value> {
     items.into_iter().map(|(name, value)| (name.to_owned(), value.into())).collect()
 }
 
-/// The document that [`parse`] reads.
+/// Writes the document that [`parse`] reads.
 pub fn document(terms: &Terms, industry: &Industry) -> Value {
     let asset = |Asset { key, seqno }: &Asset| match seqno {
         Some(seqno) => json!({ "asset": key, "seqno": seqno }),

@@ -14,7 +14,7 @@ use crate::regime::oauth::Client;
 use crate::registry::Caller;
 use crate::relay::{CallContext, Reply};
 
-/// 개별인증-004's answer for a token that is not valid.
+/// The `rsp_code` of 개별인증-004 for a token that is not valid.
 const NOTHING_TO_REVOKE: &str = "99999";
 
 #[derive(Clone, Copy)]
@@ -43,7 +43,8 @@ pub async fn issue<'a>(
 pub async fn revoke<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Reply, Refusal> {
     let client = authenticate(caller, cx)?;
     let withdrawn = async {
-        // The consent outlives an access token, and so must the means to withdraw it (ch. 3.2.1.2).
+        // A consent outlives its access token, so an expired token can still withdraw the consent
+        // (ch. 3.2.1.2).
         let (consent, claims) = client.own_token("token", Timestamp::MIN, cx).await?;
         if cx.call.now.as_second() >= claims.exp {
             consent.in_force(cx.call.now)?;
@@ -54,7 +55,7 @@ pub async fn revoke<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<
     };
     match withdrawn.await {
         Ok(_) => Ok(Reply::success(cx.codes(), [])),
-        // RFC 7009: the token is no use either way, so this is no error.
+        // RFC 7009: an invalid token is not an error, because the token is already unusable.
         Err(refusal) if matches!(refusal.reason().0, Stage::Token | Stage::Consent) => {
             cx.note_refusal(&refusal);
             let body = json!({ RSP_CODE: NOTHING_TO_REVOKE, RSP_MSG: "폐기하려는 토큰이 유효하지 않습니다" });
@@ -67,7 +68,7 @@ pub async fn revoke<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<
     }
 }
 
-/// The reply that hands over a new consent's tokens.
+/// The reply body with a new consent's tokens.
 pub fn first_tokens(consent: &Consent, tokens: Tokens, cx: &mut CallContext) -> Map<String, Value> {
     let mut body = token_fields(consent, tokens.access, Some(tokens.refresh), cx);
     body.insert("scope".into(), consent.terms.scope().into());
@@ -90,7 +91,8 @@ async fn redeem(
     Ok(first_tokens(&consent, tokens, cx))
 }
 
-/// The old access token ends. The refresh token is replaced only if a v2 request asks for that.
+/// Invalidates the old access token. The refresh token is replaced only if a v2 request asks for a
+/// new refresh token.
 async fn refresh(
     client: &Client<'_>,
     is_v2: bool,
@@ -131,7 +133,7 @@ fn token_fields(
 }
 
 impl GrantType {
-    /// Read before any check, since it decides which API a refused call counts under.
+    /// Runs before any check, because the grant type decides which API a refused call counts under.
     pub fn of(call: &Call) -> Option<Self> {
         let mut fields = form_urlencoded::parse(call.body.as_ref().ok()?);
         match &*fields.find(|(name, _)| name == "grant_type")?.1 {
@@ -143,7 +145,7 @@ impl GrantType {
     }
 }
 
-/// A credential is the service's, for every provider.
+/// In this regime, a service's credential is valid for every provider.
 fn authenticate<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Client<'a>, Refusal> {
     cx.call.expect(&Method::POST)?;
     Client::authenticate(caller, cx, |fields| fields.parse(ORG_CODE), |_, _| true)

@@ -1,4 +1,5 @@
-//! The 거래고유번호 (첨부14): its maker's code, a letter for the maker's kind, and 14 characters.
+//! The transaction id (거래고유번호, 첨부14): the code of the institution that made the id, a
+//! letter for the kind of institution, and 14 characters.
 
 use http::HeaderName;
 
@@ -11,7 +12,7 @@ pub const LENGTH: usize = 25;
 const CODE_LENGTH: usize = 10;
 const KINDS: &[u8] = b"MSRCPA";
 
-/// The institution that made a well-formed id.
+/// The institution that made the id, or `None` if the id is malformed.
 pub fn maker(id: TranId) -> Option<OrgCode> {
     let (code, rest) =
         id.as_str().split_at_checked(CODE_LENGTH).filter(|_| id.as_str().len() == LENGTH)?;

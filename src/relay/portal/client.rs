@@ -1,4 +1,4 @@
-//! The connection to the portal, and the token that the relay shows it.
+//! The HTTP client for the portal, and the token that the relay authenticates with.
 
 use std::sync::Arc;
 
@@ -17,9 +17,9 @@ use crate::ids::Secret;
 use crate::outbound::{ClientTls, HttpPool, IssuedToken, TokenCache};
 use crate::relay::Setup;
 
-/// Of the portal's own words in an error.
+/// The most characters of the portal's text that an error quotes.
 const QUOTED_CHARACTERS: usize = 200;
-/// The shortest word that is taken for a secret there.
+/// The minimum length of a quoted word that is treated as a possible secret.
 const SECRET_BYTES: usize = 10;
 
 pub struct Link {
@@ -27,12 +27,13 @@ pub struct Link {
     client_secret: Secret,
     pool: HttpPool,
     token: Arc<TokenCache>,
-    /// Held through a sync, and through a round of the outbox, since a command may start either too.
+    /// `syncing` is locked during a registry sync, and `sending` during a round of the outbox. An
+    /// operator's command can start either while the background task is running.
     pub syncing: Arc<Mutex<()>>,
     pub sending: Arc<Mutex<()>>,
 }
 
-/// Calls to the portal under one setup.
+/// Makes calls to the portal with one setup.
 pub struct PortalClient<'a> {
     pub setup: &'a Setup,
     pub link: &'a Link,
@@ -42,7 +43,7 @@ impl Link {
     pub fn load(config: &PortalConfig) -> Result<Self> {
         ensure!(
             config.version.bytes().all(|byte| byte.is_ascii_alphanumeric()),
-            "`version` is not like \"v1\", or empty"
+            "`version` must be letters and digits, such as \"v1\", or empty"
         );
         let tls = config.tls.as_ref().map(ClientTls::load).transpose()?;
         Ok(Self {
@@ -55,7 +56,8 @@ impl Link {
         })
     }
 
-    /// Takes turns with the link that this replaces, and keeps its token if the credential is the same.
+    /// Shares the locks of `old` on a reload. Keeps the token if the URL and the credential are
+    /// unchanged.
     pub fn inherit(&mut self, old: &Self) {
         (self.syncing, self.sending) = (Arc::clone(&old.syncing), Arc::clone(&old.sending));
         if (&self.config.url, &self.config.client_id, self.client_secret.expose())
@@ -77,8 +79,8 @@ impl<'a> PortalClient<'a> {
         Ok(Self { setup, link: setup.portal.as_ref().context("no `portal` is configured")? })
     }
 
-    /// Makes a call with the token, and gives the JSON of a 2xx reply. A token that the portal
-    /// refuses is replaced once.
+    /// Sends `request` with the token, and returns the JSON of a 2xx reply. If the portal refuses
+    /// the token, gets a new token and retries once.
     pub async fn call(&self, request: Request<Bytes>) -> Result<Value> {
         let with = |token: &HeaderValue| {
             let mut request = request.clone();
@@ -93,7 +95,7 @@ impl<'a> PortalClient<'a> {
         self.read(&reply)
     }
 
-    /// Shows that the portal takes the relay's credential.
+    /// Checks that the portal accepts the relay's credential.
     pub async fn log_in(&self) -> Result<()> {
         self.token(None).await.map(drop)
     }
@@ -104,8 +106,8 @@ impl<'a> PortalClient<'a> {
         Ok(())
     }
 
-    /// The portal's own words on a reply, fit for a log. It may repeat a token or a secret, in any
-    /// encoding, so no long word with a digit is shown.
+    /// The portal's error text, made safe for the log. The portal may repeat a token or a secret in
+    /// any encoding, so every long word that contains a digit is hidden.
     fn quote(&self, body: &Value) -> String {
         let parts = ["rsp_code", "rsp_msg", "error", "error_description"];
         let words: Vec<_> = parts.iter().filter_map(|name| body[name].as_str()).collect();
@@ -122,7 +124,7 @@ impl<'a> PortalClient<'a> {
             let body = self.read(&self.exchange(request).await?)?;
             IssuedToken::read(&body).map_err(anyhow::Error::msg)
         };
-        self.link.token.get(refused, fetch).await.context("no token from the portal")
+        self.link.token.get(refused, fetch).await.context("cannot get a token from the portal")
     }
 
     async fn exchange(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>> {
@@ -137,7 +139,7 @@ impl<'a> PortalClient<'a> {
         let reply = reply.with_context(|| what.clone())?;
         ensure!(
             reply.headers().get_all(trace_header).iter().all(|echo| echo == tran_id.as_str()),
-            "{what}: the reply has another {trace_header}"
+            "{what}: the reply's {trace_header} differs from the request's"
         );
         Ok(reply)
     }

@@ -13,10 +13,10 @@ use crate::stats::{Report, WeekFigures};
 
 #[async_trait]
 pub trait PortalProtocol: Send + Sync {
-    /// Asks for a token with the relay's credential. The reply is that of RFC 6749.
+    /// Builds the token request for the relay's credential. The reply follows RFC 6749.
     fn token_request(&self, portal: &PortalClient) -> Result<Request<Bytes>>;
 
-    /// What has changed since `mark`, or without one the whole list.
+    /// Fetches the changes since `mark`, or the whole list if there is no mark.
     async fn institutions(
         &self,
         portal: &PortalClient<'_>,
@@ -37,6 +37,7 @@ pub trait PortalProtocol: Send + Sync {
         registry: &Registry,
     ) -> Value;
 
-    /// Returns once the portal has accepted `body`, which [`Self::statistics`] made.
+    /// Sends `body`, which comes from [`Self::statistics`]. Returns after the portal has accepted
+    /// it.
     async fn send_statistics(&self, portal: &PortalClient<'_>, body: &Value) -> Result<()>;
 }

@@ -1,6 +1,6 @@
 //! Reads the platform's institutions and credentials (pp. 23, 92, 123).
 //!
-//! Only the fields that the relay acts on are judged, and a flaw costs only its own entry.
+//! Only the fields that the relay uses are validated. An invalid field rejects only its own entry.
 
 use std::net::IpAddr;
 use std::str::FromStr;
@@ -68,7 +68,8 @@ pub fn credential(row: &Value, wire: &Wire) -> Entry<ClientId, Service> {
         };
         let is_for_data = credential.provider.is_some();
         ensure!(!is_for_data || credential.service_cd.is_some(), "{service_cd} is missing");
-        // Otherwise a credential that lost its provider would become one for the support APIs.
+        // Otherwise a data credential with a missing provider would become a credential for the
+        // support APIs.
         ensure!(is_for_data || credential.api_groups.is_empty(), "{provider} is missing");
         Service::check_redirect_uris(&credential.redirect_uris).map(|()| credential)
     })
@@ -95,7 +96,7 @@ fn coded<T: Copy>(
     let name = wire.name(ours);
     let meaning = |code: String| {
         let known = meanings.iter().find(|(ours, _)| wire.name(ours) == code);
-        known.map(|(_, meaning)| *meaning).with_context(|| format!("{name} is no known code"))
+        known.map(|(_, meaning)| *meaning).with_context(|| format!("{name} is not a known code"))
     };
     text(row, name)?.map(meaning).transpose()
 }

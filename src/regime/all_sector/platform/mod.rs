@@ -24,7 +24,7 @@ use crate::stats::{Report, WeekFigures};
 
 pub struct Platform;
 
-/// `platform` in `wire.toml`.
+/// The `platform` table of `wire.toml`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Paths {
@@ -81,7 +81,8 @@ impl PortalProtocol for Platform {
     }
 }
 
-/// Page by page (p. 108). The guideline speaks of no way to ask for the changes alone.
+/// Fetches the whole list, page by page (p. 108). The guideline describes no way to fetch only the
+/// changes.
 async fn whole_list<K, V>(
     portal: &PortalClient<'_>,
     path: &PathAndQuery,
@@ -106,10 +107,10 @@ async fn whole_list<K, V>(
             return Ok(Changes { mark: None, is_whole: true, entries });
         }
     }
-    bail!("it has more than {} pages", bounds::PORTAL_LIST_PAGES)
+    bail!("the platform's list has more than {} pages", bounds::PORTAL_LIST_PAGES)
 }
 
-/// P. 107.
+/// Adds the source and destination headers (p. 107).
 fn addressed(request: request::Builder, portal: &PortalClient) -> Result<request::Builder> {
     let platform = portal.link.config.org_code.context("`portal.org_code` is missing")?;
     let relay = portal.setup.config.org_code;

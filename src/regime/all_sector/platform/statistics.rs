@@ -17,7 +17,8 @@ pub fn body(report: Report, week: &WeekFigures, wire: &Wire, registry: &Registry
             let reported = calls.iter().filter(|(api, _)| !Api::is_support(api.as_str()));
             let apis: Vec<_> =
                 reported.map(|(api, it)| wire.outcomes(*api, it.all_day())).collect();
-            // A credential that has left the registry is still known to the platform by its id.
+            // If the credential is no longer in the registry, the platform can still identify it by
+            // `client_id`.
             let service_cd =
                 registry.service(&service.client_id).and_then(|it| it.service_cd.clone());
             if !apis.is_empty() {

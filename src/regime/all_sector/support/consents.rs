@@ -1,5 +1,5 @@
-//! What the platform asks for a subject: their consents (전송지원-101), the calls made under one (102),
-//! and its withdrawal (103). Guideline pp. 48, 51 and 94.
+//! The APIs that the platform calls for a subject: list consents (전송지원-101), count a consent's
+//! calls (102), and withdraw a consent (103). Guideline pp. 48, 51 and 94.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -18,10 +18,10 @@ use crate::regime::all_sector::wire::Wire;
 use crate::relay::{CallContext, Reply};
 use crate::stats::Outcomes;
 
-/// The reason of a withdrawal that the subject asked the platform for.
+/// The reason recorded when the subject withdraws a consent through the platform.
 const REVOKED_BY_PORTAL: &str = "revoked_by_portal";
 
-/// Newest first. The period selects those that held at any time in it.
+/// Lists the consents that were in force at any time in the period, newest first.
 pub async fn list(request: &Request<'_>, cx: &mut CallContext<'_>) -> Result<Reply, Refusal> {
     let subject = cx.relay.store_keys.subject(&request.parse::<Ci>("subject_ci")?);
     cx.record.subject = Some(subject);
@@ -43,7 +43,7 @@ pub async fn list(request: &Request<'_>, cx: &mut CallContext<'_>) -> Result<Rep
     request.page("consents", &consents, |consent| consent.id.to_string(), show)
 }
 
-/// Counts the history's own records of data calls, so the two cannot disagree.
+/// Counts data calls directly from the history, so the counts always match the history.
 pub async fn count_calls(
     request: &Request<'_>,
     cx: &mut CallContext<'_>,
@@ -62,7 +62,8 @@ pub async fn count_calls(
         let query = Query { filter: filter.clone(), start, limit: bounds::HISTORY_PAGE_RECORDS };
         let found = CallContext::in_time(cx.setup, cx.call, cx.relay.store.find(query)).await?;
         expect_whole(&found.faults)?;
-        // A call by another institution that showed this consent's token is not the service's.
+        // If another institution used this consent's token, that call does not count for the
+        // service.
         let own =
             found.records.iter().filter(|(_, it)| it.caller == Some(consent.parties.recipient));
         for (_, record) in own {
@@ -76,13 +77,15 @@ pub async fn count_calls(
     Ok(request.reply([("csi", consent.id.to_string().into()), ("apis", rows.collect())]))
 }
 
-/// To withdraw a withdrawn consent changes nothing, and succeeds: the platform may be retrying.
+/// Withdrawing a withdrawn consent succeeds and changes nothing, because the platform may be
+/// retrying.
 pub async fn withdraw(request: &Request<'_>, cx: &mut CallContext<'_>) -> Result<Reply, Refusal> {
     let (id, store) = (request.consent(cx, |_| true).await?.id, &cx.relay.store);
     let change = Change::Withdraw { token: None, reason: REVOKED_BY_PORTAL.to_owned() };
     match store.change_consent(id, change, cx.origin()).await {
         Ok(_) | Err(Refusal::ConsentWithdrawn) => {}
-        // Its successor is in force, so the subject must not be told that transfers have stopped.
+        // A newer consent has replaced this consent, so the subject must not be told that transfers
+        // have stopped.
         Err(Refusal::TokenRetired) => return Err(Refusal::ConsentEnded),
         Err(refusal) => return Err(refusal),
     }
@@ -90,10 +93,11 @@ pub async fn withdraw(request: &Request<'_>, cx: &mut CallContext<'_>) -> Result
     Ok(request.reply([("csi", id.to_string().into()), ("ended_at", format_time(ended_at))]))
 }
 
-/// A subject is better told to ask again than given a count that is too low.
+/// Fails if the history has gaps. Asking the subject to retry is better than giving a count that is
+/// too low.
 fn expect_whole(gaps: &[String]) -> Result<(), Refusal> {
     let Some(gap) = gaps.first() else { return Ok(()) };
-    tracing::error!("a consent's calls cannot all be counted: {gap}");
+    tracing::error!("cannot count a consent's calls, because the history is incomplete: {gap}");
     Err(Refusal::StoreUnavailable)
 }
 

@@ -1,4 +1,5 @@
-//! The 전송지원 APIs that the relay serves (pp. 48-56, 94-95). docs/recipients/all-sector-support.md has the fields.
+//! The 전송지원 APIs that the relay serves (pp. 48-56, 94-95). The fields are described in
+//! `docs/recipients/all-sector-support.md`.
 
 pub mod consents;
 pub mod providers;
@@ -15,7 +16,8 @@ use crate::refusal::Refusal;
 use crate::registry::Caller;
 use crate::relay::{CallContext, Reply};
 
-/// For the platform or a recipient, with a credential that is not one for data. No refresh (p. 125).
+/// Issues a support token to the platform or a recipient. A data credential is refused. There is no
+/// refresh token (p. 125).
 pub fn token(caller: Caller, cx: &mut CallContext) -> Result<Reply, Refusal> {
     headers::to_relay(cx)?;
     let fields = Fields::from_form(cx.call.form()?)?;

@@ -1,4 +1,4 @@
-//! What a provider serves, and whether it is up (p. 95).
+//! The APIs that a provider serves, and whether the provider is up (p. 95).
 
 use serde_json::Value;
 
@@ -7,7 +7,7 @@ use crate::catalogue::Api;
 use crate::refusal::Refusal;
 use crate::relay::{Availability, CallContext, Reply};
 
-/// Every API at every version.
+/// Lists every version of every API that the provider serves.
 pub fn apis(request: &Request, cx: &mut CallContext) -> Result<Reply, Refusal> {
     let (provider, _) = cx.provider(request.parse("org_code")?)?;
     cx.spend(request.credential, provider)?;

@@ -1,5 +1,5 @@
-//! Third-party consents: a recipient reports one (전송지원-105), and the platform lists them (104).
-//! Guideline pp. 54-56 and 95.
+//! Third-party consents (guideline pp. 54-56 and 95). A recipient reports a third-party consent
+//! with 전송지원-105. The platform lists them with 전송지원-104.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use crate::relay::{CallContext, Reply};
 
 const ID_BYTES: usize = 64;
 const TEXT_BYTES: usize = 300;
-/// By which the recipient's clock may be ahead.
+/// How far the recipient's clock may be ahead of the relay's clock.
 const CLOCK_SKEW: Duration = Duration::from_mins(5);
 
 pub async fn add(request: &Request<'_>, cx: &mut CallContext<'_>) -> Result<Reply, Refusal> {
@@ -45,7 +45,7 @@ pub async fn add(request: &Request<'_>, cx: &mut CallContext<'_>) -> Result<Repl
     cx.relay.store.change_consent(consent.id, change, cx.origin()).await.map(|_| reply)
 }
 
-/// In the order in which they were reported.
+/// Lists the third-party consents in the order in which they were reported.
 pub async fn list(request: &Request<'_>, cx: &mut CallContext<'_>) -> Result<Reply, Refusal> {
     let consent = request.consent(cx, |_| true).await?;
     let recipient = cx.registry.name_of(consent.parties.recipient);
@@ -73,7 +73,7 @@ pub async fn list(request: &Request<'_>, cx: &mut CallContext<'_>) -> Result<Rep
     )
 }
 
-/// Only what was collected under a consent can be passed on under it.
+/// Every listed API must be covered by the consent under which the data was collected.
 fn apis(request: &Request, consent: &Consent, cx: &CallContext) -> Result<Vec<ApiCode>, Refusal> {
     let covered = |code: &str| {
         let provider = cx.setup.providers.get(&consent.parties.provider)?;

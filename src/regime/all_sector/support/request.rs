@@ -1,4 +1,4 @@
-//! A support call whose token is good, and the kinds of field that several of these APIs share.
+//! A support call with a verified token, and the field types that several support APIs share.
 
 use std::ops::Range;
 use std::str::FromStr;
@@ -18,7 +18,7 @@ use crate::registry::{Caller, Service};
 use crate::relay::{CallContext, Reply};
 use crate::time::korea;
 
-/// Fields are asked for by the relay's words for them, which `wire.toml` translates.
+/// The methods take internal field names, which `wire.toml` maps to wire names.
 pub struct Request<'a> {
     pub credential: &'a Service,
     pub wire: &'a Wire,
@@ -49,7 +49,7 @@ impl<'a> Request<'a> {
         self.fields.get(self.wire.name(ours)).map(|_| self.parse(ours)).transpose()
     }
 
-    /// The length counts in bytes of UTF-8 (p. 104).
+    /// The length is measured in bytes of UTF-8 (p. 104).
     pub fn text(&self, ours: &'static str, most_bytes: usize) -> Result<String, Refusal> {
         let text: String = self.parse(ours)?;
         if text.len() > most_bytes || text.trim().is_empty() || text.contains(char::is_control) {
@@ -64,7 +64,7 @@ impl<'a> Request<'a> {
         time.ok_or_else(|| self.refusal(ours, "is not a time as YYYYMMDDhhmmss"))
     }
 
-    /// Both days are included, and either may be left out.
+    /// The first and last days are both included. Either date may be omitted.
     pub fn period(&self) -> Result<Range<Timestamp>, Refusal> {
         let date = |ours| {
             let read = |text: String| korea::parse_date(text.as_bytes());
@@ -80,7 +80,7 @@ impl<'a> Request<'a> {
         Ok(from..until)
     }
 
-    /// The consent that the request names, which the call's record then names too.
+    /// Reads the consent that the request names, and notes the consent in the call's record.
     pub async fn consent(
         &self,
         cx: &mut CallContext<'_>,
@@ -97,8 +97,8 @@ impl<'a> Request<'a> {
         Reply::success(self.codes, self.wire.object(members))
     }
 
-    /// One page of `items` (p. 108). `next_page` is the key of the first item of the page after it,
-    /// so items that are added meanwhile neither repeat nor hide any.
+    /// One page of `items` (p. 108). `next_page` is the key of the first item on the next page. So
+    /// items added between two calls do not cause any item to be repeated or skipped.
     pub fn page<T>(
         &self,
         list: &'static str,

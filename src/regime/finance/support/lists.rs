@@ -1,6 +1,7 @@
 //! Reads the replies of 지원-002 and 지원-003 (ch. 7.1.2, 7.1.3).
 //!
-//! Only the fields that the relay acts on are judged, so a flaw in an address costs nobody access.
+//! Only the fields that the relay uses are validated. So an error in a postal address, for example,
+//! does not block an institution.
 
 use std::net::IpAddr;
 use std::str::FromStr;
@@ -22,7 +23,8 @@ pub fn services(body: &Value) -> Result<Vec<Entry<ClientId, Service>>> {
     let mut entries = Vec::new();
     for org in list(body, "org")? {
         let owner = || parsed(org, "org_code");
-        // A wrong count condemns the services that can be seen, and no other institution's.
+        // A wrong count rejects this institution's listed services. Other institutions are not
+        // affected.
         let counted = || list(org, "service");
         let seen = org["service_list"].as_array().map_or(&[][..], Vec::as_slice);
         if let ([], Err(error)) = (seen, counted()) {
@@ -34,7 +36,7 @@ pub fn services(body: &Value) -> Result<Vec<Entry<ClientId, Service>>> {
     Ok(entries)
 }
 
-/// A deletion needs nothing but its key.
+/// A deletion needs only its key.
 fn entry<K: FromStr + Clone, V>(
     fields: &Value,
     key: &str,
@@ -59,7 +61,7 @@ fn institution(fields: &Value, org_code: OrgCode) -> Result<Institution> {
         "05" | "06" => Role::Ca,
         "07" => Role::Portal,
         "04" | "99" => Role::Other,
-        _ => bail!("org_type is not one of the standard's"),
+        _ => bail!("org_type is not a code that the standard defines"),
     };
     let oids = text(fields, "cert_oid")?.unwrap_or_default();
     let institution = Institution {
@@ -93,7 +95,7 @@ fn service(fields: &Value, org_code: OrgCode, client_id: ClientId) -> Result<Ser
     })
 }
 
-/// `STEM_list`, which must be as long as `STEM_cnt` says.
+/// Reads `STEM_list`. The list's length must equal `STEM_cnt`, if that is given.
 fn list<'a>(object: &'a Value, stem: &str) -> Result<&'a [Value]> {
     let items = match &object[format!("{stem}_list")] {
         Value::Null => &[][..],
@@ -103,13 +105,13 @@ fn list<'a>(object: &'a Value, stem: &str) -> Result<&'a [Value]> {
     let count = text(object, &format!("{stem}_cnt"))?;
     ensure!(
         count.is_none_or(|count| count.parse() == Ok(items.len())),
-        "{stem}_cnt is not {}, the length of {stem}_list",
+        "{stem}_cnt does not match the length of {stem}_list, which is {}",
         items.len()
     );
     Ok(items)
 }
 
-/// The field `name` of each object in its list.
+/// Reads the field `name` of each object in `NAME_list`.
 fn values<T: FromStr>(object: &Value, name: &str) -> Result<Vec<T>> {
     list(object, name)?.iter().map(|item| parsed(item, name)).collect()
 }
@@ -140,9 +142,9 @@ mod tests {
     fn a_flaw_in_a_field_that_the_relay_acts_on_rejects_the_entry() {
         for (change, why) in [
             (json!({ "op_type": "X" }), "op_type is not I, M or D"),
-            (json!({ "org_type": "08" }), "org_type is not one of the standard's"),
+            (json!({ "org_type": "08" }), "org_type is not a code that the standard defines"),
             (json!({ "ip_list": [{ "ip": "0.0.0.0/0" }] }), "ip is malformed"),
-            (json!({ "ip_cnt": "2" }), "ip_cnt is not 0, the length of ip_list"),
+            (json!({ "ip_cnt": "2" }), "ip_cnt does not match the length of ip_list, which is 0"),
             (json!({ "np_time_list": [{ "np_time": "2500:0100" }] }), "np_time is malformed"),
             (json!({ "org_name": "a\nb" }), "org_name holds a control character"),
             (json!({ "cert_oid": "yessign" }), "\"yessign\" is not an OID"),

@@ -1,4 +1,5 @@
-//! The support APIs (ch. 7). Here, the relay's calls to the portal: 지원-001, 002, 003 and 005.
+//! The support APIs (ch. 7). This file has the relay's calls to the portal: 지원-001, 002, 003 and
+//! 005.
 
 mod lists;
 pub mod served;
@@ -67,16 +68,16 @@ async fn changes<K, V>(
     let since = mark.unwrap_or(FROM_THE_START);
     let target = format!("{}?{SEARCH_TIMESTAMP}={since}", path(portal, resource));
     let body = portal.call(Request::get(target).body(Bytes::new())?).await?;
-    // A portal may do without timestamps (ch. 2.1), and is then asked for everything each time.
+    // A portal may omit timestamps (ch. 2.1). The relay then asks for the whole list each time.
     let new_mark = json::text(&body, SEARCH_TIMESTAMP)?.filter(|it| it != FROM_THE_START);
     let is_timestamp = |it: &String| it.len() <= 14 && it.bytes().all(|byte| byte.is_ascii_digit());
-    ensure!(new_mark.as_ref().is_none_or(is_timestamp), "{SEARCH_TIMESTAMP} is not N(14)");
+    ensure!(new_mark.as_ref().is_none_or(is_timestamp), "{SEARCH_TIMESTAMP} is not a number of at most 14 digits");
     if body[RSP_CODE] == *portal.setup.catalogue.codes.unchanged.code {
         let mark = new_mark.or(mark.map(str::to_owned));
         return Ok(Changes { mark, is_whole: false, entries: Vec::new() });
     }
     portal.check_success(&body)?;
-    let entries = read(&body).context("the portal's reply is not whole")?;
+    let entries = read(&body).context("the portal's reply is incomplete")?;
     Ok(Changes { mark: new_mark, is_whole: mark.is_none(), entries })
 }
 

@@ -14,7 +14,8 @@ use crate::relay::{Availability, CallContext, Reply};
 use crate::stats::{Transfers, Week};
 use crate::time::korea;
 
-/// 첨부12 gives support APIs no code. The history has these, and the statistics leave them out.
+/// 첨부12 gives the support APIs no codes. The history uses codes with this prefix, and the
+/// statistics exclude those codes.
 const CODE_PREFIX: &str = "MG";
 
 #[derive(Clone, Copy)]
@@ -25,7 +26,7 @@ pub enum Api {
 }
 
 impl Api {
-    /// Ch. 2.1 puts a version in front of these paths, and ch. 7 prints them without.
+    /// Accepts both forms of a path: ch. 2.1 has a version prefix, and ch. 7 has no prefix.
     pub fn at(path: &str) -> Option<Self> {
         let mut starts = ["/mgmts/", "/v1/mgmts/", "/v2/mgmts/"].into_iter();
         match starts.find_map(|start| path.strip_prefix(start))? {
@@ -72,7 +73,7 @@ fn token(portal: Caller, cx: &mut CallContext) -> Result<Reply, Refusal> {
     Ok(cx.support_token(service, SCOPE, lifetime, lifetime.as_secs().to_string().into()))
 }
 
-/// The parameters of a GET that has a good token.
+/// Verifies the token of a GET, and returns the query parameters.
 fn authorised<'a>(portal: Caller, cx: &mut CallContext<'a>) -> Result<Fields<'a>, Refusal> {
     let (call, store_keys) = (cx.call, &cx.relay.store_keys);
     call.expect(&Method::GET)?;
@@ -92,7 +93,7 @@ fn status(fields: &Fields, cx: &mut CallContext) -> Result<Reply, Refusal> {
     Ok(Reply::success(cx.codes(), [("availability".to_owned(), availability.into())]))
 }
 
-/// Answers once the resend is in the outbox.
+/// Answers after the statistics to resend are in the outbox.
 async fn resend(fields: &Fields<'_>, cx: &mut CallContext<'_>) -> Result<Reply, Refusal> {
     let (provider, now) = (fields.parse(ORG_CODE)?, cx.call.now);
     if !cx.setup.providers.contains_key(&provider) {

@@ -16,7 +16,7 @@ pub fn body(report: Report, week: &WeekFigures) -> Value {
     with_list(head, "stat_date", days)
 }
 
-/// Nothing, if the service has nothing to report that day.
+/// Returns `None` if the service has nothing to report for the day.
 fn service(id: &ServiceId, row: &Row, transfers: Transfers) -> Option<Value> {
     let mut head = json!({ "org_code": id.recipient, "client_id": id.client_id });
     let (mut has_consents, mut calls) = (false, &row.figures.scheduled);
@@ -36,7 +36,7 @@ fn service(id: &ServiceId, row: &Row, transfers: Transfers) -> Option<Value> {
     (has_consents || !apis.is_empty()).then(|| with_list(head, "api_type", apis))
 }
 
-/// Always both of 첨부11's slots.
+/// Always reports both time slots of 첨부11.
 fn api_type(code: &str, calls: &Calls) -> Value {
     let slot = |(code, outcomes): (&str, Outcomes)| {
         let (succeeded, failed) = (outcomes.succeeded.to_string(), outcomes.failed.to_string());
