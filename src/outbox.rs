@@ -1,4 +1,5 @@
-//! What waits in the outbox. Everything here is stored by position.
+//! Outbox messages and outbox entries. Every stored type here is stored by position: adding or
+//! reordering a field needs a new format version.
 
 use std::fmt;
 
@@ -10,7 +11,7 @@ use crate::ids::{ConsentId, OrgCode};
 use crate::stats::Report;
 use crate::time::backoff;
 
-/// It only names its subject matter. The message is made from the store when it is sent.
+/// Identifies what to send. The content is built from the store when the message is sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum OutboxMessage {
     Statistics(Report),
@@ -23,7 +24,7 @@ pub enum Destination {
     Provider(OrgCode),
 }
 
-/// The outbox holds at most one envelope for each letter.
+/// A message with its retry state. The outbox has at most one entry for each message.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct OutboxEntry {
     pub message: OutboxMessage,
@@ -33,7 +34,7 @@ pub struct OutboxEntry {
     pub last_error: Option<String>,
 }
 
-/// What waits for one destination, counted up to a limit.
+/// The outbox entries that wait for one destination, counted up to a limit.
 pub struct Backlog {
     pub destination: Destination,
     pub letters: usize,

@@ -1,14 +1,14 @@
-//! The versions of a stored type. docs/develop/add-a-field.md walks through adding one.
+//! The versions of a stored type. docs/develop/add-a-field.md explains how to add a version.
 //!
-//! Values are stored in postcard, by position. An old value is read by bringing its bytes up to date,
-//! one version at a time, so that only the current type is ever decoded.
+//! Values are stored in postcard, by position. To read an old value, its bytes are upgraded one
+//! version at a time, so that only the current type is ever decoded.
 
 use anyhow::{Context, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
-/// Turns the bytes of one version into those of the next. A released upgrade never changes.
+/// Converts the bytes of one version to the next version. A released upgrade never changes.
 pub type Upgrade = fn(&[u8]) -> Result<Vec<u8>>;
 
 /// The upgrades from version 1 to the current version, in order.
@@ -25,18 +25,18 @@ impl Versions {
     pub fn decode<V: DeserializeOwned>(self, version: u8, bytes: &[u8]) -> Result<V> {
         let upgrades = usize::from(version).checked_sub(1).and_then(|done| self.0.get(done..));
         let upgrades =
-            upgrades.with_context(|| format!("it has format {version}, from a later release"))?;
+            upgrades.with_context(|| format!("the value has format {version}, from a later release"))?;
         let mut newer: Option<Zeroizing<Vec<u8>>> = None;
         for upgrade in upgrades {
             let older = newer.as_deref().map_or(bytes, Vec::as_slice);
             newer = Some(Zeroizing::new(upgrade(older)?));
         }
         let current = newer.as_deref().map_or(bytes, Vec::as_slice);
-        postcard::from_bytes(current).context("it is damaged")
+        postcard::from_bytes(current).context("the value is damaged")
     }
 }
 
-/// The upgrade for fields that were added last. `fields` are what they hold in an old value.
+/// The upgrade for fields that were added at the end. `fields` are their values in old data.
 pub fn append(older: &[u8], fields: &impl Serialize) -> Result<Vec<u8>> {
     Ok([older, &postcard::to_stdvec(fields)?].concat())
 }

@@ -1,4 +1,5 @@
-//! What becomes of old volumes: a closed day's are merged into archives, and go when their retention ends.
+//! Archiving and retention. A closed day's segments are merged into archives, and volumes are
+//! removed when their retention period ends.
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
@@ -9,11 +10,12 @@ use super::volume::{Volume, merge};
 use super::{HistoryDir, Purpose, Seal};
 use crate::keys::seal::SealKeys;
 
-/// Together these keep an archive's pages within the 16 bits that its index has for them.
+/// Together, these two limits keep an archive's page numbers within the 16 bits of an index entry.
 const ARCHIVE_SEGMENTS: usize = 250;
 const ARCHIVE_RECORDS: u64 = 16_000_000;
 
-/// Archives the days before `today`, as far as record `until`. A day that fails does not hold up the next.
+/// Archives the days before `today`, up to record `until`. If one day fails, the later days are
+/// still archived.
 pub fn archive_closed_days(
     history_dir: &HistoryDir,
     today: Date,
@@ -34,8 +36,8 @@ pub fn archive_closed_days(
     outcome
 }
 
-/// Removes the oldest volumes whose every record is from before `cutoff` and before record `until`.
-/// First it signs where the history then starts.
+/// Removes the oldest volumes whose records are all older than `cutoff` and before record `until`.
+/// Signs the new start of the history before removing any file.
 pub fn remove_expired(
     history_dir: &HistoryDir,
     cutoff: Timestamp,
@@ -48,7 +50,7 @@ pub fn remove_expired(
     signed
         .map(|seal| seal.check(&public))
         .transpose()
-        .context("the seal of the history's start")?;
+        .context("cannot verify the history's start seal")?;
     let mut start = signed.map_or(0, |seal| seal.chain.next_sequence);
     for label in history_dir.volumes(start..until)? {
         let volume = Volume::open(&label).and_then(|it| it.check_signature(&public).map(|()| it));
@@ -58,7 +60,7 @@ pub fn remove_expired(
         }
         history_dir.put_seal(&Seal::sign(Purpose::Start, summary.end, now, keys))?;
         start = summary.end.next_sequence;
-        tracing::info!(day = %label.day, start, "removed history whose retention is over");
+        tracing::info!(day = %label.day, start, "removed history whose retention period has ended");
     }
     history_dir.tidy(start)
 }

@@ -1,7 +1,7 @@
-//! The hash chain, and the block that holds the records of one sync.
+//! The hash chain, and the block that contains the records of one fsync.
 //!
-//! A record's link is the SHA-256 of the link before it and its own bytes. So the chain does not
-//! depend on how records are grouped, and a seal outlives the block that it was made for.
+//! A record's link is the SHA-256 of the previous link and the record's own bytes. So the chain
+//! does not depend on how records are grouped, and a seal stays valid after its block is packed.
 
 use anyhow::{Context, Result, ensure};
 use openssl::sha::Sha256;
@@ -13,17 +13,18 @@ const VERSION: u8 = 1;
 /// The version, the last link and the number of records.
 const HEAD_BYTES: usize = 1 + 32 + 4;
 
-/// The start of a record's link. Too short to prove anything, it shows where a broken chain broke.
+/// A check value: the first two bytes of a record's link. A check value is too short to prove
+/// anything, but it shows at which record a chain is broken.
 pub type Check = [u8; 2];
 
-/// Encoded records that are not in a block yet, each after its length.
+/// Encoded records that are not in a block yet. Each record is prefixed with its length.
 #[derive(Default)]
 pub struct Pending {
     count: u32,
     bytes: Vec<u8>,
 }
 
-/// A point between two records. The default is the one before the first.
+/// A position between two records. The default is the position before the first record.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Chain {
     pub next_sequence: u64,
@@ -42,7 +43,7 @@ impl Pending {
         self.frame(|bytes| record.encode(bytes));
     }
 
-    /// Adds a record that is encoded already, in whichever version.
+    /// Adds a record that is already encoded, in any format version.
     pub fn push_encoded(&mut self, encoded: &[u8]) {
         self.frame(|bytes| bytes.extend_from_slice(encoded));
     }
@@ -79,7 +80,7 @@ impl Chain {
         [self.link[0], self.link[1]]
     }
 
-    /// The block that puts `records` at the end, and the end after it.
+    /// Returns the block that appends `records` to the chain, and the new end of the chain.
     pub fn append(mut self, records: &Pending) -> (Vec<u8>, Self) {
         let checks = size_of::<Check>() * records.count as usize;
         let mut block = Vec::with_capacity(HEAD_BYTES + checks + records.bytes.len());
@@ -111,7 +112,7 @@ impl Block {
         self.first_sequence == self.end.next_sequence
     }
 
-    /// The day in Korea of its last record.
+    /// The date in Korea of the block's last record.
     pub fn day(&self) -> Option<jiff::civil::Date> {
         let record = Record::decode(self.records().last()?).ok()?;
         Some(crate::time::korea::date(record.time))
@@ -130,7 +131,7 @@ impl Block {
     }
 }
 
-/// The records in `bytes`, up to the first that is not whole.
+/// The length-prefixed records in `bytes`. Stops at the first incomplete record.
 pub(super) fn unframe(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         let (length, rest) = bytes.split_first_chunk()?;

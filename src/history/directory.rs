@@ -1,7 +1,7 @@
-//! The history's files in `data_dir`: `history/` has the seals and the open days' segments, and
-//! `archive/` has the closed days.
+//! The history directory in `data_dir`. `history/` contains the seals and the segments of open
+//! days. `archive/` contains the closed days.
 //!
-//! A volume never changes. It is removed only while nobody, in any process, holds the shelf.
+//! A volume never changes. A volume is removed only while no process has a [`Hold`].
 
 use std::cmp::Reverse;
 use std::fs::{self, DirBuilder, File, TryLockError};
@@ -26,7 +26,7 @@ pub struct HistoryDir {
     pub archive: PathBuf,
 }
 
-/// While this lives, no volume is removed.
+/// A shared lock on the history directory. No volume is removed until the lock is dropped.
 pub struct Hold {
     _lock: File,
 }
@@ -49,7 +49,7 @@ impl HistoryDir {
         for folder in [&self.segments, &self.archive] {
             let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
             let made = made.and_then(|()| sync_folder_of(folder));
-            made.with_context(|| format!("cannot make {}", folder.display()))?;
+            made.with_context(|| format!("cannot create {}", folder.display()))?;
         }
         Ok(())
     }
@@ -60,7 +60,8 @@ impl HistoryDir {
         Ok(Hold { _lock: lock })
     }
 
-    /// In order, the fewest volumes that hold what there is of `records`, and nothing after them.
+    /// The fewest volumes that cover the available part of `records`, in order. A volume that ends
+    /// after `records` is left out.
     pub fn volumes(&self, records: Range<u64>) -> Result<Vec<Label>> {
         let mut labels = self.labels()?;
         let mut reached = records.start;
@@ -74,8 +75,8 @@ impl HistoryDir {
         Ok(labels)
     }
 
-    /// Removes the volumes before `start`, and those that another includes. While the shelf is held
-    /// they are left for the next time.
+    /// Removes the volumes before `start`, and the volumes that another volume includes. While any
+    /// [`Hold`] exists, they are left for the next call.
     pub(super) fn tidy(&self, start: u64) -> Result<()> {
         let mut reached = start;
         let mut spare = self.labels()?;
@@ -90,10 +91,11 @@ impl HistoryDir {
             locked => locked?,
         }
         if !spare.is_empty() {
-            // A crash or a failure may have come between a volume's naming and its folder's sync.
+            // A crash or a failure may have happened after a volume was renamed, but before the
+            // fsync of its folder.
             for folder in [&self.segments, &self.archive] {
                 let synced = File::open(folder).and_then(|folder| folder.sync_all());
-                synced.with_context(|| format!("cannot sync {}", folder.display()))?;
+                synced.with_context(|| format!("cannot fsync {}", folder.display()))?;
             }
         }
         spare.iter().try_for_each(|Label { path, .. }| {
@@ -105,12 +107,12 @@ impl HistoryDir {
         self.segments.join(format!("{}.seal", purpose.as_str()))
     }
 
-    /// The newest seal of its purpose. Its signature is not checked.
+    /// The newest seal for `purpose`. The signature is not verified.
     pub fn seal(&self, purpose: Purpose) -> Result<Option<Seal>> {
         let path = self.seal_path(purpose);
         let read = || {
             let seal: Seal = files::read_text(&path)?.parse()?;
-            ensure!(seal.purpose == purpose, "it is another kind of seal");
+            ensure!(seal.purpose == purpose, "the seal has the wrong purpose (`start` or `end`)");
             Ok(seal)
         };
         path.try_exists()?.then(read).transpose().with_context(|| path.display().to_string())
@@ -131,7 +133,8 @@ impl HistoryDir {
         Ok(self.seal(Purpose::Start)?.map_or(0, |seal| seal.chain.next_sequence))
     }
 
-    /// By their first record. Of those that start together, the one that includes the others leads.
+    /// All volumes, sorted by first record. If several start at the same record, the volume that
+    /// includes the others comes first.
     fn labels(&self) -> Result<Vec<Label>> {
         let mut labels = Vec::new();
         for (folder, is_archived) in [(&self.segments, false), (&self.archive, true)] {
@@ -151,7 +154,7 @@ impl HistoryDir {
 }
 
 impl Label {
-    /// The day, the first record and the last.
+    /// The name consists of the day, the first record and the last record.
     pub(super) fn file_name(day: Date, records: &Range<u64>) -> String {
         let (day, last) = (korea::format_date(day), records.end - 1);
         format!("{day}-{:015}-{last:015}{EXTENSION}", records.start)
@@ -167,7 +170,7 @@ impl Label {
     }
 }
 
-/// Names a range of records for people.
+/// Describes a range of records in a message.
 pub(super) fn span(records: &Range<u64>) -> String {
     match records.end.saturating_sub(1) {
         last if last <= records.start => format!("record {}", records.start),

@@ -1,4 +1,4 @@
-//! Which records a look-up wants, and the keys under which the indexes list a record.
+//! The filter of a look-up, and the keys under which the indexes list a record.
 
 use std::fmt;
 
@@ -10,19 +10,19 @@ use crate::ids::{ClientId, ConsentId, OrgCode, TranId};
 use crate::keys::store_keys::Fingerprint;
 use crate::time::korea;
 
-/// A record must meet every part that is given.
+/// A record must match every field that is set.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Filter {
-    /// A call, with the events that it led to.
+    /// Selects a call, and the events that the call caused.
     pub tran_id: Option<TranId>,
     pub consent: Option<ConsentId>,
     pub subject: Option<Fingerprint>,
     pub service: Option<ClientId>,
-    /// As the caller or as the provider.
+    /// Matches the caller or the provider.
     pub institution: Option<OrgCode>,
     pub kind: Option<Kind>,
     pub from: Option<Timestamp>,
-    /// The first moment after the period.
+    /// The end of the period, exclusive.
     pub until: Option<Timestamp>,
 }
 
@@ -39,13 +39,13 @@ impl Filter {
             && self.overlaps(record.time.as_microsecond(), record.time.as_microsecond())
     }
 
-    /// Whether the period meets the one between these two microseconds.
+    /// Whether the filter's period overlaps `earliest..=latest`, given in microseconds.
     pub(super) fn overlaps(&self, earliest: i64, latest: i64) -> bool {
         self.from.is_none_or(|from| from.as_microsecond() <= latest)
             && self.until.is_none_or(|until| earliest < until.as_microsecond())
     }
 
-    /// Bytes that stand in every encoded record that it admits, the rarest first.
+    /// Byte strings that occur in the encoding of every matching record, the rarest first.
     pub(super) fn values(&self) -> impl Iterator<Item = &[u8]> {
         let values = [
             self.tran_id.as_ref().map(|id| id.as_str().as_bytes()),
@@ -57,7 +57,7 @@ impl Filter {
         values.into_iter().flatten()
     }
 
-    /// Every record that it admits is listed under all of these.
+    /// Every matching record is indexed under all of these keys.
     pub(super) fn keys(&self) -> impl Iterator<Item = u32> {
         self.values().map(key).chain(self.kind.map(kind_key))
     }
@@ -78,7 +78,7 @@ impl Record {
     }
 }
 
-/// As the record of a look-up gives it: each part after a space.
+/// The form in which a look-up is recorded in the history: a space before each `name=value`.
 impl fmt::Display for Filter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let time = |time: Timestamp| time.display_with_offset(korea::OFFSET).to_string();
@@ -101,8 +101,9 @@ fn kind_key(kind: Kind) -> u32 {
     key(&[kind as u8])
 }
 
-/// FNV-1a, multiplied once more to spread its last bytes. It is part of the stored format, which
-/// rules out the hashers that may change with a release. A collision costs only a page's reading.
+/// FNV-1a, with one more multiplication to mix the last bytes. This hash is part of the stored
+/// format, so a hasher that may change between releases cannot be used. A collision costs only one
+/// extra page read.
 fn key(value: &[u8]) -> u32 {
     let step = |hash: u64, byte: &u8| (hash ^ u64::from(*byte)).wrapping_mul(0x0100_0000_01b3);
     let hash = value.iter().fold(0xcbf2_9ce4_8422_2325, step);

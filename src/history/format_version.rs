@@ -1,4 +1,4 @@
-//! Knows a later release's seals and volumes by the version that each names.
+//! Detects seals and volumes from a later release, by the format version in each file.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -8,11 +8,12 @@ use anyhow::{Result, ensure};
 
 use super::{HistoryDir, Purpose, seal, volume};
 
-/// Enough of a volume's end to hold any version's name.
+/// The number of bytes at a volume's end that is enough to contain any format name.
 const LAST_BYTES: usize = 32;
 
 impl HistoryDir {
-    /// Writes nothing. A file that is merely damaged is left to whoever reads it.
+    /// Fails if a file is from a later release. Writes nothing. A damaged file is not an error
+    /// here: the code that reads the file reports the damage.
     pub fn expect_known_formats(&self) -> Result<()> {
         for path in [Purpose::End, Purpose::Start].map(|purpose| self.seal_path(purpose)) {
             expect(seal::FORMAT.as_bytes(), &fs::read(&path).unwrap_or_default(), &path)?;
@@ -24,7 +25,7 @@ impl HistoryDir {
     }
 }
 
-/// `format` is a name, a slash and a number, and `bytes` may hold that name with another number.
+/// `format` is a name, a slash and a version. Fails if `bytes` has that name with a higher version.
 fn expect(format: &[u8], bytes: &[u8], path: &Path) -> Result<()> {
     let (format, text) = (String::from_utf8_lossy(format), String::from_utf8_lossy(bytes));
     let name = format.trim_end_matches(|it: char| it.is_ascii_digit());

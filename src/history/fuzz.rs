@@ -1,4 +1,4 @@
-//! The history as it is stored: blocks of records, parcels, seals, volumes and their indexes.
+//! The fuzz target for the stored history: blocks, parcels, seals, volumes and their indexes.
 
 use std::fs;
 use std::ops::ControlFlow;
@@ -35,7 +35,7 @@ thread_local! {
     static VOLUME: SampleVolume = SampleVolume::new().expect("a temporary folder takes a volume");
 }
 
-/// A shelf with one volume.
+/// A history directory with one volume.
 struct SampleVolume {
     _dir: TempDir,
     history_dir: HistoryDir,
@@ -105,7 +105,7 @@ fn parcel(bytes: &[u8]) -> bool {
     Parcel::unpack(RECORDS, bytes).is_ok_and(|block| survives(&block))
 }
 
-/// Records that are read can be shown, and are the same once they have been stored again.
+/// Decoded records can be printed, and are unchanged after being encoded and decoded again.
 fn survives(block: &Block) -> bool {
     let Ok(records) = block.decoded() else { return false };
     assert_eq!(records.len() as u64, RECORDS - block.first_sequence);
@@ -116,17 +116,17 @@ fn survives(block: &Block) -> bool {
     true
 }
 
-/// However a seal is spelt, only the statement that was signed holds.
+/// However a seal's text is written, only the statement that was signed passes verification.
 fn seal(bytes: &[u8]) -> bool {
     let Ok(seal) = String::from_utf8_lossy(bytes).parse::<Seal>() else { return false };
     assert!(seal.check(&KEYS.public()).is_err() || seal.to_string() == SEALED.to_string());
     true
 }
 
-/// Only the volume that was packed verifies, and a look-up in any other ends.
+/// Only the original volume passes verification. A look-up in any other volume still terminates.
 fn packed(bytes: &[u8]) -> bool {
     VOLUME.with(|SampleVolume { history_dir, path, intact, .. }| {
-        // Some file systems sync a file that is truncated and written again.
+        // Some file systems fsync a file that is truncated and written again.
         fs::remove_file(path)
             .and_then(|()| fs::write(path, bytes))
             .expect("the folder takes a file");

@@ -1,8 +1,9 @@
-//! The history (전송내역). docs/operate/history.md explains it, and docs/develop/storage.md has its format.
+//! The history (전송내역). See docs/operate/history.md, and docs/develop/storage.md for the format.
 //!
-//! Each sync adds a `block` of records to the tail, in the store. Away from the calls, the tail is
-//! signed (`seal`) and packed into compressed, indexed files (`volume`), which stand on the `history_dir`
-//! until their retention ends (`archive`). One hash chain runs through it all.
+//! Each fsync adds a `block` of records to the tail, which is in the store. In the background, the
+//! tail is signed (`seal`) and packed into compressed, indexed files (`volume`). The volumes stay
+//! in the history directory (`directory`) until their retention period ends (`archive`). One hash
+//! chain covers all records.
 
 mod archive;
 mod block;

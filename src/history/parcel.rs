@@ -1,4 +1,4 @@
-//! A parcel: some of a node's records as PostgreSQL keeps them, one compressed block to a row.
+//! A parcel: consecutive records of one node, kept in PostgreSQL as one compressed block per row.
 
 use std::io::Read;
 
@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use super::{Block, Chain, Filter, Pending, Record, StoredRecord};
 
 pub const PARCEL_RECORDS: usize = 512;
-/// Far above what that many records take.
+/// Far more than the size of `PARCEL_RECORDS` records.
 const UNPACKED_BYTES: u64 = 16 << 20;
 const COMPRESSION_LEVEL: i32 = 1;
 
@@ -18,7 +18,7 @@ pub struct Parcel {
     pub bytes: Vec<u8>,
 }
 
-/// What a look-up finds a parcel by. The keys are those of a volume's index.
+/// The columns by which a look-up finds a parcel. The keys are the same as in a volume's index.
 #[derive(PartialEq, Eq)]
 pub struct Listing {
     pub earliest: Timestamp,
@@ -62,7 +62,7 @@ impl Listing {
         }
     }
 
-    /// A parcel with a record that `filter` admits is listed under all of these.
+    /// A parcel that contains a record matching `filter` is listed under all of these keys.
     pub fn keys_of(filter: &Filter) -> Vec<i32> {
         filter.keys().map(u32::cast_signed).collect()
     }

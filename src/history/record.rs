@@ -1,7 +1,7 @@
 //! One record: an institution's call, an event in a consent's life, or an operator's command
 //! (guideline pp. 46, 94).
 //!
-//! It holds no CI, asset number or relayed data.
+//! A record contains no CI, asset number or relayed data.
 
 use std::borrow::Cow;
 use std::net::IpAddr;
@@ -20,23 +20,23 @@ use crate::time::korea;
 use crate::versions::{self, Versions};
 
 const VERSIONS: Versions = Versions(&[
-    // 2: `source_address`.
+    // Version 2 adds `source_address`.
     |v1| versions::append(v1, &None::<IpAddr>),
 ]);
-/// From version 2, a record ends with its version and this byte. A version 1 record has no version.
-/// It ends with a zero or with UTF-8 text, so never with this byte.
+/// From version 2, a record ends with its version and this byte. A version 1 record stores no
+/// version, and ends with a zero or with UTF-8 text, so never with this byte.
 const VERSION_MARK: u8 = 0xff;
 
-/// Stored by position, like its enums: a new field goes last, with a line in [`VERSIONS`].
+/// Stored by position, as are its enums: a new field goes last, and needs an entry in [`VERSIONS`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Record {
     #[serde(with = "jiff::fmt::serde::timestamp::microsecond::required")]
     pub time: Timestamp,
     pub kind: Kind,
-    /// Absent if the caller sent none that can be read. An event has one of the relay's own,
-    /// unless it only follows from another event.
+    /// `None` if the caller sent no valid transaction id. The relay generates the id of an event,
+    /// unless the event is only the consequence of another event.
     pub tran_id: Option<TranId>,
-    /// For an event, the call that led to it.
+    /// For an event, the call that caused the event.
     pub cause: Option<TranId>,
     /// The institution that called. For an event, the consent's recipient.
     pub caller: Option<OrgCode>,
@@ -52,16 +52,17 @@ pub struct Record {
     /// The step that refused the call.
     pub stage: Option<Stage>,
     pub reason: Option<Cow<'static, str>>,
-    /// The relay's share of the time, up to the writing of this record.
+    /// The time spent in the relay, until this record is written.
     pub relay_micros: u32,
     pub provider_micros: u32,
-    /// Who gave a command. The command is the `reason`.
+    /// The operator who ran a command. The command itself is in `reason`.
     pub operator: Option<String>,
-    /// For a call, the caller's address. Behind a listed balancer or accelerator, the forwarded one.
+    /// For a call, the caller's address. Behind a listed load balancer or accelerator, this is the
+    /// forwarded address.
     pub source_address: Option<IpAddr>,
 }
 
-/// A record beside its stored bytes. The chain hashes those bytes, so they are never encoded again.
+/// A record with its stored bytes. The chain hashes those bytes, so the record is never re-encoded.
 pub struct StoredRecord {
     pub record: Record,
     pub bytes: Box<[u8]>,
@@ -74,7 +75,7 @@ pub enum Kind {
     #[default]
     Call,
     ConsentGranted,
-    /// Granted in place of one that was in force.
+    /// Granted in place of a consent that was in force.
     ConsentChanged,
     ConsentRefused,
     ConsentWithdrawn,
@@ -83,7 +84,8 @@ pub enum Kind {
     Operator,
     /// The subject agreed to the use of their resident registration number.
     NumberConsented,
-    /// A step from that number to a CI at the provider. The `reason` says which.
+    /// A step in converting a resident registration number to a CI at the provider. The `reason`
+    /// names the step.
     CiConversion,
 }
 

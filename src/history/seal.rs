@@ -1,4 +1,5 @@
-//! A seal, or checkpoint: one line of text that signs a point of the chain, and so every record before it.
+//! A seal, also called a checkpoint: one line of text that signs a position in the chain, and
+//! therefore every record before that position.
 
 use std::fmt;
 use std::path::Path;
@@ -24,12 +25,13 @@ pub struct Seal {
     signature: Signature,
 }
 
-/// It is signed, so that an old end cannot pose as leave to remove all before it.
+/// The signature covers the purpose. Otherwise an old `End` seal could be passed off as a `Start`
+/// seal, which permits removing all earlier records.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
-    /// The history had reached this point.
+    /// The history had reached this position.
     End,
-    /// The records before this point were removed when their retention was over.
+    /// The records before this position were removed when their retention period ended.
     Start,
 }
 
@@ -43,7 +45,7 @@ impl Seal {
         keys.verify(self.statement().as_bytes(), &self.signature)
     }
 
-    /// Reads seals that were kept elsewhere, one a line, and checks who signed them.
+    /// Reads seals that were kept elsewhere, one per line, and verifies their signatures.
     pub fn read_all(path: &Path, keys: &PublicKeys) -> Result<Vec<Self>> {
         let text = files::read_text(path)?;
         let lines = text.lines().zip(1..).filter(|(line, _)| !line.trim().is_empty());
@@ -52,7 +54,7 @@ impl Seal {
             seal.with_context(|| format!("{}, line {number}", path.display()))
         };
         let seals: Vec<Self> = lines.map(read).collect::<Result<_>>()?;
-        ensure!(!seals.is_empty(), "{} holds no seal", path.display());
+        ensure!(!seals.is_empty(), "{} contains no seal", path.display());
         Ok(seals)
     }
 
@@ -105,6 +107,6 @@ impl FromStr for Seal {
                 signature: signature.concat().try_into().ok()?,
             })
         };
-        parse().with_context(|| format!("it is not a whole line of the form `{FORMAT} ...`"))
+        parse().with_context(|| format!("the seal is not a complete line of the form `{FORMAT} ...`"))
     }
 }

@@ -24,23 +24,23 @@ pub struct Query {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Found {
     pub records: Vec<(u64, Record)>,
-    /// Where the next page starts, if there is one.
+    /// Where the next page starts. `None` on the last page.
     pub next: Option<u64>,
-    /// What could not be read. If there is any, records may be missing.
+    /// What could not be read. If this list is not empty, records may be missing.
     pub faults: Vec<String>,
 }
 
 struct Search<'a, V> {
     filter: &'a Filter,
-    /// Spares the decoding of nearly every record that is not wanted.
+    /// A byte search that avoids decoding nearly all records that do not match.
     needle: Option<Finder<'a>>,
-    /// The first record that has not been dealt with.
+    /// The first record that has not been processed.
     next: u64,
     faults: Vec<String>,
     visit: V,
 }
 
-/// `tail` is as for [`search`], from `query.start`.
+/// `tail` is as for [`search`], with `query.start` as the start.
 pub fn find(
     history_dir: &HistoryDir,
     tail: impl Iterator<Item = Result<Block>>,
@@ -71,11 +71,12 @@ impl Found {
     }
 }
 
-/// Visits the records from `start` on that `filter` admits, and returns what could not be read:
-/// one damaged file does not hide the rest of three years.
+/// Visits the records that match `filter`, from `start` on. Returns what could not be read, so that
+/// one damaged file does not hide the rest of three years of history.
 ///
-/// `tail` is a snapshot of the blocks that end at `start` or later. Whatever it lacks had been packed
-/// before it was taken, so no record slips between the two.
+/// `tail` is a snapshot of the blocks that end at `start` or later. Any earlier record missing from
+/// the snapshot was packed before the snapshot was taken, so no record is skipped between the
+/// volumes and the tail.
 pub fn search(
     history_dir: &HistoryDir,
     tail: impl Iterator<Item = Result<Block>>,
@@ -86,7 +87,7 @@ pub fn search(
     search_stored(history_dir, tail, start, filter, |sequence, record, _| visit(sequence, record))
 }
 
-/// As [`search`], with each record's stored bytes.
+/// Like [`search`], but also passes each record's stored bytes.
 pub fn search_stored(
     history_dir: &HistoryDir,
     tail: impl Iterator<Item = Result<Block>>,
@@ -139,7 +140,7 @@ impl<V: FnMut(u64, Record, &[u8]) -> Result<ControlFlow<()>>> Search<'_, V> {
         Ok(ControlFlow::Continue(()))
     }
 
-    /// The pages that may have a wanted record.
+    /// The pages that may contain a matching record.
     fn pages(&self, volume: &Volume) -> Result<Vec<Page>> {
         if !self.filter.overlaps(volume.summary.earliest, volume.summary.latest) {
             return Ok(Vec::new());

@@ -17,7 +17,7 @@ struct Model {
     history_dir: HistoryDir,
     keys: SealKeys,
     records: Vec<Record>,
-    /// Each under the sequence number that follows it. The first is empty.
+    /// Each block, keyed by the sequence number that follows it. The first block is empty.
     tail: Vec<(u64, Vec<u8>)>,
     end: Chain,
     random: fastrand::Rng,
@@ -92,7 +92,7 @@ impl Model {
         self.history_dir.volumes(0..u64::MAX).unwrap().into_iter().map(|label| label.path).collect()
     }
 
-    /// Page by page.
+    /// Collects all results, page by page.
     fn found(&self, filter: &Filter) -> Vec<(u64, Record)> {
         let (mut all, mut next) = (Vec::new(), Some(0));
         while let Some(start) = next {
@@ -105,7 +105,8 @@ impl Model {
         all
     }
 
-    /// Does `edit` to the records of the tail's second block, and leaves its checks and link.
+    /// Applies `edit` to the records of the tail's second non-empty block. The block's check values
+    /// and link stay unchanged.
     fn forge(&mut self, edit: fn(&mut Vec<Record>)) {
         let (key, bytes) = &mut self.tail[2];
         let mut records =
@@ -187,7 +188,7 @@ fn a_chain_computed_anew_does_not_meet_the_seal() {
     model.add(0, 10);
     other.add(0, 10);
     model.tail = other.tail;
-    assert!(model.faults().starts_with("the records before 40 are not those that were sealed"));
+    assert!(model.faults().starts_with("the records before 40 do not match the seal"));
 }
 
 #[test]
@@ -221,9 +222,9 @@ fn retention_takes_only_what_is_old_and_counted_and_waits_for_readers() {
     drop(hold);
     assert_eq!(remove(12, 400), (200, 2, String::new()));
 
-    // A seal of the end is no leave to remove what it covers.
+    // An end seal does not permit removing the records that it covers.
     let end = Seal::sign(Purpose::End, model.end, noon(), &model.keys).to_string();
     fs::write(model.history_dir.seal_path(Purpose::Start), end.replace(" end ", " start "))
         .unwrap();
-    assert!(model.faults().ends_with("start.seal: its signature does not hold"));
+    assert!(model.faults().ends_with("start.seal: signature verification failed"));
 }

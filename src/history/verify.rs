@@ -1,6 +1,7 @@
-//! Computes the chain again from the records, and holds it against every signature.
+//! Recomputes the chain from the records, and verifies the chain against every signature.
 //!
-//! After a fault it takes up at the next stored link, so that each fault is reported with its place.
+//! After a fault, verification resumes at the next stored link, so that each fault is reported with
+//! its position.
 
 use std::ops::Range;
 
@@ -13,28 +14,29 @@ use super::{Block, Chain, HistoryDir, Purpose, Seal};
 use crate::bounds;
 use crate::keys::seal::PublicKeys;
 
-/// Stands for the link after records that cannot be read.
+/// A placeholder for the link after records that cannot be read.
 const UNKNOWN: [u8; 32] = [0xff; 32];
 
 #[derive(Debug)]
 pub struct Report {
     pub records: Range<u64>,
-    /// The records before this one are under a signature.
+    /// The records before this sequence number are covered by a signature.
     pub sealed: u64,
     pub volumes: usize,
-    /// The seals that were held against the chain. Those of removed records are not.
+    /// The number of seals compared with the chain. Seals of removed records are not compared.
     pub seals: usize,
     pub faults: Vec<String>,
 }
 
 struct Verifier {
     chain: Chain,
-    /// Those that the chain has yet to reach, the nearest last.
+    /// The seals that the chain has not reached yet. The nearest seal is last.
     seals: Vec<Seal>,
     report: Report,
 }
 
-/// `seals` have good signatures, and were read before the snapshot `tail` was taken.
+/// The caller must verify the signatures of `seals`, and must read `seals` before taking the
+/// snapshot `tail`.
 pub fn verify(
     history_dir: &HistoryDir,
     tail: impl Iterator<Item = Result<Block>>,
@@ -57,7 +59,7 @@ pub fn verify(
     Ok(verifier.finish(tail))
 }
 
-/// As [`verify`], for a history that is all in blocks.
+/// Like [`verify`], for a history that consists only of blocks.
 pub fn verify_blocks(
     start: Chain,
     blocks: impl Iterator<Item = Result<Block>>,
@@ -66,13 +68,13 @@ pub fn verify_blocks(
     Verifier::new(start, seals).finish(blocks)
 }
 
-/// Whether the tail, which follows `packed`, still has all that `seal` signed.
+/// Verifies that the tail, which follows `packed`, still contains everything that `seal` signed.
 pub fn verify_tail(
     packed: Chain,
     tail: impl Iterator<Item = Result<Block>>,
     seal: Seal,
 ) -> Result<()> {
-    ensure!(packed.next_sequence <= seal.chain.next_sequence, "its seal is not the newest");
+    ensure!(packed.next_sequence <= seal.chain.next_sequence, "the end seal is older than the packed records");
     let faults = Verifier::new(packed, vec![seal]).finish(tail).faults;
     ensure!(faults.is_empty(), faults.join("; "));
     Ok(())
@@ -108,7 +110,7 @@ impl Verifier {
         let (start, end) = (volume.summary.start, volume.summary.end);
         self.arrive_at(start.next_sequence);
         if self.is_known() && self.chain != start {
-            self.note(format!("{place} does not follow from the records before it"));
+            self.note(format!("{place} does not continue the chain of the previous records"));
         }
         self.resume_at(start);
         if let Err(error) = self.pages(&volume, on_progress) {
@@ -127,7 +129,7 @@ impl Verifier {
             on_progress(self.chain.next_sequence);
         }
         self.ends_at(volume.summary.end, volume.summary.start.next_sequence)?;
-        volume.check_digest().context("its records hold, but not its index or table")
+        volume.check_digest().context("the records are intact, but the index or page table is not")
     }
 
     fn finish(mut self, tail: impl Iterator<Item = Result<Block>>) -> Report {
@@ -154,7 +156,7 @@ impl Verifier {
 
     fn block(&mut self, block: &Block) {
         let reached = self.chain.next_sequence;
-        // It is in a volume too.
+        // This block's records are also in a volume.
         if block.first_sequence < reached && block.end.next_sequence <= reached {
             return;
         }
@@ -187,7 +189,7 @@ impl Verifier {
         match self.chain.next_sequence..end.next_sequence {
             _ if self.chain == end => Ok(()),
             lost if !lost.is_empty() => Err(anyhow!("{}: missing", span(&lost))),
-            _ => Err(anyhow!("{}: not what was written", span(&(first..end.next_sequence)))),
+            _ => Err(anyhow!("{}: changed after being written", span(&(first..end.next_sequence)))),
         }
     }
 
@@ -201,7 +203,7 @@ impl Verifier {
             } else {
                 let (before, time) = (chain.next_sequence, seal.shown_time());
                 self.note(format!(
-                    "the records before {before} are not those that were sealed at {time}"
+                    "the records before {before} do not match the seal made at {time}"
                 ));
             }
         }
@@ -220,13 +222,13 @@ impl Verifier {
         self.meet_seals();
     }
 
-    /// Goes on after a fault that leaves the link unknown.
+    /// Continues after a fault that leaves the link unknown.
     fn skip_to(&mut self, next_sequence: u64) {
         self.chain = Chain { next_sequence, link: UNKNOWN };
         while self.seals.pop_if(|it| it.chain.next_sequence <= next_sequence).is_some() {}
     }
 
-    /// Only a fault that has been reported excuses a link.
+    /// A link may count as unknown only after a fault has been reported.
     fn is_known(&self) -> bool {
         self.chain.link != UNKNOWN || self.report.faults.is_empty()
     }

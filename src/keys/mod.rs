@@ -1,6 +1,7 @@
 //! The relay's secret keys: numbered files in `keys_dir`, such as `storage-1.key`.
 //!
-//! The highest number of a kind is the one in use. The others still open what they made.
+//! For each kind, the key with the highest number is in use. Older keys still decrypt or verify
+//! what they encrypted or signed.
 
 pub mod seal;
 pub mod store_keys;
@@ -17,7 +18,7 @@ use zeroize::Zeroizing;
 use crate::files::atomic::AtomicFile;
 use crate::{files, random};
 
-/// The files `KIND-N.key` in `dir`, by number. There is at least one.
+/// The files `KIND-N.key` in `dir`, by number. Fails if there is no such file.
 pub fn numbered(dir: &Path, kind: &str) -> Result<BTreeMap<u16, PathBuf>> {
     let mut found = BTreeMap::new();
     for entry in dir.read_dir().with_context(|| format!("cannot read {}", dir.display()))? {
@@ -45,14 +46,14 @@ pub fn new_symmetric() -> Zeroizing<Vec<u8>> {
     text
 }
 
-/// Adds the next key of its kind, with the owner and mode of the one before. Gives its file's name.
+/// Adds the next key of `kind`, with the owner and mode of the previous key. Returns the file name.
 pub fn add(dir: &Path, kind: &str, key: &[u8]) -> Result<String> {
     let add = || {
-        // Two rotations at once must not take the same number.
+        // Two concurrent rotations must not take the same number.
         let lock = File::open(dir)?;
         lock.lock()?;
-        let (last, before) = numbered(dir, kind)?.pop_last().context("there is none before it")?;
-        let name = format!("{kind}-{}.key", last.checked_add(1).context("no number is left")?);
+        let (last, before) = numbered(dir, kind)?.pop_last().context("there is no previous key")?;
+        let name = format!("{kind}-{}.key", last.checked_add(1).context("key numbers are exhausted")?);
         let (before, partial) = (before.metadata()?, dir.join(format!("{kind}.partial")));
         let mut atomic_file = AtomicFile::create(partial.clone())?;
         chown(&partial, Some(before.uid()), Some(before.gid()))?;
@@ -64,4 +65,4 @@ pub fn add(dir: &Path, kind: &str, key: &[u8]) -> Result<String> {
     add().with_context(|| format!("cannot add a {kind} key to {}", dir.display()))
 }
 
-const HOW_TO_MAKE: &str = "`openssl rand -hex 32` makes a key";
+const HOW_TO_MAKE: &str = "Generate a key with `openssl rand -hex 32`";

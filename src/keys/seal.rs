@@ -1,4 +1,5 @@
-//! The Ed25519 keys that seal the history. `seal-N.key` holds a seed; an auditor needs only the public half.
+//! The Ed25519 keys that seal the history. `seal-N.key` contains a seed. An auditor needs only the
+//! public key.
 
 use std::path::{Path, PathBuf};
 
@@ -9,12 +10,12 @@ use openssl::pkey::{Id, PKey};
 use crate::keys;
 use crate::pki::pem;
 
-/// Oldest first, and never empty. The newest signs.
+/// Oldest first, and never empty. The newest key signs.
 pub struct SealKeys(Vec<Ed25519KeyPair>);
 
 pub struct PublicKeys(Vec<Vec<u8>>);
 
-/// The first bytes of the public key, which say whose it is, and then the signature itself.
+/// The key id, followed by the Ed25519 signature. The key id is the first bytes of the public key.
 pub type Signature = [u8; KEY_ID_BYTES + 64];
 
 pub const KEY_ID_BYTES: usize = 8;
@@ -51,14 +52,14 @@ impl PublicKeys {
             for der in pem::read::<Vec<u8>>(path, "PUBLIC KEY", "public key")? {
                 let key =
                     PKey::public_key_from_der(&der).ok().filter(|key| key.id() == Id::ED25519);
-                let key = key.with_context(|| format!("{} is no Ed25519 key", path.display()))?;
+                let key = key.with_context(|| format!("{} is not an Ed25519 key", path.display()))?;
                 keys.push(key.raw_public_key()?);
             }
         }
         Ok(Self(keys))
     }
 
-    /// Each key's id, and then the key.
+    /// For each key, a line with the key id, followed by the key in PEM.
     pub fn to_pem(&self) -> Result<String> {
         let pem = |key: &Vec<u8>| {
             let pem = PKey::public_key_from_raw_bytes(key, Id::ED25519)?.public_key_to_pem()?;
@@ -71,9 +72,9 @@ impl PublicKeys {
         let (id, signature) = signature.split_at(KEY_ID_BYTES);
         let key = self.0.iter().find(|key| key.starts_with(id));
         let key =
-            key.with_context(|| format!("it is signed by unknown key {}", hex::encode(id)))?;
+            key.with_context(|| format!("signed by unknown key {}", hex::encode(id)))?;
         let holds = UnparsedPublicKey::new(&ED25519, key).verify(message, signature).is_ok();
-        ensure!(holds, "its signature does not hold");
+        ensure!(holds, "signature verification failed");
         Ok(())
     }
 }

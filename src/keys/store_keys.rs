@@ -1,5 +1,5 @@
-//! The store's keys: encryption at rest (AES-256-GCM, with a key id), the keyed hashes that find what
-//! it hides, and the keys that seal the history.
+//! The store keys: for encryption at rest (AES-256-GCM, with a key id), for the keyed hashes by
+//! which encrypted values are looked up, and for sealing the history.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -21,15 +21,15 @@ pub struct StoreKeys {
     index: hmac::Key,
 }
 
-/// A keyed hash that stands for a value which may not be stored in the clear.
+/// A keyed hash, stored in place of a value that must not be stored in plaintext.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Fingerprint(pub [u8; 16]);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Unopenable {
-    #[error("it was encrypted with storage-{0}.key, which is missing")]
+    #[error("the value was encrypted with storage-{0}.key, which is missing")]
     MissingKey(u16),
-    #[error("it is damaged, or was encrypted with another key")]
+    #[error("the value is damaged, or was encrypted with another key")]
     Damaged,
 }
 
@@ -41,8 +41,8 @@ impl StoreKeys {
         Ok(Self { keys, seal_keys, index: hmac::Key::new(hmac::HMAC_SHA256, &*index) })
     }
 
-    /// Takes up the keys that have been added. A storage key that is loaded stays as it is, whatever
-    /// has become of its file.
+    /// Loads newly added keys. A storage key that is already loaded stays unchanged, even if its
+    /// file was changed or removed.
     pub fn reload(&self, keys_dir: &Path) -> Result<()> {
         let (mut keys, seal_keys) = (storage_keys(keys_dir)?, SealKeys::load(keys_dir)?);
         keys.append(&mut BTreeMap::clone(&self.keys.load()));
@@ -60,11 +60,11 @@ impl StoreKeys {
         self.keys.load().last_key_value().map_or(0, |(number, _)| *number)
     }
 
-    /// Encrypts `plain` so that it opens only under the same `context`, such as its place in the
-    /// store. The result is the key's number, a random nonce, the ciphertext and its tag.
+    /// Encrypts `plain` so that decryption requires the same `context`, such as the value's table
+    /// and key. The result is the storage key's number, a random nonce, the ciphertext and the tag.
     pub fn encrypt(&self, context: &[u8], plain: &[u8]) -> Vec<u8> {
         let keys = self.keys.load();
-        let (number, key) = keys.last_key_value().expect("a vault is loaded with a key");
+        let (number, key) = keys.last_key_value().expect("at least one storage key is loaded");
         let nonce = random::bytes::<NONCE_LEN>();
         let mut sealed = [&number.to_be_bytes()[..], &nonce, plain].concat();
         let tag = key
@@ -93,7 +93,8 @@ impl StoreKeys {
         Ok(plain)
     }
 
-    /// Hashes `parts` for one `purpose`. Lengths are hashed too, so parts cannot run together.
+    /// Hashes `parts` for one `purpose`. Lengths are hashed too, so the boundaries between parts
+    /// are unambiguous.
     pub fn fingerprint<'a>(
         &self,
         purpose: &'a str,
@@ -104,8 +105,9 @@ impl StoreKeys {
         Fingerprint(short)
     }
 
-    /// A vault whose one key belongs to `parts` alone, for what is handed out on every call. That
-    /// many random nonces would wear out the storage key. `purpose` is no fingerprint's.
+    /// Store keys with a single encryption key derived from `parts`, for values that are issued on
+    /// every call. That many random nonces would exceed the safe limit for one storage key.
+    /// `purpose` must differ from the purpose of every fingerprint.
     pub fn derived<'a>(&self, purpose: &'a str, parts: impl IntoIterator<Item = &'a str>) -> Self {
         let key = UnboundKey::new(&AES_256_GCM, self.hash(purpose, parts).as_ref());
         let key = LessSafeKey::new(key.expect("SHA-256 gives the 32 bytes of a key"));
@@ -125,7 +127,7 @@ impl StoreKeys {
         hash.sign()
     }
 
-    /// What stands for a subject in indexes and in the history.
+    /// The fingerprint that identifies a subject in indexes and in the history.
     pub fn subject(&self, ci: &Ci) -> Fingerprint {
         self.fingerprint("subject", [ci.expose()])
     }

@@ -1,7 +1,8 @@
 //! Weekly figures for the portal: calls and consents for each provider, day and service.
 //!
-//! They cost a call nothing. The store counts synced history into [`Tally`]s in the background, and
-//! saves each together with its place in the history, so a crash loses and doubles nothing.
+//! The figures add no work to a call. In the background, the store counts fsynced records into
+//! [`Tally`]s. Each tally is saved together with its position in the history, so after a crash no
+//! record is missed or counted twice.
 
 mod tally;
 #[cfg(test)]

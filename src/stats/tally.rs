@@ -1,4 +1,5 @@
-//! What one record, and one consent, adds to the figures. Everything here is stored by position.
+//! What each record and each consent adds to the figures. Every stored type here is stored by
+//! position: adding or reordering a field needs a new format version.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -13,10 +14,10 @@ use crate::ids::{ApiCode, ClientId, OrgCode};
 use crate::limits::ApiType;
 use crate::time::korea;
 
-/// 첨부11.
+/// Daytime as defined in 첨부11.
 const DAYTIME_HOURS: Range<i8> = 9..18;
 
-/// The figures of some stretch of the history.
+/// The figures of a range of the history.
 #[derive(Default)]
 pub struct Tally(pub HashMap<FigureKey, Figures>);
 
@@ -35,7 +36,7 @@ pub struct ServiceId {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Figures {
-    /// New consents and changed ones.
+    /// New consents and changed consents.
     pub granted: u64,
     /// Consents that the subject withdrew through the recipient.
     pub withdrawn: u64,
@@ -56,7 +57,7 @@ pub struct Outcomes {
 }
 
 impl Tally {
-    /// A record that names no provider or no service has no place in the figures.
+    /// A record without a provider or without a service is not counted.
     pub fn count(&mut self, record: Record) {
         let (Some(provider), Some(recipient), Some(client_id)) =
             (record.provider, record.caller, record.client_id)
@@ -127,7 +128,8 @@ impl Outcomes {
     }
 }
 
-/// The days at whose end `consent` is in force: its end date is the last, its withdrawal's is not.
+/// The days at whose end `consent` is in force. The consent's end date is included. The day of a
+/// withdrawal is not included.
 pub fn days_in_force(consent: &Consent) -> Range<Date> {
     let first = korea::date(consent.granted_at);
     let lapse = consent.terms.end_date.tomorrow().unwrap_or(Date::MAX);

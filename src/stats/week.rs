@@ -1,4 +1,4 @@
-//! A week of one provider's figures, and the reports that are made of it.
+//! One provider's figures for one week, and the reports made from those figures.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -13,7 +13,7 @@ use crate::bounds;
 use crate::ids::OrgCode;
 use crate::time::korea;
 
-/// Sunday to Saturday, named by the Sunday after it: the portal's `inquiry_date`.
+/// Sunday to Saturday, identified by the following Sunday, which is the portal's `inquiry_date`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Week(Date);
 
@@ -28,7 +28,7 @@ pub struct Report {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Transfers {
     Scheduled,
-    /// Those in which the subject takes part, with the calls that grant and withdraw consents.
+    /// Transfers in which the subject takes part, and the calls that grant and withdraw consents.
     Unscheduled,
 }
 
@@ -48,7 +48,8 @@ impl Week {
         Self(korea::week_start(date).saturating_add(1.week()))
     }
 
-    /// The latest week whose time has come: `at` on the Monday after it (ch. 7.1.5).
+    /// The latest week whose report is due. A report is due at `at` on the following Monday (ch.
+    /// 7.1.5).
     pub fn due(now: Timestamp, at: Time) -> Self {
         let now = korea::time(now);
         let days_back = if now.time() < at { 2 } else { 1 };
@@ -67,7 +68,8 @@ impl Week {
         Self(self.0.saturating_add(weeks.weeks()))
     }
 
-    /// Whether the relay sends this week on request. The week under way goes as it stands.
+    /// Checks that the relay may send this week on request. The current week is sent with its
+    /// figures so far.
     pub fn check_sendable(self, today: Date) -> Result<Self, &'static str> {
         let current = Self::containing(today);
         if self > current {
@@ -97,15 +99,15 @@ impl WeekFigures {
         Self(week.first_day().series(1.day()).take(7).map(|date| (date, BTreeMap::new())).collect())
     }
 
-    /// Takes figures of the right provider. Those of other weeks are left out.
+    /// Adds figures, which must belong to this provider. Figures of other weeks are ignored.
     pub fn add(&mut self, figure_key: FigureKey, figures: &Figures) {
         if let Some(day) = self.0.get_mut(&figure_key.date) {
             day.entry(figure_key.service).or_default().figures.add(figures);
         }
     }
 
-    /// Takes, after all figures, by how much a service's consents in force changed on a date.
-    /// A day after `today` has not happened, so it gains no row.
+    /// Adds a change, on one date, in a service's number of consents in force. Call this after all
+    /// figures have been added. No row is created for a day after `today`.
     pub fn add_in_force(&mut self, figure_key: &FigureKey, change: i64, today: Date) {
         for (date, day) in self.0.range_mut(figure_key.date..) {
             if let Some(row) = day.get_mut(&figure_key.service) {

@@ -1,7 +1,7 @@
-//! A backup: a folder laid out like `data_dir`, with a list of its files and their digests.
+//! A backup: a folder laid out like `data_dir`, with a manifest of its files and their digests.
 //!
-//! The relay only takes a snapshot of RocksDB, by hard links. The copying is the command's, so the
-//! relay needs no right to the backup's place and spends no time on it.
+//! The relay only takes a snapshot of RocksDB, using hard links. The `backup` command copies the
+//! files, so the relay needs no access to the backup folder and spends no time on copying.
 
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File};
@@ -18,11 +18,12 @@ use crate::files;
 use crate::files::atomic::{AtomicFile, sync_folder_of};
 use crate::history::{HistoryDir, Purpose};
 
-/// Written last, so a backup that has it is whole.
+/// Written last, so a backup that has a manifest is complete.
 pub(super) const MANIFEST: &str = "backup.json";
-/// Follows the stored format, so that an earlier release refuses a backup before it copies any file.
+/// Increases with the stored format, so that an earlier release refuses a newer backup before
+/// copying any file.
 const FORMAT: u32 = 2;
-/// Where a restored store waits until all else is in place.
+/// The temporary folder of a restored store, until the rest of the restore has succeeded.
 const STORE_DRAFT: &str = "store.partial";
 
 #[derive(Serialize, Deserialize)]
@@ -40,7 +41,7 @@ struct Versioned {
     format: u32,
 }
 
-/// Told the bytes copied, and the bytes in all.
+/// Called with the bytes copied so far and the total bytes.
 type OnProgress<'a> = &'a mut dyn FnMut(u64, u64);
 
 /// `to` is a new or empty folder.
@@ -52,7 +53,7 @@ pub fn take(
 ) -> Result<Manifest> {
     make_empty(to)?;
     let (history_dir, copy) = (HistoryDir::of(data_dir), HistoryDir::of(to));
-    // From before the snapshot, so that every volume that it counts on is still there.
+    // Lock before taking the snapshot, so that no volume that the snapshot needs is removed.
     let _hold = history_dir.hold()?;
     let start = history_dir.seal(Purpose::Start)?;
     let snapshot = snapshot()?;
@@ -93,8 +94,8 @@ pub fn take(
     Ok(manifest)
 }
 
-/// Copies a backup into a `data_dir` that has no records. `accept` is asked once every digest holds.
-/// If anything fails, what was copied is taken away again.
+/// Copies a backup into a `data_dir` that has no records. Calls `accept` after every digest has
+/// been verified. If anything fails, the copied files are removed.
 pub fn restore(
     from: &Path,
     data_dir: &Path,
@@ -145,9 +146,9 @@ impl Manifest {
     fn read(backup: &Path) -> Result<Self> {
         let path = backup.join(MANIFEST);
         let text = files::read_text(&path)
-            .with_context(|| format!("{} is no finished backup", backup.display()))?;
+            .with_context(|| format!("{} is not a complete backup", backup.display()))?;
         let damaged = || format!("{} is damaged", path.display());
-        // Before the rest, which a later format may arrange in another way.
+        // Read the version first, because a later format may arrange the other fields differently.
         let Versioned { format } = serde_json::from_str(&text).with_context(damaged)?;
         ensure!((1..=FORMAT).contains(&format), "{} is from a later release", backup.display());
         let manifest: Self = serde_json::from_str(&text).with_context(damaged)?;
@@ -158,7 +159,7 @@ impl Manifest {
             let belongs = is_plain && name.parent().is_some_and(|folder| folders.contains(&folder));
             ensure!(
                 belongs,
-                "{} lists {}, which is no part of a store",
+                "{} lists {}, which is not part of a store",
                 path.display(),
                 name.display()
             );
@@ -167,20 +168,21 @@ impl Manifest {
     }
 }
 
-/// A file system's own `lost+found` may be there.
+/// Creates `folder` if needed, and checks that it is empty. A file system's `lost+found` is
+/// allowed.
 fn make_empty(folder: &Path) -> Result<()> {
     let make = || {
         DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         sync_folder_of(folder)?;
         folder.read_dir()
     };
-    let mut entries = make().with_context(|| format!("cannot make {}", folder.display()))?;
+    let mut entries = make().with_context(|| format!("cannot create {}", folder.display()))?;
     let is_empty = entries.all(|entry| entry.is_ok_and(|it| it.file_name() == "lost+found"));
     ensure!(is_empty, "{} is not empty", folder.display());
     Ok(())
 }
 
-/// Copies each pair's first file to its second, and gives their digests.
+/// Copies each pair's first path to its second path, and returns the files' digests.
 fn copy_all(
     pairs: impl Iterator<Item = (PathBuf, PathBuf)>,
     on_progress: OnProgress,

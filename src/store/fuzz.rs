@@ -1,4 +1,4 @@
-//! The values in the tables.
+//! The fuzz target for the values in the tables.
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
@@ -45,7 +45,7 @@ fn stored<V: Value>(value: &V) -> Result<Vec<u8>> {
     Table::plain("fuzz", Versions::FIRST).encode(b"key", value, &STORE_KEYS)
 }
 
-/// Values are stored by position, so a tuple can stand for a type whose fields are private.
+/// Values are stored by position, so a tuple can be used in place of a type with private fields.
 fn seeds() -> Result<Vec<Vec<u8>>> {
     let (code, day, hash) = ("ORG1".parse::<OrgCode>()?, korea::date(NOW), Fingerprint([1; 16]));
     let (ci, client_id, text) = ("Q0k=".parse()?, "client".parse()?, || "가1".to_owned());
@@ -84,7 +84,8 @@ fn seeds() -> Result<Vec<Vec<u8>>> {
     Ok(all.iter().enumerate().map(|(position, seed)| choosing(position, seed)).collect())
 }
 
-/// What is read is written in one form, which reads the same. Nothing forged passes for encrypted.
+/// A decoded value has one canonical encoding, which decodes to the same value. Forged input never
+/// decrypts.
 fn value<V: Value>(bytes: &[u8]) -> bool {
     assert!(STORE_KEYS.decrypt(b"fuzz/key", bytes).is_err());
     let rewritten = |bytes: &[u8]| {

@@ -1,7 +1,7 @@
-//! What the relay keeps, behind one interface of domain operations.
+//! The relay's stored state, behind one interface of domain operations.
 //!
-//! Each operation is atomic, and is durable before it returns. A store that cannot promise that
-//! answers [`Refusal::StoreUnavailable`]; the operation may then have happened or not.
+//! Each operation is atomic, and is durable before it returns. A store that cannot guarantee both
+//! returns [`Refusal::StoreUnavailable`]. The operation may or may not have taken effect then.
 
 mod backend;
 pub mod backup;
@@ -34,14 +34,14 @@ use crate::refusal::Refusal;
 
 #[async_trait]
 pub trait Store: PortalOps {
-    /// The last consent between `parties`. It may have ended.
+    /// The latest consent between `parties`. That consent may have ended.
     async fn latest_consent(&self, parties: &Parties) -> Result<Option<Arc<Consent>>, Refusal>;
 
     /// All of a subject's consents that are still kept, oldest first.
     async fn consents_of(&self, subject: Fingerprint) -> Result<Vec<Consent>, Refusal>;
 
-    /// Stores a consent, ends the one before it with its tokens, and records the event.
-    /// The login that it came from must still be open, and is closed.
+    /// Stores `consent`, ends the previous consent and its tokens, and records the event. The login
+    /// `from` must still be open, and is closed by this operation.
     async fn replace_consent(
         &self,
         consent: Consent,
@@ -49,8 +49,9 @@ pub trait Store: PortalOps {
         origin: Origin,
     ) -> Result<(), Refusal>;
 
-    /// As [`Self::replace_consent`], for a signed one: keeps its evidence and spends its nonces.
-    /// If any of them is spent already, nothing changes. One that stands refused ends no other.
+    /// Like [`Self::replace_consent`], for a signed consent: also stores the evidence and spends
+    /// the nonces. If any nonce is already spent, nothing changes. A consent that is already
+    /// refused does not end the previous consent.
     async fn replace_signed_consent(
         &self,
         consent: Consent,
@@ -60,8 +61,8 @@ pub trait Store: PortalOps {
 
     async fn is_spent(&self, nonce: Fingerprint) -> Result<bool, Refusal>;
 
-    /// Applies `change` and returns the consent as it then is. A withdrawal is recorded, and its
-    /// notice to the provider enters the outbox.
+    /// Applies `change` and returns the changed consent. A withdrawal is recorded, and a notice to
+    /// the provider is added to the outbox.
     async fn change_consent(
         &self,
         id: ConsentId,
@@ -69,7 +70,8 @@ pub trait Store: PortalOps {
         origin: Origin,
     ) -> Result<Consent, Refusal>;
 
-    /// As [`Self::change_consent`], to whichever consent between `parties` is the last by then.
+    /// Like [`Self::change_consent`], for the consent between `parties` that is the latest when the
+    /// transaction runs.
     async fn change_latest_consent(
         &self,
         parties: &Parties,
@@ -81,13 +83,13 @@ pub trait Store: PortalOps {
 
     async fn login(&self, id: LoginId) -> Result<Option<Login>, Refusal>;
 
-    /// Moves a login to `step`, unless something else has moved or closed it first.
+    /// Moves a login to `step`, unless another operation has moved or closed the login first.
     async fn advance_login(&self, login: Login, step: Step) -> Result<(), Refusal>;
 
-    /// Closes a login that gave no consent, and records why.
+    /// Closes a login that produced no consent, and records why.
     async fn close_login(&self, id: LoginId, event: Record) -> Result<(), Refusal>;
 
-    /// Counts one attempt under `key`, or says no if `most` have been made today.
+    /// Counts one attempt under `key`. Returns `false` if `most` attempts were already made today.
     async fn spend_attempt(
         &self,
         key: Fingerprint,

@@ -1,6 +1,6 @@
 //! The store's operations for the registry, the outbox and the statistics.
 //!
-//! Each is safe to run from several relays at once: one that another has overtaken changes nothing.
+//! Several relays may run these operations at once. An operation that loses a race changes nothing.
 
 use async_trait::async_trait;
 use jiff::Timestamp;
@@ -17,15 +17,16 @@ use crate::stats::{Week, WeekFigures};
 pub trait PortalOps: Backend {
     async fn registry(&self) -> Result<Stored, Refusal>;
 
-    /// The registry after `change`, if that applied.
+    /// Returns the registry after `change`, or `None` if the change did not apply.
     async fn change_registry(&self, change: Change) -> Result<Option<Stored>, Refusal>;
 
-    /// Each envelope replaces any that holds the same letter.
+    /// Each entry replaces any existing outbox entry for the same message.
     async fn post(&self, entries: Vec<OutboxEntry>) -> Result<(), Refusal>;
 
     async fn last_week_queued(&self) -> Result<Option<Week>, Refusal>;
 
-    /// Posts a week's reports and marks it as queued, if `last` is still the last.
+    /// Adds a week's reports to the outbox and marks the week as queued. Does nothing unless `last`
+    /// is still the last week queued.
     async fn queue_week(
         &self,
         last: Option<Week>,
@@ -33,7 +34,7 @@ pub trait PortalOps: Backend {
         entries: Vec<OutboxEntry>,
     ) -> Result<(), Refusal>;
 
-    /// One for each destination that has letters, counting up to `most` of them.
+    /// One backlog for each destination that has outbox entries. Each counts up to `most` entries.
     async fn backlogs(&self, most: usize) -> Result<Vec<Backlog>, Refusal>;
 
     /// Oldest first.
@@ -44,14 +45,15 @@ pub trait PortalOps: Backend {
         most: usize,
     ) -> Result<Vec<OutboxEntry>, Refusal>;
 
-    /// Removes `tried`, or puts `again` in its place, unless its letter was posted anew meanwhile.
+    /// Removes `tried`, or replaces it with `again`. Does nothing if the same message was posted
+    /// again in the meantime.
     async fn settle_message(
         &self,
         tried: OutboxEntry,
         again: Option<OutboxEntry>,
     ) -> Result<(), Refusal>;
 
-    /// The figures of all that is in the history.
+    /// One provider's figures for `week`, including every record that is in the history.
     async fn week(
         &self,
         provider: OrgCode,

@@ -1,4 +1,4 @@
-//! The store that a configuration asks for: RocksDB alone, or PostgreSQL with RocksDB under it.
+//! Opens the configured store: RocksDB alone, or PostgreSQL with a local RocksDB for the history.
 
 use std::ops::Deref;
 use std::path::Path;
@@ -15,12 +15,12 @@ use crate::keys::store_keys::StoreKeys;
 #[derive(Clone)]
 pub struct Storage {
     store: Arc<dyn Store>,
-    /// In a cluster it has this node's history, and nothing else.
+    /// In a cluster, the local store is used only for this node's history.
     pub local: Arc<Rocks>,
     pub cluster: Option<Arc<Postgres>>,
 }
 
-/// What to do if the history is not as its last seal says.
+/// What to do if the history does not match its last seal.
 #[derive(Clone, Copy)]
 pub enum BrokenSeal {
     Refuse,
@@ -28,14 +28,16 @@ pub enum BrokenSeal {
 }
 
 impl Storage {
-    /// Opens the store in `data_dir`, unless it or the cluster's schema is from a later release. Blocks.
+    /// Opens the store in `data_dir`. Fails if that store or the cluster's schema is from a later
+    /// release. Blocks.
     pub fn open_local(
         data_dir: &Path,
         cluster: Option<&PostgresConfig>,
         store_keys: &Arc<StoreKeys>,
         broken_seal: BrokenSeal,
     ) -> Result<Rocks> {
-        // First, because opening RocksDB writes to it. On a thread, because the caller may be a runtime.
+        // Check the schema first, because opening RocksDB writes to `data_dir`. Use a new thread,
+        // because the check blocks and the caller may be inside an async runtime.
         let check = || super::postgres::refuse_later(cluster);
         let checked = std::thread::scope(|scope| scope.spawn(check).join());
         checked.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
@@ -79,11 +81,12 @@ impl Deref for Storage {
     }
 }
 
-/// A node's own tables know of no withdrawal since it joined.
+/// Refuses a cluster node's `data_dir`. Its local tables lack every withdrawal since the node
+/// joined.
 pub(super) fn expect_embedded(membership: Option<&Membership>) -> Result<()> {
     ensure!(
         membership.is_none(),
-        "`data_dir` is that of a node in a cluster, so the configuration needs `[postgres]`"
+        "`data_dir` belongs to a node in a cluster, so the configuration needs `[postgres]`"
     );
     Ok(())
 }

@@ -1,4 +1,5 @@
-//! One suite for both stores. Each case gets two handles on a new store: in a cluster, two nodes.
+//! One suite for both stores. Each case gets two handles on a new store. In a cluster, the two
+//! handles are two nodes.
 
 #[expect(dead_code, reason = "the integration tests use the rest")]
 #[path = "../../tests/relay/harness/database.rs"]
@@ -68,7 +69,7 @@ async fn the_suite_holds_on_postgresql() {
         database.sql("DROP SCHEMA IF EXISTS relay CASCADE");
         let dir = tempfile::tempdir().unwrap();
         let (first, second) = (dir.path().join("first"), dir.path().join("second"));
-        // Together, so that both find the schema missing.
+        // Start both nodes together, so that both find the schema missing.
         let (first, second) = tokio::join!(node(&database, &first), node(&database, &second));
         ([first, second].map(|node| Arc::new(node.unwrap())), dir)
     }))
@@ -87,7 +88,7 @@ pub async fn kinds(store: &impl Backend) -> Vec<Kind> {
     found.records.iter().map(|(_, record)| record.kind).collect()
 }
 
-/// Runs `attempt` many times at once, on both handles, and gives the successes.
+/// Runs `attempt` many times at once, on both handles, and returns the successes.
 async fn race<E, T>(stores: [&E; 2], attempt: impl AsyncFn(&E) -> Result<T, Refusal>) -> Vec<T> {
     let outcomes = join_all((0..RACERS).map(|number| attempt(stores[number % 2]))).await;
     assert!(!outcomes.iter().any(|it| matches!(it, Err(Refusal::StoreUnavailable))));

@@ -1,4 +1,5 @@
-//! What commands read of the tables, whether or not a relay is running, and wherever they are kept.
+//! Access to the tables for commands that report on them. Works with either store, whether or not a
+//! relay is running.
 
 use std::sync::Arc;
 
@@ -57,7 +58,8 @@ impl View {
         outbox::backlogs(self.source(), &self.store_keys, usize::MAX)
     }
 
-    /// The figures of all that is in the history, and a line for each node whose records they may lack.
+    /// One provider's figures for `week`, including every record in the history. Also returns a
+    /// message for each node whose records may be missing from the figures.
     pub fn week(
         &self,
         provider: OrgCode,

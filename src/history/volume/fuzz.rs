@@ -1,4 +1,4 @@
-//! The search of an index on disk, against a scan.
+//! Compares the search of an index on disk with a linear scan.
 
 use std::io::Write;
 
@@ -7,8 +7,8 @@ use super::{Summary, Volume};
 use crate::fuzz::choose;
 use crate::history::Chain;
 
-/// Each five bytes are a key and the length of its run, so that a short input fills many windows.
-/// An index that is out of order is damaged: its search must still end.
+/// Every five input bytes give a key and its number of entries, so that a short input fills many
+/// windows. An unsorted index is damaged, but its search must still terminate.
 pub fn index(input: &[u8]) -> bool {
     let (&is_damaged, input) = choose(&[true, false], input);
     let run = |&[key @ .., length]: &[u8; 5]| (u32::from_be_bytes(key), 2 * u16::from(length));

@@ -1,16 +1,18 @@
-//! A volume's index: a sorted run of entries, each a key and a page that has it. It is searched on disk.
+//! A volume's index: a sorted list of entries, searched on disk. Each entry is a key and the number
+//! of a page that contains the key.
 
 use anyhow::Result;
 
 use super::{Part, Volume};
 
 pub const ENTRY_BYTES: usize = 6;
-/// Entries in one read: about a page of the disk.
+/// The number of entries in one read: about one disk page.
 const WINDOW: u64 = 680;
-/// Keys are hashes, so a key's place can be guessed. After so many misses the search halves instead.
+/// Keys are hashes, so a key's position can be estimated by interpolation. After this many misses,
+/// the search changes to binary search.
 const GUESSES: u32 = 3;
 
-/// The key above the page's number, so that entries sort as numbers.
+/// The key is in the high bits and the page number in the low bits, so entries sort as integers.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Entry(u64);
 
@@ -30,7 +32,7 @@ impl Entry {
         bytes
     }
 
-    /// The entry in a volume that has `pages` more before this one's.
+    /// This entry in a merged volume, where `pages` other pages come before this volume's pages.
     pub fn behind(self, pages: u16) -> Self {
         Self(self.0 + u64::from(pages))
     }
@@ -45,7 +47,7 @@ impl Entry {
 }
 
 impl Volume {
-    /// In order, the numbers of the pages that may have a record with `key`.
+    /// The numbers of the pages that may contain a record with `key`, in order.
     pub fn pages_with(&self, key: u32) -> Result<Vec<usize>> {
         let key = u64::from(key);
         let (mut at, mut pages) = (self.place_before(key)?, Vec::new());
@@ -60,7 +62,7 @@ impl Volume {
         }
     }
 
-    /// A place at most a window before the first entry with `key`.
+    /// A position at most one window before the first entry with `key`.
     fn place_before(&self, key: u64) -> Result<u64> {
         let index = self.range(Part::Index);
         let (mut low, mut high) = (0, (index.end - index.start) / ENTRY_BYTES as u64);

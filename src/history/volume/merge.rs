@@ -16,7 +16,7 @@ use crate::history::HistoryDir;
 use crate::history::directory::Label;
 use crate::keys::seal::SealKeys;
 
-/// `segments` are of one day, in order. An error from `go_on` gives the work up.
+/// `segments` must belong to one day and be in order. An error from `go_on` cancels the merge.
 pub fn merge(
     history_dir: &HistoryDir,
     segments: &[Label],
@@ -64,7 +64,8 @@ pub fn merge(
     finish(file, &summary, keys, &history_dir.archive, segments[0].day)
 }
 
-/// A new signature must not cover a change made since the old one.
+/// Verifies each segment, so that the archive's signature cannot cover a change that was made after
+/// the segment was signed.
 fn open_intact(
     segments: &[Label],
     keys: &SealKeys,
@@ -79,7 +80,7 @@ fn open_intact(
             volume.check_digest()?;
             let follows =
                 volumes.last().is_none_or(|last| last.summary.end == volume.summary.start);
-            ensure!(follows, "it does not follow from the segment before it");
+            ensure!(follows, "the segment does not continue the previous segment's chain");
             Ok(volume)
         };
         volumes.push(open().with_context(|| label.path.display().to_string())?);

@@ -1,8 +1,8 @@
-//! A volume: a run of records in one signed file that never changes.
+//! A volume: consecutive records in one signed file that never changes.
 //!
-//! It holds compressed pages of records, each record's check, a table of the pages, an index from
-//! keys to pages, and the signed summary. A segment is a volume packed from the tail; an archive is
-//! one merged from a closed day's segments.
+//! A volume contains compressed pages of records, each record's check value, a page table, an index
+//! from keys to pages, and the signed summary. A segment is a volume packed from the tail. An
+//! archive is a volume merged from a closed day's segments.
 
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
@@ -30,12 +30,13 @@ use super::directory::Label;
 use crate::files::atomic::AtomicFile;
 use crate::keys::seal::{PublicKeys, SealKeys, Signature};
 
-/// Ends the file, and starts what is signed. Its digit is the format's version.
+/// The last bytes of the file, and the first bytes of the signed message. The digit is the format
+/// version.
 pub(super) const FORMAT: &[u8] = b"mydata-relay-volume/1";
 /// The summary, padded with zeros.
 const SUMMARY_BYTES: usize = 256;
 const FOOTER_BYTES: usize = SUMMARY_BYTES + size_of::<Signature>() + FORMAT.len();
-/// Far above any real page. A damaged table cannot ask for more memory.
+/// Far larger than any real page. Limits the memory that a damaged page table can request.
 const LARGEST_PAGE: usize = 16 << 20;
 
 pub struct Volume {
@@ -48,13 +49,13 @@ pub struct Volume {
 pub struct Summary {
     pub start: Chain,
     pub end: Chain,
-    /// Of the records' times, in microseconds.
+    /// The earliest and latest record times, in microseconds.
     pub earliest: i64,
     pub latest: i64,
-    /// Where the pages, the checks, the table and the index end.
+    /// The end offsets of the pages, the check values, the page table and the index.
     ends: [u64; 4],
     checks_digest: [u8; 32],
-    /// Of all four parts.
+    /// The SHA-256 of all four parts.
     digest: [u8; 32],
 }
 
@@ -66,7 +67,7 @@ enum Part {
     Index,
 }
 
-/// A row of the table.
+/// A row of the page table.
 #[derive(Clone)]
 pub struct Page {
     pub records: Range<u64>,
@@ -80,41 +81,41 @@ pub struct Page {
 struct Slice<'a>(&'a File, Range<u64>);
 
 impl Volume {
-    /// Checks the form, but not the signature.
+    /// Checks the file's structure, but does not verify the signature.
     pub fn open(label: &Label) -> Result<Self> {
         let file = File::open(&label.path)?;
         let body = file.metadata()?.len().checked_sub(FOOTER_BYTES as u64);
-        let body = body.context("it is cut short")?;
+        let body = body.context("the volume is truncated")?;
         let mut footer = vec![0; FOOTER_BYTES];
         file.read_exact_at(&mut footer, body)?;
-        ensure!(footer.ends_with(FORMAT), "it is cut short, or has the format of a later release");
-        let summary: Summary = postcard::from_bytes(&footer).context("its summary is damaged")?;
-        ensure!(summary.ends.is_sorted() && summary.ends[3] == body, "its length has changed");
+        ensure!(footer.ends_with(FORMAT), "the volume is truncated, or is from a later release");
+        let summary: Summary = postcard::from_bytes(&footer).context("the volume's summary is damaged")?;
+        ensure!(summary.ends.is_sorted() && summary.ends[3] == body, "the volume's length has changed");
         let records = summary.start.next_sequence..summary.end.next_sequence;
-        ensure!(records == label.records, "it holds other records than its name says");
+        ensure!(records == label.records, "the volume's records do not match its file name");
         Ok(Self { summary, file, footer })
     }
 
     pub fn check_signature(&self, keys: &PublicKeys) -> Result<()> {
         let (summary, rest) = self.footer.split_at(SUMMARY_BYTES);
-        keys.verify(&[FORMAT, summary].concat(), rest.first_chunk().context("it is cut short")?)
+        keys.verify(&[FORMAT, summary].concat(), rest.first_chunk().context("the volume is truncated")?)
     }
 
-    /// Whether every byte is as the summary says.
+    /// Verifies all four parts against the digest in the summary.
     pub fn check_digest(&self) -> Result<()> {
         let (mut body, mut hash) = (Slice(&self.file, 0..self.summary.ends[3]), Sha256::new());
         let mut buffer = vec![0; 256 << 10];
         while let read @ 1.. = body.read(&mut buffer)? {
             hash.update(&buffer[..read]);
         }
-        ensure!(hash.finish() == self.summary.digest, "it was changed after it was sealed");
+        ensure!(hash.finish() == self.summary.digest, "the volume was changed after it was sealed");
         Ok(())
     }
 
     pub fn checks(&self) -> Result<Vec<Check>> {
         let bytes = self.read(self.range(Part::Checks))?;
         let are_sealed = openssl::sha::sha256(&bytes) == self.summary.checks_digest;
-        ensure!(are_sealed, "its checks were changed after they were sealed");
+        ensure!(are_sealed, "the volume's check values were changed after they were sealed");
         Ok(bytes.as_chunks().0.to_vec())
     }
 
@@ -123,9 +124,9 @@ impl Volume {
         Ok(table.as_chunks().0.iter().map(Page::from_row).collect())
     }
 
-    /// The page's records, each after its length.
+    /// The page's records, each prefixed with its length.
     pub fn unpack(&self, page: &Page) -> Result<Vec<u8>> {
-        ensure!(page.bytes.end <= self.summary.ends[0], "the table of pages is damaged");
+        ensure!(page.bytes.end <= self.summary.ends[0], "the volume's page table is damaged");
         let length = usize::try_from(page.plain_bytes)?.min(LARGEST_PAGE);
         Ok(zstd::bulk::decompress(&self.read(page.bytes.clone())?, length)?)
     }
@@ -184,7 +185,7 @@ fn begin(folder: &Path) -> Result<AtomicFile> {
     file.with_context(|| format!("cannot write in {}", folder.display()))
 }
 
-/// Signs the four parts in `file`, and gives the file its name.
+/// Signs the four parts in `file`, and publishes the file under its final name.
 fn finish(
     mut file: AtomicFile,
     summary: &Summary,

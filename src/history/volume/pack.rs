@@ -13,10 +13,10 @@ use crate::files::atomic::AtomicFile;
 use crate::history::{Block, Chain, HistoryDir, Record};
 use crate::keys::seal::SealKeys;
 
-/// A segment ends with the block that brings it to this many. A look-up reads the whole tail, which
-/// this keeps short.
+/// A segment ends with the block that brings the segment to this many records. The limit keeps the
+/// tail short, which matters because a look-up reads the whole tail.
 pub const SEGMENT_RECORDS: u64 = 65_536;
-/// Enough for the repeated codes to compress, and few enough to unpack for a single record.
+/// Large enough for repeated codes to compress, and small enough to unpack for a single record.
 const PAGE_RECORDS: u64 = 512;
 /// Most of a packed record is random ids, so higher levels gain little for their CPU.
 const COMPRESSION_LEVEL: i32 = 1;
@@ -26,16 +26,16 @@ struct Packer {
     compressor: Compressor<'static>,
     pages: Vec<Page>,
     entries: Vec<Entry>,
-    /// The page being filled, its records and their keys.
+    /// The page being filled. The next two fields are its records and their keys.
     open: Page,
     plain: Vec<u8>,
     keys: HashSet<u32>,
 }
 
-/// Packs the first of `blocks`, which follow `start`, up to the end of their day or a full segment.
-/// Returns where it stopped, or `None` if there is no record.
+/// Packs the leading `blocks`, which follow `start`, until their day ends or the segment is full.
+/// Returns the end of the packed records, or `None` if there is no record.
 ///
-/// Links are copied and not computed again, so a changed block gives a segment that fails to verify.
+/// Links are copied, not recomputed, so a changed block produces a segment that fails verification.
 pub fn pack(
     history_dir: &HistoryDir,
     mut start: Chain,
@@ -84,7 +84,7 @@ impl Packer {
         self.plain.extend(u32::try_from(encoded.len())?.to_be_bytes());
         self.plain.extend_from_slice(encoded);
         self.open.records.end += 1;
-        // One that does not decode is kept, as evidence of whatever damaged it.
+        // A record that cannot be decoded is kept, as evidence of the damage.
         if let Ok(record) = Record::decode(encoded) {
             let page = u16::try_from(self.pages.len()).context("a segment has too many pages")?;
             let new = record.keys().filter(|key| self.keys.insert(*key));

@@ -1,7 +1,8 @@
-//! One statement that many calls share: those that arrive while it runs go together in the next.
+//! Batches many calls into one statement. Calls that arrive while the statement runs share the next
+//! execution.
 //!
-//! Every call gets its value from the database, by a statement that is sent after the call asked. So
-//! it sees every withdrawal that had been answered by then.
+//! Every call gets its value from the database, through a statement that is sent after the call
+//! asked. So the call sees every withdrawal that had been acknowledged by then.
 
 use std::sync::Arc;
 
@@ -16,12 +17,14 @@ use crate::keys::store_keys::StoreKeys;
 use crate::refusal::Refusal;
 use crate::store::state::tables::{Table, Value};
 
-/// Planning would cost more than the statement, and a plan from when the table was empty would scan it.
+/// Plan only once, because planning would cost more than running the statement. Disable scans,
+/// because a plan made while the table was empty would scan the whole table.
 const PLAN_ONCE: &str =
     "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET enable_nestloop = off";
 
-/// A recipient makes several calls in a row under one consent. Bytes that come back the same are
-/// not decrypted again, for this many values of up to this size.
+/// A recipient makes several calls in a row under one consent. If the database returns the same
+/// bytes again, the decrypted value comes from a cache. These are the cache's capacity and its
+/// largest value.
 const REMEMBERED: usize = 1024;
 const REMEMBERED_BYTES: usize = 2048;
 
@@ -29,14 +32,15 @@ type Decoded<V> = Cache<[u8; 16], (Box<[u8]>, Arc<V>)>;
 
 pub struct Batcher<V>(mpsc::Sender<Ask<V>>);
 
-/// `sql` takes the keys, and the values if `writes`. It gives a key and a value for some of them.
+/// `sql` takes the keys as `$1` and, if `writes` is set, the values as `$2`. The statement returns
+/// a key and a value for some of the keys.
 pub struct Statement<V: 'static> {
     pub table: &'static Table<V>,
     pub sql: String,
     pub writes: bool,
 }
 
-/// What the statement gave for one key.
+/// What the statement returned for one key.
 pub enum Found<V> {
     NoRow,
     NoValue,
@@ -50,7 +54,7 @@ struct Ask<V> {
 }
 
 impl<V: Value + Send + Sync + 'static> Batcher<V> {
-    /// It has a session of its own, on the runtime that this is called on.
+    /// The batcher has its own session, and runs on the caller's runtime.
     pub fn start(cluster: Arc<Cluster>, statement: Statement<V>) -> Self {
         let (sender, mut waiting) = mpsc::channel(bounds::WRITE_QUEUE);
         tokio::spawn(async move {
@@ -60,7 +64,8 @@ impl<V: Value + Send + Sync + 'static> Batcher<V> {
                     statement.answer(&cluster, &mut session, &mut asks, &mut decoded).await
                 {
                     tracing::error!("calls are refused: {error:#}");
-                    // These have waited as long, and would only wait again.
+                    // Fail the queued calls too. They have already waited, and would only wait for
+                    // another failure.
                     while waiting.try_recv().is_ok() {}
                 }
                 asks.clear();
@@ -89,7 +94,7 @@ impl<V: Value + Send + Sync> Statement<V> {
         if is_new {
             session.tell(PLAN_ONCE).await?;
         }
-        // Every node locks rows in the same order, so none deadlock.
+        // Every node locks rows in the same order, so nodes cannot deadlock.
         asks.sort_unstable_by_key(|ask| ask.key);
         let distinct = asks.chunk_by(|a, b| a.key == b.key).map(|same| &same[0]);
         let (keys, values): (Vec<_>, Vec<_>) =
@@ -110,8 +115,8 @@ impl<V: Value + Send + Sync> Statement<V> {
                         ask.reply.send(value.clone().map_or(Found::NoValue, Found::Value)).ok();
                     }
                 }
-                // One damaged value fails only its own calls.
-                Err(error) => tracing::error!("the store cannot read: {error:#}"),
+                // A damaged value fails only the calls that asked for that value.
+                Err(error) => tracing::error!("some calls are refused because the store cannot read: {error:#}"),
             }
         }
         for ask in asks.drain(..) {

@@ -1,4 +1,4 @@
-//! The database as nodes and commands share it: a pool of sessions.
+//! The connection pool for the PostgreSQL database that nodes and commands share.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -22,7 +22,7 @@ pub struct Cluster {
     places: Arc<Semaphore>,
 }
 
-/// A session that goes back to the pool.
+/// A session that returns to the connection pool when dropped.
 pub struct Borrowed {
     session: Option<Session>,
     cluster: Arc<Cluster>,
@@ -30,7 +30,7 @@ pub struct Borrowed {
 }
 
 impl Cluster {
-    /// Opens no socket yet.
+    /// Does not connect yet.
     pub fn new(config: &PostgresConfig, store_keys: Arc<StoreKeys>) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
             servers: Servers::new(config).context("`postgres`")?,
@@ -40,13 +40,13 @@ impl Cluster {
         }))
     }
 
-    /// Blocks, for work that may take long.
+    /// Borrows a session with the long timeout, for slow work. Blocks.
     pub fn session(self: &Arc<Self>) -> Result<Borrowed> {
         RUNTIME.block_on(Arc::clone(self).borrow(bounds::POSTGRES_LONG_WAIT))
     }
 
-    /// Runs `work`, which blocks, to its end even if the caller leaves. Each of its statements
-    /// may take `patience`.
+    /// Runs the blocking `work` to completion, even if the caller is cancelled. `patience` is the
+    /// timeout for each statement.
     pub(super) async fn run<T: Send + 'static>(
         self: &Arc<Self>,
         patience: Duration,
@@ -58,7 +58,7 @@ impl Cluster {
 
     async fn borrow(self: Arc<Self>, patience: Duration) -> Result<Borrowed> {
         let place = timeout(bounds::STORE_TIMEOUT, Arc::clone(&self.places).acquire_owned()).await;
-        let place = place.context("every one of `postgres.connections` is busy")??;
+        let place = place.context("timed out waiting for the connection pool: all `postgres.connections` are busy")??;
         let mut session = self.idle.lock().pop();
         self.servers.keep(&mut session).await?.patience = patience;
         Ok(Borrowed { session, cluster: self, _place: place })
@@ -66,7 +66,7 @@ impl Cluster {
 }
 
 impl Session {
-    /// One of a command's own, outside any pool. Blocks.
+    /// Opens a session for a command, outside any connection pool. Blocks.
     pub fn open(config: &PostgresConfig) -> Result<Self> {
         let mut session =
             RUNTIME.block_on(Servers::new(config).context("`postgres`")?.connect())?;
@@ -74,7 +74,7 @@ impl Session {
         Ok(session)
     }
 
-    /// As [`Self::open`], with a database that a node or `store prepare` has set up.
+    /// Like [`Self::open`], but requires a schema that a node or `store prepare` has created.
     pub fn visit(config: &PostgresConfig) -> Result<Self> {
         Self::open(config).and_then(|session| session.expect_schema().map(|()| session))
     }
@@ -84,7 +84,7 @@ impl Deref for Borrowed {
     type Target = Session;
 
     fn deref(&self) -> &Session {
-        self.session.as_ref().expect("it is there until the drop")
+        self.session.as_ref().expect("the session is present until the drop")
     }
 }
 

@@ -1,4 +1,4 @@
-//! Counts the history of all nodes into the figures. Any node or command may, at any time.
+//! Counts the history of all nodes into the figures. Any node or command may do so at any time.
 
 use std::collections::BTreeMap;
 
@@ -14,14 +14,14 @@ use crate::store::state::tables::{FIGURES, Table};
 use crate::store::state::{Failure, Source};
 use crate::versions::Versions;
 
-/// By node: the first of its records that the figures leave out.
+/// For each node, the first record that the figures do not include.
 pub type Counted = BTreeMap<String, u64>;
 
-/// In the place of the embedded store's one number.
+/// Stored in place of `TALLIED`, the embedded store's single position.
 pub const COUNTED: Table<Counted> = Table::plain(FIGURES.name, Versions::FIRST);
 
 impl Session {
-    /// Counts all that has been shipped.
+    /// Counts every record that has been shipped.
     pub fn tally(&self, store_keys: &StoreKeys) -> Result<()> {
         let ends = self.ends()?;
         loop {
@@ -48,7 +48,7 @@ impl Session {
                 return Ok(());
             }
             let advance = Advance::new(self, store_keys, before..after, sums)?;
-            // It records no event, so it needs no node.
+            // This transaction records no event, so the node id can be empty.
             self.transact(store_keys, "", |batch| advance.save(batch, &COUNTED))
                 .map_err(Failure::into_error)?;
         }

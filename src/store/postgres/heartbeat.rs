@@ -1,8 +1,9 @@
-//! A node's heartbeat: its proof that it can write to the primary and has the current registry, its
-//! bid to run the jobs, and its share in the rate limits.
+//! A node's heartbeat. The heartbeat proves that the node can write to the primary and has the
+//! current registry, and tries to take or renew the leader's lease. This module also reports the
+//! node's use of the rate limits.
 //!
-//! No two clocks are compared. A node counts its lease from before it sent a beat, and the
-//! database from after, so the node's runs out first.
+//! Clocks on different machines are never compared. A node measures its lease from before it sends
+//! a heartbeat, and the database measures from after. So the lease expires on the node first.
 
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
@@ -20,12 +21,13 @@ use crate::refusal::Refusal;
 use crate::store::state::tables::REGISTRY_KEY;
 use crate::telemetry::metrics;
 
-/// The stored registry starts with its key's number and a nonce, which is new at each change.
+/// The stored registry starts with the storage key's number and a nonce. The nonce is new at each
+/// change, so this prefix serves as the registry's version.
 const REGISTRY_VERSION: &str =
     "coalesce((SELECT substring(value FOR 14) FROM relay.portal WHERE key = $1), '')";
 
 static LEADS: LazyLock<IntGauge> =
-    LazyLock::new(|| metrics::gauge("cluster_leader", "1 on the node that runs the jobs."));
+    LazyLock::new(|| metrics::gauge("cluster_leader", "1 on the leader, the node that runs the background jobs."));
 
 #[derive(Default)]
 pub struct Pulse(ArcSwapOption<Result<Beat, String>>);
@@ -50,7 +52,8 @@ impl Pulse {
 }
 
 impl Postgres {
-    /// Beats until the store closes. `load_registry` is run whenever the stored one has changed.
+    /// Sends heartbeats until the store closes. Runs `load_registry` whenever the stored registry
+    /// has changed.
     pub fn keep_beating<F: Future<Output = Result<(), Refusal>> + Send>(
         self: &Arc<Self>,
         load_registry: impl Fn() -> F + Send + Sync + 'static,
@@ -75,7 +78,7 @@ impl Postgres {
         }));
     }
 
-    /// Returns once every node that takes calls has the registry as it is now.
+    /// Returns once every node that accepts calls has loaded the current registry.
     pub async fn spread_registry(&self) {
         let sql = format!(
             "SELECT FROM relay.nodes WHERE seen_at > now() - make_interval(secs => $2)
@@ -93,11 +96,12 @@ impl Postgres {
                 sleep(HEARTBEAT / 4).await;
             }
         };
-        // By then a node that has not heard of it has stopped taking calls.
+        // After one lease period, a node without the new registry has stopped accepting calls.
         tokio::time::timeout(NODE_LEASE, all_have_it).await.ok();
     }
 
-    /// Adds what this node has spent to the cluster's buckets, and says when each is full again.
+    /// Adds this node's usage to the cluster's rate limit buckets. Returns the time until each
+    /// bucket is full again.
     pub async fn spend(&self, spent: &[Spent]) -> Result<Vec<(String, Duration)>> {
         let (buckets, costs): (Vec<_>, Vec<_>) =
             spent.iter().map(|it| (it.bucket.clone(), it.cost.as_secs_f64())).unzip();
@@ -119,7 +123,7 @@ impl Postgres {
         report.await
     }
 
-    /// Whether this node leads, and the registry's version.
+    /// Returns whether this node is the leader, and the registry's version.
     async fn beat(&self, session: &Session, loaded: Option<&[u8]>) -> Result<(bool, Vec<u8>)> {
         let sql = format!(
             "WITH seen AS (
@@ -134,7 +138,7 @@ impl Postgres {
         let lease = NODE_LEASE.as_secs_f64();
         let rows = session.ask(&sql, &[&REGISTRY_KEY, &self.node, &loaded, &lease]).await?;
         let Some(row) = rows.first() else {
-            anyhow::bail!("node {} has been retired, or the database has lost it", self.node)
+            anyhow::bail!("node {} has been retired, or is missing from the database", self.node)
         };
         Ok((row.try_get(0)?, row.try_get(1)?))
     }
@@ -142,7 +146,7 @@ impl Postgres {
     fn note(&self, beat: Result<Beat, String>) {
         let had_failed = matches!(self.pulse.0.load().as_deref(), Some(Err(_)));
         match &beat {
-            Ok(_) if had_failed => tracing::info!("PostgreSQL answers again"),
+            Ok(_) if had_failed => tracing::info!("PostgreSQL is available again"),
             Ok(_) => {}
             Err(failure) => {
                 if !had_failed {
@@ -154,7 +158,7 @@ impl Postgres {
         let led = self.pulse.leads();
         self.pulse.0.store(Some(Arc::new(beat)));
         if self.pulse.leads() && !led {
-            tracing::info!(node = self.node, "this node runs the jobs");
+            tracing::info!(node = self.node, "this node is the leader and runs the jobs");
         }
         LEADS.set(self.pulse.leads().into());
     }

@@ -1,6 +1,7 @@
 //! Looks up and verifies the history of all nodes.
 //!
-//! A record's place in it is its parcel's id times 512, plus its place in the parcel.
+//! A record's position in the cluster's history is its parcel's id times 512, plus the record's
+//! position within the parcel.
 
 use std::ops::ControlFlow;
 use std::time::SystemTime;
@@ -25,8 +26,8 @@ impl Session {
         Found::gather(query, |visit| self.search(query.start, &query.filter, visit))
     }
 
-    /// Visits the records from `start` on that `filter` admits, in the order that they were shipped.
-    /// Returns what could not be read, and the nodes whose records may be missing.
+    /// Visits the records that match `filter`, from `start` on, in the order of shipping. Returns
+    /// what could not be read, and the nodes whose records may be missing.
     pub fn search(
         &self,
         start: u64,
@@ -35,7 +36,8 @@ impl Session {
     ) -> Result<Vec<String>> {
         let mut faults = self.lagging(filter.until)?;
         let keys = Listing::keys_of(filter);
-        // Few parcels have such a key, so the index on `id` must not tempt the planner.
+        // Few parcels have such a key, so `+ 0` below stops the planner from using the index on
+        // `id`.
         let is_rare =
             filter.tran_id.is_some() || filter.consent.is_some() || filter.subject.is_some();
         let sql = format!(
@@ -75,7 +77,7 @@ impl Session {
         }
     }
 
-    /// Computes each node's chain again, and holds it against that node's seals.
+    /// Recomputes each node's chain, and verifies the chain against that node's seals.
     pub fn verify(&self, keys: &PublicKeys) -> Result<Vec<(String, Report)>> {
         let chains = self.query(
             "SELECT node, next, start_seal, end_seal FROM relay.chains ORDER BY node",
@@ -120,7 +122,7 @@ impl Session {
             let column = format!("{}_seal", purpose.as_str());
             let read = |text: &str| {
                 let seal: Seal = text.parse()?;
-                ensure!(seal.purpose == purpose, "it is another kind of seal");
+                ensure!(seal.purpose == purpose, "the seal has the wrong purpose (`start` or `end`)");
                 seal.check(keys).map(|()| seal)
             };
             chain.try_get::<_, Option<&str>>(&*column)?.map(read).transpose().context(column)
@@ -128,11 +130,11 @@ impl Session {
         let (start, end) = (seal(Purpose::Start)?, seal(Purpose::End)?);
         let start = start.map(|seal| seal.chain).unwrap_or_default();
         let shipped: u64 = chain.try_get::<_, i64>("next")?.try_into()?;
-        // A parcel beside the chain would pass it unseen, and still show in look-ups.
+        // The verifier would skip an extra, overlapping parcel, but look-ups would still return it.
         let mut reached = start.next_sequence;
         let blocks = self.parcels(node, reached).map(|row| {
             let block = listed_block(&row?)?;
-            ensure!(block.first_sequence >= reached, "a parcel overlaps the one before it");
+            ensure!(block.first_sequence >= reached, "a parcel overlaps the previous parcel");
             reached = block.end.next_sequence;
             Ok(block)
         });
@@ -144,16 +146,16 @@ impl Session {
         )?;
         if let Some(row) = spare.first() {
             let next: i64 = row.try_get(0)?;
-            report.faults.push(format!("there is a parcel too many before record {next}"));
+            report.faults.push(format!("there is an extra parcel before record {next}"));
         }
         if report.faults.is_empty() && report.records.end < shipped {
             report.faults.push(format!(
-                "it ends at record {}, but {shipped} were shipped",
+                "the chain ends at record {}, but {shipped} records were shipped",
                 report.records.end
             ));
         }
         if end.is_none() && shipped > start.next_sequence {
-            report.faults.push("it has no seal".to_owned());
+            report.faults.push("the chain has no seal".to_owned());
         }
         Ok(report)
     }
@@ -163,7 +165,8 @@ pub fn block(row: &Row) -> Result<Block> {
     Parcel::unpack(row.try_get::<_, i64>("next")?.try_into()?, row.try_get("block")?)
 }
 
-/// A parcel whose columns had been changed would be whole, but hidden from look-ups.
+/// Also verifies the parcel's search columns. With changed columns, a parcel would be intact but
+/// hidden from look-ups.
 fn listed_block(row: &Row) -> Result<Block> {
     let block = block(row)?;
     let time = |column| anyhow::Ok(Timestamp::try_from(row.try_get::<_, SystemTime>(column)?)?);

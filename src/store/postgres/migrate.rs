@@ -1,5 +1,5 @@
-//! Moves an embedded store's tables to PostgreSQL, in one transaction. Its `data_dir` becomes the
-//! cluster's first node, and ships its history when it is next opened.
+//! Moves an embedded store's tables to PostgreSQL, in one transaction. The store's `data_dir`
+//! becomes the cluster's first node. That node ships its history the next time it is opened.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use crate::store::state::figures::TALLIED_KEY;
 use crate::store::state::sweep::SWEPT_KEY;
 use crate::store::state::tables::SWEPT;
 
-/// Blocks. Gives the number of rows in each table. After a failure it can be run again.
+/// Returns the number of rows copied to each table. Safe to run again after a failure. Blocks.
 pub fn migrate(
     cluster: &Arc<Cluster>,
     local: &Rocks,
@@ -32,12 +32,12 @@ pub fn migrate(
     let copied = session.transaction(|| {
         session.lock("nodes", b"")?;
         let nodes = session.query("SELECT node FROM relay.chains", &[])?;
-        // An earlier run committed, and did not live to hear of it.
+        // An earlier run committed, but stopped before it received the confirmation.
         if nodes.iter().any(|row| row.get::<_, &str>(0) == node) {
             return Ok(Vec::new());
         }
         ensure!(nodes.is_empty(), "the database already has nodes; migrate into an empty one");
-        // Beside the day of the last sweep, that family holds what is this node's alone.
+        // Copy only the day of the last sweep. The rest of that column family belongs to this node.
         if let Some(day) = local.with_tables(|tables| tables.fetch(SWEPT.name, SWEPT_KEY))? {
             session.put_all(SWEPT.name, &[(SWEPT_KEY, &day)])?;
         }
@@ -47,7 +47,8 @@ pub fn migrate(
         let counted = COUNTED.encode(TALLIED_KEY, &counted, &cluster.store_keys)?;
         session.put_all(COUNTED.name, &[(TALLIED_KEY, &counted)])?;
         session.enrol(&node, local, joiner)?;
-        // Before the commit, so that the embedded tables cannot serve beside the cluster's.
+        // Set before the commit, so that the embedded tables cannot serve calls while the cluster's
+        // tables do.
         local.set_membership(&Membership { node: node.clone(), is_moving: true })?;
         Ok(copied)
     })?;

@@ -1,7 +1,7 @@
-//! The store of a node in a cluster. docs/operate/cluster.md explains it.
+//! The store of a node in a cluster. See docs/operate/cluster.md.
 //!
-//! The tables are in PostgreSQL. The node's history is synced to its own RocksDB, as without a
-//! cluster, and shipped from there.
+//! The tables are in PostgreSQL. The node fsyncs its history to its own RocksDB, as it would
+//! without a cluster, and ships the history from there to PostgreSQL.
 
 mod batcher;
 mod cluster;
@@ -57,7 +57,7 @@ pub struct Postgres {
     cluster: Arc<Cluster>,
     local: Arc<Rocks>,
     node: String,
-    /// One for each worker, so that a call's read wakes no other thread.
+    /// One batcher for each worker, so that a call's read wakes no other thread.
     consents: ThreadLocal<Batcher<Consent>>,
     slots: Slots,
     shipper: Arc<Shipper>,
@@ -67,7 +67,7 @@ pub struct Postgres {
 }
 
 impl Postgres {
-    /// Joins the cluster, and ships what the node's last run left behind.
+    /// Joins the cluster, and ships the records that the node's last run left unshipped.
     pub async fn open(cluster: Arc<Cluster>, local: Arc<Rocks>, joiner: Joiner) -> Result<Self> {
         let open = move || {
             let node = cluster.session()?.join(&local, &joiner, &cluster.store_keys)?;
@@ -86,7 +86,7 @@ impl Postgres {
         RUNTIME.spawn_blocking(open).await?
     }
 
-    /// For reading that may take long.
+    /// Runs `read` with the long timeout.
     async fn inspect<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Session, &StoreKeys) -> Result<T> + Send + 'static,
@@ -196,7 +196,8 @@ impl Backend for Postgres {
         let (node, local) = (self.node.clone(), Arc::clone(&self.local));
         let left = self.cluster.run(STORE_TIMEOUT, move |session, _| session.leave(&node, &local));
         if let Err(error) = left.await {
-            tracing::error!("the cluster counts this node as lagging until it is back: {error:#}");
+            tracing::error!("history look-ups may be incomplete until this node restarts, \
+                 because it did not leave the cluster cleanly: {error:#}");
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Who the nodes are: joining, leaving, retiring, and whose history is still to come.
+//! Cluster membership: how nodes join, leave and retire, and which nodes have unshipped history.
 
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
@@ -21,11 +21,11 @@ use crate::{files, keys};
 
 const LAG_POLL: Duration = Duration::from_millis(50);
 
-/// What a node says of itself.
+/// The details that a node reports when it joins.
 pub struct Joiner {
-    /// Its host and its `data_dir`, for operators.
+    /// The node's host and `data_dir`, shown to operators.
     pub place: String,
-    /// Stands for its key files.
+    /// A fingerprint of the node's key files.
     pub keys: Vec<u8>,
     pub waits_for_history: bool,
 }
@@ -52,7 +52,8 @@ impl Joiner {
 }
 
 impl Session {
-    /// Gives the node's id. From here on the cluster waits for its history.
+    /// Returns the node's id. From this point on, readers of the history wait for this node's
+    /// records.
     pub(super) fn join(
         &self,
         local: &Rocks,
@@ -62,7 +63,7 @@ impl Session {
         let known = match local.membership()? {
             Some(Membership { is_moving: false, node }) => Some(node),
             None if local.is_blank()? => None,
-            _ => bail!("`data_dir` holds an embedded store: move it with `store migrate` first"),
+            _ => bail!("`data_dir` contains an embedded store: move it with `store migrate` first"),
         };
         self.upgrade()?;
         self.transaction(|| {
@@ -76,7 +77,7 @@ impl Session {
             )?;
             if let Some(other) = others.first() {
                 let place: &str = other.try_get(0)?;
-                bail!("`keys_dir` does not hold the same keys as the running node at {place}");
+                bail!("`keys_dir` does not contain the same keys as the running node at {place}");
             }
             local.set_membership(&Membership { node: node.clone(), is_moving: false })?;
             self.enrol(&node, local, joiner).map(|()| node)
@@ -101,7 +102,8 @@ impl Session {
         Ok(())
     }
 
-    /// With `local` closed. If all of its history is here, nobody need wait for the node.
+    /// `local` must be closed. If the node's whole history has been shipped, marks the node as
+    /// stopped, so that readers do not wait for it.
     pub(super) fn leave(&self, node: &str, local: &Rocks) -> Result<()> {
         self.query("UPDATE relay.nodes SET seen_at = NULL WHERE node = $1", &[&node])?;
         self.query("UPDATE relay.lead SET until = '-infinity' WHERE node = $1", &[&node])?;
@@ -112,15 +114,15 @@ impl Session {
              AND NOT EXISTS (SELECT FROM relay.events WHERE node = $1) RETURNING node",
             &[&node, &seal.chain.next_sequence.cast_signed(), &seal.to_string()],
         )?;
-        ensure!(!stopped.is_empty(), "some of its history is not shipped");
+        ensure!(!stopped.is_empty(), "some of this node's history is not shipped");
         Ok(())
     }
 
-    /// A line for each node that may have records from before `until`, or from before now, which are
-    /// not here. It first gives the nodes that are running a moment to ship them.
+    /// A message for each node that may have unshipped records from before `until` (by default, the
+    /// current time). First waits briefly for running nodes to ship their records.
     pub fn lagging(&self, until: Option<Timestamp>) -> Result<Vec<String>> {
         let now: SystemTime = self.one("SELECT now()", &[])?.try_get(0)?;
-        // A call belongs to its arrival, but is recorded at its end.
+        // A record carries the call's arrival time, but is written when the call ends.
         let until = until.and_then(|until| {
             until.max(Timestamp::UNIX_EPOCH).checked_add(bounds::LONGEST_CALL).ok()
         });
@@ -179,7 +181,8 @@ impl Session {
 }
 
 impl Postgres {
-    /// Gives up waiting for the history of a node that is gone. This node chains its events.
+    /// Stops waiting for the history of a lost node. The lost node's pending events move to this
+    /// node's chain.
     pub async fn retire(&self, node: String) -> Result<()> {
         let heir = self.node.clone();
         let retire = move |session: &Session, _: &StoreKeys| {

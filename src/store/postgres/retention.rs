@@ -1,4 +1,4 @@
-//! What the leading node removes: whatever has expired in the tables, and the history's oldest weeks.
+//! Retention in a cluster: the leader removes expired rows and the oldest weeks of the history.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -22,7 +22,8 @@ use crate::time::{clock_steps, korea};
 const INTERVAL: Duration = Duration::from_mins(1);
 
 impl Postgres {
-    /// Tidies once a minute while this node leads, until the store closes.
+    /// Runs the sweep and retention once a minute while this node is the leader, until the store
+    /// closes.
     pub fn keep_tidy(self: &Arc<Self>, config: HistoryConfig) {
         let store = Arc::clone(self);
         RUNTIME.spawn(self.closing.clone().run_until_cancelled_owned(async move {
@@ -67,16 +68,16 @@ impl Session {
         )?;
         for week in weeks {
             let sunday: SystemTime = week.try_get(0)?;
-            // No record goes before the statistics have counted it.
+            // A record must be counted in the statistics before it is removed.
             self.tally(store_keys)?;
             self.transaction(|| self.drop_week(store_keys, sunday, now, cutoff))?;
             let week = korea::date(sunday.try_into()?);
-            tracing::info!(%week, "removed history whose retention is over");
+            tracing::info!(%week, "removed history whose retention period has ended");
         }
         Ok(())
     }
 
-    /// With it, it signs where each node's history then starts.
+    /// Drops one week, and signs the new start of each node's history.
     fn drop_week(
         &self,
         store_keys: &StoreKeys,
@@ -90,7 +91,8 @@ impl Session {
             ensure!(
                 Listing::of(&block.decoded()?).latest < cutoff
                     && counted.get(node) >= Some(&block.end.next_sequence),
-                "an expired week has records of node {node} that are newer, or not yet counted"
+                "cannot remove an expired week: node {node} has unexpired or uncounted \
+                 records in it"
             );
             let seal =
                 Seal::sign(Purpose::Start, block.end, now, &store_keys.seal_keys()).to_string();

@@ -1,4 +1,4 @@
-//! The schema's versions, and the rights that a node needs in it.
+//! The schema's versions, and the privileges that a node needs in the schema.
 
 use anyhow::{Context, Result, ensure};
 
@@ -6,11 +6,11 @@ use super::session::Session;
 use crate::config::PostgresConfig;
 use crate::store::state::tables::{FAMILIES, HISTORY};
 
-/// A released one never changes. A new one goes last.
+/// A released migration never changes. A new migration goes last.
 const MIGRATIONS: &[&str] =
     &[include_str!("migrations/001.sql"), include_str!("migrations/002.sql")];
 
-/// The table that stands for a column family.
+/// The name of the table that corresponds to a column family.
 pub fn table(family: &str) -> String {
     format!("relay.{}", family.replace('-', "_"))
 }
@@ -20,16 +20,17 @@ pub fn families() -> impl Iterator<Item = &'static str> {
     FAMILIES.iter().copied().filter(|family| *family != HISTORY)
 }
 
-/// Blocks. Call it before a node's own store is opened, which writes to it. A database that is out of
-/// reach is left to whoever needs it.
+/// Fails if the schema is from a later release. Call this before opening a node's own store,
+/// because opening writes to that store. An unreachable database is not an error here: the code
+/// that needs the database reports the failure. Blocks.
 pub fn refuse_later(config: Option<&PostgresConfig>) -> Result<()> {
     let session = config.and_then(|config| Session::open(config).ok());
     session.map_or(Ok(()), |session| session.version().map(drop))
 }
 
 impl Session {
-    /// Brings the schema up to this release's version, and gives that. A schema that is there
-    /// already takes no right to change it.
+    /// Upgrades the schema to this release's version, and returns that version. If the schema is
+    /// already current, no privilege to change the schema is needed.
     pub fn upgrade(&self) -> Result<usize> {
         if self.version()? < MIGRATIONS.len() {
             let upgraded = self.transaction(|| {
@@ -46,12 +47,12 @@ impl Session {
                 }
                 anyhow::Ok(())
             });
-            upgraded.context("cannot migrate the schema; run `store prepare` as its owner")?;
+            upgraded.context("cannot migrate the schema; run `store prepare` as the schema's owner")?;
         }
         Ok(MIGRATIONS.len())
     }
 
-    /// For commands that only read, which can read every earlier schema.
+    /// Checks that a schema exists. Read-only commands can read every earlier schema version.
     pub fn expect_schema(&self) -> Result<()> {
         ensure!(
             self.version()? > 0,
@@ -60,7 +61,8 @@ impl Session {
         Ok(())
     }
 
-    /// Gives `role` what a node needs. It can add to the history, but not change or delete it.
+    /// Grants `role` the privileges that a node needs. The role can add to the history, but cannot
+    /// change or delete the history.
     pub fn grant(&self, role: &str) -> Result<()> {
         let role: String = self.one("SELECT quote_ident($1)", &[&role])?.try_get(0)?;
         let state = families().map(table).collect::<Vec<_>>().join(", ");
@@ -82,7 +84,7 @@ impl Session {
         let version = self.query("SELECT FROM relay.versions", &[])?.len();
         ensure!(
             version <= MIGRATIONS.len(),
-            "the schema has version {version}, of a later release"
+            "the schema has version {version}, from a later release"
         );
         Ok(version)
     }

@@ -1,4 +1,4 @@
-//! The servers that the URL names, and finding the one that is the primary now.
+//! The PostgreSQL servers listed in the URL, and how the current primary is found.
 
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -19,11 +19,12 @@ use crate::outbound::ClientTls;
 use crate::{bounds, files};
 
 const DEFAULT_PORT: u16 = 5432;
-/// So that a long statement of a command does not wait for a server that has vanished.
+/// The TCP keepalive time, so that a command's long statement does not wait for a dead server.
 const TCP_SILENCE: Duration = Duration::from_secs(15);
 
-/// The timeouts free the locks of a node that is cut off. A commit must be on disk, and on the
-/// synchronous standby, whatever the server's default. The locking counts on READ COMMITTED.
+/// The timeouts release the locks of a node that has lost its connection. A commit must reach the
+/// disk and the synchronous standby, whatever the server's default is. The locking scheme depends
+/// on READ COMMITTED.
 const SETTINGS: &str = "
     SET lock_timeout = '4s';
     SET idle_in_transaction_session_timeout = '5s';
@@ -33,26 +34,28 @@ const SETTINGS: &str = "
     WHERE current_setting('synchronous_commit') <> 'remote_apply'";
 
 pub struct Servers {
-    /// One each, since tokio-postgres would wait for ever on a host that accepts and stays silent.
+    /// One `Config` for each host, because tokio-postgres would wait forever on a host that accepts
+    /// the connection but never answers.
     hosts: Vec<(String, Config)>,
     tls: Tls,
     /// The host that was last found to be the primary.
     primary: AtomicUsize,
-    /// Ends the sessions that are open, since they may lead to a server that is gone or deposed.
+    /// Cancelled to close all open sessions, which may be connected to a dead or demoted server.
     distrust: Mutex<CancellationToken>,
 }
 
 impl Servers {
-    /// Reads the files that `config` names, and opens no socket.
+    /// Reads the files that `config` names. Does not connect.
     pub fn new(config: &PostgresConfig) -> Result<Self> {
-        // Whenever there is TLS, it is libpq's `verify-full`.
+        // TLS, when used, always behaves like libpq's `verify-full`.
         let url = config.url.expose().replace("sslmode=verify-full", "sslmode=require");
         let mut given: Config = url.parse().context("`url`")?;
         ensure!(!given.get_hosts().is_empty(), "`url` names no host");
-        ensure!(given.get_hostaddrs().is_empty(), "`url` has `hostaddr`; name the hosts instead");
+        ensure!(given.get_hostaddrs().is_empty(), "`hostaddr` in `url` is not supported; list the hosts instead");
         ensure!(
             given.get_channel_binding() != ChannelBinding::Require,
-            "`url` requires channel binding, which the relay lacks; it verifies the certificate"
+            "`url` requires channel binding, which the relay does not support; remove \
+             `channel_binding` (TLS verifies the server's certificate)"
         );
         if let Some(path) = &config.password_file {
             given.password(files::read_secret(path).context("`password_file`")?.expose());
@@ -62,7 +65,7 @@ impl Servers {
             (Some(_), _) => SslMode::Require,
             (None, SslMode::Disable) => SslMode::Disable,
             (None, SslMode::Prefer) if given.get_hosts().iter().all(is_local) => SslMode::Disable,
-            (None, _) => bail!("`url` needs `tls.ca_file`, the CA to trust, or `sslmode=disable`"),
+            (None, _) => bail!("`url` needs `tls.ca_file` (the CA to trust) or `sslmode=disable`"),
         };
         let tls = config.tls.as_ref().map(ClientTls::load).transpose().context("`tls`")?;
         let ports = given.get_ports();
@@ -78,7 +81,7 @@ impl Servers {
         })
     }
 
-    /// A session with the primary. The runtime that this runs on carries its traffic.
+    /// Opens a session with the primary. The caller's runtime drives the session's connection.
     pub async fn connect(&self) -> Result<Session> {
         let (last, mut failures) = (self.primary.load(Ordering::SeqCst), Vec::new());
         for number in (0..self.hosts.len()).map(|step| (last + step) % self.hosts.len()) {
@@ -94,7 +97,7 @@ impl Servers {
                 client.batch_execute(SETTINGS).await?;
                 anyhow::Ok(Session::new(client, driver))
             });
-            match attempt.await.context("no answer in time").flatten() {
+            match attempt.await.context("connection timed out").flatten() {
                 Ok(session) => return Ok(session),
                 Err(error) => failures.push(format!("{name}: {error:#}")),
             }
@@ -102,7 +105,8 @@ impl Servers {
         bail!("cannot reach PostgreSQL's primary: {}", failures.join("; "))
     }
 
-    /// The session in `kept`, or a new one in its place if it is no longer any good.
+    /// Returns the session in `kept`. Connects again first if that session is missing or has
+    /// failed.
     pub async fn keep<'a>(&self, kept: &'a mut Option<Session>) -> Result<&'a mut Session> {
         let session = match kept.take().filter(Session::is_sound) {
             Some(session) => session,
@@ -111,7 +115,7 @@ impl Servers {
         Ok(kept.insert(session))
     }
 
-    /// What is under way on them fails at once.
+    /// Closes all open sessions. Statements that are running on those sessions fail immediately.
     pub fn distrust_sessions(&self) {
         std::mem::take(&mut *self.distrust.lock()).cancel();
     }

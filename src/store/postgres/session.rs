@@ -1,4 +1,5 @@
-//! One connection to PostgreSQL. Every wait on it has a deadline, and any failure ends its use.
+//! A session: one connection to PostgreSQL. Every statement has a timeout. After any failure, the
+//! session is not reused.
 
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -15,7 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::bounds;
 
-/// Carries the sessions that are not a worker's own, and the cluster's background work.
+/// Runs the cluster's background work, and every session that does not belong to a worker.
 pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     let mut builder = Builder::new_multi_thread();
     builder.worker_threads(1).thread_name("postgres").enable_all();
@@ -29,7 +30,7 @@ pub struct Session {
     _driver: AbortOnDropHandle<()>,
     statements: Mutex<HashMap<String, Statement>>,
     has_failed: AtomicBool,
-    /// The longest wait for one answer.
+    /// The timeout for one statement.
     pub patience: Duration,
 }
 
@@ -48,7 +49,7 @@ impl Session {
         !self.has_failed.load(Ordering::Relaxed) && !self.client.is_closed()
     }
 
-    /// Runs one statement, which stays prepared.
+    /// Runs one statement, and caches the prepared statement.
     pub async fn ask(&self, sql: &str, parameters: Parameters<'_>) -> Result<Vec<Row>> {
         self.bounded(async {
             let prepared = self.statements.lock().get(sql).cloned();
@@ -79,21 +80,21 @@ impl Session {
     }
 }
 
-/// For threads that may block.
+/// Blocking methods, for threads that are allowed to block.
 impl Session {
     pub fn query(&self, sql: &str, parameters: Parameters) -> Result<Vec<Row>> {
         RUNTIME.block_on(self.ask(sql, parameters))
     }
 
     pub fn one(&self, sql: &str, parameters: Parameters) -> Result<Row> {
-        self.query(sql, parameters)?.pop().context("PostgreSQL lacks a row that the relay wrote")
+        self.query(sql, parameters)?.pop().context("a row that the relay wrote is missing from PostgreSQL")
     }
 
     pub fn script(&self, sql: &str) -> Result<()> {
         RUNTIME.block_on(self.tell(sql))
     }
 
-    /// Commits what `work` does if it succeeds.
+    /// Runs `work` in a transaction, and commits if `work` succeeds.
     pub fn transaction<T, E: From<anyhow::Error>>(
         &self,
         work: impl FnOnce() -> Result<T, E>,
@@ -103,13 +104,13 @@ impl Session {
         if outcome.is_ok() {
             self.commit()?;
         } else if self.is_sound() {
-            // A session that fails here is closed, which rolls back too.
+            // If ROLLBACK fails, the session is closed, which also rolls back.
             self.script("ROLLBACK").ok();
         }
         outcome
     }
 
-    /// Until the transaction ends, whether or not there is such a row.
+    /// Locks `key` until the transaction ends, whether or not a row with that key exists.
     pub fn lock(&self, family: &str, key: &[u8]) -> Result<()> {
         let digest = openssl::sha::sha256(&[family.as_bytes(), b"/", key].concat());
         let number = i64::from_be_bytes(digest.as_chunks().0[0]);

@@ -1,10 +1,12 @@
 //! Ships a node's history to PostgreSQL, exactly once.
 //!
-//! The place reached is kept only in PostgreSQL, and moves in the statement that adds a parcel. So
-//! an answer that is lost doubles nothing, and what a failover loses is shipped again.
+//! The shipped position is stored only in PostgreSQL, and advances in the same statement that adds
+//! a parcel. So a lost response causes no duplicate, and records lost in a failover are shipped
+//! again.
 //!
-//! An event is committed with its change to the tables. The shipper then chains it into the node's
-//! history, and the parcel that carries it takes it off the waiting list.
+//! An event is committed to `relay.events` together with its change to the tables. The shipper then
+//! adds the event to the node's chain. The statement that ships the event's parcel also deletes the
+//! event from `relay.events`.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock};
@@ -38,7 +40,7 @@ const SHIP: &str = "
     SELECT node, $3, $5, $6, $7, $8, $9 FROM moved RETURNING id";
 
 static SHIPPED_AT: LazyLock<IntGauge> = LazyLock::new(|| {
-    metrics::gauge("history_shipped_timestamp_seconds", "When every record was last found shipped.")
+    metrics::gauge("history_shipped_timestamp_seconds", "Unix time at which this node last finished shipping its history to PostgreSQL.")
 });
 
 pub struct Shipper {
@@ -47,7 +49,7 @@ pub struct Shipper {
     node: String,
     wanted: Notify,
     rounds_begun: AtomicU64,
-    /// The last round that has ended, and the last that succeeded.
+    /// The last round that has ended, and the last round that succeeded.
     rounds_ended: watch::Sender<(u64, u64)>,
     is_finishing: AtomicBool,
     shipped: AtomicU64,
@@ -58,12 +60,13 @@ pub struct Shipper {
 struct End {
     chain: Chain,
     filed: SystemTime,
-    /// The week whose partition is known to be there.
+    /// The week whose partition is known to exist.
     open_week: Option<jiff::civil::Date>,
 }
 
 impl Shipper {
-    /// Blocks for a first round, which also proves that the two histories are the same one.
+    /// Blocks until a first round has run. That round also verifies that the node and PostgreSQL
+    /// have the same history.
     pub fn start(cluster: Arc<Cluster>, local: Arc<Rocks>, node: String) -> Result<Arc<Self>> {
         let shipper = Arc::new(Self {
             cluster,
@@ -91,7 +94,7 @@ impl Shipper {
         self.failure.load().as_deref().cloned()
     }
 
-    /// Returns once PostgreSQL has all that was synced before this call.
+    /// Returns once PostgreSQL has every record that was fsynced before this function was called.
     pub async fn flush(&self) -> Result<(), Refusal> {
         let round = self.rounds_begun.load(Ordering::SeqCst) + 1;
         let mut ended = self.rounds_ended.subscribe();
@@ -102,7 +105,7 @@ impl Shipper {
         }
     }
 
-    /// Ships what is left, if it can, and stops.
+    /// Tries to ship the remaining records, and then stops the shipper.
     pub async fn finish(&self) {
         self.flush().await.ok();
         self.is_finishing.store(true, Ordering::SeqCst);
@@ -153,7 +156,8 @@ impl Shipper {
             link: row.try_get::<_, &[u8]>(2)?.try_into()?,
         };
         let mut end = End { chain, filed: row.try_get(3)?, open_week: open_week.take() };
-        // Read first, so that it covers nothing that this round does not ship.
+        // Read the seal first, so that it covers only records that are shipped when this round
+        // ends.
         let seal = self.local.history_dir().seal(Purpose::End)?.as_ref().map(Seal::to_string);
         if has_events {
             self.chain_events(session, &mut end)?;
@@ -171,7 +175,8 @@ impl Shipper {
 
     fn chain_events(&self, session: &Session, end: &mut End) -> Result<()> {
         loop {
-            // Once every earlier write has ended and been shipped, what still waits is not chained.
+            // Wait for all earlier writes, and ship them. Any event still in `relay.events` after
+            // that is not in the chain yet.
             RUNTIME.block_on(self.local.transact(|_| Ok(())))?;
             self.ship_all(session, end)?;
             let sql = format!(
@@ -195,12 +200,13 @@ impl Shipper {
         }
     }
 
-    /// Ships all that is synced now.
+    /// Ships every record that has been fsynced so far.
     fn ship_all(&self, session: &Session, end: &mut End) -> Result<()> {
         let own = self.local.chain()?;
         let other_history = || {
             format!(
-                "PostgreSQL has another history for node {}: its `data_dir` is a copy, or was put back",
+                "PostgreSQL has a different history for node {}: `data_dir` was copied or restored; \
+                 use a new, empty `data_dir`, and retire the old node",
                 self.node
             )
         };
@@ -260,7 +266,7 @@ impl Shipper {
                 &events,
             ],
         )?;
-        ensure!(!added.is_empty(), "node {} is retired, or its history has moved on", self.node);
+        ensure!(!added.is_empty(), "node {} is retired, or its shipped position in PostgreSQL changed unexpectedly", self.node);
         (end.chain, end.filed) = (parcel.end, filed);
         Ok(())
     }

@@ -1,7 +1,8 @@
-//! Scheduled transfers' slots across nodes: a call holds its slot's row until it has settled it.
+//! The slots of scheduled transfers in a cluster. A call reserves its slot's row until the call
+//! settles the slot.
 //!
-//! A hold lapses, so that a dead node keeps no slot. A call whose slot another node has taken
-//! meanwhile cannot settle it, and its data does not leave.
+//! A reservation expires, so that a dead node cannot keep a slot. If another node has taken the
+//! slot in the meantime, the call cannot settle the slot, and the call's data is not sent.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,7 +23,7 @@ use crate::store::state::tables::SLOTS;
 const BUSY: Refusal = Refusal::QuotaUsed { retry_after: Duration::ZERO };
 
 pub struct Slots {
-    /// Those of this node's calls. The rows only keep nodes apart.
+    /// The slots reserved by this node's calls. A row's reservation only excludes other nodes.
     under_way: Mutex<HashSet<Fingerprint>>,
     claims: Batcher<Slot>,
     settlements: Batcher<Slot>,
@@ -30,7 +31,7 @@ pub struct Slots {
 }
 
 impl Slots {
-    /// `node` is hexadecimal, so it can stand in a statement.
+    /// `node` is hexadecimal, so it is safe to embed in SQL.
     pub fn start(cluster: &Arc<Cluster>, node: &str) -> Self {
         let _context = RUNTIME.enter();
         let batcher = |sql, writes| {
@@ -44,7 +45,7 @@ impl Slots {
              RETURNING key, value",
             bounds::SLOT_HOLD.as_secs()
         );
-        // `ANY` keeps a plan that was made for an empty table from reading all of it.
+        // `ANY` prevents a full table scan by a plan that was made while the table was empty.
         let settle = format!(
             "UPDATE relay.slots AS slot SET value = coalesce(given.value, slot.value), holder = NULL
              FROM unnest($1::bytea[], $2::bytea[]) AS given (key, value)
@@ -79,7 +80,7 @@ impl Slots {
         slot
     }
 
-    /// Fails only if the slot was used, and that may not have been stored.
+    /// Fails only if the slot was used and the use may not have been stored.
     pub async fn settle(&self, Settlement { key, used }: Settlement) -> Result<(), Refusal> {
         let store = async {
             let value = used.map(|slot| SLOTS.encode(&key.0, &slot, &self.store_keys)).transpose();

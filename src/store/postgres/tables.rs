@@ -1,7 +1,7 @@
-//! The tables in PostgreSQL: reading them, and running an operation as one transaction.
+//! Reads the tables in PostgreSQL, and runs an operation as one transaction.
 //!
-//! An operation locks each key before it reads it, and keeps the lock until it commits. So two
-//! operations on one code, nonce or token run one after the other, on whichever nodes.
+//! An operation locks each key before reading the key, and keeps the lock until the commit. So two
+//! operations on the same code, nonce or token run one after the other, even on different nodes.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -18,18 +18,19 @@ use crate::keys::store_keys::StoreKeys;
 use crate::store::state::tables::SLOTS;
 use crate::store::state::{Changes, Entry, Failure, Source, Transaction};
 
-/// A family and a key.
+/// A column family and a key.
 type Place = (String, Vec<u8>);
 
 /// The tables as one transaction sees them.
 struct Locking<'a> {
     session: &'a Session,
-    /// What it has locked and read, which nobody else can change.
+    /// The values that the transaction has locked and read. No other transaction can change them.
     read: RefCell<HashMap<Place, Option<Vec<u8>>>>,
 }
 
 impl Session {
-    /// Runs `operation` and commits it. Its records are committed with it, for `node` to chain.
+    /// Runs and commits `operation`. The operation's records are committed in the same transaction,
+    /// and `node` later adds them to its chain.
     pub fn transact<T>(
         &self,
         store_keys: &StoreKeys,
@@ -62,7 +63,7 @@ impl Session {
         self.query(&sql, &[&keys, &values]).map(drop)
     }
 
-    /// In the order of tables and keys, so that two commits cannot deadlock.
+    /// Writes in table and key order, so that two commits cannot deadlock.
     fn apply(&self, changes: &Changes) -> Result<()> {
         let (mut puts, mut deletions) =
             (BTreeMap::<_, Vec<_>>::new(), BTreeMap::<_, Vec<_>>::new());
@@ -73,7 +74,7 @@ impl Session {
             }
         }
         for (family, keys) in deletions {
-            // A call that is under way still needs its slot.
+            // A call in progress still needs its slot.
             let unless = if family == SLOTS.name {
                 "AND (holder IS NULL OR held_until < now())"
             } else {
@@ -111,7 +112,7 @@ impl Source for Session {
         family: &str,
         from: &[u8],
     ) -> Box<dyn Iterator<Item = Result<Entry>> + '_> {
-        // Most readers want only the first few.
+        // Most readers need only the first few rows, so the first page is small.
         let (family, mut from, mut rows) = (family.to_owned(), Some(from.to_vec()), 16);
         let pages = std::iter::from_fn(move || match self.page(&family, &from.take()?, rows) {
             Ok(page) => {
@@ -130,7 +131,7 @@ impl Source for Session {
 }
 
 impl Source for Locking<'_> {
-    /// The row's own lock holds off those who write it without reading it.
+    /// Also takes the row lock, which blocks transactions that write the row without reading it.
     fn fetch(&self, family: &str, key: &[u8]) -> Result<Option<Vec<u8>>> {
         let (mut read, place) = (self.read.borrow_mut(), (family.to_owned(), key.to_vec()));
         if let Some(value) = read.get(&place) {

@@ -1,4 +1,4 @@
-//! What only a cluster's store does. The suite that both stores pass is in `store/tests.rs`.
+//! Tests that apply only to a cluster's store. The suite for both stores is in `store/tests.rs`.
 
 use std::path::Path;
 use std::time::Duration;
@@ -72,7 +72,7 @@ async fn what_the_database_forgets_is_shipped_again_and_a_change_to_it_shows() {
             "record",
         ),
         ("UPDATE relay.history SET keys = '{}' WHERE next = 512", "is not listed under"),
-        (put_back, "a parcel too many"),
+        (put_back, "an extra parcel"),
         ("UPDATE relay.history SET node = 'other' WHERE next = 512", "in no node's chain"),
     ] {
         database.sql(change);
@@ -88,7 +88,7 @@ async fn an_event_outlives_its_node_and_is_chained_once() {
     let (database, dir) = (Database::start(), tempfile::tempdir().unwrap());
     let [first, second] = ["first", "second"].map(|name| dir.path().join(name));
     for (folder, is_lost) in [(&first, false), (&second, true)] {
-        // It dies between the commit and the chaining.
+        // The node dies after the commit, before it adds the event to its chain.
         let dying = node(&database, folder).await.unwrap();
         dying.shipper.finish().await;
         dying.replace_consent(consent(), None, origin()).await.unwrap();

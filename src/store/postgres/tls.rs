@@ -11,7 +11,7 @@ use tokio_postgres::Socket;
 use tokio_postgres::tls::{ChannelBinding, MakeTlsConnect, TlsConnect, TlsStream};
 use tokio_rustls::{TlsConnector, client};
 
-/// Without a connector, it serves connections that ask for no TLS.
+/// The connector is `None` for connections that do not use TLS.
 #[derive(Clone)]
 pub struct Tls(pub Option<TlsConnector>);
 

@@ -1,7 +1,8 @@
-//! The consents in use, decrypted.
+//! A cache of the consents in use, decrypted.
 //!
-//! The writer evicts after it writes and before it answers, and what was read across an eviction is not
-//! kept. So once a change has been answered, no new call finds the consent as it was.
+//! The writer evicts a consent after writing a change and before acknowledging the change. A value
+//! whose read overlapped an eviction is not cached. So after a change is acknowledged, no new call
+//! sees the old consent.
 
 use std::sync::Arc;
 
@@ -14,14 +15,14 @@ use crate::consent::{Assets, Consent};
 use crate::ids::ConsentId;
 
 const SHARDS: u8 = 64;
-/// Roughly what a consent takes in memory, and what each asset and each provision adds.
+/// The approximate memory for one consent, and for each of its assets and third-party consents.
 const CONSENT_BYTES: u64 = 800;
 const ASSET_BYTES: u64 = 80;
 const PROVISION_BYTES: u64 = 400;
 
 pub struct ConsentCache(Box<[Mutex<Shard>]>);
 
-/// A consent that was not there, and its shard's count of evictions at that moment.
+/// A cache miss, with the shard's eviction count at that moment.
 pub struct Miss(u64);
 
 struct Shard {
@@ -46,7 +47,7 @@ impl ConsentCache {
         shard.consents.get(&id).cloned().ok_or(Miss(shard.evictions))
     }
 
-    /// `consent` was read after the `miss`.
+    /// Caches `consent`, which was read after `miss`, unless the shard has had an eviction since.
     pub fn keep(&self, consent: Consent, miss: &Miss) -> Arc<Consent> {
         let consent = Arc::new(consent);
         let mut shard = self.shard(consent.id).lock();

@@ -1,4 +1,4 @@
-//! Opens RocksDB: for the relay, or beside a running relay for reading.
+//! Opens RocksDB: read-write for the relay, or read-only while a relay may be running.
 
 use std::fs::{self, DirBuilder};
 use std::os::unix::fs::DirBuilderExt;
@@ -31,24 +31,25 @@ pub struct Database {
     pub history_dir: HistoryDir,
 }
 
-/// The store as it stood when this was opened. The relay may be running or not.
+/// A read-only snapshot of the store, taken when the reader is opened. The relay may be running.
 pub struct Reader {
     pub(super) database: Database,
-    /// After `database`, so that it is removed once that is closed.
+    /// Declared after `database`, so that the folder is removed after the database is closed.
     _scratch: Scratch,
 }
 
-/// A folder in which a reader's RocksDB keeps its own log.
+/// A temporary folder in which a reader's RocksDB keeps its diagnostic log.
 struct Scratch(PathBuf);
 
 impl Database {
     pub fn open(data_dir: &Path, store_keys: &StoreKeys) -> Result<Self> {
         let path = data_dir.join(STORE_FOLDER);
         let open = || {
-            // One write would break its digests, and `restore` would refuse it.
+            // Any write would invalidate the backup's digests, and `restore` would refuse the
+            // backup.
             ensure!(
                 !data_dir.join(MANIFEST).exists(),
-                "it is a backup, which is only read or restored"
+                "the folder is a backup, which can only be read or restored"
             );
             DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
             let cache = Cache::new_lru_cache(8 * MIB);
@@ -68,7 +69,7 @@ impl Database {
             let database = Self { db, history_dir: HistoryDir::of(data_dir) };
             database.history_dir.create()?;
             database.check_keys(store_keys)?;
-            // This also proves that the disk takes writes.
+            // This write also proves that the disk is writable.
             database.note_keys(store_keys)?;
             anyhow::Ok(database)
         };
@@ -111,7 +112,7 @@ impl Database {
         batch
     }
 
-    /// Returns once the log that holds `batch` has been synced.
+    /// Returns once the write-ahead log that contains `batch` has been fsynced.
     pub fn write(&self, batch: WriteBatch) -> Result<()> {
         let mut options = WriteOptions::new();
         options.set_sync(true);
@@ -122,7 +123,7 @@ impl Database {
         Ok(families.iter().try_for_each(|name| self.db.flush_cf(self.family(name)))?)
     }
 
-    /// Makes `folder` a store of its own, as this one is now.
+    /// Creates an independent snapshot of this store in `folder`.
     pub fn checkpoint(&self, folder: &Path) -> Result<()> {
         Ok(Checkpoint::new(&self.db)?.create_checkpoint(folder)?)
     }
@@ -144,7 +145,8 @@ impl Database {
         }
     }
 
-    /// For a value that no operation of the writer's depends on.
+    /// Writes directly, not through the writer thread. Only for values that no operation on the
+    /// writer thread depends on.
     pub fn put<V: Value>(
         &self,
         table: &Table<V>,
@@ -172,7 +174,7 @@ impl Source for Database {
         Box::new(entries.map(|entry| Ok(entry?)))
     }
 
-    /// The one writer runs one operation at a time.
+    /// No lock is needed: the single writer thread runs one operation at a time.
     fn hold(&self, _: &str, _: &[u8]) -> Result<()> {
         Ok(())
     }
@@ -188,7 +190,7 @@ impl Reader {
     pub fn expect_store(data_dir: &Path) -> Result<()> {
         ensure!(
             Self::finds_store(data_dir)?,
-            "{} holds no store: the relay has not run with this `data_dir`",
+            "{} contains no store: the relay has not run with this `data_dir`",
             data_dir.display()
         );
         Ok(())
@@ -202,12 +204,14 @@ impl Reader {
         DirBuilder::new()
             .mode(0o700)
             .create(&scratch.0)
-            .with_context(|| format!("cannot make {}", scratch.0.display()))?;
+            .with_context(|| format!("cannot create {}", scratch.0.display()))?;
         let mut options = Options::default();
-        // Files stay readable after the relay has compacted them away only if they are held open.
+        // Keep every file open, so that a file stays readable after the relay's compaction deletes
+        // it.
         options.set_max_open_files(-1);
-        // A relay that flushes meanwhile may delete a log before it is read, and nothing would say so.
-        // It writes to the manifest first.
+        // A running relay that flushes may delete a write-ahead log before it is read here, and
+        // RocksDB would report no error. A flush changes the manifest first, so retry if the
+        // manifest changed.
         let open = || {
             let before = manifest(&path)?;
             let mut options = options.clone();
@@ -217,7 +221,7 @@ impl Reader {
             }
             let db = DB::open_cf_as_secondary(&options, &path, &scratch.0, FAMILIES)?;
             db.try_catch_up_with_primary()?;
-            ensure!(manifest(&path)? == before, "it changes too fast to be read");
+            ensure!(manifest(&path)? == before, "the store changes too fast to be read; try again");
             Ok(db)
         };
         let db = (1..OPEN_ATTEMPTS).fold(open(), |opened, _| opened.or_else(|_| open()));
@@ -235,7 +239,7 @@ impl Drop for Scratch {
     }
 }
 
-/// The name and the length of the file in which RocksDB notes each change to its set of files.
+/// The name and length of RocksDB's manifest, which records each change to the set of files.
 fn manifest(store: &Path) -> Result<(String, u64)> {
     let name = fs::read_to_string(store.join("CURRENT"))?;
     let length = store.join(name.trim_end()).metadata()?.len();
@@ -247,13 +251,14 @@ fn options() -> Options {
     options.create_if_missing(true);
     options.create_missing_column_families(true);
     options.set_paranoid_checks(true);
-    // The laxer mode, which stops at any flaw and starts, is only for what `wal` has found a tear.
+    // `PointInTime` mode discards everything after any flaw and still starts. So that mode is used
+    // only when `wal` has identified the flaw as a torn write.
     options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
     options.set_db_write_buffer_size(24 * MIB);
-    // This bounds the replay after a crash.
+    // Limits the write-ahead log that must be replayed after a crash.
     options.set_max_total_wal_size(32 << 20);
     options.set_max_open_files(512);
-    // Files are synced as they grow, so that a flush does not hold up the log's sync.
+    // Write files to disk as they grow, so that a flush does not delay the write-ahead log's fsync.
     options.set_bytes_per_sync(1 << 20);
     options.set_log_level(LogLevel::Warn);
     options.set_keep_log_file_num(5);
@@ -266,12 +271,13 @@ fn family_options(name: &str, cache: &Cache) -> Options {
     table.set_block_cache(cache);
     options.set_write_buffer_size(8 * MIB);
     options.set_compaction_style(DBCompactionStyle::Level);
-    // Ciphertext and hashes do not compress, and the history is packed when it leaves.
+    // Ciphertext and hashes do not compress. The history is compressed when packed into volumes.
     options.set_compression_type(DBCompressionType::None);
     if name == HISTORY {
-        // Room for a whole tail, so that blocks are packed before RocksDB would write them to a table.
+        // Large enough for a whole tail, so that blocks are packed before RocksDB would write them
+        // to an SST file.
         options.set_write_buffer_size(16 * MIB);
-        // It is only ever read in order.
+        // The history is only read sequentially.
         table.set_block_size(64 << 10);
     } else {
         table.set_bloom_filter(10.0, false);

@@ -1,6 +1,7 @@
-//! Refuses a later release's `data_dir` before it is opened, since opening RocksDB writes to it.
+//! Refuses a `data_dir` from a later release. The check runs before RocksDB is opened, because
+//! opening RocksDB writes to `data_dir`.
 //!
-//! A release that stores what an earlier one cannot read first adds a column family.
+//! A release must add a column family before it stores anything that earlier releases cannot read.
 
 use std::path::Path;
 
@@ -19,12 +20,12 @@ pub fn refuse(data_dir: &Path) -> Result<()> {
     HistoryDir::of(data_dir).expect_known_formats()
 }
 
-/// A store that is absent or damaged is left to whoever opens it.
+/// A missing or damaged store is not an error here: the code that opens the store handles that.
 pub fn refuse_store(data_dir: &Path) -> Result<()> {
     let path = data_dir.join(STORE_FOLDER);
     for family in DB::list_cf(&Options::default(), &path).unwrap_or_default() {
         if ![&[DEFAULT_COLUMN_FAMILY_NAME], FAMILIES, MARKERS].concat().contains(&&*family) {
-            bail!("{} is from a later release: it has `{family}`", path.display());
+            bail!("{} is from a later release: unknown column family `{family}`", path.display());
         }
     }
     Ok(())

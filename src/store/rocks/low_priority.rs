@@ -1,16 +1,17 @@
-//! Runs long work on the history so that calls do not wait behind it.
+//! Runs long work on the history at a low priority, so that the work does not delay calls.
 
 use std::thread;
 
 use anyhow::{Context, Result, anyhow};
 
-/// Such a thread gives way to a worker, but still has a tenth of a core that is fully busy.
+/// A thread with this niceness yields to a worker, but still gets a tenth of a fully busy core.
 const NICENESS: i32 = 10;
 
-/// Blocks while `work` runs on a thread of its own, since no thread may raise its priority again.
+/// Blocks while `work` runs on a new thread. A new thread is needed because a thread cannot raise
+/// its priority again.
 pub fn run<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
     let lowered = || {
-        // On Linux this is the thread's alone.
+        // On Linux, `nice` affects only the calling thread.
         rustix::process::nice(NICENESS).ok();
         work()
     };

@@ -1,4 +1,4 @@
-//! What a cluster needs of a node's own store. Everything here blocks.
+//! The operations that a cluster needs on a node's own store. Every function here blocks.
 
 use std::ops::ControlFlow::{Break, Continue};
 use std::ops::Range;
@@ -19,11 +19,12 @@ use crate::versions::Versions;
 const MEMBERSHIP: Table<Membership> = Table::plain(SWEPT.name, Versions::FIRST);
 const MEMBERSHIP_KEY: &[u8] = b"node";
 
-/// Marks a `data_dir` as a node's. Its tables are then stale, and must not serve.
+/// Marks a `data_dir` as belonging to a cluster node. The local tables are then stale, and must not
+/// serve calls.
 #[derive(Serialize, Deserialize)]
 pub struct Membership {
     pub node: String,
-    /// Whether `store migrate` has begun and not ended.
+    /// Whether `store migrate` has started but not finished.
     pub is_moving: bool,
 }
 
@@ -50,7 +51,7 @@ impl Rocks {
         })
     }
 
-    /// Whether it has never served: every consent and block leaves a record.
+    /// Whether the store has never been used. Every consent and registry block leaves a record.
     pub fn is_blank(&self) -> Result<bool> {
         Ok(self.chain()?.next_sequence == 0)
     }
@@ -59,7 +60,7 @@ impl Rocks {
         &self.history_dir
     }
 
-    /// Where the synced history ends.
+    /// The end of the fsynced history.
     pub fn chain(&self) -> Result<Chain> {
         self.now(Database::chain)
     }
@@ -74,7 +75,7 @@ impl Rocks {
                 Ok(if sequence + 1 < wanted.end { Continue(()) } else { Break(()) })
             })
         })?;
-        ensure!(!records.is_empty(), "the node lacks record {}", wanted.start);
+        ensure!(!records.is_empty(), "the node does not have record {}", wanted.start);
         Ok(records)
     }
 

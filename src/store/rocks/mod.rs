@@ -1,4 +1,4 @@
-//! The embedded store: RocksDB, with one writer thread that syncs whole batches.
+//! The embedded store: RocksDB, with one writer thread that does one fsync for each batch.
 
 mod cache;
 mod database;
@@ -53,14 +53,14 @@ pub struct Rocks {
     shared: Arc<Shared>,
     data_dir: PathBuf,
     history_dir: HistoryDir,
-    /// The slots whose calls are under way.
+    /// The slots reserved by calls in progress.
     leases: Mutex<HashSet<Fingerprint>>,
     writer_ended: Mutex<Option<oneshot::Receiver<()>>>,
 }
 
 /// What the workers share with the writer.
 struct Shared {
-    /// Absent while it is reopened after a failed write.
+    /// `None` while the database is being reopened after a failed write.
     database: RwLock<Option<Database>>,
     store_keys: Arc<StoreKeys>,
     queue: Arc<Queue>,
@@ -75,14 +75,14 @@ impl Rocks {
         let database = Database::open(data_dir, &store_keys)?;
         let seal = database.check_seal(&store_keys.seal_keys()).with_context(|| {
             format!(
-                "the history in {} is not as it was sealed (restore a backup, or see `history reseal`)",
+                "the history in {} does not match its seal (restore a backup, or see `history reseal`)",
                 data_dir.display()
             )
         })?;
         Self::start(data_dir, database, store_keys, seal)
     }
 
-    /// Signs the history as it is now, whatever its last seal said.
+    /// Opens the store and signs the history in its current state, ignoring the last seal.
     pub fn open_and_reseal(data_dir: &Path, store_keys: Arc<StoreKeys>) -> Result<Self> {
         format_version::refuse(data_dir)?;
         wal::cut_damage(&data_dir.join(STORE_FOLDER))?;
@@ -127,12 +127,12 @@ impl Rocks {
         })
     }
 
-    /// Notes the storage key in use, so that the store will not open without it.
+    /// Records which storage key is in use, so that the store will not open without that key.
     pub async fn note_keys(&self) -> Result<()> {
         self.with_database(|database, shared| database.note_keys(&shared.store_keys)).await
     }
 
-    /// Runs `work` on a thread of its own, however long it takes.
+    /// Runs `work` on a blocking thread, with no timeout.
     async fn with_database<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Database, &Shared) -> Result<T> + Send + 'static,
@@ -144,7 +144,7 @@ impl Rocks {
         tokio::task::spawn_blocking(run).await?
     }
 
-    /// Reads what has been synced, however long that takes.
+    /// Reads fsynced data, with no timeout.
     async fn inspect<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Database, &StoreKeys) -> Result<T> + Send + 'static,
@@ -193,7 +193,7 @@ impl Engine for Rocks {
         self.inspect(|database, store_keys| read(database, store_keys)).await
     }
 
-    /// Runs `operation` on the writer's thread, and waits for the sync that covers it.
+    /// Runs `operation` on the writer thread, and waits for the fsync of its batch.
     async fn transact<T: Send + 'static>(
         &self,
         operation: impl Operation<T>,
@@ -294,7 +294,7 @@ impl Backend for Rocks {
         if let Some(ended) = ended
             && tokio::time::timeout(bounds::STORE_TIMEOUT, ended).await.is_err()
         {
-            tracing::error!("the store did not close in time; it will recover from its log");
+            tracing::error!("the store did not close in time; the next start will recover from the write-ahead log");
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Gathers work into batches for the writer, and tells each caller when its batch is synced.
+//! Gathers work into batches for the writer, and tells each caller when its batch is fsynced.
 //!
 //! Waking a task on another thread costs a system call. So each worker has one task that waits for
 //! a batch, and that task wakes the worker's own calls.
@@ -21,10 +21,10 @@ use crate::store::state::Transaction;
 pub type Job = Box<dyn FnOnce(&mut Transaction) + Send>;
 
 pub struct Queue {
-    /// Absent once the queue is closed and empty.
+    /// The batch that accepts work. `None` once the queue is closed and empty.
     open: Mutex<Option<Batch>>,
     work_waits: Condvar,
-    /// The number of the last batch that each thread joined, and its news.
+    /// For each thread, the number and the ticket of the last batch that the thread joined.
     joined: ThreadLocal<RefCell<Option<(u64, Ticket)>>>,
     last_finished: AtomicU64,
     last_overdue: AtomicU64,
@@ -35,17 +35,18 @@ pub struct Batch {
     pub records: Pending,
     pub jobs: Vec<Job>,
     number: u64,
-    /// Whether a worker has handed it to the writer. Others may still join it until it is taken.
+    /// Whether a worker has marked the batch as ready for the writer. More work may still join the
+    /// batch until the writer takes it.
     is_due: bool,
     is_last: bool,
     synced: watch::Sender<bool>,
 }
 
-/// Becomes true when a batch is synced. Its sender is dropped if that fails.
+/// Becomes true when a batch is fsynced. The channel's sender is dropped if the write fails.
 #[derive(Clone)]
 pub struct Ticket(watch::Receiver<bool>);
 
-/// The writer's duty to say how a batch went.
+/// The handle through which the writer must report a batch's result.
 pub struct Outcome<'a> {
     queue: &'a Queue,
     number: u64,
@@ -102,22 +103,23 @@ impl Queue {
             Err(_) => {
                 if self.last_overdue.fetch_max(number, Ordering::Relaxed) < number {
                     tracing::error!(
-                        "the store has stalled; calls are refused until it writes again"
+                        "calls are refused until a write finishes: the store has stalled"
                     );
                 }
             }
         }
     }
 
-    /// Hands a batch to the writer once it has stopped growing. A sync costs as much CPU as several
-    /// calls, so those that are about to join it are waited for, and a lone call is not.
+    /// Hands a batch to the writer once the batch has stopped growing. An fsync costs as much CPU
+    /// as several calls, so waiting for calls that are about to join saves CPU. A lone call is not
+    /// delayed.
     async fn gather(&self, number: u64, joined_at: Instant) {
         let mut size = 0;
         while let Some(larger) = self.size_of(number).filter(|now| *now > size)
             && joined_at.elapsed() < bounds::SYNC_GATHERING
         {
             size = larger;
-            // This returns once the worker has looked at its sockets, and run what they woke.
+            // Returns after the worker has polled its sockets and run the tasks that became ready.
             tokio::task::yield_now().await;
         }
         if let Some(batch) = self.open.lock().as_mut().filter(|batch| batch.number == number) {
@@ -126,7 +128,7 @@ impl Queue {
         self.work_waits.notify_one();
     }
 
-    /// `None` once the writer has taken it.
+    /// `None` once the writer has taken batch `number`.
     fn size_of(&self, number: u64) -> Option<usize> {
         self.open.lock().as_ref().filter(|batch| batch.number == number).map(Batch::size)
     }
@@ -157,7 +159,7 @@ impl Queue {
         self.open.lock().as_ref().is_none_or(|batch| batch.is_last)
     }
 
-    /// Refuses the work that is waiting, unwritten.
+    /// Fails the queued work without writing it.
     pub fn refuse_waiting(&self) {
         if let Some(batch) = self.open.lock().as_mut() {
             self.last_finished.store(batch.number, Ordering::Relaxed);

@@ -1,19 +1,20 @@
-//! Tells whether reads come from memory or from the disk, which RocksDB cannot say in advance.
+//! Estimates whether reads come from memory or from the disk, which RocksDB cannot say in advance.
 //!
-//! A worker that waits for the disk holds up all its calls, but handing over a read that is in memory
-//! costs more than the read.
+//! A worker that waits for the disk delays all its calls. But when the data is in memory, handing
+//! the read to another thread costs more than the read itself.
 
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use crate::bounds;
 
-/// About so many of the latest reads count.
+/// The average covers roughly this many recent reads.
 const READS: u32 = 16;
-/// One read counts as no more than this, since its thread may only have lost its core.
+/// One read's time is capped at this value, because the thread may only have been preempted.
 const OUTLIER_MICROS: u32 = 10 * bounds::SHORT_READ_MICROS;
 
-/// A fading sum, in microseconds. Threads that race lose a reading, which does no harm.
+/// An exponentially decaying sum, in microseconds. A race between threads loses a sample, which is
+/// harmless.
 #[derive(Default)]
 pub struct ReadTimes(AtomicU32);
 

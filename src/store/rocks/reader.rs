@@ -1,4 +1,4 @@
-//! The tables, as a command reads them beside a relay that may be running.
+//! Read-only access to the tables for a command, while a relay may be running.
 
 use anyhow::Result;
 
@@ -16,7 +16,7 @@ impl Reader {
         self.database.membership(store_keys)
     }
 
-    /// The figures that the history's tail changes, as they would be with it.
+    /// The figures that uncounted records affect, with those records added. Nothing is saved.
     pub fn untallied(&self, store_keys: &StoreKeys) -> Result<Tally> {
         Ok(self.database.advance_figures(store_keys, u64::MAX)?.sums)
     }

@@ -1,4 +1,4 @@
-//! Seals the tail and packs it, one caller at a time. A record is sealed before it is packed.
+//! Seals and packs the tail, one caller at a time. A record is sealed before it is packed.
 
 use anyhow::Result;
 use jiff::Timestamp;
@@ -10,7 +10,7 @@ use crate::history::{SEGMENT_RECORDS, Seal};
 use crate::keys::seal::SealKeys;
 use crate::store::state::tables::FAMILIES;
 
-/// It holds the newest seal.
+/// The mutex contains the newest seal.
 pub struct Sealer(Mutex<Seal>);
 
 impl Sealer {
@@ -18,7 +18,8 @@ impl Sealer {
         Self(Mutex::new(newest))
     }
 
-    /// Runs `then` with a seal of all that has been synced, while nothing is packed.
+    /// Runs `then` with a seal that covers every fsynced record. No other caller can pack
+    /// meanwhile.
     pub fn sealed<T>(
         &self,
         database: &Database,
@@ -32,7 +33,7 @@ impl Sealer {
         then(&newest)
     }
 
-    /// Packs one segment if one is due, and says whether it did.
+    /// Packs one segment if a segment is due. Returns whether a segment was packed.
     pub fn pack_if_due(
         &self,
         database: &Database,
@@ -44,14 +45,14 @@ impl Sealer {
         }
         let moved =
             self.sealed(database, keys, |seal| low_priority::run(|| database.pack(seal, keys)))?;
-        // On a quiet day nothing else would rid RocksDB's log of the blocks.
+        // On a quiet day, nothing else would remove the packed blocks from the write-ahead log.
         if moved < SEGMENT_RECORDS {
             database.flush(FAMILIES)?;
         }
         Ok(moved > 0)
     }
 
-    /// Leaves every record sealed and in a volume, and RocksDB's log empty.
+    /// Seals every record, packs every record into a volume, and empties the write-ahead log.
     pub fn finish(&self, database: &Database, keys: &SealKeys) -> Result<()> {
         while self.sealed(database, keys, |seal| database.pack(seal, keys))? > 0 {}
         database.flush(FAMILIES)

@@ -1,4 +1,4 @@
-//! The store as it stands at one moment: read in place by a command, or set aside for a backup.
+//! Snapshots of the store: read directly by a command, or saved to a folder for a backup.
 
 use std::fs;
 use std::ops::ControlFlow;
@@ -15,14 +15,15 @@ use crate::keys::store_keys::StoreKeys;
 use crate::random;
 
 const PREFIX: &str = "snapshot-";
-/// After this, a snapshot is taken to be that of a backup which was killed.
+/// A snapshot older than this is assumed to be left over from a backup that was killed.
 const ABANDONED_AFTER: Duration = Duration::from_hours(24);
 
 #[derive(Serialize, Deserialize)]
 pub struct Snapshot {
-    /// RocksDB's files. Whoever asked for the snapshot removes it.
+    /// The folder with RocksDB's files. The caller that asked for the snapshot must remove the
+    /// folder.
     pub folder: PathBuf,
-    /// The records before this one are in volumes.
+    /// The records before this sequence number are in volumes.
     pub packed: u64,
     pub seal: String,
 }
@@ -68,8 +69,8 @@ impl Reader {
         Ok(faults)
     }
 
-    /// Verifies the history in `data_dir` against its own seals and those `kept` elsewhere.
-    /// `on_progress` is told the record reached, and the last.
+    /// Verifies the history in `data_dir` against its own seals and the seals `kept` elsewhere.
+    /// `on_progress` is called with the record reached so far and the end of the history.
     pub fn verify(
         data_dir: &Path,
         keys: &PublicKeys,
@@ -78,7 +79,8 @@ impl Reader {
     ) -> Result<Report> {
         let history_dir = HistoryDir::of(data_dir);
         let path = history_dir.seal_path(Purpose::End);
-        // Read first: a running relay may seal records that the snapshot does not have yet.
+        // Read the seal before the snapshot: a running relay may seal records that the snapshot
+        // lacks.
         let newest = history_dir.seal(Purpose::End).and_then(|seal| {
             seal.map(|seal| seal.check(keys))
                 .transpose()

@@ -1,8 +1,8 @@
-//! The history's tail: the blocks that are still in RocksDB, each under the sequence number that
-//! follows it.
+//! The history's tail: the blocks that are still in RocksDB. A block's key is the sequence number
+//! that follows the block.
 //!
-//! Once blocks are packed, an empty one takes the last one's place. It holds the link at which the
-//! volumes end, so the tail can be verified and continued without them.
+//! After packing, an empty block replaces the last packed block. The empty block stores the link at
+//! which the volumes end, so the tail can be verified and continued without the volumes.
 
 use std::ops::ControlFlow;
 
@@ -51,8 +51,8 @@ impl Database {
         Ok(())
     }
 
-    /// The newest seal, if the tail is as it signed it. Otherwise the next seal would vouch for a
-    /// change that was made while the relay was stopped.
+    /// Verifies the tail against the newest seal, and returns that seal. Without this verification,
+    /// the next seal would sign a change that was made while the relay was stopped.
     pub fn check_seal(&self, keys: &SealKeys) -> Result<Seal> {
         self.check_volumes()?;
         let seal = match self.history_dir.seal(Purpose::End)? {
@@ -60,27 +60,28 @@ impl Database {
             None if self.chain()?.next_sequence == 0 => self.seal(keys)?,
             None => bail!("{} is missing", self.history_dir.seal_path(Purpose::End).display()),
         };
-        seal.check(&keys.public()).context("its newest seal")?;
+        seal.check(&keys.public()).context("cannot verify the newest seal")?;
         history::verify_tail(self.packed()?, self.tail(0), seal).map(|()| seal)
     }
 
-    /// A store that is older than the volumes would give their sequence numbers out again.
+    /// Fails if the store is older than the volumes. Such a store would reuse their sequence
+    /// numbers.
     pub fn check_volumes(&self) -> Result<()> {
         let end = self.chain()?.next_sequence;
         let start = self.history_dir.start()?;
         let packed =
             self.history_dir.volumes(start..u64::MAX)?.last().map_or(start, |it| it.records.end);
-        ensure!(packed <= end, "the store has reached record {end}, but the volumes {packed}");
+        ensure!(packed <= end, "the store is older than the volumes: it ends at record {end}, and they end at {packed}");
         Ok(())
     }
 
-    /// Signs all that has been synced.
+    /// Signs every record that has been fsynced.
     pub fn seal(&self, keys: &SealKeys) -> Result<Seal> {
         let seal = Seal::sign(Purpose::End, self.chain()?, Timestamp::now(), keys);
         self.history_dir.put_seal(&seal).map(|()| seal)
     }
 
-    /// Whether the tail has a full segment, or a day that is over.
+    /// Whether the tail contains a full segment, or records of a day that has ended.
     pub fn is_due_for_packing(&self, now: Timestamp) -> Result<bool> {
         let oldest = self.tail(0).find(|block| !block.as_ref().is_ok_and(Block::is_empty));
         let Some(oldest) = oldest.transpose()? else { return Ok(false) };
@@ -88,7 +89,7 @@ impl Database {
             || oldest.day() < Some(korea::date(now)))
     }
 
-    /// Moves one segment of what `seal` covers out of the tail. Returns the number of records moved.
+    /// Moves one segment of records that `seal` covers out of the tail. Returns the number moved.
     pub fn pack(&self, seal: &Seal, keys: &SealKeys) -> Result<u64> {
         let is_after = |block: &Block| block.end.next_sequence > seal.chain.next_sequence;
         let sealed = self.tail(0).take_while(|block| !block.as_ref().is_ok_and(is_after));
@@ -101,7 +102,8 @@ impl Database {
         batch.delete_range_cf(family, [0; 8], key);
         batch.put_cf(family, key, end.append(&Pending::default()).0);
         self.write(batch)?;
-        // The packed blocks are still in memory, and now leave it without being written again.
+        // The packed blocks are still in the memtable. The flush drops them without writing them
+        // again.
         self.flush(&[HISTORY])?;
         Ok(end.next_sequence - start.next_sequence)
     }

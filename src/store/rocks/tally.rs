@@ -16,7 +16,7 @@ impl Database {
         Ok(self.get(&TALLIED, TALLIED_KEY, store_keys)?.unwrap_or(0))
     }
 
-    /// Counts the next `most` records, or as many as there are.
+    /// Counts the next `most` records, or fewer if the history ends first.
     pub fn advance_figures(&self, store_keys: &StoreKeys, most: u64) -> Result<Advance<u64>> {
         let first = self.tallied(store_keys)?;
         let (mut sums, mut next) = (Tally::default(), first);

@@ -1,5 +1,5 @@
-//! The work that keeps the records in order, away from the calls: sealing, packing, archiving,
-//! retention and sweeping. A failure is logged and counted, and the work is tried again.
+//! Upkeep, the background maintenance of the store: sealing, packing, archiving, retention and
+//! sweeping. A failed task is logged, counted and retried.
 
 use std::fs::File;
 use std::io::Write;
@@ -26,10 +26,10 @@ const TIDY_INTERVAL: Duration = Duration::from_mins(1);
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
 
 pub static FAILURES: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    metrics::counters("upkeep_failures_total", "Failures of the records' upkeep.", &["task"])
+    metrics::counters("upkeep_failures_total", "Failed runs of the store's background upkeep, by task.", &["task"])
 });
 static SEALED: LazyLock<IntGauge> = LazyLock::new(|| {
-    metrics::gauge("history_sealed_timestamp_seconds", "When every record was last found sealed.")
+    metrics::gauge("history_sealed_timestamp_seconds", "Unix time at which every record in the history was last confirmed to be sealed.")
 });
 
 pub struct Upkeep {
@@ -57,7 +57,7 @@ impl Upkeep {
             (&[Task::Seal][..], upkeep.config.seal_interval),
             (&[Task::Pack], PACK_INTERVAL),
             (&[Task::Checkpoint], upkeep.config.checkpoint_interval),
-            // In this order, what has expired is not archived first.
+            // Retention runs before archiving, so that expired records are not archived first.
             (&[Task::Pack, Task::Retention, Task::Archive], TIDY_INTERVAL),
             (&[Task::Sweep], TIDY_INTERVAL),
         ] {
@@ -67,7 +67,7 @@ impl Upkeep {
         upkeep
     }
 
-    /// Copies the seal with which the store was closed.
+    /// Copies the closed store's final seal to the checkpoint file.
     pub async fn finish(self: &Arc<Self>) {
         if let Err(error) = self.run(Task::Checkpoint).await {
             tracing::error!("{error:#}");
@@ -121,7 +121,7 @@ impl Upkeep {
         let append = || {
             let mut file = File::options().append(true).create(true).mode(0o640).open(path)?;
             let length = file.metadata()?.len();
-            // Half a line, left by a full disk, would spoil the next one too.
+            // A partial line, left by a full disk, would also corrupt the next line.
             let written = file.write_all(format!("{seal}\n").as_bytes());
             written.inspect_err(|_| _ = file.set_len(length))?;
             file.sync_data()
@@ -133,7 +133,7 @@ impl Upkeep {
 }
 
 impl Rocks {
-    /// Signs all that has been synced, unless the newest seal does.
+    /// Signs every fsynced record, unless the newest seal already covers them all.
     pub async fn seal(&self) -> Result<Seal> {
         self.with_database(|database, shared| {
             shared.sealer.sealed(database, &shared.store_keys.seal_keys(), |seal| Ok(*seal))
@@ -152,7 +152,7 @@ impl Rocks {
         Ok(())
     }
 
-    /// Archives the days that are over at `now`.
+    /// Archives the days that ended before `now`.
     pub async fn archive(&self, now: Timestamp) -> Result<()> {
         let until = self.with_database(|database, _| database.packed()).await?.next_sequence;
         let (shared, files) = (Arc::clone(&self.shared), self.history_dir.clone());

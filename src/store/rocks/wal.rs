@@ -1,7 +1,8 @@
-//! Reads RocksDB's write-ahead logs, to tell a torn last write from damage to what was synced.
+//! Reads RocksDB's write-ahead logs, to distinguish a torn last write from damage to fsynced data.
 //!
-//! RocksDB cannot be left to do so. It takes a changed length or a zeroed header for the log's end
-//! and drops what follows without a word, and it refuses a write of which some sectors are missing.
+//! RocksDB cannot make this distinction. RocksDB treats a changed length or a zeroed header as the
+//! end of the write-ahead log, and silently drops what follows. RocksDB also refuses to open after
+//! a torn write in which some sectors are missing.
 
 use std::fmt;
 use std::fs::{self, File};
@@ -12,23 +13,25 @@ use anyhow::{Context, Result};
 
 /// No record crosses from one block to the next.
 const BLOCK_SIZE: usize = 32 << 10;
-/// A checksum of four bytes, a length of two, and a type of one, which the checksum covers.
+/// A 4-byte checksum, a 2-byte length and a 1-byte type. The checksum covers the type.
 const HEADER_SIZE: usize = 7;
-/// The record with which RocksDB starts a log after a recovery. It holds nothing.
+/// The empty record with which RocksDB starts a write-ahead log after a recovery.
 const EMPTY_BATCH_SIZE: usize = HEADER_SIZE + 12;
-/// The least that a disk writes whole.
+/// The smallest unit that a disk writes atomically.
 const SECTOR_SIZE: usize = 512;
 
-/// The place at which a log stops being whole records.
+/// The position at which a write-ahead log stops consisting of intact records.
 pub struct Flaw {
     path: PathBuf,
     at: usize,
     bytes_after: usize,
-    /// Whether it is the last write, unfinished. That was never synced, and so never acknowledged.
+    /// Whether the flaw is an unfinished last write. Such a write was never fsynced, and so was
+    /// never acknowledged.
     pub is_tear: bool,
 }
 
-/// The worst flaw in the logs of the store at `folder`. A running relay's may seem to have a tear.
+/// The worst flaw in the write-ahead logs of the store at `folder`. While a relay is running, a
+/// write in progress may look like a torn write.
 pub fn inspect(folder: &Path) -> Result<Option<Flaw>> {
     let (mut tear, mut is_followed) = (None, false);
     for log in newest_first(folder)? {
@@ -51,7 +54,7 @@ pub fn damage(folder: &Path) -> Result<Option<Flaw>> {
     Ok(inspect(folder)?.filter(|flaw| !flaw.is_tear))
 }
 
-/// Ends each damaged log at its damage, for an operator who accepts the loss.
+/// Truncates each damaged write-ahead log at the damage, for an operator who accepts the loss.
 pub fn cut_damage(folder: &Path) -> Result<()> {
     while let Some(Flaw { path, at, .. }) = damage(folder)? {
         let cut = File::options().write(true).open(&path).and_then(|log| log.set_len(at as u64));
@@ -60,7 +63,7 @@ pub fn cut_damage(folder: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Copies each log as far as it is whole, for a reader, who must change nothing.
+/// Copies the intact part of each write-ahead log, for a reader, which must not change the store.
 pub fn copy_whole_parts(folder: &Path, to: &Path) -> Result<()> {
     newest_first(folder)?.try_for_each(|log| {
         let (path, log) = log?;
@@ -70,7 +73,7 @@ pub fn copy_whole_parts(folder: &Path, to: &Path) -> Result<()> {
     })
 }
 
-/// Each log's path and bytes. One that a running relay has deleted meanwhile is passed over.
+/// Each write-ahead log's path and bytes. Skips a file that a running relay has deleted meanwhile.
 fn newest_first(folder: &Path) -> Result<impl Iterator<Item = Result<(PathBuf, Vec<u8>)>>> {
     let unreadable = |path: &Path| format!("cannot read {}", path.display());
     let mut logs = Vec::new();
@@ -95,18 +98,18 @@ fn whole_bytes(log: &[u8]) -> usize {
     at.min(log.len())
 }
 
-/// Whether the record at `at` runs on into sectors that were not written, and none follows it.
+/// Whether the record at `at` extends into unwritten sectors, and no intact record follows.
 fn is_torn(log: &[u8], at: usize) -> bool {
     let filled = log.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
     let Some(end) = claimed_end(log, at).filter(|_| filled > at) else { return true };
     let written = filled.next_multiple_of(SECTOR_SIZE).min(log.len());
     (written + 1..=block_end(at)).contains(&end)
-        // Otherwise it is its length that was changed.
+        // If the checksum matches up to the end of the file, only the length field was changed.
         && !checksum_holds(log, at, log.len())
         && (at + 1..written).all(|later| whole_record(log, later).is_none())
 }
 
-/// Its end.
+/// The end of the record at `at`, if the record is intact.
 fn whole_record(log: &[u8], at: usize) -> Option<usize> {
     claimed_end(log, at).filter(|end| *end <= block_end(at) && checksum_holds(log, at, *end))
 }
@@ -132,6 +135,6 @@ impl fmt::Display for Flaw {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { path, at, bytes_after, is_tear } = self;
         let what = if *is_tear { "ended in a torn write" } else { "is damaged" };
-        write!(f, "{} {what} at byte {at}, {bytes_after} before its end", path.display())
+        write!(f, "write-ahead log {} {what} at byte {at}, {bytes_after} bytes before its end", path.display())
     }
 }

@@ -1,4 +1,4 @@
-//! The one thread that carries out operations. They run one after another, which makes each atomic.
+//! The single thread that runs operations. They run one after another, which makes each atomic.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -29,7 +29,7 @@ impl Writer {
             match self.write(records, jobs) {
                 Ok(()) => outcome.tell(true),
                 Err(error) => {
-                    tracing::error!("the store cannot write, so calls are refused: {error:#}");
+                    tracing::error!("calls are refused because the store cannot write: {error:#}");
                     shared.queue.set_failure(Some(format!("the store cannot write: {error:#}")));
                     outcome.tell(false);
                     self.reopen();
@@ -39,7 +39,7 @@ impl Writer {
         if let Some(database) = shared.database.read().as_ref()
             && let Err(error) = shared.sealer.finish(database, &shared.store_keys.seal_keys())
         {
-            tracing::error!("the history could not be sealed and packed: {error:#}");
+            tracing::error!("cannot seal and pack the history at shutdown: {error:#}");
         }
         shared.database.write().take();
     }
@@ -47,7 +47,7 @@ impl Writer {
     fn write(&mut self, records: Pending, jobs: Vec<Job>) -> Result<()> {
         let started = Instant::now();
         let database = self.shared.database.read();
-        let database = database.as_ref().context("it is closed")?;
+        let database = database.as_ref().context("the store is closed")?;
         let mut transaction = Transaction::new(database, &self.shared.store_keys, records);
         for job in jobs {
             job(&mut transaction);
@@ -68,12 +68,12 @@ impl Writer {
         Ok(())
     }
 
-    /// After a failed write, as on a full disk, RocksDB refuses all others until it is opened again.
+    /// After a failed write, for example on a full disk, RocksDB refuses all writes until reopened.
     fn reopen(&mut self) {
         let shared = &self.shared;
         let failed = shared.database.write().take();
         drop(failed);
-        // The failed batch may have reached the log, and come back with it.
+        // The failed batch may have reached the write-ahead log, and may be replayed on reopening.
         shared.consents.clear();
         while !shared.queue.is_closing() {
             shared.queue.refuse_waiting();
@@ -85,7 +85,7 @@ impl Writer {
                     self.chain = chain;
                     *shared.database.write() = Some(database);
                     shared.queue.set_failure(None);
-                    return tracing::info!("the store writes again");
+                    return tracing::info!("the store can write again");
                 }
                 Err(error) => {
                     tracing::warn!("{error:#}");

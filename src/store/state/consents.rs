@@ -17,7 +17,7 @@ pub fn parties_key(parties: &Parties) -> Vec<u8> {
 
 pub fn replace(batch: &mut Transaction, consent: &Consent, origin: Origin) -> Result<(), Failure> {
     batch.put(&BY_SUBJECT, &[consent.parties.subject.0, consent.id.0].concat(), &())?;
-    // One that the provider refused at once takes the place of none.
+    // A consent that the provider refused immediately does not replace the previous consent.
     if let Some(Ending { cause: Cause::Refused(ground), .. }) = consent.ending {
         batch.record(&ground_event(Kind::ConsentRefused, consent, ground, origin));
         return save(batch, consent);
@@ -37,7 +37,8 @@ pub fn replace(batch: &mut Transaction, consent: &Consent, origin: Origin) -> Re
     save(batch, consent)?;
     batch.put(&LATEST, &key, &consent.id)?;
     batch.record(&event(kind, consent, origin));
-    // Otherwise whoever got the suspended consent improperly would only have to ask again.
+    // The new consent inherits the suspension. Otherwise whoever obtained the suspended consent
+    // improperly would only have to ask again.
     if let Some(ground) = suspension {
         let mut consent = consent.clone();
         consent.apply(&Change::Suspend(ground), origin.now)?;
@@ -96,7 +97,7 @@ pub fn change(
     Ok(consent)
 }
 
-/// Removes a consent whose retention is over, and all that is kept with it.
+/// Removes a consent whose retention period has ended, with its evidence and index entries.
 pub fn remove(batch: &mut Transaction, consent: &Consent) -> Result<(), Failure> {
     let key = parties_key(&consent.parties);
     if batch.get(&LATEST, &key)? == Some(consent.id) {
@@ -124,7 +125,7 @@ pub fn of_subject(
     Ok(consents)
 }
 
-/// Keeps the count of consents in force in step.
+/// Stores `consent`, and updates the count of consents in force.
 fn save(batch: &mut Transaction, consent: &Consent) -> Result<(), Failure> {
     let before = batch.get(&CONSENTS, &consent.id.0)?;
     figures::recount_in_force(batch, before.as_ref(), consent)?;

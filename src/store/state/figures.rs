@@ -19,13 +19,13 @@ use crate::time::korea;
 /// Sorts before every provider's code.
 pub const TALLIED_KEY: &[u8] = b"#tallied";
 
-/// Stored figures with some more of the history added, still to be saved. `P` is a place in the history.
+/// The stored figures with further records added, not yet saved. `P` is a position in the history.
 pub struct Advance<P> {
     pub records: Range<P>,
     pub sums: Tally,
 }
 
-/// The stored figures, with `unsaved` in place of those that it has advanced.
+/// One week of the stored figures. A figure in `unsaved` is used in place of the stored figure.
 pub fn week(
     source: &dyn Source,
     store_keys: &StoreKeys,
@@ -65,7 +65,7 @@ pub fn week(
 }
 
 impl<P: Value + Default + PartialEq> Advance<P> {
-    /// `sums` are those of `records` alone.
+    /// `sums` must count only `records`. The stored figures are added here.
     pub fn new(
         source: &dyn Source,
         store_keys: &StoreKeys,
@@ -80,7 +80,7 @@ impl<P: Value + Default + PartialEq> Advance<P> {
         Ok(Self { records, sums })
     }
 
-    /// Void if another advance was saved since this one was counted.
+    /// Saves nothing and returns `false` if another advance was saved after this one was counted.
     pub fn save(self, batch: &mut Transaction, tallied: &Table<P>) -> Result<bool, Failure> {
         if batch.get(tallied, TALLIED_KEY)?.unwrap_or_default() != self.records.start {
             return Ok(false);
@@ -107,7 +107,7 @@ pub fn recount_in_force(
     count_in_force(batch, after, 1)
 }
 
-/// Adds `consent` to those in force on its days, or with a `sign` of -1 takes it out.
+/// Counts `consent` as in force on its days. A `sign` of -1 removes the consent from the count.
 fn count_in_force(batch: &mut Transaction, consent: &Consent, sign: i64) -> Result<(), Failure> {
     let (days, parties) = (stats::days_in_force(consent), &consent.parties);
     let service = ServiceId { recipient: parties.recipient, client_id: parties.client_id.clone() };
@@ -132,14 +132,14 @@ fn add_in_force(
     Ok(())
 }
 
-/// The places in `table` that lie before `horizon`, up to one step of a sweep.
+/// The keys in `table` that are dated before `horizon`, at most `SWEEP_STEP` of them.
 pub fn before<V: Value>(
     source: &dyn Source,
     store_keys: &StoreKeys,
     table: &Table<(FigureKey, V)>,
     horizon: Date,
 ) -> Result<Vec<FigureKey>> {
-    // '0' follows the slash and `TALLIED_KEY`, so each scan starts at a provider's first day.
+    // '0' sorts after the slash and `TALLIED_KEY`, so each scan starts at a provider's first day.
     let (mut old, mut next) = (Vec::new(), Some("0".to_owned()));
     while let Some(from) = next.take() {
         source.scan(table, from.as_bytes(), store_keys, |(figure_key, _)| {
@@ -154,7 +154,8 @@ pub fn before<V: Value>(
     Ok(old)
 }
 
-/// Drops a place's figures. Its change in the consents in force still counts, so it moves to `horizon`.
+/// Deletes the figures of `figure_key`. That day's change in the number of consents in force still
+/// affects later days, so the change moves to `horizon`.
 pub fn forget(
     batch: &mut Transaction,
     figure_key: FigureKey,

@@ -1,4 +1,4 @@
-//! The tables, and every operation on them. Each is written once, against an [`Engine`].
+//! The tables, and every operation on them. Each operation is implemented once, for any [`Engine`].
 
 pub mod consents;
 pub mod figures;
@@ -22,7 +22,7 @@ use crate::keys::store_keys::StoreKeys;
 use crate::refusal::Refusal;
 use tables::{Table, Value};
 
-/// A database that keeps the tables. Whatever is one is a [`super::Store`].
+/// A database that stores the tables. Every `Engine` is also a [`super::Store`].
 #[async_trait]
 pub trait Engine: Backend {
     /// Reads one durable value.
@@ -32,14 +32,14 @@ pub trait Engine: Backend {
         key: &[u8],
     ) -> Result<Option<V>, Refusal>;
 
-    /// Reads what is durable, on a thread of its own and however long that takes.
+    /// Reads durable data on a blocking thread. The read as a whole has no timeout.
     async fn read_blocking<T: Send + 'static>(
         &self,
         read: impl for<'a> FnOnce(&'a dyn Source, &'a StoreKeys) -> Result<T> + Send + 'static,
     ) -> Result<T, Refusal>;
 
-    /// Runs `operation`, and waits until its changes and its records are durable. No other
-    /// operation changes what it has read meanwhile.
+    /// Runs `operation`, and waits until its changes and its records are durable. Meanwhile, no
+    /// other operation can change a value that `operation` has read.
     async fn transact<T: Send + 'static>(&self, operation: impl Operation<T>)
     -> Result<T, Refusal>;
 }
@@ -51,11 +51,11 @@ impl<T, F: FnOnce(&mut Transaction) -> Result<T, Failure> + Send + 'static> Oper
 /// A key and its value, as they are stored.
 pub type Entry = (Box<[u8]>, Box<[u8]>);
 
-/// The tables' bytes. Reading them blocks.
+/// Access to the tables' raw bytes. Every read blocks.
 pub trait Source {
     fn fetch(&self, family: &str, key: &[u8]) -> Result<Option<Vec<u8>>>;
 
-    /// In the order of their keys, from the key `from`.
+    /// The entries in key order, starting at the key `from`.
     fn entries_from(
         &self,
         family: &str,

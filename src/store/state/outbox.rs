@@ -1,4 +1,5 @@
-//! The outbox. A key is its destination, a slash, and what orders and identifies the letter.
+//! The outbox table. A key is the destination, a slash, and a suffix that orders and identifies the
+//! outbox message.
 
 use std::ops::ControlFlow::{Break, Continue};
 
@@ -83,7 +84,7 @@ pub fn backlogs(source: &dyn Source, store_keys: &StoreKeys, most: usize) -> Res
             if backlog.letters < most { Continue(()) } else { Break(()) }
         })?;
         let Some(backlog) = found else { return Ok(all) };
-        // '0' is the character after the slash, so this skips the rest of its letters.
+        // '0' is the character after the slash, so this skips the destination's remaining entries.
         from = prefix(backlog.destination).replace('/', "0");
         all.push(backlog);
     }

@@ -1,7 +1,8 @@
-//! Removes what has expired: logins at every sweep, and all else once a day.
+//! Removes expired values: logins at every sweep, and everything else once a day.
 //!
-//! Tables are scanned, which spares every call the upkeep of an index by expiry. A transaction
-//! judges each find again, since a call may have changed it after the scan.
+//! The sweep scans the tables, so calls do not have to maintain an index by expiry time. A
+//! transaction checks each candidate again, because a call may have changed the value after the
+//! scan.
 
 use anyhow::Result;
 use jiff::Timestamp;
@@ -20,7 +21,7 @@ use crate::time::korea;
 
 pub const SWEPT_KEY: &[u8] = b"swept";
 
-/// Consents that ended before `cutoff` go, with their signatures.
+/// Consents that ended before `cutoff` are removed, together with their signatures.
 pub async fn sweep(store: &impl Engine, now: Timestamp, cutoff: Timestamp) -> Result<()> {
     let is_over = move |login: &Login| login.id.has_expired(now);
     sweep_table(store, &LOGINS, is_over, |batch, key, _| {
@@ -33,7 +34,7 @@ pub async fn sweep(store: &impl Engine, now: Timestamp, cutoff: Timestamp) -> Re
     if store.get(&SWEPT, SWEPT_KEY).await? == Some(today) {
         return Ok(());
     }
-    // On the day that it frees, a slot still lets the last transfer's pages finish.
+    // Keep a slot on the day that it becomes free, so that the last transfer's pages can finish.
     let is_free = move |slot: &Slot| slot.free_from < today;
     sweep_table(store, &SLOTS, is_free, |batch, key, _| {
         batch.delete(&SLOTS, key);
@@ -60,7 +61,7 @@ pub async fn sweep(store: &impl Engine, now: Timestamp, cutoff: Timestamp) -> Re
     })
     .await?;
 
-    // Until its end date a signed consent could be replayed, even a withdrawn one.
+    // Keep nonces until the end date: until then even a withdrawn signed consent could be replayed.
     sweep_table(
         store,
         &NONCES,
@@ -100,7 +101,7 @@ async fn sweep_figures(store: &impl Engine, horizon: Date) -> Result<()> {
     }
 }
 
-/// A value that cannot be read is passed over, and reported at the end.
+/// A value that cannot be read is skipped, and the error is returned at the end.
 async fn sweep_table<V: Value + 'static>(
     store: &impl Engine,
     table: &'static Table<V>,

@@ -17,11 +17,11 @@ use crate::registry::Stored;
 use crate::stats::{FigureKey, Figures, Week};
 use crate::versions::Versions;
 
-/// By storage key: values that prove that the keys are this store's.
+/// By storage key number: a value that proves that the keys belong to this store.
 pub const KEY_CHECKS: Table<Vec<u8>> = Table::encrypted("key-checks", Versions::FIRST);
 /// By consent id.
 pub const CONSENTS: Table<Consent> = Table::encrypted("consents", Versions::FIRST);
-/// By subject, provider and service: the last consent between them.
+/// By subject, provider and service: the latest consent between them.
 pub const LATEST: Table<ConsentId> = Table::plain("latest", Versions::FIRST);
 /// By subject and consent id.
 pub const BY_SUBJECT: Table<()> = Table::plain("by-subject", Versions::FIRST);
@@ -31,26 +31,27 @@ pub const EVIDENCE: Table<Evidence> = Table::encrypted("evidence", Versions::FIR
 pub const NONCES: Table<ConsentId> = Table::plain("nonces", Versions::FIRST);
 /// By login id.
 pub const LOGINS: Table<Login> = Table::encrypted("logins", Versions::FIRST);
-/// By the keyed hash of who makes them.
+/// By the keyed hash of who makes the attempts.
 pub const ATTEMPTS: Table<Attempts> = Table::plain("attempts", Versions::FIRST);
 /// By a claim's key.
 pub const SLOTS: Table<Slot> = Table::plain("slots", Versions::FIRST);
-/// One value: the portal's lists and the blocks.
+/// A single value: the portal's lists and the registry blocks.
 pub const REGISTRY: Table<Stored> = Table::encrypted("portal", Versions::FIRST);
 pub const REGISTRY_KEY: &[u8] = b"registry";
-/// One value, beside that.
+/// A single value, in the same column family as the registry.
 pub const LAST_WEEK_QUEUED: Table<Week> = Table::plain(REGISTRY.name, Versions::FIRST);
-/// By destination and letter.
+/// By destination and outbox message.
 pub const OUTBOX: Table<OutboxEntry> = Table::plain("outbox", Versions::FIRST);
 /// By provider, date and service.
 pub const FIGURES: Table<(FigureKey, Figures)> = Table::plain("figures", Versions::FIRST);
-/// One value: the first record that they leave out. In their family, it is never seen without them.
+/// A single value: the first record that the figures do not include. The value shares the figures'
+/// column family, so a reader always sees both in a consistent state.
 pub const TALLIED: Table<u64> = Table::plain(FIGURES.name, Versions::FIRST);
-/// By provider, date and service: by how much the number of consents in force changes on that day.
+/// By provider, date and service: the change in the number of consents in force on that day.
 pub const IN_FORCE: Table<(FigureKey, i64)> = Table::plain("in-force", Versions::FIRST);
-/// One value: the day of the last daily sweep.
+/// A single value: the day of the last daily sweep.
 pub const SWEPT: Table<Date> = Table::plain("upkeep", Versions::FIRST);
-/// The history's tail: blocks, by the sequence number that follows each.
+/// The history's tail: blocks, keyed by the sequence number that follows each block.
 pub const HISTORY: &str = "history";
 
 pub const FAMILIES: &[&str] = &[
@@ -92,7 +93,8 @@ impl<V: Value> Table<V> {
         Self { name, is_encrypted: true, versions, value: PhantomData }
     }
 
-    /// Reads the value under `key`. `fetch` gets a family and a key, and gives the stored bytes.
+    /// Reads the value under `key`. `fetch` takes a column family and a key, and returns the stored
+    /// bytes.
     pub fn read(
         &self,
         key: &[u8],
@@ -122,13 +124,13 @@ impl<V: Value> Table<V> {
                 .as_deref()
                 .map_or(stored, Vec::as_slice)
                 .split_first()
-                .context("it is empty")?;
+                .context("the value is empty")?;
             self.versions.decode(*version, bytes)
         };
         decode().with_context(|| format!("a value in `{}` cannot be read", self.name))
     }
 
-    /// A value that is moved to another key or table does not open.
+    /// Binds a value to its table and key. A value that is moved elsewhere fails to decrypt.
     fn associated_data(&self, key: &[u8]) -> Vec<u8> {
         [self.name.as_bytes(), b"/", key].concat()
     }

@@ -1,4 +1,4 @@
-//! The changes of one batch. Each operation sees those of the operations before it.
+//! The changes of one batch. Each operation sees the changes of the earlier operations.
 
 use foldhash::HashMap;
 
@@ -9,7 +9,7 @@ use crate::ids::ConsentId;
 use crate::keys::store_keys::StoreKeys;
 use crate::refusal::Refusal;
 
-/// By family and key. `None` deletes.
+/// By column family and key. `None` deletes the key.
 pub type Changes = HashMap<(&'static str, Vec<u8>), Option<Vec<u8>>>;
 
 pub struct Transaction<'a> {
@@ -17,7 +17,7 @@ pub struct Transaction<'a> {
     store_keys: &'a StoreKeys,
     pub changes: Changes,
     pub records: Pending,
-    /// Of the operation that is running.
+    /// The changes and records of the operation that is running.
     staged: (Changes, Pending),
 }
 
@@ -38,7 +38,7 @@ impl<'a> Transaction<'a> {
         }
     }
 
-    /// Keeps what `operation` changes only if it succeeds.
+    /// Keeps the changes of `operation` only if `operation` succeeds.
     pub fn all_or_nothing<T>(
         &mut self,
         operation: impl FnOnce(&mut Self) -> Result<T, Failure>,
@@ -87,8 +87,9 @@ impl<'a> Transaction<'a> {
         self.staged.1.push_encoded(encoded);
     }
 
-    /// Makes other operations that hold or read `key` wait for this one, as reading it would. Keys
-    /// that operations reach in no fixed order must be behind one such, or they could deadlock.
+    /// Locks `key`, as reading it would: other operations that lock or read `key` wait for this
+    /// operation. If operations access a group of keys in no fixed order, they must first lock one
+    /// common key, or they could deadlock.
     pub fn hold<V>(&self, table: &Table<V>, key: &[u8]) -> Result<(), Failure> {
         Ok(self.source.hold(table.name, key)?)
     }
