@@ -1,37 +1,40 @@
-//! The limits that no setting changes. docs/reference/limits.md lists them beside the configurable ones.
+//! The limits that cannot be configured. docs/reference/limits.md lists them together with the
+//! configurable limits.
 
 use std::time::Duration;
 
-/// A file that an operator hands the relay. CRLs are the largest.
+/// Size of a file that an operator gives the relay. CRLs are the largest such files.
 pub const FILE_BYTES: u64 = 64 << 20;
 
-/// Calls between their arrival and their history record. More get 503 at once.
+/// Calls that have arrived but have no history record yet. Further calls get 503 immediately.
 pub const CALLS_IN_FLIGHT: usize = 16_384;
-/// A worker that is behind refuses one data call in so many. A refusal needs half the socket calls of
-/// an answer, so one that refused all the excess would have little time left to answer any.
+/// A lagging worker refuses one data call in this many. A refusal needs half as many socket calls
+/// as an answer. So a worker that refused all excess calls would have little time left for answers.
 pub const SHED_ONE_IN: u32 = 8;
 /// Streams open at once on one HTTP/2 connection.
 pub const HTTP2_STREAMS: u32 = 256;
-/// Streams that a caller may cancel before the relay has seen them. Honest callers cancel in bursts.
+/// Streams that a caller may cancel before the relay has seen them. Legitimate callers also cancel
+/// in bursts.
 pub const HTTP2_CANCELLED_STREAMS: usize = 4096;
-/// What is read and thrown away of a body that is too large, so that its sender gets to the refusal.
+/// Bytes of an oversized body that the relay reads and discards, so that the caller can finish
+/// sending and read the refusal.
 pub const DISCARDED_BODY_BYTES: usize = 16 << 20;
-/// A pause in such a body, after which the refusal is sent anyway.
+/// If an oversized body pauses for this long, the relay sends the refusal without waiting further.
 pub const DISCARD_PAUSE: Duration = Duration::from_secs(2);
-/// A PROXY header, with its extensions.
+/// Size of a PROXY header, including its extensions.
 pub const PROXY_HEADER_BYTES: usize = 4096;
-/// Certificates from TLS accelerators whose verdict is remembered.
+/// Certificates forwarded by TLS accelerators whose verification result is cached.
 pub const FORWARDED_CERTIFICATES: usize = 1024;
-/// A token, as the standard has it.
+/// Size of a token, as the standard specifies.
 pub const TOKEN_BYTES: usize = 1500;
 /// Parameters or JSON members in one request.
 pub const REQUEST_FIELDS: usize = 64;
 /// Rows that a recipient may ask for in one page.
 pub const PAGE_ROWS: u16 = 500;
 
-/// The longest that `tokens.refresh_grace` may be.
+/// The maximum value of `tokens.refresh_grace`.
 pub const REFRESH_GRACE: Duration = Duration::from_mins(5);
-/// A provider's ID token.
+/// Size of a provider's ID token.
 pub const ID_TOKEN_BYTES: usize = 3000;
 
 /// Time for a subject to log in and decide.
@@ -40,11 +43,11 @@ pub const LOGIN_LIFETIME: Duration = Duration::from_mins(15);
 pub const CONSENT_ASSETS: usize = 2000;
 /// Third-party consents that are kept with one consent.
 pub const THIRD_PARTY_CONSENTS: usize = 200;
-/// The wait of a form that is sent again, for the outcome of its first sending.
+/// How long a resubmitted form waits for the outcome of the first submission.
 pub const CONVERSION_WAIT: Duration = Duration::from_secs(30);
 /// Pages of one list API that the consent page reads.
 pub const ASSET_LIST_PAGES: usize = 100;
-/// Time for all of them.
+/// Time to read all pages of that list API.
 pub const ASSET_LIST_TIME: Duration = Duration::from_secs(30);
 
 /// Time to open a connection to another party, TLS included.
@@ -53,116 +56,128 @@ pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 pub const POOL_IDLE_TIME: Duration = Duration::from_secs(30);
 /// Idle connections that each worker keeps to one endpoint.
 pub const POOL_IDLE_CONNECTIONS: usize = 512;
-/// The status line and headers of another party's reply.
+/// Size of the status line and headers of another party's reply.
 pub const REPLY_HEAD_BYTES: usize = 32 << 10;
-/// The headers of such a reply, and its trailers.
+/// Number of headers, and of trailers, in another party's reply.
 pub const REPLY_HEADERS: usize = 100;
-/// A reply on the provider link, other than data.
+/// Size of a reply on the provider link, except a data reply.
 pub const LINK_REPLY_BYTES: usize = 64 << 10;
-/// Nesting in a JSON or XML reply that is read through a mapping.
+/// Nesting depth of a JSON or XML reply that is read through a mapping.
 pub const DOCUMENT_DEPTH: usize = 32;
-/// Values, elements and attributes in such a reply.
+/// Values, elements and attributes in a reply that is read through a mapping.
 pub const DOCUMENT_NODES: usize = 200_000;
 /// Attributes of one XML element.
 pub const XML_ATTRIBUTES: usize = 256;
-/// A provider's continuation key. Sealed, it must fit the 1000 characters of `next_page`.
+/// Size of a provider's continuation key. The encrypted key must fit the 1000 characters of
+/// `next_page`.
 pub const PAGE_KEY_BYTES: usize = 400;
 
-/// Nesting in ASN.1. A signed document nests about 12 deep.
+/// Nesting depth of ASN.1. A signed document has about 12 levels.
 pub const ASN1_DEPTH: usize = 32;
-/// Members of one structure. `der` sorts every set by insertion, so a wide one would cost quadratic time.
+/// Members of one ASN.1 structure. `der` sorts every set with insertion sort, so a large set would
+/// take quadratic time.
 pub const ASN1_MEMBERS: usize = 256;
-/// An OCSP response, a UCPID response or a simple CA's reply.
+/// Size of an OCSP response, a UCPID response or a simple CA's reply.
 pub const CA_REPLY_BYTES: usize = 64 << 10;
-/// A CRL that is fetched by HTTP or LDAP.
+/// Size of a CRL that is fetched by HTTP or LDAP.
 pub const CRL_BYTES: usize = 16 << 20;
-/// For each joint CA: the HTTP addresses kept connected, and the responders' certificates kept read.
+/// For each joint CA: HTTP addresses with a connection pool, and cached OCSP responder
+/// certificates.
 pub const CA_ADDRESSES: usize = 64;
-/// For each joint CA: the OCSP answers kept.
+/// For each joint CA: cached OCSP responses.
 pub const CACHED_STATUSES: usize = 16_384;
-/// For each joint CA: the CRLs kept. Korean CAs divide theirs into many small parts.
+/// For each joint CA: cached CRLs. Korean CAs divide their CRLs into many small parts.
 pub const CACHED_CRLS: usize = 256;
 
-/// Commands that run at once on the operator's socket. More wait.
+/// Concurrent commands on the operator's socket. Further commands wait.
 pub const OPERATOR_COMMANDS: usize = 16;
-/// One command on that socket.
+/// Size of one command on the operator's socket.
 pub const OPERATOR_REQUEST_BYTES: u64 = 64 << 10;
-/// Silence on that socket, after which either side gives up.
+/// Read and write timeout on the operator's socket, for both sides.
 pub const OPERATOR_SILENCE: Duration = Duration::from_secs(30);
 
-/// The console's charts: the time between two readings, and the readings kept. That is an hour.
+/// For the console's charts: the interval between readings, and the number of readings kept.
+/// Together they cover one hour.
 pub const TREND_STEP: Duration = Duration::from_secs(10);
 pub const TREND_READINGS: usize = 360;
 /// Records that the console shows for one transaction id.
 pub const CONSOLE_RECORDS: usize = 50;
-/// How long a scrape or the console waits for a disk or the store, before it goes on without.
+/// How long a scrape or the console waits for a disk or the store before it omits that data.
 pub const WATCH_WAIT: Duration = Duration::from_secs(2);
-/// One of the calls that `doctor` makes.
+/// Timeout of each call that `doctor` makes.
 pub const DOCTOR_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A reply from the portal. The whole list of institutions is the largest.
+/// Size of a reply from the portal. The full list of institutions is the largest reply.
 pub const PORTAL_REPLY_BYTES: usize = 16 << 20;
-/// Pages of one of the portal's lists, where it gives them in pages.
+/// Pages of one portal list, if the portal paginates the list.
 pub const PORTAL_LIST_PAGES: usize = 1000;
-/// A token that the portal calls the relay with.
+/// Lifetime of a token with which the portal calls the relay.
 pub const SUPPORT_TOKEN_LIFETIME: Duration = Duration::from_hours(24);
-/// The reason that an operator gives for a block, a revocation or a reseal.
+/// Size of the reason that an operator gives for a block, a revocation or a reseal.
 pub const REASON_BYTES: usize = 300;
-/// The longest waits after a failure: of a sync, of a destination, and of one letter.
+/// The maximum waits before a retry: of a registry sync, of a destination's sender, and of one
+/// outbox entry.
 pub const REGISTRY_RETRY_WAIT: Duration = Duration::from_mins(5);
 pub const COURIER_RETRY_WAIT: Duration = Duration::from_secs(30);
 pub const OUTBOX_RETRY_WAIT: Duration = Duration::from_mins(10);
-/// Withdrawal notices under way to one provider.
+/// Withdrawal notices in flight to one provider.
 pub const NOTICES_AT_ONCE: usize = 8;
-/// Letters of one destination that are looked through for the due ones, and for the metrics.
+/// Outbox entries of one destination that are scanned, to find due entries and for the metrics.
 pub const OUTBOX_ENTRIES_COUNTED: usize = 10_000;
-/// How far back statistics are sent, in catching up or on request: ten years.
+/// Age of the oldest week whose statistics are sent, whether late or on request: ten years.
 pub const STATISTICS_WEEKS: i16 = 522;
-/// The pause between countings of the history, and the most records that one step of it takes.
+/// The interval at which the history is counted for statistics, and the maximum records in one
+/// step.
 pub const TALLY_INTERVAL: Duration = Duration::from_secs(30);
 pub const TALLY_RECORDS: u64 = 200_000;
 
 /// Records on one page of a look-up.
 pub const HISTORY_PAGE_RECORDS: usize = 10_000;
-/// Faults that one reading of the history reports.
+/// Faults that are reported from one read of the history.
 pub const HISTORY_FAULTS: usize = 100;
-/// Entries that the sweep looks at in one step, and so the most that it gives the writer at once.
+/// Entries that the sweep examines in one step. This also limits what the sweep gives the writer at
+/// once.
 pub const SWEEP_STEP: usize = 256;
 
-/// In a cluster: the pause between a node's heartbeats, its shipments and its reports of rates.
+/// In a cluster: the interval at which a node sends heartbeats, ships history and reports rates.
 pub const HEARTBEAT: Duration = Duration::from_millis(250);
-/// How long a heartbeat lets a node take calls, and run the jobs.
+/// How long after a heartbeat a node may accept calls and run the background jobs.
 pub const NODE_LEASE: Duration = Duration::from_secs(5);
-/// A node that has failed to ship its history for this long takes no more calls.
+/// A node that has failed to ship its history for this long stops accepting calls.
 pub const UNSHIPPED_TIME: Duration = Duration::from_secs(10);
 /// Records that a node reads for shipping at once.
 pub const SHIPPING_STEP: usize = 32_768;
-/// The wait for running nodes to ship, before the history is read without them.
+/// How long a read of the history waits for running nodes to ship their records. After the wait,
+/// the read continues without those records.
 pub const LAG_WAIT: Duration = Duration::from_secs(10);
-/// A period's history is whole once every node has shipped up to this long after its end.
+/// A period's history is complete when every node has shipped its records up to this long after the
+/// end of the period.
 pub const LONGEST_CALL: Duration = Duration::from_mins(10);
-/// How long a call keeps other nodes off a scheduled transfer's slot.
+/// How long a call reserves a scheduled transfer's slot against other nodes.
 pub const SLOT_HOLD: Duration = Duration::from_mins(1);
 /// Keys in one statement to PostgreSQL.
 pub const POSTGRES_KEYS_AT_ONCE: usize = 1024;
-/// The wait for a statement of a look-up, a migration or the upkeep. All others get `STORE_TIMEOUT`.
+/// Timeout of a statement in a look-up, a migration or the upkeep. Other statements use
+/// `STORE_TIMEOUT`.
 pub const POSTGRES_LONG_WAIT: Duration = Duration::from_hours(1);
 
-/// Operations waiting for the store's writer, and so the most that one sync covers.
+/// Operations waiting for the store's writer. This also limits the operations that share one fsync.
 pub const WRITE_QUEUE: usize = 2 * CALLS_IN_FLIGHT;
-/// The longest that a batch is held back for more calls to join it, beyond one turn of its worker.
+/// The maximum time that a batch waits for more calls to join, in addition to one scheduler turn of
+/// its worker.
 pub const SYNC_GATHERING: Duration = Duration::from_millis(1);
-/// The wait for a sync. After it the call is refused, and the relay is not ready until one succeeds.
+/// Timeout of the wait for an fsync. After a timeout the call is refused, and the relay is not
+/// ready until an fsync succeeds.
 pub const STORE_TIMEOUT: Duration = Duration::from_secs(5);
-/// The mean time of a read from the store, up to which a worker does it itself.
+/// A worker reads the store on its own thread while the mean read time is at most this value.
 pub const SHORT_READ_MICROS: u32 = 100;
-/// Memory for consents that are kept decrypted.
+/// Memory for the cache of decrypted consents.
 pub const CACHED_CONSENT_BYTES: u64 = 16 << 20;
-/// Tokens whose signature need not be verified again.
+/// Cached tokens, whose signatures are not verified again.
 pub const CACHED_TOKENS: usize = 16_384;
 /// The smallest step of the wall clock that is logged.
 pub const CLOCK_STEP: Duration = Duration::from_secs(5);
-/// Log lines waiting for a slow reader. More are dropped and counted.
+/// Log lines waiting for a slow reader. Further lines are dropped and counted.
 pub const LOG_QUEUE_LINES: usize = 8192;
-/// Log lines about traffic that proved no identity. The rest is only counted.
+/// Log lines about unknown callers. Further events are only counted.
 pub const STRANGER_LINES_A_MINUTE: u32 = 30;

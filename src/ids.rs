@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 
 use crate::random;
 
-/// Text that does not have the form of the identifier that was asked for.
+/// The error for text that does not have the format of the expected identifier.
 #[derive(Debug, thiserror::Error)]
 #[error("expected {0}")]
 pub struct BadName(&'static str);
@@ -88,12 +88,12 @@ text_name! {
 }
 
 text_name! {
-    /// The public half of a service's credential.
+    /// The public part of a service's credential.
     ClientId(Arc<str>), (1..=50), b"-_", "a client id of up to 50 letters and digits"
 }
 
 text_name! {
-    /// The id that follows one call through every party's records.
+    /// The id that identifies one call in every party's records.
     #[derive(Copy)]
     TranId(ArrayString<36>), (1..=36), b"-", "a transaction id of up to 36 letters and digits"
 }
@@ -105,16 +105,16 @@ text_name! {
 }
 
 random_name! {
-    /// Names one consent. A changed consent is a new one.
+    /// Identifies one consent. A changed consent gets a new id.
     ConsentId, 16, "a consent id of 32 hexadecimal digits"
 }
 
 random_name! {
-    /// A token's `jti`: all that the relay keeps of a token.
+    /// A token's `jti`. The relay stores nothing else of a token.
     TokenId, 12, "a token id of 24 hexadecimal digits"
 }
 
-/// A subject's 연계정보. It has no `Display`, and its `Debug` hides it.
+/// A subject's 연계정보. The type has no `Display`, and its `Debug` hides the value.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ci(String);
 
@@ -139,7 +139,8 @@ impl fmt::Debug for Ci {
     }
 }
 
-/// A provider's own identifier of a subject (개별식별자): an ID token's `sub`. It has no `Debug`.
+/// A provider's own identifier of a subject (개별식별자): an ID token's `sub`. The type has no
+/// `Debug`.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct OwnId(String);
 
@@ -158,7 +159,8 @@ impl FromStr for OwnId {
     }
 }
 
-/// How a provider knows a subject. One that has its own identifier is never told the CI.
+/// How a provider identifies a subject. A provider that has its own identifier never receives the
+/// CI.
 #[derive(Clone, Copy)]
 pub enum KnownAs<'a> {
     Ci(&'a Ci),
@@ -178,7 +180,7 @@ impl<'a> KnownAs<'a> {
     }
 }
 
-/// A password or key in text form. It is wiped when dropped, and its `Debug` hides it.
+/// A password or key in text form. The value is wiped on drop, and `Debug` hides the value.
 #[derive(Clone)]
 pub struct Secret(Zeroizing<String>);
 
@@ -199,7 +201,8 @@ impl fmt::Debug for Secret {
 }
 
 /// A certificate's Subject serialNumber, without the hyphens of a 사업자등록번호 (3-2-5) or a
-/// 법인등록번호 (6-7). CAs and people differ on writing them, as tools do on a fingerprint's colons.
+/// 법인등록번호 (6-7). Some CAs and operators write the hyphens, and others do not. The colons of a
+/// fingerprint are removed for the same reason.
 pub fn bare_serial(serial: &str) -> Cow<'_, str> {
     if let Some(digits) = serial.strip_prefix("sha256:") {
         return format!("sha256:{}", digits.replace(':', "").to_ascii_lowercase()).into();

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# backup.sh CONFIG DIR KEEP: takes a backup into DIR, and only then removes all but the KEEP newest.
+# backup.sh CONFIG DIR KEEP: writes a backup into DIR. After the backup succeeds, removes all
+# backups except the newest KEEP.
 set -euo pipefail
 
 if [ $# -ne 3 ] || [[ ! $3 =~ ^[1-9][0-9]*$ ]]; then
@@ -11,7 +12,7 @@ config=$1 dir=$2 keep=$3
 exec 9<"$dir"
 flock 9
 shopt -s nullglob
-# Only folders that are named as this script names them are ever removed.
+# The script removes only folders that match its own naming pattern.
 own() { backups=("$dir"/relay-????????T??????Z); }
 
 own
@@ -25,9 +26,9 @@ mydata-relay backup --config "$config" --to "$newest"
 own
 excess=$((${#backups[@]} - keep))
 for backup in "${backups[@]}"; do
-    # A clock that was set back does not make the newest one the oldest.
+    # Never remove the new backup, even if the clock was set back and the backup sorts first.
     if [ $excess -gt 0 ] && [ "$backup" != "$newest" ]; then
-        # Without its manifest first, so that half of a backup cannot pass for a whole one.
+        # Remove the manifest first, so that a partly removed backup cannot look complete.
         rm "$backup/backup.json"
         rm -rf "$backup"
         excess=$((excess - 1))

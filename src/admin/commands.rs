@@ -1,4 +1,4 @@
-//! What an operator can ask of a running relay, and what it then does.
+//! The commands that an operator can send to a running relay, and how the relay runs them.
 
 use std::sync::Arc;
 
@@ -36,12 +36,13 @@ pub struct Commands {
     pub store: Storage,
     pub watch: Arc<Watch>,
     pub reloader: Box<dyn Reload>,
-    /// Held while files are taken up, so that an older reading cannot overtake a newer.
+    /// Locked while the configuration or the keys are loaded, so that older file content cannot
+    /// replace newer content.
     pub loading: Mutex<()>,
 }
 
 impl Commands {
-    /// Runs on the thread that answers health checks, so long work belongs in `spawn_blocking`.
+    /// Runs on the thread that answers health checks, so long work must use `spawn_blocking`.
     pub async fn run(&self, request: Request, operator: Operator) -> Result<Value> {
         let _turn = match request {
             Request::Reload | Request::UseKey { .. } => Some(self.loading.lock().await),
@@ -61,7 +62,7 @@ impl Commands {
             Request::Records(store_command) => runner.run(store_command).await,
             Request::UseKey { file } => {
                 let keys_dir = &setup.config.keys_dir;
-                ensure!(keys_dir.join(&file).exists(), "the relay reads {}", keys_dir.display());
+                ensure!(keys_dir.join(&file).exists(), "the new key is not in the running relay's `keys_dir`, {}", keys_dir.display());
                 setup.issuer.reload(keys_dir, setup.config.tokens.algorithm)?;
                 self.relay.store_keys.reload(keys_dir)?;
                 runner.run(StoreCommand::KeyAdded { file }).await
@@ -96,7 +97,8 @@ impl Commands {
 }
 
 impl Request {
-    /// As the history records it. An errand and a reload record themselves.
+    /// The command's description for the history. Store commands and reloads write their own
+    /// record.
     fn portal_command(&self) -> Option<String> {
         match self {
             Self::Ready

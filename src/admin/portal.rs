@@ -11,14 +11,15 @@ use crate::relay::Relay;
 use crate::stats::{Transfers, Week};
 use crate::time::korea;
 
-/// Only what is registered can be blocked, so that a slip of the keys cannot pass for a block.
+/// Only a registered target can be blocked, so that a typing mistake cannot look like a successful
+/// block.
 pub async fn block(relay: &Relay, target: Target, reason: String) -> Result<()> {
     let registry = relay.registry();
     let is_registered = match &target {
         Target::Institution(code) => registry.institution(*code).is_some(),
         Target::Service(id) => registry.service(id).is_some(),
     };
-    ensure!(is_registered, "the registry has no {target}");
+    ensure!(is_registered, "the registry has no {target}; check with `registry show`");
     let most = bounds::REASON_BYTES;
     ensure!(
         (1..=most).contains(&reason.trim().len()) && !reason.contains(char::is_control),
@@ -37,7 +38,7 @@ pub async fn unblock(relay: &Relay, target: Target) -> Result<()> {
     Ok(())
 }
 
-/// Gives the week, and the number of reports sent.
+/// Returns the week, and the number of reports sent.
 pub async fn push_statistics(
     relay: &Relay,
     provider: Option<OrgCode>,
@@ -49,7 +50,7 @@ pub async fn push_statistics(
     let week = week.check_sendable(today).map_err(|problem| anyhow!("{week} {problem}"))?;
     let mut providers: Vec<_> = relay.setup().config.providers.keys().copied().collect();
     if let Some(only) = provider {
-        // One that has left still owes the portal its last week.
+        // A removed provider's last week must still be reported to the portal.
         let has_figures = async || {
             let figures = relay.store.week(only, week, today).await?;
             anyhow::Ok(figures.0.values().any(|day| !day.is_empty()))

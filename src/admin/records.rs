@@ -1,7 +1,8 @@
-//! The operator's commands on the records. Each is itself recorded before it is carried out.
+//! Store commands: the operator's commands on stored data. Each command is recorded in the history
+//! before it runs.
 //!
-//! A running relay takes them over its socket. With the relay stopped, the command opens the store
-//! and comes here itself.
+//! A running relay receives the commands over the operator's socket. If the relay is stopped, the
+//! CLI opens the store and calls this module directly.
 
 use std::sync::Arc;
 
@@ -23,7 +24,7 @@ use crate::time::korea;
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum StoreCommand {
     Find(Query),
-    /// For this and the next, the command reads the store itself.
+    /// `Export` and `ExportSignatures` are only recorded here. The CLI reads the store directly.
     Export(Filter),
     ExportSignatures(ConsentId),
     Seal,
@@ -49,7 +50,7 @@ pub enum StoreCommand {
     Restored {
         taken_at: Timestamp,
     },
-    /// The key is on disk, and whoever runs the errand has loaded it.
+    /// The key file is on disk, and the process that runs this command has already loaded the key.
     KeyAdded {
         file: String,
     },
@@ -89,7 +90,7 @@ impl CommandRunner<'_> {
             StoreCommand::Backup => Ok(json!(store.local.snapshot().await?)),
             StoreCommand::KeyAdded { .. } => store.local.note_keys().await.map(|()| Value::Null),
             StoreCommand::Retire { node } => {
-                let cluster = store.cluster.as_ref().context("the relay is in no cluster")?;
+                let cluster = store.cluster.as_ref().context("the relay is not in a cluster: `[postgres]` is not configured")?;
                 cluster.retire(node).await.map(|()| Value::Null)
             }
             StoreCommand::Migrated
@@ -99,7 +100,8 @@ impl CommandRunner<'_> {
         }
     }
 
-    /// Records that the operator gave `command`. What it leads to names the result as its cause.
+    /// Records that the operator gave `command`. Records that result from the command use the
+    /// returned transaction id as their cause.
     pub async fn record(&self, command: String) -> Result<TranId> {
         let tran_id = (self.new_tran_id)();
         let record = Record {
@@ -110,7 +112,7 @@ impl CommandRunner<'_> {
             operator: Some(self.operator.to_string()),
             ..Record::default()
         };
-        self.store.record(&record, None).await.context("the command cannot be recorded")?;
+        self.store.record(&record, None).await.context("the command cannot be recorded in the history, so it did not run")?;
         Ok(tran_id)
     }
 
@@ -145,7 +147,7 @@ impl StoreCommand {
             Self::Migrated => "store migrate".to_owned(),
             Self::Retire { node } => {
                 let is_id = node.len() == 12 && node.bytes().all(|byte| byte.is_ascii_hexdigit());
-                ensure!(is_id, "a node's id is 12 hexadecimal digits");
+                ensure!(is_id, "a node id must be 12 hexadecimal digits; see `store status`");
                 format!("store retire {node}")
             }
             Self::Backup => "backup".to_owned(),
@@ -208,7 +210,8 @@ fn show_target(target: &Target) -> Value {
     json!({ "scope": target.scope, "assets": assets })
 }
 
-/// Leaves the last third, and at most four characters: enough to tell a subject's assets apart.
+/// Shows only the last third of the number, and at most four characters. This is enough to
+/// distinguish a subject's assets.
 fn mask(number: &str) -> String {
     let length = number.chars().count();
     let hidden = length - (length / 3).min(4);

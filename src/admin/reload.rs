@@ -1,4 +1,4 @@
-//! What the operator's socket needs to know of a reload. `serve` carries it out.
+//! The interface through which the operator's socket requests a reload. `serve` implements it.
 
 use std::path::PathBuf;
 use std::time::SystemTime;
@@ -9,15 +9,16 @@ use serde::{Deserialize, Serialize};
 
 #[async_trait]
 pub trait Reload: Send + Sync {
-    /// Reads the configuration and its files again. After an error nothing has changed.
+    /// Reads the configuration and its files again. If the reload fails, nothing changes.
     async fn reload(&self) -> Result<Reloaded>;
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Reloaded {
     pub config: PathBuf,
-    /// Keys only. A file whose content has changed is in force too, but is not listed.
+    /// The configuration keys that changed. Changed file content is also applied, but is not
+    /// listed.
     pub changed: Vec<String>,
-    /// When systemd copied the credentials, if it did.
+    /// When systemd copied the credentials. `None` if systemd provides no credentials.
     pub credentials_from: Option<SystemTime>,
 }

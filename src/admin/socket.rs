@@ -1,7 +1,7 @@
-//! The operator's socket: `operator.sock` in `data_dir`, which only the relay's user and root may use.
+//! The operator's socket: `operator.sock` in `data_dir`. Only the relay's user and root may use it.
 //!
-//! A connection carries one [`Request`] as a line of JSON. The relay says each second that it is at
-//! work, and then how it ended.
+//! A connection carries one [`Request`] as a line of JSON. The relay sends a heartbeat every second
+//! while the command runs, and then sends the result.
 
 use std::fmt;
 use std::fs::{self, File, Permissions};
@@ -25,12 +25,12 @@ use super::commands::{Commands, Request};
 use crate::bounds;
 
 const FILE: &str = "operator.sock";
-/// Linux has 108 bytes for a socket's path, and the last is a zero.
+/// Linux allows 108 bytes for a socket's path, including the terminating zero.
 const LONGEST_PATH: usize = 107;
-/// By it a command can tell a long task from a stuck relay.
+/// The heartbeat lets the CLI distinguish a long command from a stuck relay.
 const HEARTBEAT: Duration = Duration::from_secs(1);
 
-/// Who gave a command, as the kernel knows them.
+/// The user who gave a command, as the kernel reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Operator {
     pub uid: u32,
@@ -70,14 +70,15 @@ impl fmt::Display for Operator {
 }
 
 impl Listener {
-    /// Call this with the store open. Its lock shows that a socket left here is a dead relay's.
+    /// Call this only with the store open. The store's lock proves that an existing socket file
+    /// belongs to a relay that is no longer running.
     pub fn bind(data_dir: &Path) -> Result<Self> {
         let listener = with_short_path(data_dir, |path| {
             fs::remove_file(path).ok();
             let listener = UnixListener::bind(path)?;
             fs::set_permissions(path, Permissions::from_mode(0o600)).map(|()| listener)
         });
-        listener.map(Self).with_context(|| format!("cannot make {}", data_dir.join(FILE).display()))
+        listener.map(Self).with_context(|| format!("cannot create {}", data_dir.join(FILE).display()))
     }
 
     pub async fn serve(self, commands: Arc<Commands>) {
@@ -92,7 +93,7 @@ impl Listener {
                     });
                 }
                 Err(error) => {
-                    tracing::warn!("the operator's socket cannot accept: {error}");
+                    tracing::warn!("the operator's socket cannot accept a connection: {error}");
                     tokio::time::sleep(HEARTBEAT).await;
                 }
             }
@@ -124,12 +125,13 @@ impl Client {
     }
 
     pub fn ask<T: DeserializeOwned>(mut self, request: &Request) -> Result<T> {
-        const LOST: &str = "the relay did not answer; the command may have been carried out or not";
+        const LOST: &str = "the relay did not answer; the command may or may not have run";
         self.0.set_read_timeout(Some(bounds::OPERATOR_SILENCE))?;
         self.0.set_write_timeout(Some(bounds::OPERATOR_SILENCE))?;
-        // Not an `io::Error`: a broken pipe would pass for a reader that has had enough.
+        // Do not return the `io::Error`. `main` treats a broken pipe as a closed standard output,
+        // and would exit with success.
         if let Err(error) = self.0.write_all(&as_line(request)?) {
-            bail!("the relay did not take the command: {error}");
+            bail!("cannot send the command to the relay: {error}");
         }
         for line in io::BufReader::new(self.0).lines() {
             match serde_json::from_str(&line.context(LOST)?).context(LOST)? {
@@ -142,7 +144,7 @@ impl Client {
     }
 }
 
-/// A command runs to its end even if the operator hangs up.
+/// A command runs to completion even if the operator disconnects.
 async fn answer(mut stream: UnixStream, commands: &Commands) {
     let outcome = match receive(&mut stream).await {
         Ok((request, operator)) => {
@@ -168,7 +170,7 @@ async fn answer(mut stream: UnixStream, commands: &Commands) {
 
 async fn receive(stream: &mut UnixStream) -> Result<(Request, Operator)> {
     let peer = stream.peer_cred()?;
-    // The file's mode is set a moment after it is made, so it is not the only check.
+    // The socket's mode is set just after the socket is created, so the uid is checked too.
     let own = rustix::process::geteuid().as_raw();
     ensure!([0, own].contains(&peer.uid()), "only the relay's user and root may give commands");
     let operator = Operator::new(peer.uid(), peer.pid().unwrap_or(0));
@@ -176,11 +178,11 @@ async fn receive(stream: &mut UnixStream) -> Result<(Request, Operator)> {
     let mut reader = BufReader::new(stream.take(most));
     timeout(bounds::OPERATOR_SILENCE, reader.read_line(&mut line))
         .await
-        .context("no command came")??;
-    ensure!(line.ends_with('\n'), "a command is one line of at most {most} bytes");
-    // The parser's message would quote the request.
+        .context("no command arrived before the timeout")??;
+    ensure!(line.ends_with('\n'), "a command must be one line of at most {most} bytes");
+    // Discard the parser's error, which would quote the request.
     let request = serde_json::from_str(&line).ok();
-    Ok((request.context("the running relay does not know this command")?, operator))
+    Ok((request.context("the running relay does not know this command; check that both versions match")?, operator))
 }
 
 async fn send(stream: &mut UnixStream, line: &Line) -> Result<()> {
@@ -193,7 +195,8 @@ fn as_line(message: &impl Serialize) -> Result<Vec<u8>> {
     Ok(line)
 }
 
-/// A `data_dir` too long for a socket's address is reached through a descriptor of it.
+/// If `data_dir` is too long for a socket address, uses a path through a file descriptor of
+/// `data_dir`.
 fn with_short_path<T>(data_dir: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
     let path = data_dir.join(FILE);
     if path.as_os_str().len() <= LONGEST_PATH {

@@ -27,7 +27,7 @@ pub struct Backup {
 pub struct Restore {
     #[command(flatten)]
     file: ConfigFile,
-    /// A folder that `backup` made
+    /// A folder that `backup` created
     #[arg(long, value_name = "DIR")]
     from: PathBuf,
 }
@@ -82,7 +82,8 @@ pub fn restore(Restore { file, from }: &Restore) -> Result<()> {
 fn expect_embedded(config: &Config) -> Result<()> {
     ensure!(
         config.postgres.is_none(),
-        "a cluster's consents and history are in PostgreSQL, so use its own backups"
+        "a cluster's consents and history are in PostgreSQL, so use PostgreSQL's own backup \
+         tools"
     );
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! `check`: reads all that `serve` would, without opening the store or a socket.
+//! `check`: loads everything that `serve` loads, without opening the store or a socket.
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -20,7 +20,7 @@ use crate::store::postgres::Cluster;
 pub struct Loaded {
     pub setup: Setup,
     policies: Policies,
-    /// Of the registry file alone.
+    /// Built from the registry file only.
     pub registry: Registry,
     pub store_keys: Arc<StoreKeys>,
     pub partner: Arc<Trust>,

@@ -23,23 +23,23 @@ pub enum Command {
         #[command(flatten)]
         subject: Subject,
     },
-    /// Withdraw a consent for good, and tell its provider
+    /// Withdraw a consent permanently, and notify its provider
     Revoke {
         #[command(flatten)]
         which: Which,
-        /// Why; it is recorded, so leave personal data out
+        /// The reason; it is recorded in the history, so do not include personal data
         #[arg(long)]
         reason: String,
     },
-    /// Stop the transfers under a consent until it is resumed
+    /// Stop the transfers under a consent until the consent is resumed
     Suspend {
         #[command(flatten)]
         which: Which,
-        /// The ground in 개인정보 보호법 시행령 제42조의8 제1항, by name or number
+        /// The legal ground in 개인정보 보호법 시행령 제42조의8 제1항, by name or number
         #[arg(long, value_enum)]
         ground: Ground,
     },
-    /// Lift a suspension
+    /// Resume a suspended consent
     Resume(Which),
 }
 
@@ -47,7 +47,7 @@ pub enum Command {
 pub struct Which {
     #[command(flatten)]
     file: ConfigFile,
-    /// The consent's id, as the history gives it
+    /// The consent's id, as shown in the history
     id: ConsentId,
 }
 
@@ -56,7 +56,7 @@ pub fn run(command: &Command) -> Result<()> {
         Command::Show { file, id: Some(id), .. } => (file.load()?, StoreCommand::ShowConsent(*id)),
         Command::Show { file, subject, .. } => {
             let config = file.load()?;
-            let subject = subject.fingerprint(&config)?.context("name a consent or a subject")?;
+            let subject = subject.fingerprint(&config)?.context("give a consent id, --subject or --ci-file")?;
             (config, StoreCommand::ShowConsentsOf(subject))
         }
         Command::Revoke { which: Which { file, id }, reason } => {

@@ -1,4 +1,4 @@
-//! `keys`: adds a key, which a running relay takes up at once, and prints the public seal keys.
+//! `keys`: adds a key, or prints the public seal keys. A running relay uses a new key immediately.
 
 use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
@@ -20,13 +20,13 @@ use crate::{keys, token};
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Make a new key and use it from now on; the old ones still open what they made
+    /// Create a new key and start using it; the old keys still decrypt or verify existing data
     Rotate {
         #[command(flatten)]
         file: ConfigFile,
         #[arg(value_enum)]
         kind: Kind,
-        /// Only record this key file, which root has made
+        /// Only record this key file, which root has already created
         #[arg(long, hide = true)]
         made: Option<String>,
     },
@@ -38,7 +38,7 @@ pub enum Command {
 pub enum Kind {
     /// Signs tokens
     Token,
-    /// Encrypts what is stored
+    /// Encrypts stored data
     Storage,
     /// Signs the history
     Seal,
@@ -48,7 +48,7 @@ pub fn run(command: &Command) -> Result<()> {
     match command {
         Command::Rotate { file, made: Some(made), .. } => {
             let config = file.load()?;
-            ensure!(config.keys_dir.join(made).is_file(), "there is no key {made}");
+            ensure!(config.keys_dir.join(made).is_file(), "there is no key {made} in `keys_dir`");
             store_command::run_here(&config, StoreCommand::KeyAdded { file: made.clone() })
         }
         Command::Rotate { file, kind, made: None } => rotate(&file.config, &file.load()?, *kind),
@@ -67,9 +67,10 @@ fn rotate(config_file: &Path, config: &Config, kind: Kind) -> Result<()> {
     };
     if let Some(postgres) = &config.postgres {
         let is_idle = Session::visit(postgres)?.nodes()?.iter().all(|it| it["state"] != "running");
-        ensure!(is_idle, "stop every node first: the others could not read what a new key makes");
+        ensure!(is_idle, "stop every node first: nodes without the new key cannot read data that uses the \
+         key");
     }
-    // What would keep the rotation from being recorded shows before a key is made.
+    // Check that the rotation can be recorded before creating the key.
     let has_store = Reader::finds_store(&config.data_dir)?;
     let is_running = Client::connect(&config.data_dir)?.is_some();
     let is_root = rustix::process::geteuid().is_root();
@@ -90,7 +91,8 @@ fn rotate(config_file: &Path, config: &Config, kind: Kind) -> Result<()> {
     let path = config.keys_dir.join(file);
     taken_up.with_context(|| {
         format!(
-            "{} was made and must be kept, but may not be in use before the relay's next start",
+            "{} was created and must be kept, but the relay might not use the key until its \
+             next start",
             path.display()
         )
     })?;
@@ -99,7 +101,8 @@ fn rotate(config_file: &Path, config: &Config, kind: Kind) -> Result<()> {
     Ok(writeln!(io::stdout(), "{} {when}; add it to {nodes}your copy of the keys", path.display())?)
 }
 
-/// The package lets only root write to `keys_dir`, and only the relay's user may write to the store.
+/// Runs this command again as the owner of `data_dir`. The package lets only root write to
+/// `keys_dir`, and only the relay's user may write to the store.
 fn record_as_owner(config_file: &Path, data_dir: &Path, kind: &str, made: &str) -> Result<()> {
     let owner = data_dir.metadata()?;
     let status = process::Command::new("/proc/self/exe")
@@ -108,6 +111,6 @@ fn record_as_owner(config_file: &Path, data_dir: &Path, kind: &str, made: &str) 
         .uid(owner.uid())
         .gid(owner.gid())
         .status()?;
-    ensure!(status.success(), "the owner of {} could not record it", data_dir.display());
+    ensure!(status.success(), "the owner of {} could not record the rotation", data_dir.display());
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! `reload` and `ready`, which ask the running relay.
+//! `reload` and `ready`, which send a request to the running relay.
 
 use std::io::{self, Write};
 use std::time::SystemTime;

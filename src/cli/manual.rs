@@ -1,4 +1,4 @@
-//! `completions` and `manual`: the command's own help, for shells and for `man`.
+//! `completions` and `manual`: generate shell completions and man pages from the command's help.
 
 use std::fs;
 use std::io::{self, Write};
@@ -17,13 +17,13 @@ pub struct Completions {
 
 #[derive(Args)]
 pub struct Manual {
-    /// The folder for the pages, such as /usr/local/share/man/man1
+    /// The folder for the man pages, such as /usr/local/share/man/man1
     #[arg(long, value_name = "DIR")]
     to: PathBuf,
 }
 
 pub fn completions(&Completions { shell }: &Completions) -> Result<()> {
-    // The generator panics on a write that fails, as to a closed pipe.
+    // Generate into a buffer, because the generator panics if a write fails, as on a closed pipe.
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Command::command(), "mydata-relay", &mut script);
     Ok(io::stdout().write_all(&script)?)

@@ -1,4 +1,4 @@
-//! The `mydata-relay` command. It exits with 0 if all is well, 1 on a failure, and 2 on bad usage.
+//! The `mydata-relay` command. The exit status is 0 on success, 1 on failure, and 2 on bad usage.
 
 mod backup;
 pub(crate) mod check;
@@ -34,19 +34,19 @@ use crate::config::Config;
 #[derive(Parser)]
 #[command(name = "mydata-relay", version)]
 enum Command {
-    /// Write a configuration and keys, and say what is left to fill in
+    /// Write a configuration and keys, and list the remaining setup steps
     Init(init::Arguments),
     /// Run the relay until SIGTERM or SIGINT; SIGHUP reloads
     Serve(ConfigFile),
     /// Check the configuration and every file that it names
     Check(ConfigFile),
-    /// Show how a running relay is doing; fails unless it is ready
+    /// Show the state of the running relay; fail if the relay is not ready
     Status(status::Arguments),
     /// Check certificates, permissions, disk, clock, and each provider, CA and portal
     Doctor(ConfigFile),
     /// Make the running relay read its configuration and files again
     Reload(ConfigFile),
-    /// Succeed only if the running relay takes calls
+    /// Succeed only if the running relay is ready for calls
     Ready(ConfigFile),
     /// Look up, export and verify the history of calls and consents
     #[command(subcommand)]
@@ -54,27 +54,27 @@ enum Command {
     /// Show, revoke, suspend or resume a consent
     #[command(subcommand)]
     Consent(consent::Command),
-    /// Copy the store and the history, while the relay serves or not
+    /// Back up the store and the history, whether or not the relay is running
     Backup(backup::Backup),
-    /// Fill an empty `data_dir` from a backup
+    /// Restore a backup into an empty `data_dir`
     Restore(backup::Restore),
-    /// Set up PostgreSQL for a cluster, move the store there, and look after the nodes
+    /// Set up PostgreSQL for a cluster, migrate the store to PostgreSQL, and manage the nodes
     #[command(subcommand)]
     Store(store::Command),
     /// Rotate a key, or print the public seal keys
     #[command(subcommand)]
     Keys(keys::Command),
-    /// Sync, show and export who may call the relay, or block someone
+    /// Fetch, show or export the registry of callers, or block an institution or service
     #[command(subcommand)]
     Registry(registry::Command),
     /// Show or send the weekly statistics
     #[command(subcommand)]
     Stats(stats::Command),
-    /// Show what waits to be sent to the portal and to providers
+    /// Show the messages that are waiting to be sent to the portal and to providers
     Outbox(ConfigFile),
-    /// Standardise a provider's saved reply, or say what is wrong with it
+    /// Convert a provider's saved reply to the standard format, or report why conversion fails
     Normalise(normalise::Arguments),
-    /// Look into the signatures of signed consents
+    /// Inspect or export the signatures of signed consents
     #[command(subcommand)]
     Signature(signature::Command),
     /// Print the recipients' APIs as OpenAPI 3.1, in JSON
@@ -87,7 +87,7 @@ enum Command {
 
 #[derive(Args)]
 struct ConfigFile {
-    /// The relay's configuration
+    /// The relay's configuration file
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
 }
@@ -117,7 +117,7 @@ pub fn main() -> ExitCode {
         Command::Normalise(arguments) => normalise::run(&arguments),
     };
     match outcome {
-        // A reader such as `head` has had enough.
+        // A broken pipe is not a failure: a reader such as `head` has stopped reading.
         Err(error) if !is_broken_pipe(&error) => {
             writeln!(io::stderr(), "error: {error:#}").ok();
             ExitCode::FAILURE

@@ -22,27 +22,27 @@ pub struct Arguments {
     /// The provider's industry, such as bank
     #[arg(long, value_name = "NAME")]
     industry: String,
-    /// The regime [default: the one that has the industry built in, or else finance]
+    /// The regime [default: the regime whose built-in catalogue has the industry, or else finance]
     #[arg(long, value_enum)]
     regime: Option<RegimeName>,
-    /// The API's version [default: its oldest]
+    /// The API's version [default: the oldest version]
     #[arg(long, value_name = "VERSION")]
     api_version: Option<String>,
     /// A folder of policy files, like `policies_dir`
     #[arg(long, value_name = "DIR")]
     policies: Option<PathBuf>,
-    /// A mapping file, through which the reply is read first
+    /// A mapping file to apply to the reply first
     #[arg(long, value_name = "FILE")]
     mapping: Option<PathBuf>,
-    /// Assume a consent to every asset but to no sensitive field, not one to everything
+    /// Assume a consent that covers every asset but no sensitive field; the default covers both
     #[arg(long)]
     no_sensitive: bool,
-    /// The provider's reply
+    /// The file that contains the provider's reply
     file: PathBuf,
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    // The relay would log a result code that a mapping does not list.
+    // Start the log, because a result code that the mapping does not list is reported there.
     let _log = logging::start(LogConfig::default());
     let sectors = Catalogue::load(&regime::policies(RegimeName::AllSector, None)?)?;
     let is_sector = sectors.industry(&arguments.industry).is_ok();
@@ -56,7 +56,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let given = industry.opt_ins.iter().filter(|_| !arguments.no_sensitive);
     let opt_ins: Vec<String> = given.map(|opt_in| opt_in.name.clone()).collect();
 
-    let no_reply = || format!("{} is no reply of {}", arguments.file.display(), api.id);
+    let no_reply = || format!("{} is not a valid reply of {}", arguments.file.display(), api.id);
     let mut reply = files::read_bytes(&arguments.file)?;
     if let Some(path) = &arguments.mapping {
         let versions = std::slice::from_ref(&api.version);

@@ -1,4 +1,4 @@
-//! `openapi`: prints what a recipient may call, from the catalogue.
+//! `openapi`: prints the APIs that a recipient may call, from the catalogue.
 
 use std::io::{self, Write};
 use std::path::PathBuf;

@@ -1,4 +1,5 @@
-//! `outbox`: what waits for the portal and for providers, whether or not the relay is running.
+//! `outbox`: shows the outbox entries for the portal and for providers, whether or not the relay is
+//! running.
 
 use std::io::{self, Write};
 

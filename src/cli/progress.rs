@@ -1,4 +1,5 @@
-//! Shows on standard error how far a long command is: in place on a terminal, and otherwise in lines.
+//! Shows a long command's progress on standard error. On a terminal, one line is overwritten.
+//! Otherwise each update is a new line.
 
 use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
@@ -7,7 +8,8 @@ pub struct Progress {
     doing: &'static str,
     unit: &'static str,
     is_terminal: bool,
-    /// When it was made, or last shown. So a short command shows nothing.
+    /// When progress was last shown. The first value is the start time, so a short command shows
+    /// nothing.
     since: Instant,
     has_shown: bool,
 }

@@ -1,4 +1,4 @@
-//! `registry`: who may call the relay. Reading works whether or not the relay is running.
+//! `registry`: who may call the relay. `show` and `export` also work while the relay is stopped.
 
 use std::io::{self, Write};
 
@@ -18,15 +18,15 @@ use crate::time::korea;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Have the running relay fetch the portal's changes now
+    /// Make the running relay fetch the portal's changes now (registry sync)
     Sync {
         #[command(flatten)]
         file: ConfigFile,
-        /// Fetch the whole lists, and drop whatever they no longer have
+        /// Fetch the full lists, and delete every entry that the lists no longer contain
         #[arg(long)]
         full: bool,
     },
-    /// Print the registry as JSON, with its blocks and the entries that have no effect
+    /// Print the registry as JSON, including blocks and the entries that have no effect
     Show(ConfigFile),
     /// Print the addresses that may reach the partner listener, for a firewall
     Export {
@@ -35,17 +35,17 @@ pub enum Command {
         #[arg(long, value_enum, default_value = "plain")]
         format: Format,
     },
-    /// Refuse an institution or a service with 40302, until it is unblocked
+    /// Refuse an institution or a service with 40302 until you unblock it
     Block {
         #[command(flatten)]
         file: ConfigFile,
         #[command(flatten)]
         whom: Whom,
-        /// Why, for those who come after you
+        /// The reason, for other operators to read
         #[arg(long, value_name = "TEXT")]
         reason: String,
     },
-    /// Lift a block
+    /// Remove a block
     Unblock {
         #[command(flatten)]
         file: ConfigFile,
@@ -67,7 +67,7 @@ pub struct Whom {
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Format {
-    /// One address or network a line
+    /// One address or network per line
     Plain,
     /// A script for `nft -f`
     Nftables,
@@ -118,7 +118,7 @@ fn show(config: &Config) -> Result<String> {
     Ok(format!("{shown:#}\n"))
 }
 
-/// Without the secrets' hashes.
+/// Omits the hashes of the client secrets.
 fn institution(institution: &Institution, registry: &Registry) -> Value {
     let ids = registry.services_of(institution.org_code).iter();
     let services = ids.filter_map(|id| registry.service(id)).map(|service| {
@@ -139,7 +139,8 @@ fn export(config: &Config, format: Format) -> Result<String> {
     let (registry, _) = read(config)?;
     ensure!(
         !registry.awaits_portal,
-        "the registry has never been synced, so the list would shut out every recipient"
+        "the list would block every recipient, because the registry has never been synced; \
+         run `registry sync` first"
     );
     let allowed = firewall::allowed(&registry);
     Ok(match format {
@@ -148,7 +149,8 @@ fn export(config: &Config, format: Format) -> Result<String> {
     })
 }
 
-/// The file as it is now, over the store. Before the relay's first start there is only the file.
+/// Applies the current registry file over the stored registry. Before the relay's first start, only
+/// the file exists.
 fn read(config: &Config) -> Result<(Registry, Stored)> {
     let local = Local::load(&config.registry_file, config.portal.is_some())?;
     let stored = if config.postgres.is_some() || Reader::finds_store(&config.data_dir)? {
@@ -166,6 +168,6 @@ fn relay(file: &ConfigFile) -> Result<Client> {
 impl Whom {
     fn target(&self) -> Result<Target> {
         let service = || self.service.clone().map(Target::Service);
-        self.institution.map(Target::Institution).or_else(service).context("nobody is named")
+        self.institution.map(Target::Institution).or_else(service).context("give --institution or --service")
     }
 }

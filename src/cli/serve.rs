@@ -31,11 +31,12 @@ const SWEEP_INTERVAL: Duration = Duration::from_mins(1);
 pub fn run(file: &ConfigFile) -> Result<()> {
     let sockets = Sockets::inherit()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    // Before the loading, or a reload that came during the start would end the process.
+    // Handle SIGHUP before loading. Otherwise a reload signal during startup would end the process.
     let hang_ups = runtime.block_on(async { signal(SignalKind::hangup()) })?;
     let loaded = check::load(&file.config)?;
     let _log = logging::start(loaded.setup.config.log);
-    // A panic half-way through a call must not leave a relay that serves on without its history.
+    // Abort on any panic. After a panic during a call, the relay must not keep serving without
+    // recording its history.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
@@ -60,7 +61,8 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     sockets.expect_all_taken()?;
     let workers = Workers::start(config.workers)?;
     let public = Edge::new(config.edge, workers.clone());
-    // On this thread, so that it answers however busy the workers are, and while they drain.
+    // The admin listener runs on this thread, so that it answers while the workers are busy or
+    // draining.
     let admin = Edge::new(config.edge, Workers::here());
     let cluster = config.postgres.as_ref();
     let local = Storage::open_local(&config.data_dir, cluster, &store_keys, BrokenSeal::Refuse)?;
@@ -125,7 +127,7 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     tokio::time::sleep(relay.setup().config.edge.drain_delay).await;
     tracing::info!("draining");
     if !public.drain().await {
-        tracing::warn!("some calls outlasted `edge.drain_timeout`, and are recorded as abandoned");
+        tracing::warn!("some calls were cut off at `edge.drain_timeout`, and are recorded as abandoned");
     }
     relay.store.close().await;
     upkeep.finish().await;
@@ -135,7 +137,7 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
 
 async fn reload_on(mut signals: Signal, commands: Arc<Commands>) {
     while signals.recv().await.is_some() {
-        // It logs its outcome.
+        // The reload logs its own outcome.
         commands.run(Request::Reload, Operator::of_this_process()).await.ok();
     }
 }

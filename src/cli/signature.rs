@@ -1,4 +1,4 @@
-//! `signature`: looks into a signature, or takes a consent's signatures out of the store.
+//! `signature`: inspects a signature, or exports a consent's signatures from the store.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -18,17 +18,17 @@ use crate::store::View;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Print a CMS signature's signer, content and verdicts as JSON, without using the network
+    /// Print a CMS signature's signer, content and check results as JSON, without using the network
     Inspect {
         /// The signature, in DER, BER, PEM or either base64
         file: PathBuf,
-        /// Roots and issuing CAs to check the path against; may be repeated
+        /// Root and issuing CAs for verifying the certificate path; may be repeated
         #[arg(long, value_name = "PEM")]
         trust: Vec<PathBuf>,
         /// An allowed certificate policy; may be repeated
         #[arg(long, value_name = "OID", requires = "trust")]
         policy: Vec<ObjectIdentifier>,
-        /// The time to judge it at [default: now]
+        /// The time at which the signature must be valid [default: now]
         #[arg(long, value_name = "RFC3339")]
         at: Option<Timestamp>,
     },
@@ -47,7 +47,7 @@ pub fn run(command: &Command) -> Result<()> {
             let at = at.unwrap_or_else(Timestamp::now);
             let (report, passed) = inspect(&Inspection { file, trust, policies: policy, at })?;
             writeln!(io::stdout(), "{report:#}")?;
-            ensure!(passed, "{} fails a check", file.display());
+            ensure!(passed, "verification of {} failed; the printed report shows which check", file.display());
         }
         Command::Export { config, consent } => {
             let config = config.load()?;

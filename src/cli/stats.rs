@@ -17,7 +17,7 @@ use crate::time::korea;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Print the body of 지원-005 or 전송지원-005, for an unfinished week too
+    /// Print the request body of 지원-005 or 전송지원-005; the week may be unfinished
     Show {
         #[command(flatten)]
         file: ConfigFile,
@@ -30,7 +30,7 @@ pub enum Command {
         #[arg(long = "type", value_name = "TYPE")]
         kind: Kind,
     },
-    /// Have the running relay send statistics now
+    /// Make the running relay send statistics now
     Push {
         #[command(flatten)]
         file: ConfigFile,
@@ -72,7 +72,7 @@ fn show(file: &ConfigFile, report: Report) -> Result<()> {
     let (config, today) = (&setup.config, korea::date(Timestamp::now()));
     let view = View::open(config)?;
     let (figures, lagging) = view.week(report.provider, report.week, today)?;
-    // A provider that has left still has its past.
+    // A removed provider still has figures for past weeks.
     ensure!(
         config.providers.contains_key(&report.provider)
             || figures.0.values().any(|day| !day.is_empty()),
@@ -101,8 +101,8 @@ fn push(
 
 fn week(text: &str) -> Result<Week> {
     text.parse().map_err(|problem| match korea::parse_date(text.as_bytes()) {
-        Some(date) => anyhow!("it {problem}; the week of that day is {}", Week::containing(date)),
-        None => anyhow!("it {problem}"),
+        Some(date) => anyhow!("the value {problem}; the week of that day is {}", Week::containing(date)),
+        None => anyhow!("the value {problem}"),
     })
 }
 

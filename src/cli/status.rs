@@ -10,7 +10,7 @@ use crate::admin::wording::{count, moment, relative, share, size, span, time};
 use crate::admin::{Client, Request, Summary};
 
 const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
-/// The charts' last points that fit on a line.
+/// The number of most recent chart points that fit on one line.
 const BARS_SHOWN: usize = 48;
 
 #[derive(Args)]

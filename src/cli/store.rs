@@ -1,4 +1,5 @@
-//! `store`: sets up a cluster's database, moves an embedded store there, and looks after the nodes.
+//! `store`: sets up a cluster's database, migrates an embedded store to the database, and manages
+//! the nodes.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -16,11 +17,11 @@ use crate::store::{Backend, BrokenSeal, Storage};
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Make or upgrade the schema in PostgreSQL, as its owner
+    /// Create or upgrade the PostgreSQL schema; connect as the schema's owner
     Prepare {
         #[command(flatten)]
         file: ConfigFile,
-        /// Give this role what a node needs, and no more
+        /// Grant this role only the privileges that a node needs
         #[arg(long, value_name = "ROLE")]
         grant: Option<String>,
     },
@@ -28,11 +29,11 @@ pub enum Command {
     Migrate(ConfigFile),
     /// Print the cluster's nodes as JSON
     Status(ConfigFile),
-    /// Stop waiting for the history of a node that is lost for good
+    /// Stop waiting for the history of a node that is permanently lost
     Retire {
         #[command(flatten)]
         file: ConfigFile,
-        /// Its id, as `store status` prints it
+        /// The node's id, as `store status` prints it
         node: String,
     },
 }
@@ -73,7 +74,8 @@ fn migrate(config: &Config) -> Result<String> {
     let mut lines: Vec<_> =
         copied?.iter().map(|(table, rows)| format!("{table:<16} {rows} rows")).collect();
     store_command::run_here::<()>(config, StoreCommand::Migrated)
-        .context("the tables have moved, but not all of the history; `serve` ships the rest")?;
+        .context("the tables were migrated, but part of the history was not; run `serve` to ship the \
+         rest")?;
     lines.push(format!("moved to PostgreSQL, with the history to record {}", end?.next_sequence));
     Ok(lines.join("\n"))
 }

@@ -1,4 +1,5 @@
-//! Takes an errand to the running relay, or runs it on the store if the relay is stopped.
+//! Sends a store command to the running relay. If the relay is stopped, runs the command directly
+//! on the store.
 
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
@@ -48,7 +49,7 @@ pub fn store_keys(config: &Config) -> Result<StoreKeys> {
     StoreKeys::load(&config.keys_dir).context("`keys_dir`")
 }
 
-/// Files that another user wrote there, root too, would keep the relay from starting.
+/// If another user, even root, wrote files in `data_dir`, the relay could not start.
 pub fn expect_owner(data_dir: &Path) -> Result<()> {
     let owner = match data_dir.metadata() {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),

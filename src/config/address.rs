@@ -1,4 +1,4 @@
-//! Where another party listens.
+//! The network address of another party.
 
 use std::fmt;
 use std::io;
@@ -9,14 +9,15 @@ use serde::Deserialize;
 use tokio::net::TcpStream;
 use url::{Position, Url};
 
-/// An `http://`, `https://` or `tcp://` address. Its path goes in front of every request's path.
+/// An `http://`, `https://` or `tcp://` address. The address's path is a prefix of every request's
+/// path.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Address {
     pub scheme: Scheme,
     pub host: String,
     pub port: u16,
-    /// The host and port as the `Host` header gives them.
+    /// The host and port, in the form of the `Host` header.
     pub authority: String,
     pub prefix: String,
 }
@@ -29,7 +30,7 @@ pub enum Scheme {
 }
 
 impl Address {
-    /// Whether what is sent there is encrypted, or stays on this host.
+    /// Whether traffic to this address is encrypted, or stays on this host.
     pub fn is_private(&self) -> bool {
         self.scheme == Scheme::Https || self.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
     }
@@ -51,11 +52,11 @@ impl FromStr for Address {
             "http" => Scheme::Http,
             "https" => Scheme::Https,
             "tcp" => Scheme::Tcp,
-            _ => return Err("an address starts with http://, https:// or tcp://".into()),
+            _ => return Err("an address must start with http://, https:// or tcp://".into()),
         };
         let has_user = !url.username().is_empty() || url.password().is_some();
         if has_user || url.query().is_some() || url.fragment().is_some() {
-            return Err("an address has no user, query or fragment".into());
+            return Err("an address must not contain a user, query or fragment".into());
         }
         Ok(Self {
             scheme,

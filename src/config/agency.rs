@@ -1,4 +1,5 @@
-//! Settings of the identity agency, and of the window in which a subject enters their number.
+//! Settings of the identity agency, and of the page on which a subject enters a resident
+//! registration number.
 
 use std::num::NonZeroU32;
 use std::time::Duration;
@@ -18,12 +19,14 @@ pub struct AgencyConfig {
     pub client_secret_file: FilePath,
     #[serde(default = "five_seconds", deserialize_with = "duration")]
     pub timeout: Duration,
-    /// Numbers that may be tried in a day, through one credential: for one subject, and for all.
+    /// Attempts allowed per day through one credential: for one subject, and for all subjects
+    /// together.
     #[serde(default = "attempts_per_subject")]
     pub attempts_per_subject: NonZeroU32,
     #[serde(default = "attempts_per_service")]
     pub attempts_per_service: NonZeroU32,
-    /// No miss is answered sooner, so that its speed does not tell how far the number got.
+    /// The minimum time before a mismatch is answered, so that timing does not reveal which step
+    /// rejected the number.
     #[serde(default = "two_seconds", deserialize_with = "duration_or_zero")]
     pub miss_time: Duration,
 }

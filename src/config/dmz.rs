@@ -1,5 +1,5 @@
-//! What stands between the callers and the relay (ch. 3.1): balancers, TLS accelerators and leased
-//! lines. Each is believed only from its listed addresses. docs/operate/dmz.md explains them.
+//! The equipment between callers and the relay (ch. 3.1): load balancers, TLS accelerators and
+//! leased lines. Each is trusted only from its listed addresses. See docs/operate/dmz.md.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
@@ -14,19 +14,19 @@ use crate::ids::{self, OrgCode};
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct DmzConfig {
-    /// These open every connection with a PROXY header.
+    /// These load balancers start every connection with a PROXY header.
     pub partner_balancers: Networks,
     pub pages_balancers: Networks,
     pub accelerators: Vec<AcceleratorConfig>,
     pub leased_lines: Vec<LeasedLineConfig>,
 }
 
-/// A device that ends the callers' TLS, and says in headers who they are.
+/// A device that terminates the callers' TLS, and identifies each caller in HTTP headers.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct AcceleratorConfig {
     pub from: Networks,
-    /// The Subject serialNumber of its own certificate.
+    /// The Subject serialNumber of the accelerator's own certificate.
     pub serial_num: Option<String>,
     #[serde(default = "yes")]
     pub tls: bool,
@@ -36,7 +36,7 @@ pub struct AcceleratorConfig {
     pub address_header: HeaderName,
 }
 
-/// An institution that shows no certificate, because its line proves who it is.
+/// An institution that presents no certificate, because its leased line proves its identity.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct LeasedLineConfig {
@@ -47,7 +47,7 @@ pub struct LeasedLineConfig {
     pub tls: bool,
 }
 
-/// Addresses and networks, but never all of them.
+/// A list of addresses and networks. A network that covers every address (`/0`) is refused.
 #[derive(Debug, Default)]
 pub struct Networks(Vec<IpNet>);
 
@@ -56,7 +56,7 @@ impl DmzConfig {
         self.accelerators.iter().find(|accelerator| accelerator.from.contains(from))
     }
 
-    /// Several, if a company has a code for each of its industries.
+    /// Several entries match if a company has an institution code for each of its industries.
     pub fn lines(&self, at: SocketAddr, from: IpAddr) -> impl Iterator<Item = &LeasedLineConfig> {
         self.leased_lines.iter().filter(move |line| line.listen == at && line.from.contains(from))
     }
@@ -65,7 +65,7 @@ impl DmzConfig {
         self.leased_lines.iter().map(|line| line.listen).collect()
     }
 
-    /// Says which institutions are exempt from mutual TLS.
+    /// Logs which institutions are exempt from mTLS.
     pub fn log_exemptions(&self) {
         for line in &self.leased_lines {
             let (org_code, listen, from) = (line.org_code, line.listen, &line.from);
@@ -73,11 +73,12 @@ impl DmzConfig {
         }
     }
 
-    /// No address may have two readings. `taken` are the other listeners.
+    /// Refuses settings in which one address has two meanings. `taken` lists the addresses of the
+    /// other listeners.
     pub(super) fn validate(&self, taken: &[SocketAddr]) -> Result<()> {
         for (position, accelerator) in self.accelerators.iter().enumerate() {
             let (key, from) = (format!("dmz.accelerators[{position}]"), &accelerator.from);
-            ensure!(!from.0.is_empty(), "`{key}.from` names no address");
+            ensure!(!from.0.is_empty(), "`{key}.from` must list at least one address");
             match (accelerator.tls, &accelerator.serial_num) {
                 (true, None) => bail!("`{key}` needs its `serial_num`, or else `tls = false`"),
                 (false, Some(_)) => bail!("`{key}.serial_num` cannot be checked without TLS"),
@@ -85,7 +86,7 @@ impl DmzConfig {
             }
             ensure!(
                 accelerator.certificate_header != accelerator.address_header,
-                "`{key}` has one header for both the certificate and the address"
+                "`{key}` must use different headers for the certificate and the address"
             );
             ensure!(
                 !from.overlaps(&self.partner_balancers),
@@ -93,13 +94,13 @@ impl DmzConfig {
             );
             ensure!(
                 !self.accelerators[..position].iter().any(|other| other.from.overlaps(from)),
-                "`{key}.from` overlaps that of an earlier accelerator"
+                "`{key}.from` overlaps the `from` of an earlier accelerator"
             );
         }
         for (position, line) in self.leased_lines.iter().enumerate() {
             let key = format!("dmz.leased_lines[{position}]");
-            ensure!(!line.from.0.is_empty(), "`{key}.from` names no address");
-            ensure!(!taken.contains(&line.listen), "`{key}.listen` must be a listener of its own");
+            ensure!(!line.from.0.is_empty(), "`{key}.from` must list at least one address");
+            ensure!(!taken.contains(&line.listen), "`{key}.listen` must differ from the partner, pages and admin listeners");
             let differs = |other: &LeasedLineConfig| {
                 other.listen == line.listen
                     && other.from.overlaps(&line.from)
@@ -107,7 +108,8 @@ impl DmzConfig {
             };
             ensure!(
                 !self.leased_lines[..position].iter().any(differs),
-                "`{key}.from` overlaps an earlier line; codes that share a line need the same `from` and `tls`"
+                "`{key}.from` overlaps an earlier leased line; institutions that share a \
+                 leased line need the same `from` and `tls`"
             );
         }
         Ok(())

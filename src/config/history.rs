@@ -18,14 +18,14 @@ pub struct HistoryConfig {
     pub retention_years: u8,
     #[serde(deserialize_with = "duration")]
     pub seal_interval: Duration,
-    /// Seals are added to it, for keeping away from the relay.
+    /// The relay appends seals to this file, so that a copy can be kept outside the relay.
     pub checkpoint_file: Option<FilePath>,
     #[serde(deserialize_with = "duration")]
     pub checkpoint_interval: Duration,
 }
 
 impl HistoryConfig {
-    /// What ended before this has been kept long enough.
+    /// The retention period is over for anything that ended before the returned time.
     pub fn cutoff(&self, now: Timestamp) -> Timestamp {
         korea::start_of(korea::date(now).saturating_sub(i16::from(self.retention_years).years()))
     }
@@ -33,7 +33,8 @@ impl HistoryConfig {
     pub(super) fn validate(&self) -> Result<()> {
         ensure!(
             self.retention_years >= STATUTORY_YEARS,
-            "`history.retention_years` is less than the {STATUTORY_YEARS} that the law requires"
+            "`history.retention_years` is less than the {STATUTORY_YEARS} years that the \
+             law requires"
         );
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! Settings for the ID tokens of providers that hold no CI (guideline pp. 119-122).
+//! Settings for the ID tokens of providers that have no CI (guideline pp. 119-122).
 
 use std::time::Duration;
 
@@ -10,21 +10,22 @@ use super::{duration, duration_or_zero};
 #[serde(default, deny_unknown_fields)]
 pub struct IdTokensConfig {
     pub ci_hash: CiHash,
-    /// How long a provider's keys are trusted without asking again.
+    /// How long a provider's keys are cached before they are fetched again.
     #[serde(deserialize_with = "duration")]
     pub cache_keys_for: Duration,
-    /// The least time between two requests for one provider's keys.
+    /// The minimum time between two requests for one provider's keys.
     #[serde(deserialize_with = "duration_or_zero")]
     pub refetch_after: Duration,
 }
 
-/// How `hci` is made. Page 120 names both.
+/// How `hci` is computed. Guideline p. 120 describes both methods.
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum CiHash {
-    /// Its formula: `sha256(nonce || CI)`.
+    /// The guideline's formula: `sha256(nonce || CI)`.
     Sha256,
-    /// Its prose: an HMAC of the same bytes. It names no key, and only the nonce is shared.
+    /// The guideline's text: an HMAC of the same bytes. The guideline names no key, and the nonce
+    /// is the only shared value.
     HmacSha256,
 }
 

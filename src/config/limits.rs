@@ -13,17 +13,17 @@ use crate::time::korea::Hours;
 #[serde(default, deny_unknown_fields)]
 pub struct LimitsConfig {
     pub concurrent_per_asset: NonZeroU32,
-    /// Zero sheds nothing.
+    /// Zero disables load shedding.
     #[serde(deserialize_with = "duration_or_zero")]
     pub max_lag: Duration,
     pub rates: Vec<RateConfig>,
 }
 
-/// One rate limit. `service`, `api`, `provider` and `hours` choose the calls that it applies to.
+/// One rate limit. `service`, `api`, `provider` and `hours` select the calls that are limited.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RateConfig {
-    /// Calls that agree in all of these share a bucket.
+    /// Calls with equal values in all of these dimensions share one bucket.
     #[serde(default)]
     pub per: Vec<Dimension>,
     pub per_second: NonZeroU32,

@@ -1,4 +1,4 @@
-//! Settings of the three listeners, and the deadlines and caps that they share.
+//! Settings of the three listeners, and the timeouts and limits that the listeners share.
 
 use std::fmt::Display;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -27,7 +27,7 @@ pub struct PartnerConfig {
 #[serde(deny_unknown_fields)]
 pub struct PagesConfig {
     pub listen: SocketAddr,
-    /// Where subjects' browsers find this listener.
+    /// The URL at which subjects' browsers reach this listener.
     pub public_url: Address,
     pub cert_file: FilePath,
     pub key_file: FilePath,
@@ -51,7 +51,8 @@ pub struct ConsoleConfig {
     pub client_ca_files: Vec<FilePath>,
     #[serde(default)]
     pub crl_files: Vec<FilePath>,
-    /// Their certificates' common names, if the CA issues to others too.
+    /// The common names of the operators' certificates. Needed if the CA also issues to other
+    /// people.
     pub operators: Option<Vec<String>>,
 }
 
@@ -68,7 +69,8 @@ pub struct EdgeConfig {
     pub idle_timeout: Duration,
     #[serde(deserialize_with = "duration")]
     pub drain_timeout: Duration,
-    /// From the drop of readiness to the drain, for a balancer to notice.
+    /// The time between reporting "not ready" and starting the drain, so that a load balancer can
+    /// notice.
     #[serde(deserialize_with = "duration_or_zero")]
     pub drain_delay: Duration,
     /// How long a draining HTTP/1.1 connection waits for one last request.

@@ -110,7 +110,8 @@ pub struct TokensConfig {
     pub refresh_lifetime: Duration,
     #[serde(deserialize_with = "duration")]
     pub code_lifetime: Duration,
-    /// How long a rotated refresh token still gets its successors, for a reply that was lost.
+    /// How long a rotated refresh token still returns the tokens that replaced it. This lets a
+    /// recipient retry after a lost reply.
     #[serde(deserialize_with = "duration_or_zero")]
     pub refresh_grace: Duration,
 }
@@ -154,12 +155,13 @@ impl Config {
     }
 
     fn parse(text: &str, variables: &[(String, String)]) -> Result<Self> {
-        // The `config` crate would quote the faulty line of a syntax error.
+        // Parse the TOML here first, because the `config` crate's syntax errors quote the faulty
+        // line.
         let file: toml::Table = files::parse_toml(text)?;
         let mut sources =
             config::Config::builder().add_source(File::from_str(text, FileFormat::Toml));
         for (name, value) in variables {
-            // As text, so that a code such as 00123 does not become a number.
+            // Pass the value as text, so that a code such as 00123 does not become a number.
             sources = sources.set_override(key_of(name, &file), value.as_str())?;
         }
         let merged = sources.build()?;
@@ -176,8 +178,9 @@ impl Config {
     }
 }
 
-/// The key that a variable overrides. The `config` crate's own reading of the environment lowers
-/// every letter, and so could never reach a table that is named by a 기관코드.
+/// Returns the configuration key that an environment variable overrides. The `config` crate's own
+/// environment source converts every name to lower case, so it cannot address a table that is named
+/// by a 기관코드.
 fn key_of(variable: &str, file: &toml::Table) -> String {
     let (mut table, mut path) = (Some(file), Vec::new());
     for step in variable[ENVIRONMENT_PREFIX.len()..].split("__") {
@@ -198,7 +201,7 @@ impl TokensConfig {
         ] {
             ensure!(value <= most, "`tokens.{key}` is longer than the standard's {text}");
         }
-        ensure!(self.refresh_grace <= bounds::REFRESH_GRACE, "`tokens.refresh_grace` is over 5m");
+        ensure!(self.refresh_grace <= bounds::REFRESH_GRACE, "`tokens.refresh_grace` must be at most 5m");
         Ok(())
     }
 }

@@ -13,18 +13,18 @@ use crate::ids::{ClientId, OrgCode};
 #[serde(deny_unknown_fields)]
 pub struct PortalConfig {
     pub url: Address,
-    /// Its own code, in a regime whose calls name their destination.
+    /// The portal's institution code. Needed in a regime whose calls name their destination.
     pub org_code: Option<OrgCode>,
     pub tls: Option<ClientTlsConfig>,
-    /// With the secret, the 지원API 호출용 자격증명.
+    /// The client id and the client secret form the 지원API 호출용 자격증명.
     pub client_id: ClientId,
     pub client_secret_file: FilePath,
-    /// Goes in front of the paths that have a version. Empty for none.
+    /// The prefix of the portal's versioned paths. Empty for no prefix.
     #[serde(default = "first_version")]
     pub version: String,
     #[serde(default = "one_day", deserialize_with = "duration")]
     pub sync_interval: Duration,
-    /// When on Monday the week's statistics go, in Korean time.
+    /// The time on Monday, in Korean time, at which the weekly statistics are sent.
     #[serde(default = "one_in_the_morning")]
     pub statistics_at: Time,
     #[serde(default = "thirty_seconds", deserialize_with = "duration")]

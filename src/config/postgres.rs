@@ -1,4 +1,4 @@
-//! `[postgres]`: the database that makes several relays one.
+//! `[postgres]`: the database that the nodes of a cluster share.
 
 use std::num::NonZeroU16;
 
@@ -10,15 +10,16 @@ use crate::ids::Secret;
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PostgresConfig {
-    /// It may hold a password.
+    /// The URL may contain a password.
     #[serde(deserialize_with = "secret")]
     pub url: Secret,
     pub password_file: Option<FilePath>,
     pub tls: Option<ClientTlsConfig>,
-    /// The pool for everything but data calls, the heartbeat and shipping, which have their own.
+    /// The size of the general connection pool. Data calls, the heartbeat and history shipping have
+    /// separate connections.
     #[serde(default = "eight")]
     pub connections: NonZeroU16,
-    /// Whether a reply waits until PostgreSQL has its record too.
+    /// Whether a reply waits until its history record is also in PostgreSQL.
     #[serde(default)]
     pub wait_for_history: bool,
 }

@@ -19,7 +19,7 @@ pub struct ProviderConfig {
     #[serde(default)]
     pub data_endpoints: Vec<Address>,
     pub tls: Option<ClientTlsConfig>,
-    /// Absent if the provider takes only signed consents.
+    /// Absent if the provider accepts only signed consents.
     pub login: Option<LoginConfig>,
     #[serde(default)]
     pub adapter: AdapterKind,
@@ -74,8 +74,9 @@ pub struct AppLogin {
 }
 
 impl AppLogin {
-    /// The keys whose links the standard's reply cannot carry, each with its most characters.
-    /// Ch. 3.2.1.1 gives a scheme 500, of which the relay needs some for the session.
+    /// Returns each key whose link does not fit the standard's reply, with the key's maximum
+    /// length. Ch. 3.2.1.1 allows 500 characters for an app scheme, and the relay needs some of
+    /// them for the session.
     pub fn unfit_links(&self) -> impl Iterator<Item = (&'static str, usize)> {
         let links = [
             ("app_scheme_ios", &self.app_scheme_ios, 400),
@@ -98,7 +99,7 @@ pub struct Maintenance {
     pub until: Timestamp,
 }
 
-/// Without its scheme, `bank.example:443/login` would still parse as a URL.
+/// Checks the scheme, because `bank.example:443/login` would also parse as a URL.
 fn web_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Url, D::Error> {
     let url: Url = ids::from_text(deserializer)?;
     let is_web = ["https", "http"].contains(&url.scheme());

@@ -1,5 +1,5 @@
-//! The configuration as a flat list of keys, for work that treats all keys alike: telling what a
-//! reload changes, and finding every file that is named.
+//! The configuration as a flat list of keys. The list is used to find what a reload changes, and to
+//! find every file that the configuration names.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -9,8 +9,8 @@ use serde_json::Value;
 
 use super::values::locate;
 
-/// The keys and tables that a reload applies. Any other needs a restart, so a new key is never
-/// ignored in silence.
+/// The keys and tables that a reload applies. Every other key needs a restart, so a reload never
+/// silently ignores a key that is missing from this list.
 const LIVE: &[&str] = &[
     "admin.console",
     "dmz",
@@ -38,7 +38,7 @@ const LIVE: &[&str] = &[
     "tokens.refresh_lifetime",
 ];
 
-/// The values that were given, by dotted key. A list is one value, and defaults are absent.
+/// The configured values, by dotted key. A list is one value. Defaults are not included.
 #[derive(Default)]
 pub struct Settings {
     values: BTreeMap<String, Value>,
@@ -46,14 +46,15 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Call it where paths are being read, as [`super::FilePath`] is.
+    /// Call this inside `with_paths_from`, which resolves relative paths as for
+    /// [`super::FilePath`].
     pub(super) fn of(document: Value) -> Self {
         let mut settings = Self::default();
         settings.add("", document);
         settings
     }
 
-    /// The keys that `newer` adds, drops or gives another value.
+    /// The keys that `newer` adds, removes or changes.
     pub fn changes<'a>(&'a self, newer: &'a Self) -> Vec<&'a str> {
         let keys: BTreeSet<_> = self.values.keys().chain(newer.values.keys()).collect();
         let differs = |key: &&String| self.values.get(*key) != newer.values.get(*key);
@@ -65,12 +66,12 @@ impl Settings {
         LIVE.iter().any(|live| key.strip_prefix(live).is_some_and(is_whole))
     }
 
-    /// Each file that a key ending in `_file` or `_files` names, with that key.
+    /// Every file that is named by a key ending in `_file` or `_files`, together with the key.
     pub fn files(&self) -> &[(String, PathBuf)] {
         &self.files
     }
 
-    /// The `password_file` in the same table as `key`, if that is a `cert_file`.
+    /// If `key` is a `cert_file`, returns the `password_file` of the same table.
     pub fn password_file(&self, key: &str) -> Option<&Path> {
         let wanted = format!("{}password_file", key.strip_suffix("cert_file")?);
         self.files.iter().find(|(key, _)| *key == wanted).map(|(_, path)| &**path)

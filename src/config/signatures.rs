@@ -20,7 +20,7 @@ const WIDEST_SKEW: Duration = Duration::from_mins(5);
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct SignaturesConfig {
-    /// Threads for public-key work; 0 is one for every two cores.
+    /// Threads for public-key work. 0 means one thread for every two cores.
     pub threads: u16,
     pub max_queued: NonZeroU16,
     #[serde(deserialize_with = "duration")]
@@ -36,7 +36,7 @@ pub struct SignaturesConfig {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct JointCaConfig {
-    /// The `O=` of its certificates' issuer: 지원-002's `cert_issuer_dn`.
+    /// The `O=` in the issuer name of this CA's certificates: 지원-002's `cert_issuer_dn`.
     pub issuer_organisation: String,
     pub root_files: Vec<FilePath>,
     #[serde(default)]
@@ -64,7 +64,7 @@ pub struct Policy(#[serde(deserialize_with = "ids::from_text")] pub ObjectIdenti
 #[expect(clippy::struct_field_names, reason = "every key that names a file ends so")]
 pub struct OwnKeyConfig {
     pub key_file: FilePath,
-    /// Absent if `key_file` is PKCS#12, which holds the certificate.
+    /// Absent if `key_file` is PKCS#12, which contains the certificate.
     pub cert_file: Option<FilePath>,
     pub password_file: Option<FilePath>,
 }
@@ -73,10 +73,10 @@ pub struct OwnKeyConfig {
 #[serde(default, deny_unknown_fields)]
 pub struct OcspConfig {
     pub enabled: bool,
-    /// Absent to ask at the address in each certificate.
+    /// If absent, the relay uses the OCSP address in each certificate.
     #[serde(deserialize_with = "web_url")]
     pub url: Option<Url>,
-    /// Responders trusted as they are, besides those that the issuer delegated to.
+    /// Responders that are trusted directly, in addition to those that the issuer delegated to.
     pub responder_files: Vec<FilePath>,
     pub sign_requests: bool,
     pub require_nonce: bool,
@@ -89,9 +89,10 @@ pub struct OcspConfig {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct CrlConfig {
-    /// Where to look, in order, when OCSP gives no answer.
+    /// The CRL sources to try, in order, when OCSP gives no answer.
     pub sources: Vec<CrlSource>,
-    /// Where the issuing CAs' own status is. With none, it is not checked.
+    /// The CRL sources for the issuing CAs' own certificates. If the list is empty, revocation of
+    /// those certificates is not checked.
     pub issuer_sources: Vec<CrlSource>,
     #[serde(deserialize_with = "duration_or_zero")]
     pub refresh: Duration,
@@ -99,7 +100,7 @@ pub struct CrlConfig {
 
 #[derive(Clone, Debug)]
 pub enum CrlSource {
-    /// The distribution points of the certificate in question.
+    /// The distribution points in the certificate that is being checked.
     Certificate,
     Url(Url),
     File(FilePath),
@@ -115,8 +116,8 @@ pub struct UcpidConfig {
     pub cp_code: String,
     #[serde(default)]
     pub provider_cp_codes: BTreeMap<OrgCode, String>,
-    /// Set if the CA wants the relay's code in the request, and the provider's after the request
-    /// number, joined by this text.
+    /// Set this if the CA expects the relay's code in the request, and the provider's code after
+    /// the request number. This text separates the request number from the provider's code.
     pub provider_code_separator: Option<String>,
 }
 
@@ -127,7 +128,8 @@ pub struct SimpleCaConfig {
     pub endpoint: Address,
     pub client_id: String,
     pub client_secret_file: FilePath,
-    /// These two override the regime's `signatures.toml` for one CA.
+    /// `verification_path` and `digest_encoding` override the regime's `signatures.toml` for this
+    /// CA.
     pub verification_path: Option<String>,
     pub digest_encoding: Option<DigestEncoding>,
     pub tls: Option<ClientTlsConfig>,
@@ -155,7 +157,7 @@ pub struct CallsConfig {
 
 impl SignaturesConfig {
     pub(super) fn validate(&self) -> Result<()> {
-        ensure!(self.max_age <= OLDEST_SIGNATURE, "`signatures.max_age` is over the standard's 1h");
+        ensure!(self.max_age <= OLDEST_SIGNATURE, "`signatures.max_age` is longer than the standard's 1h");
         ensure!(self.skew <= WIDEST_SKEW, "`signatures.skew` is longer than 5m");
         for (code, ca) in &self.joint_cas {
             let table = format!("signatures.joint_cas.{code}");
@@ -173,7 +175,7 @@ impl SignaturesConfig {
             for code in ca.ucpid.provider_cp_codes.values().chain([&ca.ucpid.cp_code]) {
                 ensure!(
                     code.len() == 12 && code.bytes().all(|byte| byte.is_ascii_graphic()),
-                    "`{table}.ucpid`: a cp_code is 12 characters, unlike {code:?}"
+                    "`{table}.ucpid`: a cp_code must be 12 visible ASCII characters, found {code:?}"
                 );
             }
         }
@@ -200,7 +202,7 @@ fn web_url<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Url>, D:
 
 fn url_of<E: de::Error>(text: &str, schemes: &[&str]) -> Result<Url, E> {
     let url = Url::parse(text).ok().filter(|url| url.has_host() && schemes.contains(&url.scheme()));
-    url.ok_or_else(|| E::custom(format!("expected a URL that is one of: {}", schemes.join(", "))))
+    url.ok_or_else(|| E::custom(format!("expected a URL with one of these schemes: {}", schemes.join(", "))))
 }
 
 impl Default for SignaturesConfig {

@@ -1,4 +1,4 @@
-//! Kinds of value that many settings share.
+//! Value types that many settings share.
 
 use std::cell::RefCell;
 use std::num::NonZeroU32;
@@ -9,14 +9,14 @@ use std::time::Duration;
 use jiff::{Span, SpanRelativeTo};
 use serde::{Deserialize, Deserializer, de};
 
-/// The folder beside the configuration file whose files systemd hands over with `LoadCredential`.
+/// The folder, next to the configuration file, whose files systemd provides with `LoadCredential`.
 pub const CREDENTIALS: &str = "credentials";
 
-/// A path in the configuration. A relative one starts at the configuration file's folder.
+/// A path in the configuration. A relative path starts at the configuration file's folder.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FilePath(PathBuf);
 
-/// How the relay reaches an `https://` address.
+/// TLS settings for connecting to an `https://` address.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[expect(clippy::struct_field_names, reason = "they are the names of the keys")]
@@ -30,7 +30,7 @@ pub struct ClientTlsConfig {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct BreakerConfig {
-    /// Failures in a row that open the breaker.
+    /// Consecutive failures that open the circuit breaker.
     pub failures: NonZeroU32,
     #[serde(deserialize_with = "duration")]
     pub open_for: Duration,
@@ -59,11 +59,12 @@ pub fn duration_or_zero<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Du
 }
 
 thread_local! {
-    /// serde hands no context to a value, so the folder waits here while the file is read.
+    /// The base folder while a file is parsed. A thread-local is needed, because serde passes no
+    /// context to a value.
     static FOLDER: RefCell<PathBuf> = const { RefCell::new(PathBuf::new()) };
 }
 
-/// Runs `read`, during which every [`FilePath`] that is deserialised starts at `folder`.
+/// Runs `read`. Every relative [`FilePath`] that `read` deserialises starts at `folder`.
 pub fn with_paths_from<T>(folder: &Path, read: impl FnOnce() -> T) -> T {
     let outer = FOLDER.replace(folder.to_owned());
     let result = read();
@@ -71,13 +72,13 @@ pub fn with_paths_from<T>(folder: &Path, read: impl FnOnce() -> T) -> T {
     result
 }
 
-/// Where systemd has put its copies of the credentials, if it has.
+/// The folder with systemd's copies of the credentials, if systemd provides credentials.
 pub fn credentials_directory() -> Option<PathBuf> {
     std::env::var_os("CREDENTIALS_DIRECTORY").map(PathBuf::from)
 }
 
-/// `credentials/NAME` is systemd's copy, if there is one: of a single credential by that name, or
-/// of the whole folder, whose files it calls `credentials_NAME`.
+/// Resolves a path. `credentials/NAME` resolves to systemd's copy, if a copy exists. systemd names
+/// the copy `NAME` for a single credential, or `credentials_NAME` if it loaded the whole folder.
 pub(super) fn locate(path: &str) -> PathBuf {
     let copy = || {
         let (name, copies) =

@@ -1,4 +1,5 @@
-//! A private file that appears whole and synced under its name, or not at all.
+//! An atomic file: readable only by its owner, and given its final name only when complete and
+//! fsynced.
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
@@ -7,10 +8,12 @@ use std::path::{Path, PathBuf};
 
 use openssl::sha::Sha256;
 
-/// A large file is synced as it grows: one sync at its end would hold up those that calls wait for.
+/// A large file is fsynced after every this many bytes. One large fsync at the end would delay the
+/// fsyncs that calls wait for.
 const SYNC_BYTES: u64 = 1 << 20;
 
-/// It is removed if it is dropped unpublished, which frees a disk that it has filled.
+/// If this value is dropped before `publish`, the temporary file is removed. This frees the space
+/// if the file has filled the disk.
 pub struct AtomicFile {
     path: PathBuf,
     file: BufWriter<File>,
@@ -19,7 +22,7 @@ pub struct AtomicFile {
 }
 
 impl AtomicFile {
-    /// Takes the place of a draft that a crash left at `path`.
+    /// Creates the temporary file at `path`. Replaces any temporary file that a crash left there.
     pub fn create(path: PathBuf) -> io::Result<Self> {
         fs::remove_file(&path).ok();
         let file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
@@ -40,7 +43,7 @@ impl AtomicFile {
         self.hash.clone().finish()
     }
 
-    /// `path` is in the draft's own folder.
+    /// `path` must be in the same folder as the temporary file.
     pub fn publish(mut self, path: &Path) -> io::Result<()> {
         self.file.flush()?;
         self.file.get_ref().sync_all()?;
@@ -72,7 +75,7 @@ impl Drop for AtomicFile {
     }
 }
 
-/// Makes the name `path` itself survive a loss of power.
+/// Fsyncs the parent folder, so that the directory entry of `path` survives a power loss.
 pub fn sync_folder_of(path: &Path) -> io::Result<()> {
     std::path::absolute(path)?.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
 }

@@ -1,21 +1,22 @@
-//! Tells which encoding text is in: by its mark where it has one, and otherwise only if that is plain.
+//! Detects the encoding of text. A byte-order mark decides. Without a mark, an encoding is accepted
+//! only if the text clearly uses that encoding.
 
 use std::borrow::Cow;
 
 use encoding_rs::{EUC_KR, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-/// The encoding that the start of `bytes` shows, and the text without any byte-order mark.
+/// Returns the encoding that the first bytes indicate, and the text without any byte-order mark.
 #[inline]
 pub fn marked(bytes: &[u8]) -> Option<(&'static Encoding, &[u8])> {
     match bytes {
-        // Text that starts in ASCII shows that it is UTF-16 without a mark.
+        // UTF-16 that starts with an ASCII character is recognisable without a byte-order mark.
         [1..0x80, 0, _, 0, ..] => Some((UTF_16LE, bytes)),
         [0, 1..0x80, 0, _, ..] => Some((UTF_16BE, bytes)),
         _ => Encoding::for_bom(bytes).map(|(encoding, mark)| (encoding, &bytes[mark..])),
     }
 }
 
-/// For signed content, which is never taken for another encoding.
+/// For signed content, which is never decoded as another encoding.
 pub fn without_utf8_mark(bytes: &[u8]) -> &[u8] {
     match marked(bytes) {
         Some((encoding, rest)) if encoding == UTF_8 => rest,
@@ -23,7 +24,8 @@ pub fn without_utf8_mark(bytes: &[u8]) -> &[u8] {
     }
 }
 
-/// Another party's reply as UTF-8 without a mark. Bytes that show no encoding stay as they are.
+/// Converts another party's reply to UTF-8 without a byte-order mark. Bytes that indicate no
+/// encoding are returned unchanged.
 #[inline]
 pub fn unmarked(bytes: &[u8]) -> Cow<'_, [u8]> {
     match marked(bytes) {
@@ -36,7 +38,8 @@ pub fn unmarked(bytes: &[u8]) -> Cow<'_, [u8]> {
     }
 }
 
-/// A file's text, or what is wrong with it.
+/// Decodes a file's text. The error describes the problem, and is written to follow the file's
+/// name.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
     let (encoding, bytes) = marked(bytes).map_or((None, bytes), |(it, rest)| (Some(it), rest));
     let strictly = |encoding: &'static Encoding| {
@@ -51,7 +54,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
         (None, _) => {
             let line = first_line(|line| str::from_utf8(line).is_err()).unwrap_or(1);
             if encoding.is_some() || first_line(is_korean_in_utf8).is_some() {
-                return Err(format!("is UTF-8, but its line {line} is not"));
+                return Err(format!("looks like UTF-8, but line {line} is not valid UTF-8"));
             }
             // encoding_rs's EUC-KR is the WHATWG one, which is CP949.
             strictly(EUC_KR).filter(|text| reads_as_korean(text)).ok_or_else(|| {
@@ -66,7 +69,8 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
     }
 }
 
-/// Such bytes often decode as CP949 too, into nonsense. The last character may be cut short.
+/// Korean in UTF-8 often also decodes as CP949, but into nonsense. The last character of `bytes`
+/// may be truncated.
 pub fn is_korean_in_utf8(bytes: &[u8]) -> bool {
     let whole = match str::from_utf8(bytes) {
         Err(cut) if cut.error_len().is_none() => str::from_utf8(&bytes[..cut.valid_up_to()]),
@@ -75,19 +79,22 @@ pub fn is_korean_in_utf8(bytes: &[u8]) -> bool {
     whole.is_ok_and(|text| text.contains(|c| ('가'..='힣').contains(&c)))
 }
 
-/// Other code pages decode as CP949 into Hanja and into syllables that Korean seldom uses. In
-/// Korean, about one letter in ten is such; in what only looks like it, most are.
+/// Text in other code pages decodes as CP949 into Hanja and into syllables that Korean rarely uses.
+/// In real Korean text, about one letter in ten is of these kinds. In wrongly decoded text, most
+/// letters are.
 fn reads_as_korean(text: &str) -> bool {
     let is_korean = |text: &str| {
         let letters = || text.chars().filter(|c| !c.is_ascii() && c.is_alphabetic());
         3 * letters().filter(|c| !is_usual_syllable(*c)).count() <= letters().count()
     };
-    // A comment can speak for the file, but to misread one does no harm.
+    // Korean comments count as evidence for CP949. A wrongly decoded comment does no harm, so the
+    // text is also accepted if only the values look Korean.
     let values: String = text.lines().filter(|line| !line.starts_with("# ")).collect();
     is_korean(text) || is_korean(&values)
 }
 
-/// One of KS X 1001's, which starts with no doubled consonant and ends in none or in ㄱㄴㄹㅁㅂㅇ.
+/// Whether `letter` is a KS X 1001 syllable with no double initial consonant, and with either no
+/// final consonant or one of ㄱㄴㄹㅁㅂㅇ.
 fn is_usual_syllable(letter: char) -> bool {
     let number = u32::from(letter).wrapping_sub('가'.into());
     let (first, last) = (number / (21 * 28), number % 28);

@@ -3,6 +3,6 @@
 use jiff::Timestamp;
 
 pub fn instant(time: der::DateTime) -> Timestamp {
-    // 99991231235959Z, "no end", is a little past the last instant that jiff has.
+    // 99991231235959Z means "no expiry", and is slightly later than jiff's maximum timestamp.
     Timestamp::try_from(time.to_system_time()).unwrap_or(Timestamp::MAX)
 }

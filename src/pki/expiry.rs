@@ -1,4 +1,4 @@
-//! When the certificates that the configuration names run out.
+//! The expiry times of the certificates that the configuration names.
 
 use std::path::{Path, PathBuf};
 
@@ -11,7 +11,7 @@ use x509_cert::Certificate;
 use super::{asn1_time, tls};
 use crate::config::{ClientTlsConfig, Config, FilePath};
 
-/// The first end in one file.
+/// The earliest expiry in one file.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Expiry {
     pub role: Role,
@@ -26,14 +26,14 @@ pub struct Expiry {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
-    /// The relay shows it.
+    /// The relay presents this certificate to other parties.
     Own,
-    /// The relay judges others by it.
+    /// The relay uses this certificate to verify other parties.
     Trusted,
     Crl,
 }
 
-/// A file of certificates, and the first setting that names it in its role.
+/// A certificate file, and the first setting that names the file in this role.
 pub struct Named<'a> {
     pub role: Role,
     pub key: String,
@@ -43,9 +43,10 @@ pub struct Named<'a> {
 #[derive(Default)]
 struct Listing<'a>(Vec<Named<'a>>);
 
-/// Read together with the rest of a setup, so it tells what is in force, not what is on disk now.
+/// Called when a `Setup` is loaded. So the result describes the certificates in use, even if the
+/// files change later.
 ///
-/// A file that cannot be read is left out: whatever uses it refuses to load, and says why.
+/// An unreadable file is omitted. The component that uses the file fails to load, and reports why.
 pub fn of_certificates(config: &Config) -> Vec<Expiry> {
     let first_end = |Named { role, key, file }: Named| {
         let (at, name) = tls::certificates(file, config.settings.password_file(&key))

@@ -1,4 +1,4 @@
-//! Private keys and certificates in the containers that CAs and their tools hand out.
+//! Reads private keys and certificates in the container formats that CAs and their tools produce.
 
 use std::path::Path;
 use std::sync::LazyLock;
@@ -16,7 +16,7 @@ use super::pem::{self, Block};
 use crate::files;
 use crate::ids::Secret;
 
-/// What `password_file` holds, if there is one.
+/// The content of `password_file`, if that key is set.
 #[derive(Default)]
 pub struct Password(Option<Secret>);
 
@@ -37,22 +37,23 @@ impl Password {
     }
 }
 
-/// Loads OpenSSL's legacy provider for the life of the process. It has SEED, and the RC2 of older
-/// PKCS#12 files. No signature check is weakened by that: each names the algorithms it accepts.
+/// Loads OpenSSL's legacy provider for the life of the process. The legacy provider has SEED, and
+/// the RC2 of older PKCS#12 files. Signature verification is not weakened, because each verifier
+/// lists the algorithms that it accepts.
 pub fn has_legacy_ciphers() -> bool {
     static LEGACY: LazyLock<Option<Provider>> =
         LazyLock::new(|| Provider::try_load(None, "legacy", true).ok());
     LEGACY.is_some()
 }
 
-/// The file's first key, not yet opened.
+/// The file's first private key, not yet decrypted.
 pub fn find(path: &Path) -> Result<Block> {
     let is_key = |block: &Block| block.label.is_empty() || block.label.ends_with("PRIVATE KEY");
     let found = pem::blocks(path)?.into_iter().find(is_key);
     found.with_context(|| format!("{} holds no private key in PEM, DER or PKCS#12", path.display()))
 }
 
-/// The key, and the certificates that a PKCS#12 holds with it.
+/// Returns the key and, for a PKCS#12 file, the certificates in the file.
 pub fn open(block: &Block, password: &Password) -> Result<(PKey<Private>, Vec<X509>)> {
     let (Block { label, headers, der }, phrase) = (block, password.expose().as_bytes());
     if let Ok(archive) = Pkcs12::from_der(der) {
@@ -60,12 +61,13 @@ pub fn open(block: &Block, password: &Password) -> Result<(PKey<Private>, Vec<X5
         let certificates = cert.into_iter().chain(ca.into_iter().flatten()).collect();
         return Ok((pkey.context("the PKCS#12 has no key")?, certificates));
     }
-    // An EncryptedPrivateKeyInfo starts with its scheme, and any other key with its version.
+    // An `EncryptedPrivateKeyInfo` starts with its encryption scheme. Other keys start with a
+    // version.
     let is_pkcs8 = Vec::<AnyRef>::from_der(der)
         .is_ok_and(|members| members.iter().map(Tagged::tag).eq([Tag::Sequence, Tag::OctetString]));
     if headers.is_empty() && !is_pkcs8 {
         return Ok((
-            PKey::private_key_from_der(der).map_err(|_| anyhow!("not a key"))?,
+            PKey::private_key_from_der(der).map_err(|_| anyhow!("not a private key in a supported format"))?,
             Vec::new(),
         ));
     }
@@ -86,7 +88,7 @@ pub fn private_key(path: &Path, password: &Password) -> Result<PKey<Private>> {
     Ok(open(&find(path)?, password).with_context(|| path.display().to_string())?.0)
 }
 
-/// The DER of every certificate in the file. There is at least one.
+/// The DER of every certificate in the file. A file without a certificate is an error.
 pub fn certificates(path: &Path, password: &Password) -> Result<Vec<Vec<u8>>> {
     let mut all = Vec::new();
     for block in pem::blocks(path)? {
@@ -99,8 +101,8 @@ pub fn certificates(path: &Path, password: &Password) -> Result<Vec<Vec<u8>>> {
 fn certificates_in(Block { label, der, .. }: &Block, password: &Password) -> Result<Vec<Vec<u8>>> {
     let encode = |certificate: &X509Ref| Ok(certificate.to_der()?);
     match &**label {
-        "TRUSTED CERTIFICATE" => bail!("OpenSSL's trust settings are not read; save it without"),
-        // Some CAs call a PKCS#7 a CERTIFICATE too.
+        "TRUSTED CERTIFICATE" => bail!("OpenSSL's trust settings are not supported; save the certificate without them"),
+        // Some CAs also label a PKCS#7 bundle as CERTIFICATE.
         "" | "CERTIFICATE" | "X509 CERTIFICATE" | "PKCS7" | "CMS" => {}
         _ => return Ok(Vec::new()),
     }
@@ -109,7 +111,8 @@ fn certificates_in(Block { label, der, .. }: &Block, password: &Password) -> Res
         certificates.into_iter().flatten().map(encode).collect()
     } else if let Ok(archive) = Pkcs12::from_der(der) {
         let ParsedPkcs12_2 { cert, ca, .. } = unpack(&archive, password).context(
-            "a PKCS#12 with a password can be only the relay's own; save other certificates as PEM",
+            "a PKCS#12 with a password is supported only for the relay's own certificate; \
+             save other certificates as PEM",
         )?;
         cert.into_iter().chain(ca.into_iter().flatten()).map(|it| encode(&it)).collect()
     } else {

@@ -1,7 +1,8 @@
-//! Finds the DER values in a file of certificates, keys or CRLs, however they are wrapped.
+//! Finds the DER values in a file of certificates, keys or CRLs, whether PEM, base64 or binary.
 //!
-//! A value is read or else refused, never passed over: files that were joined by hand have markers
-//! that share a line, or a byte-order mark in their middle.
+//! Every value is either read or refused, and never silently skipped. This matters for files that
+//! were concatenated manually: two markers may share a line, or a byte-order mark may appear in the
+//! middle.
 
 use std::path::Path;
 
@@ -19,7 +20,7 @@ const SEQUENCE: u8 = 0x30;
 pub struct Block {
     /// Such as `CERTIFICATE`. Empty for DER, or for base64 without markers.
     pub label: String,
-    /// The lines in which OpenSSL's older format says how a key is encrypted.
+    /// The header lines in which OpenSSL's older format describes a key's encryption.
     pub headers: String,
     pub der: Zeroizing<Vec<u8>>,
 }
@@ -27,7 +28,7 @@ pub struct Block {
 /// Every value in the file, in order.
 pub fn blocks(path: &Path) -> Result<Vec<Block>> {
     let bytes = Zeroizing::new(files::read_bytes(path)?);
-    // What stands around the values may be in any encoding.
+    // The text around the values may be in any encoding.
     let (encoding, unmarked) = charset::marked(&bytes).unwrap_or((encoding_rs::UTF_8, &bytes));
     let text = Zeroizing::new(encoding.decode_without_bom_handling(unmarked).0.into_owned());
     if text.contains(BEGIN) {
@@ -36,7 +37,8 @@ pub fn blocks(path: &Path) -> Result<Vec<Block>> {
     Ok(bare(&from_base64(&text).unwrap_or(bytes)))
 }
 
-/// The values whose label ends in `label`, or that have none. There is at least one.
+/// The values whose label ends in `label`, and the values without a label. Finding none is an
+/// error.
 pub fn read<T: From<Vec<u8>>>(path: &Path, label: &str, what: &str) -> Result<Vec<T>> {
     let is_wanted = |block: &Block| block.label.is_empty() || block.label.ends_with(label);
     let wanted = blocks(path)?.into_iter().filter(is_wanted);
@@ -63,14 +65,15 @@ fn marked(text: &str) -> Result<Vec<Block>> {
         let (headers, digits): (Vec<_>, Vec<_>) =
             inside.split(['\r', '\n']).map(str::trim).partition(|line| line.contains(':'));
         let der = from_base64(&Zeroizing::new(digits.concat()));
-        let der = der.with_context(|| format!("what follows line {} is not base64", line()))?;
+        let der = der.with_context(|| format!("the block at line {} is not base64", line()))?;
         blocks.push(Block { label: label.to_owned(), headers: headers.join("\n"), der });
         rest = after;
     }
     Ok(blocks)
 }
 
-/// DER values, one after another. What is not DER is left whole, for its reader to judge.
+/// Splits consecutive DER values. Bytes that are not DER stay in one block, for the caller to
+/// validate.
 fn bare(mut bytes: &[u8]) -> Vec<Block> {
     let mut blocks = Vec::new();
     while bytes.first() == Some(&SEQUENCE) || !(blocks.is_empty() || bytes.trim_ascii().is_empty())

@@ -1,4 +1,5 @@
-//! What both directions of TLS share: version 1.3 only (ch. 3.1), and certificates from files.
+//! TLS code for both incoming and outgoing connections: version 1.3 only (ch. 3.1), and
+//! certificates from files.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -32,7 +33,8 @@ pub fn crls(path: &Path) -> Result<Vec<CertificateRevocationListDer<'static>>> {
     pem::read(path, "CRL", "CRL")
 }
 
-/// The last and so most specific one, on one line; or nothing.
+/// The last common name, which is the most specific, with control characters replaced. Empty if
+/// there is no common name.
 pub fn common_name(name: &X509NameRef) -> String {
     let entry = name.entries_by_nid(Nid::COMMONNAME).last();
     let text = entry.and_then(|entry| entry.data().to_string().ok());
@@ -45,7 +47,7 @@ pub fn roots(paths: &[impl AsRef<Path>]) -> Result<RootCertStore> {
         for certificate in certificates(path, None)? {
             roots
                 .add(certificate)
-                .with_context(|| format!("{} is no usable CA", path.display()))?;
+                .with_context(|| format!("{} is not a usable CA certificate", path.display()))?;
         }
     }
     Ok(roots)
@@ -62,10 +64,11 @@ pub fn identity(
     let (key_name, cert_name) = (key_file.display(), cert_file.display());
     let mut rest = Vec::new();
     for der in certificates(cert_file, password_file).context("`cert_file`")? {
-        let damaged = || format!("`cert_file`: {cert_name} holds what is not a certificate");
+        let damaged = || format!("`cert_file`: {cert_name} contains data that is not a certificate");
         rest.push((X509::from_der(&der).ok().with_context(damaged)?, der));
     }
-    // The key's own certificate comes first, and each issuer after what it issued.
+    // Order the chain: first the key's own certificate, then the issuer of each previous
+    // certificate.
     let mut next =
         rest.iter().position(|(it, _)| it.public_key().is_ok_and(|it| it.public_eq(&key)));
     ensure!(
@@ -80,6 +83,6 @@ pub fn identity(
     chain.extend(rest.into_iter().map(|(_, der)| der));
     let key = PrivateKeyDer::Pkcs8(key.private_key_to_pkcs8()?.into());
     let identity = CertifiedKey::from_der(chain, key, &crypto())
-        .with_context(|| format!("`key_file`: {key_name} and {cert_name} are unfit for TLS 1.3"))?;
+        .with_context(|| format!("`key_file`: {key_name} and {cert_name} cannot be used for TLS 1.3"))?;
     Ok(Arc::new(identity.into()))
 }

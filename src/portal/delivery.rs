@@ -1,7 +1,8 @@
-//! Delivers what waits in the outbox, at least once.
+//! Delivers each outbox message at least once.
 //!
-//! Each destination has its own courier, so one that is down holds up no other. A failure delays
-//! its letter for longer than it delays the courier, so one bad letter does not hold up the rest.
+//! Each destination has its own sender, so a destination that is down does not delay the others.
+//! After a failure, the failed outbox entry waits longer than the sender does. So one bad entry
+//! does not block the other entries.
 
 use std::sync::Arc;
 
@@ -22,8 +23,8 @@ use crate::relay::{PortalClient, Relay, Setup};
 use crate::stats::Report;
 use crate::time::{backoff, korea};
 
-/// Queues `reports`, and returns once the outbox has nothing more due for the portal. After an
-/// error, what is left stays queued.
+/// Queues `reports`, and returns when no outbox entry for the portal is due. After an error, the
+/// remaining entries stay queued.
 pub async fn push_now(relay: &Relay, reports: &[Report]) -> Result<()> {
     let setup = relay.setup();
     let _turn = PortalClient::new(&setup)?.link.sending.lock().await;
@@ -36,7 +37,8 @@ pub async fn push_now(relay: &Relay, reports: &[Report]) -> Result<()> {
     Ok(())
 }
 
-/// Sending them from here too would deliver some twice.
+/// Waits for the cluster's leader to send the reports. If this node also sent them, some reports
+/// would be delivered twice.
 async fn await_leader(relay: &Relay) -> Result<()> {
     let started = std::time::Instant::now();
     loop {
@@ -45,12 +47,12 @@ async fn await_leader(relay: &Relay) -> Result<()> {
             None => return Ok(()),
             Some(Backlog { last_error: Some(error), .. }) => bail!(error),
             Some(_) if started.elapsed() < bounds::REGISTRY_RETRY_WAIT => sleep(TICK).await,
-            Some(_) => bail!("the node that runs the jobs has not sent them yet"),
+            Some(_) => bail!("the cluster's leader has not sent the reports yet"),
         }
     }
 }
 
-/// A report that is already waiting is not queued twice, but is due at once.
+/// A report that is already in the outbox is not queued twice, but becomes due immediately.
 pub async fn queue(relay: &Relay, reports: &[Report], now: Timestamp) -> Result<(), Refusal> {
     let entries =
         reports.iter().map(|report| OutboxEntry::new(OutboxMessage::Statistics(*report), now));
@@ -61,7 +63,7 @@ pub(super) async fn dispatch(relay: Arc<Relay>) {
     let mut senders = HashMap::<Destination, JoinHandle<()>>::default();
     loop {
         senders.retain(|_, sender| !sender.is_finished());
-        // A store that cannot be read says so itself.
+        // The store reports its own read errors.
         let waiting = if relay.store.leads() { relay.store.backlogs(1).await.ok() } else { None };
         for backlog in waiting.unwrap_or_default() {
             let to = backlog.destination;
@@ -71,7 +73,7 @@ pub(super) async fn dispatch(relay: Arc<Relay>) {
     }
 }
 
-/// Works until nothing is due.
+/// Sends to one destination until no outbox entry is due.
 async fn sender(relay: Arc<Relay>, to: Destination) {
     let mut failures = 0;
     while relay.store.leads() {
@@ -94,7 +96,7 @@ async fn sender(relay: Arc<Relay>, to: Destination) {
     }
 }
 
-/// Sends a few letters that are due, and says how many.
+/// Sends a few outbox entries that are due, and returns how many were sent.
 async fn round(relay: &Relay, setup: &Setup, to: Destination) -> Result<usize> {
     let at_once = if to == Destination::Portal { 1 } else { bounds::NOTICES_AT_ONCE };
     let due = relay.store.entries_due(to, Timestamp::now(), at_once).await?;
@@ -128,12 +130,12 @@ async fn send(relay: &Relay, setup: &Setup, message: OutboxMessage) -> Result<()
             protocol.send_statistics(&portal, &body).await
         }
         OutboxMessage::Withdrawal { provider, consent } => {
-            // A consent that has outlived its retention leaves nothing to tell.
+            // If the consent was deleted after its retention period, there is nothing to send.
             let Some(consent) = relay.store.consent(consent).await? else { return Ok(()) };
             let Some(Ending { at, cause: Cause::Withdrawn { reason } }) = &consent.ending else {
                 return Ok(());
             };
-            // A notice names its subject, so it waits for a block to be lifted.
+            // A notice identifies the subject, so the notice waits until the provider is unblocked.
             relay.registry().not_blocked(provider)?;
             let provider = setup.providers.get(&provider).context("it is not in `providers`")?;
             Ok(provider.tell_withdrawal(&consent, *at, reason, setup.new_tran_id()).await?)

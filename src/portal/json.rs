@@ -5,10 +5,11 @@ use std::str::FromStr;
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
-/// More than any field that is read: `cert_oid` has 300.
+/// Longer than any field that the relay reads. The longest, `cert_oid`, has 300 bytes.
 const FIELD_BYTES: usize = 1000;
 
-/// A field as text. A number or boolean without quotes is taken too, and empty or null is absent.
+/// Reads a field as text. An unquoted number or boolean is also accepted. An empty or null field
+/// counts as absent.
 pub fn text(object: &Value, name: &str) -> Result<Option<String>> {
     let text = match &object[name] {
         Value::Null => return Ok(None),

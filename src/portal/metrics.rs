@@ -1,4 +1,4 @@
-//! The series that show the portal link and the outbox lagging or failing.
+//! The metrics that show delays and failures of the portal link and the outbox.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -15,18 +15,18 @@ use crate::telemetry::metrics::{counter, counters, gauge, gauges};
 const SCRAPE_WAIT: Duration = Duration::from_secs(1);
 
 pub static PORTAL: LazyLock<Series> = LazyLock::new(|| Series {
-    sync_failures: counter("registry_sync_failures_total", "Syncs that were not applied."),
+    sync_failures: counter("registry_sync_failures_total", "Registry syncs that failed."),
     deliveries: counters(
         "outbox_deliveries_total",
         "Attempts to deliver statistics and withdrawal notices.",
         &["destination", "outcome"],
     ),
-    synced_at: gauge("registry_synced_timestamp_seconds", "When the last sync was applied."),
-    rejected: gauge("registry_rejected_entries", "Entries from the portal that stand rejected."),
+    synced_at: gauge("registry_synced_timestamp_seconds", "When the last registry sync was applied."),
+    rejected: gauge("registry_rejected_entries", "Portal entries that are currently rejected."),
     blocks: gauge("registry_blocks", "Institutions and services under an emergency block."),
-    letters: gauges("outbox_letters", "Letters that wait in the outbox.", &["destination"]),
-    lag: gauges("outbox_lag_seconds", "The age of the oldest of them.", &["destination"]),
-    untallied: gauge("statistics_lag_records", "Records that the figures do not include yet."),
+    letters: gauges("outbox_letters", "Messages waiting in the outbox.", &["destination"]),
+    lag: gauges("outbox_lag_seconds", "Age of the oldest outbox message.", &["destination"]),
+    untallied: gauge("statistics_lag_records", "History records not yet counted in the statistics."),
 });
 
 pub struct Series {
@@ -40,7 +40,8 @@ pub struct Series {
     untallied: IntGauge,
 }
 
-/// For a scrape. The series keep their values if the store cannot be read, which it reports itself.
+/// Updates the metrics for a scrape. If the store cannot be read, the metrics keep their values,
+/// and the store reports the error.
 pub async fn refresh_metrics(relay: &Relay) {
     tokio::time::timeout(SCRAPE_WAIT, refresh(relay)).await.ok();
 }

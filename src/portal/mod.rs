@@ -1,7 +1,7 @@
-//! What the relay owes others without being asked: syncing the registry from the portal, weekly
-//! statistics for it, and withdrawal notices for providers. docs/operate/portal.md describes them.
+//! The relay's background work: the registry sync, weekly statistics for the portal, and withdrawal
+//! notices for providers. See docs/operate/portal.md.
 //!
-//! All that must outlive a crash is in the store. A regime supplies the wire formats, as a
+//! All state that must survive a crash is in the store. Each regime supplies its wire formats as a
 //! [`crate::relay::PortalProtocol`].
 
 pub mod delivery;
@@ -16,7 +16,7 @@ pub use metrics::refresh_metrics;
 
 use crate::relay::Relay;
 
-/// Starts the background work, which lasts as long as the runtime.
+/// Starts the background tasks, which run until the runtime stops.
 pub fn start(relay: &Arc<Relay>) {
     tokio::spawn(schedule::sync_registry(Arc::clone(relay)));
     tokio::spawn(schedule::queue_statistics(Arc::clone(relay)));

@@ -1,6 +1,6 @@
-//! When each job runs. Each compares the clock with a mark in the store, so a job that was missed
-//! while the relay was down, or the clock jumped, runs as soon as it can. In a cluster only the
-//! node that leads runs them.
+//! Schedules the background jobs. Each job compares the clock with the job's last run. So a job
+//! that was missed, because the relay was down or the clock jumped, runs as soon as possible. In a
+//! cluster, only the leader runs the jobs.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,10 +17,11 @@ use crate::relay::Relay;
 use crate::stats::{Transfers, Week};
 use crate::time::{backoff, korea};
 
-/// How often the clock and the outbox are looked at.
+/// How often the clock and the outbox are polled.
 pub const TICK: Duration = Duration::from_millis(500);
 
-/// At start, since the portal may have changed meanwhile, and then at each `sync_interval`.
+/// Runs a registry sync at startup, because the portal's lists may have changed while the relay was
+/// down. Then runs a registry sync at every `sync_interval`.
 pub async fn sync_registry(relay: Arc<Relay>) {
     let (mut last, mut failures) = (None::<Timestamp>, 0);
     loop {
@@ -32,7 +33,7 @@ pub async fn sync_registry(relay: Arc<Relay>) {
             match sync::run(&relay, false).await {
                 Ok(_) => (last, failures) = (Some(now), 0),
                 Err(error) => {
-                    tracing::warn!("the registry is not synced, and stays as it was: {error:#}");
+                    tracing::warn!("the registry may be out of date, because the registry sync failed: {error:#}");
                     failures += 1;
                     sleep(backoff::after(failures, bounds::REGISTRY_RETRY_WAIT)).await;
                 }
@@ -56,7 +57,7 @@ pub async fn queue_statistics(relay: Arc<Relay>) {
     }
 }
 
-/// Keeps the figures close behind the history, so that `stats show` has little to add.
+/// Counts new history records regularly, so that `stats show` has few records left to count.
 pub async fn keep_tally(relay: Arc<Relay>) {
     loop {
         if relay.store.leads()
@@ -71,9 +72,10 @@ pub async fn keep_tally(relay: Arc<Relay>) {
 async fn queue_weeks_due(relay: &Relay, at: Time) -> Result<()> {
     loop {
         let (now, last) = (Timestamp::now(), relay.store.last_week_queued().await?);
-        // A relay owes nothing for the weeks before it first had a portal.
+        // No statistics are due for the weeks before a portal was first configured.
         let just_ended = Week::containing(korea::date(now)).plus(-1);
-        // A mark in the future was made by a clock that was wrong, and would hold back real weeks.
+        // A last queued week in the future comes from a wrong clock. Reset the stored week, or the
+        // real weeks would not be queued.
         let Some(queued) = last.filter(|last| *last <= just_ended.plus(1)) else {
             return Ok(relay.store.queue_week(last, just_ended, Vec::new()).await?);
         };

@@ -1,4 +1,5 @@
-//! Brings the registry up to date with the portal. Both lists are applied together, or neither.
+//! The registry sync: updates the registry from the portal. The list of institutions and the list
+//! of services are applied together, or not at all.
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
@@ -8,12 +9,12 @@ use super::metrics::PORTAL;
 use crate::registry::{Change, Changes, Entry, Roll, Update};
 use crate::relay::{PortalClient, Relay};
 
-/// What a sync brought.
+/// The result of a registry sync.
 #[derive(Serialize, Deserialize)]
 pub struct Synced {
     pub institutions: Counts,
     pub services: Counts,
-    /// All that stand rejected, from earlier syncs too.
+    /// All entries that are currently rejected, including those from earlier registry syncs.
     pub rejected: Vec<String>,
 }
 
@@ -24,7 +25,7 @@ pub struct Counts {
     pub deleted: usize,
 }
 
-/// With `is_full`, asks for the whole lists, whatever has been synced before.
+/// With `is_full`, requests the full lists instead of the changes since the last registry sync.
 pub async fn run(relay: &Relay, is_full: bool) -> Result<Synced> {
     let setup = relay.setup();
     let portal = PortalClient::new(&setup)?;
@@ -59,7 +60,7 @@ async fn fetch_and_apply(
 
     let update = Update { after: before.synced_at, at: Timestamp::now(), institutions, services };
     let after = relay.change_registry(Change::Sync(Box::new(update))).await?;
-    let after = after.context("another sync finished first")?;
+    let after = after.context("another registry sync finished first, so this result was discarded")?;
     Ok(Synced {
         institutions: Counts::between(&before.institutions, &after.institutions),
         services: Counts::between(&before.services, &after.services),
@@ -67,12 +68,13 @@ async fn fetch_and_apply(
     })
 }
 
-/// A portal that has lost its data must not take every recipient's access with it.
+/// Refuses an empty full list. If the portal loses its data, recipients must not all lose access.
 fn plausible<K: Ord, V>(changes: Changes<K, V>, known: &Roll<K, V>) -> Result<Changes<K, V>> {
     let names_none = changes.entries.iter().all(|entry| matches!(entry, Entry::Bad(None, _)));
     ensure!(
         !(changes.is_whole && names_none) || known.entries.is_empty(),
-        "the whole list names nobody, which would delete all {} entries",
+        "the portal's full list has no readable entry; applying the list would delete all \
+         {} entries",
         known.entries.len()
     );
     Ok(changes)

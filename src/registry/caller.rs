@@ -1,4 +1,4 @@
-//! Ties a call to a registered institution by its certificate and its address (ch. 3.1).
+//! Identifies a call's registered institution by the certificate and the source address (ch. 3.1).
 
 use super::{Institution, Registry, Role, Service};
 use crate::call::fields::Fields;
@@ -6,7 +6,8 @@ use crate::call::{Peer, Proof};
 use crate::ids::{self, ClientId, OrgCode};
 use crate::refusal::Refusal;
 
-/// A call whose certificate, or leased line, names a registered institution. From here on it is recorded.
+/// A call whose certificate or leased line belongs to a registered institution. From this point on,
+/// the call is recorded in the history.
 pub struct Identified<'a> {
     registry: &'a Registry,
     peer: &'a Peer,
@@ -14,7 +15,7 @@ pub struct Identified<'a> {
     holders: &'a [OrgCode],
 }
 
-/// An institution whose certificate is good now and is its own, calling from its own address.
+/// An institution that presented its own, currently valid certificate from a registered address.
 #[derive(Clone, Copy)]
 pub struct Caller<'a> {
     registry: &'a Registry,
@@ -33,7 +34,8 @@ impl Registry {
 }
 
 impl<'a> Identified<'a> {
-    /// The institution to record: the one claimed if the certificate is its, else the holder.
+    /// The institution to record: `claimed` if the certificate belongs to that institution, and
+    /// otherwise the certificate's first holder.
     pub fn org_code(&self, claimed: Option<OrgCode>) -> OrgCode {
         claimed.filter(|claimed| self.holders.contains(claimed)).unwrap_or(self.holders[0])
     }
@@ -44,7 +46,7 @@ impl<'a> Identified<'a> {
         }
         let holder = self.registry.institution(self.org_code(claimed.as_ref().ok().copied()));
         let institution = holder.ok_or(Refusal::SerialMismatch)?;
-        // A line's addresses are private ones, which the portal does not list.
+        // A leased line has private addresses, which the portal does not list.
         let is_on_line = matches!(self.peer.proof, Proof::LeasedLine(_));
         if !is_on_line && !institution.ips.iter().any(|network| network.contains(&self.peer.ip)) {
             return Err(Refusal::AddressNotAllowed);
@@ -70,7 +72,8 @@ impl<'a> Caller<'a> {
         if self.institution.acts_as(role) { Ok(self) } else { Err(Refusal::WrongRole) }
     }
 
-    /// One of the caller's own services. To name another's is to claim to be that institution.
+    /// Returns one of the caller's own services. A caller that names another institution's service
+    /// is treated as claiming to be that institution.
     pub fn service(self, id: &ClientId) -> Result<&'a Service, Refusal> {
         let service = self.registry.service(id).ok_or(Refusal::UnknownClient)?;
         if service.org_code != self.org_code() {
@@ -79,7 +82,8 @@ impl<'a> Caller<'a> {
         self.registry.service_not_blocked(service).map(|()| service)
     }
 
-    /// The service that a token was issued to. One that has left the registry loses its tokens.
+    /// The service that a token was issued to. The tokens of a service that was removed from the
+    /// registry are refused.
     pub fn service_of_token(self, id: &ClientId) -> Result<&'a Service, Refusal> {
         self.service(id).map_err(|refusal| match refusal {
             Refusal::Blocked => refusal,
@@ -92,7 +96,7 @@ impl<'a> Caller<'a> {
         self.service(&fields.require("client_id")?.parse().map_err(|_| Refusal::UnknownClient)?)
     }
 
-    /// The service that `client_id` and `client_secret` prove.
+    /// The service that `client_id` and `client_secret` authenticate.
     pub fn proven_service(self, fields: &Fields) -> Result<&'a Service, Refusal> {
         let service = self.named_service(fields)?;
         if service.has_secret(fields.require("client_secret")?) {

@@ -1,4 +1,6 @@
-//! The entries of the registry. Their fields follow 지원-002 and 지원-003. Stored by position.
+//! The entries of the registry. Their fields follow 지원-002 and 지원-003.
+//!
+//! Stored by position: adding or reordering a field needs a new format version.
 
 use std::net::IpAddr;
 
@@ -17,40 +19,42 @@ use crate::time::korea::Hours;
 pub struct Institution {
     pub org_code: OrgCode,
     pub role: Role,
-    /// It receives data too, although that is not its role: 지원-002's `is_rcv_org`.
+    /// Whether the institution also receives data, in addition to its role: 지원-002's
+    /// `is_rcv_org`.
     pub is_also_recipient: bool,
     pub name: String,
-    /// The Subject serialNumber of its TLS certificate. Without one it cannot call the relay.
+    /// The Subject serialNumber of the institution's TLS certificate. Without a serial number, the
+    /// institution cannot call the relay with a certificate.
     pub serial_num: Option<String>,
     pub ips: Vec<IpNet>,
-    /// When a provider takes scheduled transfers. None means all day.
+    /// The hours in which a provider accepts scheduled transfers. An empty list means all day.
     pub np_times: Vec<Hours>,
-    /// The certificate policies allowed for a CA. None leaves that to the configuration.
+    /// The certificate policies allowed for a CA. If the list is empty, the configuration decides.
     pub cert_oids: Vec<String>,
     pub class: RecipientClass,
     pub identifier: Identifier,
 }
 
-/// What a recipient is designated as (guideline p. 9). Each may do all that the one before may.
+/// A recipient's designation (guideline p. 9). Each class has all the rights of the previous class.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum RecipientClass {
     /// 일반수신자.
     #[default]
     General,
-    /// 일반전문기관, which may have scheduled transfers.
+    /// 일반전문기관, which may use scheduled transfers.
     Specialist,
-    /// 특수전문기관, which may have health data too.
+    /// 특수전문기관, which may also receive health data.
     Special,
 }
 
-/// How a provider tells its subjects apart: 정보주체 식별자 관리 유형 (guideline p. 24).
+/// How a provider identifies its subjects: 정보주체 식별자 관리 유형 (guideline p. 24).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Identifier {
     #[default]
     Ci,
-    /// It has the CI of some, and its own identifier of the others.
+    /// The provider has the CI of some subjects, and its own identifier for the other subjects.
     SomeCi,
     Own,
     ResidentNumber,
@@ -64,7 +68,7 @@ pub enum Role {
     Portal,
     /// A certification authority.
     Ca,
-    /// Such as another relay. It may call nothing.
+    /// For example, another relay. This role may call no API.
     Other,
 }
 
@@ -79,18 +83,19 @@ pub struct Service {
     pub app_schemes: Vec<String>,
     /// 마이데이터 서비스 코드, where a service has several credentials (guideline p. 123).
     pub service_cd: Option<String>,
-    /// The provider whose data it opens there. A credential without one is for support APIs.
+    /// The provider whose data this credential can access, in a service with several credentials.
+    /// In such a service, a credential without a provider is for support APIs.
     pub provider: Option<OrgCode>,
-    /// The scopes that it opens there.
+    /// The scopes that this credential can access at `provider`.
     pub api_groups: Vec<String>,
 }
 
-/// A client secret's SHA-256. The portal makes secrets at random, so a fast hash is enough.
+/// A client secret's SHA-256. The portal generates random secrets, so a fast hash is enough.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct SecretHash(pub [u8; 32]);
 
 impl Institution {
-    /// One that cannot call the relay.
+    /// Creates an institution without a serial number or addresses, which cannot call the relay.
     pub fn new(org_code: OrgCode, role: Role, name: String) -> Self {
         Self {
             org_code,
@@ -123,7 +128,8 @@ impl Institution {
     }
 
     pub fn validate(&self) -> Result<()> {
-        // Copied from a certificate viewer with a space, it would match no certificate.
+        // A serial number that was copied from a certificate viewer with a space would match no
+        // certificate.
         let is_bare = |serial: &String| !serial.is_empty() && serial.trim() == serial;
         ensure!(
             self.serial_num.iter().all(is_bare),
@@ -141,7 +147,7 @@ impl Service {
         SecretHash::of(secret).0.ct_eq(&self.secret.0).into()
     }
 
-    /// `uri`, if it is registered letter for letter.
+    /// Returns `uri` if it exactly matches a registered redirect URI.
     pub fn redirect_uri(&self, uri: &str) -> Option<Url> {
         self.redirect_uris.iter().find(|known| *known == uri)?.parse().ok()
     }

@@ -1,4 +1,4 @@
-//! The addresses that may reach the partner listener, in forms that a firewall takes (ch. 3.1).
+//! The addresses that may reach the partner listener, in formats that a firewall accepts (ch. 3.1).
 //!
 //! Only parsed addresses are written, so no text from the portal reaches a firewall's script.
 
@@ -12,18 +12,19 @@ pub fn allowed(registry: &Registry) -> Vec<IpNet> {
     callers.retain(|it| it.can_call() && registry.not_blocked(it.org_code).is_ok());
     let mut networks: Vec<IpNet> =
         callers.iter().flat_map(|it| &it.ips).map(IpNet::trunc).collect();
-    // A network sorts before those inside it. nftables refuses a set that has both.
+    // After sorting, a network comes before its subnets. nftables refuses a set that contains both.
     networks.sort();
     networks.dedup_by(|inner, outer| outer.contains(&*inner));
     networks
 }
 
-/// One address or network a line.
+/// One address or network per line.
 pub fn plain(networks: &[IpNet]) -> String {
     networks.iter().map(|network| shown(network) + "\n").collect()
 }
 
-/// A script for `nft -f`. It replaces its own table in one transaction, and guards only `port`.
+/// A script for `nft -f`. The script replaces its own table in one transaction, and filters only
+/// `port`.
 pub fn nftables(networks: &[IpNet], port: u16) -> String {
     let elements = |is_v4: bool| {
         let of_family = networks.iter().filter(|it| it.addr().is_ipv4() == is_v4);

@@ -1,5 +1,6 @@
-//! The registry file. Alone, it is the whole registry. With a portal, an entry overrides the keys
-//! that it gives, or adds an institution or service that the portal does not list.
+//! The registry file. Without a portal, the file is the whole registry. With a portal, an entry
+//! either overrides keys of the portal's entry, or adds an institution or service that the portal
+//! does not list.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -64,7 +65,7 @@ impl Local {
         Ok(local)
     }
 
-    /// Why an entry that had to stand alone cannot.
+    /// Explains why an entry that has no matching portal entry cannot be used.
     pub(super) fn unusable(&self, error: &anyhow::Error) -> String {
         let lead = if self.has_portal { "the portal does not list it, and " } else { "" };
         format!("{lead}{error}")
@@ -75,7 +76,7 @@ impl Local {
         for entry in &self.institutions {
             let code = entry.org_code;
             ensure!(codes.insert(code), "institution {code} is listed twice");
-            // Without a role it can only be an override.
+            // An entry without a role can only be an override.
             let base = Institution::new(code, Role::Other, String::new());
             let base = entry.role.is_none().then_some(base);
             entry.over(base).with_context(|| format!("institution {code}"))?;
@@ -87,7 +88,7 @@ impl Local {
                 .with_context(|| format!("service {id}"))?;
         }
         if !self.has_portal {
-            ensure!(!codes.is_empty(), "it lists no `institutions`, and there is no `portal`");
+            ensure!(!codes.is_empty(), "the file lists no `institutions`, and the configuration has no `portal`");
             let unused = Registry::compose(self, &Stored::default()).unused;
             ensure!(unused.is_empty(), unused.join("; "));
         }
@@ -96,7 +97,8 @@ impl Local {
 }
 
 impl LocalInstitution {
-    /// The portal's entry with this one's keys in it, or else this one alone.
+    /// Applies this entry's keys over the portal's entry. Without a portal entry, this entry must
+    /// be complete.
     pub fn over(&self, listed: Option<Institution>) -> Result<Institution> {
         let is_alone = listed.is_none();
         let base = match listed {
@@ -130,7 +132,8 @@ impl LocalInstitution {
 }
 
 impl LocalService {
-    /// The portal's entry with this one's keys in it, or else this one alone.
+    /// Applies this entry's keys over the portal's entry. Without a portal entry, this entry must
+    /// be complete.
     pub fn over(&self, listed: Option<&Service>) -> Result<Service> {
         let org_code = self.org_code.or(listed.map(|it| it.org_code));
         let name = self.name.as_ref().or(listed.map(|it| &it.name));
@@ -161,7 +164,8 @@ fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Vec<IpN
     networks.map(Some).map_err(de::Error::custom)
 }
 
-/// These are matched letter for letter, so a space that was copied with one would shut its owner out.
+/// Trims each value. These values are matched exactly, so an accidental space would make the
+/// service's calls fail.
 fn trimmed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Vec<String>>, D::Error> {
     let texts = Vec::<String>::deserialize(deserializer)?;
     Ok(Some(texts.iter().map(|text| text.trim().to_owned()).collect()))

@@ -1,7 +1,8 @@
 //! Who may call the relay: institutions, their services and their credentials.
 //!
-//! A registry is composed of the portal's lists, the registry file over them, and the portal's
-//! deletions and the operators' blocks over both. It never changes. A new one replaces it whole.
+//! A registry has three layers. The portal's lists are the base, and the registry file overrides
+//! the lists. The portal's deletions and the operators' blocks override both. A `Registry` is
+//! immutable: every change builds a new `Registry`.
 
 mod caller;
 mod entries;
@@ -27,15 +28,16 @@ use crate::refusal::Refusal;
 pub struct Registry {
     institutions: HashMap<OrgCode, Institution>,
     services: HashMap<ClientId, Service>,
-    /// A company in several industries has a code for each, and one certificate.
+    /// A company in several industries has one institution code per industry, but only one
+    /// certificate.
     by_serial: HashMap<String, Vec<OrgCode>>,
     by_owner: HashMap<OrgCode, Vec<ClientId>>,
     deleted: BTreeSet<OrgCode>,
     blocked_institutions: HashSet<OrgCode>,
     blocked_services: HashSet<ClientId>,
-    /// A line for each entry that has no effect, and why.
+    /// One line for each entry that has no effect, with the reason.
     pub unused: Vec<String>,
-    /// The portal has never answered, and the file alone lets no recipient in.
+    /// No registry sync has succeeded yet, and the registry file alone allows no recipient to call.
     pub awaits_portal: bool,
 }
 
@@ -67,14 +69,14 @@ impl Registry {
         self.services.get(id)
     }
 
-    /// In the order of their codes.
+    /// Sorted by institution code.
     pub fn institutions(&self) -> Vec<&Institution> {
         let mut all: Vec<_> = self.institutions.values().collect();
         all.sort_by_key(|institution| institution.org_code);
         all
     }
 
-    /// The credentials that are for `provider`'s data, in the order of their ids.
+    /// The credentials for `provider`'s data, sorted by client id.
     pub fn credentials_for(&self, provider: OrgCode) -> Vec<&Service> {
         let is_for = |service: &&Service| service.provider == Some(provider);
         let mut all: Vec<_> = self.services.values().filter(is_for).collect();
@@ -86,7 +88,8 @@ impl Registry {
         self.by_owner.get(&code).map_or(&[], Vec::as_slice)
     }
 
-    /// The credential that `code` must have meant at `provider`: its only one, or its only one there.
+    /// Infers the credential that institution `code` uses at `provider`. The result is the
+    /// institution's only credential, or else its only credential for `provider`.
     pub fn sole_credential(&self, code: OrgCode, provider: OrgCode) -> Option<&ClientId> {
         let held = self.services_of(code);
         let is_there = |id: &&ClientId| self.services[*id].provider == Some(provider);
@@ -94,7 +97,7 @@ impl Registry {
         meant.next().filter(|_| meant.next().is_none())
     }
 
-    /// An institution's name for people, or else its code.
+    /// The institution's display name, or its code if the institution is not registered.
     pub fn name_of(&self, code: OrgCode) -> String {
         self.institution(code).map_or_else(|| code.to_string(), |known| known.name.clone())
     }
@@ -111,7 +114,7 @@ impl Registry {
         if self.blocked_institutions.contains(&code) { Err(Refusal::Blocked) } else { Ok(()) }
     }
 
-    /// Neither the service nor its institution.
+    /// Succeeds only if neither the service nor its institution is blocked.
     pub fn service_not_blocked(&self, service: &Service) -> Result<(), Refusal> {
         if self.blocked_services.contains(&service.client_id) {
             return Err(Refusal::Blocked);

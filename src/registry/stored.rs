@@ -1,4 +1,4 @@
-//! What the store keeps of the registry: the portal's lists, and the operators' blocks.
+//! The stored part of the registry: the portal's lists, and the operators' blocks.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -20,19 +20,20 @@ pub struct Stored {
 /// One of the portal's lists, as of its `mark`.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Roll<K: Ord, V> {
-    /// Where the next sync takes up. Without one it asks for the whole list.
+    /// Where the next registry sync continues. Without a mark, the relay requests the full list.
     pub mark: Option<String>,
     pub entries: BTreeMap<K, V>,
-    /// Kept so that an entry in the registry file cannot outlive the portal's.
+    /// Remembered so that the registry file cannot keep an entry active after the portal deletes
+    /// the entry.
     pub deleted: BTreeSet<K>,
-    /// Why the portal's latest word on an entry was not taken. The one before it still holds.
+    /// Why the portal's latest version of an entry was rejected. The previous version stays in use.
     pub rejected: BTreeMap<Option<K>, String>,
 }
 
 /// The portal's answer about one list.
 pub struct Changes<K, V> {
     pub mark: Option<String>,
-    /// What it does not mention has gone.
+    /// Whether this is the full list. Entries that a full list omits are deleted.
     pub is_whole: bool,
     pub entries: Vec<Entry<K, V>>,
 }
@@ -40,11 +41,11 @@ pub struct Changes<K, V> {
 pub enum Entry<K, V> {
     Put(K, V),
     Delete(K),
-    /// With its key, if even that can be read, and what is wrong.
+    /// An invalid entry: its key, if the key is readable, and the problem.
     Bad(Option<K>, String),
 }
 
-/// What may happen to the stored registry. The store applies each one atomically.
+/// A change to the stored registry. The store applies each change atomically.
 pub enum Change {
     Sync(Box<Update>),
     Block(Target, Block),
@@ -52,7 +53,8 @@ pub enum Change {
 }
 
 pub struct Update {
-    /// The sync that this one follows. If another has come between, this one is void.
+    /// The time of the previous registry sync. If another registry sync has finished since, this
+    /// update is discarded.
     pub after: Option<Timestamp>,
     pub at: Timestamp,
     pub institutions: Changes<OrgCode, Institution>,
@@ -72,7 +74,7 @@ pub struct Block {
 }
 
 impl Stored {
-    /// Says whether `change` applied.
+    /// Returns whether `change` was applied.
     pub fn apply(&mut self, change: Change) -> bool {
         match change {
             Change::Sync(update) if update.after != self.synced_at => return false,
@@ -87,7 +89,7 @@ impl Stored {
         true
     }
 
-    /// A line for each of the portal's entries that stands rejected.
+    /// One line for each portal entry that is currently rejected.
     pub fn rejections(&self) -> Vec<String> {
         self.institutions
             .rejections("institution")

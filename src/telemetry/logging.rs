@@ -1,4 +1,4 @@
-//! The diagnostic log, on standard error. It may drop lines; the history never does.
+//! The diagnostic log, on standard error. The log may drop lines. The history never drops records.
 
 use std::io::{self, IsTerminal, Write};
 use std::num::NonZeroU32;
@@ -17,11 +17,11 @@ use crate::config::{LogConfig, LogFormat};
 
 static LEVEL: OnceLock<reload::Handle<LevelFilter, Registry>> = OnceLock::new();
 
-/// Hands lines to the log's own thread, and counts those that its queue had no room for.
+/// Passes lines to the log thread, and counts the lines that are dropped because the queue is full.
 #[derive(Clone)]
 struct Queue(NonBlocking);
 
-/// Starts the log. Dropping the guard writes out what is still queued.
+/// Starts the log. Dropping the guard flushes the queued lines.
 pub fn start(config: LogConfig) -> WorkerGuard {
     let (queue, guard) = NonBlockingBuilder::default()
         .buffered_lines_limit(bounds::LOG_QUEUE_LINES)
@@ -43,12 +43,13 @@ pub fn start(config: LogConfig) -> WorkerGuard {
 
 pub fn set_level(level: LevelFilter) {
     if let Some(handle) = LEVEL.get() {
-        // It fails only if the log is gone, and that lasts as long as the process.
+        // This fails only if the subscriber was dropped, and the subscriber lives as long as the
+        // process.
         handle.reload(level).ok();
     }
 }
 
-/// Whether there is room for one more line about traffic that proved no identity.
+/// Whether the rate limit allows one more log line about an unknown caller.
 pub fn may_log_stranger() -> bool {
     static LINES: LazyLock<DefaultDirectRateLimiter> = LazyLock::new(|| {
         let lines = const { NonZeroU32::new(bounds::STRANGER_LINES_A_MINUTE).unwrap() };

@@ -40,17 +40,17 @@ impl Metrics {
             ),
             refusals: counters(
                 "refusals_total",
-                "Those calls that were refused.",
+                "Refused calls by identified institutions.",
                 &["stage", "reason"],
             ),
             failures: counters(
                 "failures_total",
-                "Those refusals that are a fault of the relay or of what is behind it.",
+                "Refusals caused by a fault of the relay or of a system behind the relay.",
                 &["provider"],
             ),
             unidentified: counters(
                 "unidentified_total",
-                "Connections and calls that proved no registered institution.",
+                "Connections and calls from unknown callers.",
                 &["listener", "reason"],
             ),
             unrecorded: counter(
@@ -59,24 +59,24 @@ impl Metrics {
             ),
             exempt_calls: counters(
                 "leased_line_calls_total",
-                "Calls that were exempt from mutual TLS.",
+                "Calls over leased lines, which are exempt from mTLS.",
                 &["institution"],
             ),
-            token_reuse: counter("token_reuse_total", "Spent refresh tokens that were used again."),
+            token_reuse: counter("token_reuse_total", "Rotated refresh tokens that were used again."),
             relay_seconds: histogram(
                 "relay_seconds",
-                "A call's time outside its provider, sync included.",
+                "A call's time in the relay, including fsync and excluding the provider.",
             ),
             provider_seconds: registered(HistogramVec::new(
-                seconds("provider_seconds", "A call's wait for its provider."),
+                seconds("provider_seconds", "Time that a call waits for its provider."),
                 &["provider"],
             )),
             connections: gauges("connections", "Open connections.", &["listener"]),
-            sync_seconds: histogram("store_sync_seconds", "Time to write and sync one batch."),
-            records: counter("history_records_total", "Records synced to the history."),
+            sync_seconds: histogram("store_sync_seconds", "Time to write and fsync one batch."),
+            records: counter("history_records_total", "History records written and fsynced."),
             log_lines_dropped: counter(
                 "log_lines_dropped_total",
-                "Log lines lost to a slow reader.",
+                "Log lines dropped because the log's reader was too slow.",
             ),
         }
     }

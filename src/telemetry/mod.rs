@@ -1,4 +1,4 @@
-//! What the relay tells its operators about itself: the diagnostic log and the metrics.
+//! The relay's telemetry: the diagnostic log and the metrics.
 
 pub mod logging;
 pub mod metrics;

@@ -1,9 +1,9 @@
-//! The wait before something that has failed is tried again.
+//! The wait before a retry.
 
 use std::time::Duration;
 
-/// One second after the first failure, doubling up to `longest`. Up to a quarter is taken off at
-/// random, so that those who failed together do not return together.
+/// One second after the first failure, doubling up to `longest`. Random jitter shortens the wait by
+/// up to a quarter, so that tasks that failed together do not retry together.
 pub fn after(failures: u32, longest: Duration) -> Duration {
     let doubled = Duration::from_secs(2_u64.saturating_pow(failures.saturating_sub(1)));
     doubled.min(longest).mul_f64(1.0 - fastrand::f64() / 4.0)

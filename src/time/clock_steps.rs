@@ -1,4 +1,4 @@
-//! Notices steps of the wall clock, and keeps one forward from deleting anything before its time.
+//! Detects steps of the wall clock, and prevents a forward step from deleting data too early.
 
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
@@ -11,7 +11,8 @@ const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
 static START: LazyLock<(Timestamp, Instant)> = LazyLock::new(|| (Timestamp::now(), Instant::now()));
 
-/// The time by which things expire for good: no later than it would be, had the clock never stepped.
+/// The current time, for deciding what to delete permanently. This is the earlier of the wall clock
+/// and the time that the clock would show without any step since startup.
 pub fn for_deleting() -> Timestamp {
     unstepped().min(Timestamp::now())
 }
@@ -25,7 +26,8 @@ pub async fn watch() {
             tracing::warn!(
                 seconds = step.as_secs(),
                 since_start = lead.as_secs(),
-                "the clock has stepped; tokens follow it, but nothing is deleted sooner until a restart"
+                "tokens may expire at the wrong time, because the clock has stepped; \
+                 nothing is deleted early until a restart; check NTP"
             );
         }
         tokio::time::sleep(WATCH_INTERVAL).await;

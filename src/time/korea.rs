@@ -1,4 +1,4 @@
-//! Korea's calendar and clock, which every rule uses whatever the host's zone.
+//! Korea's calendar and clock. Every rule uses them, regardless of the host's time zone.
 
 use std::fmt;
 use std::str::FromStr;
@@ -72,8 +72,8 @@ pub fn rfc3339(instant: Timestamp) -> String {
     format!("{:.0}", instant.display_with_offset(OFFSET))
 }
 
-/// Hours of the day, written `hhmm:hhmm` like 지원-002's `np_time`. They include their start but not
-/// their end, and may cross midnight. Equal ends mean the whole day.
+/// A range of hours in the day, written `hhmm:hhmm` like 지원-002's `np_time`. The range includes
+/// its start but not its end, and may cross midnight. An equal start and end mean the whole day.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Hours {

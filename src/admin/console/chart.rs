@@ -1,4 +1,4 @@
-//! Lays the charts out in SVG's coordinates. `overview.html` draws them.
+//! Computes the SVG coordinates of the charts. `overview.html` draws the charts.
 
 use std::fmt::Write;
 
@@ -7,19 +7,19 @@ use jiff::SignedDuration;
 use crate::admin::watch::{Point, Summary, wording};
 use crate::time::korea;
 
-// The plot, within the `viewBox` of the template.
+// The plot area, within the `viewBox` of the template.
 const LEFT: f64 = 52.0;
 const RIGHT: f64 = 572.0;
 const TOP: f64 = 10.0;
 const BOTTOM: f64 = 170.0;
-/// Just after a start, the few points keep to the right.
+/// The minimum length of the time axis. Just after a start, the few points stay at the right.
 const LEAST_SECONDS: f64 = 300.0;
-/// The latency axis has a line at each power of ten, from 0.1 ms to 10 s.
+/// The latency axis has a grid line at each power of ten, from 0.1 ms to 10 s.
 const DECADES: (i8, i8) = (-4, 1);
 
 pub(super) struct Chart {
     pub title: &'static str,
-    /// Each with its height, and each with its distance from the left.
+    /// Axis labels. Each level has its y coordinate, and each time has its x coordinate.
     pub levels: Vec<(f64, String)>,
     pub times: Vec<(f64, String)>,
     pub series: Vec<Series>,
@@ -61,7 +61,8 @@ impl Chart {
         Self::new("Calls per second", summary, levels.collect(), series.collect())
     }
 
-    /// Lines on a logarithmic axis, since the relay's time and a provider's are far apart.
+    /// A line chart. The axis is logarithmic, because the relay's time and a provider's time differ
+    /// greatly.
     pub fn latency(summary: &Summary) -> Self {
         let lines: [Pick<Option<f64>>; 4] = [
             ("line provider", "provider p99", |it| it.provider_p99),
@@ -79,7 +80,7 @@ impl Chart {
                 let x = f64::midpoint(left, right);
                 match time(point).map(y) {
                     Some(y) if is_drawing => write!(path, "L{x:.1} {y:.1}").ok(),
-                    // With a length, so that a lone point shows.
+                    // The short segment makes a single point visible.
                     Some(y) => write!(path, "M{x:.1} {y:.1}h.1").ok(),
                     None => None,
                 };
@@ -100,7 +101,7 @@ impl Chart {
         levels: Vec<(f64, String)>,
         series: Vec<Series>,
     ) -> Self {
-        // At round minutes, and no more than seven of them.
+        // At most seven time labels, at round minutes.
         let minutes =
             [1, 2, 5].into_iter().find(|step: &i32| seconds(summary) < f64::from(step * 60 * 7));
         let step = minutes.unwrap_or(10) * 60;
@@ -127,7 +128,7 @@ fn edges(summary: &Summary, point: &Point) -> [f64; 2] {
     [point.from_seconds_ago, point.until_seconds_ago].map(|ago| x(summary, ago))
 }
 
-/// The next of 0.5, 1, 2, 5, 10, 20 and so on.
+/// Rounds up to 0.5, 1, 2, 5, 10, 20 and so on.
 fn round_up(number: f64) -> f64 {
     let power = 10_f64.powf(number.max(1.0).log10().floor());
     let steps = [0.5, 1.0, 2.0, 5.0].map(|step| step * power);

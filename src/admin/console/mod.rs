@@ -1,4 +1,5 @@
-//! The operators' console: read-only pages without script or outside assets. docs/operate/console.md.
+//! The operators' console: read-only pages without scripts or external assets. See
+//! docs/operate/console.md.
 
 mod chart;
 mod trace;
@@ -27,7 +28,7 @@ pub(super) async fn answer(watch: &Watch, call: &Call) -> Response {
         Err(why) => call::text(StatusCode::FORBIDDEN, format!("{why}\n")),
     };
     let mut response = html::guarded(response);
-    // The same host serves /metrics in the clear.
+    // No HSTS, because the same host serves /metrics over plain HTTP.
     response.headers_mut().remove(STRICT_TRANSPORT_SECURITY);
     response
 }
@@ -49,7 +50,8 @@ async fn page(watch: &Watch, call: &Call, operator: &str, serial: &str) -> Respo
     }
 }
 
-/// The common name and the serial of a certificate that may see the console now.
+/// Returns the common name and serial of the caller's certificate, if the certificate currently
+/// gives access to the console.
 fn operator<'a>(watch: &Watch, call: &'a Call) -> Result<(&'a str, &'a str), String> {
     let setup = watch.relay.setup();
     let console = setup.config.admin.console.as_ref().ok_or("`admin.console` is not configured")?;

@@ -1,4 +1,5 @@
-//! The search by transaction id: which stage refused a call, and whose time it took.
+//! The search by transaction id. Shows which stage refused a call, and how the call's time divides
+//! between the relay and the provider.
 
 use askama::Template;
 use http::StatusCode;
@@ -38,7 +39,7 @@ struct Trace<'a> {
 struct Entry {
     heading: String,
     verdict: Option<&'static str>,
-    /// For a call: the stages, and which of them refused it.
+    /// Only for a call: each stage, and whether that stage refused the call.
     way: Vec<(&'static str, bool)>,
     times: Option<Times>,
     facts: Vec<(&'static str, String)>,
@@ -61,10 +62,10 @@ pub(super) async fn search(relay: &Relay, call: &Call, operator: &str, serial: &
         Ok(Found { records, next, faults }) => {
             let registry = relay.registry();
             page.entries = records.iter().map(|(at, it)| entry(*at, it, &registry)).collect();
-            let nothing = "No record has this id. A caller that proved no registered institution, \
-                or that came while the store could not write, leaves only a line in the log.";
+            let nothing = "No record has this id. A call is not recorded if the caller is unknown, \
+                or if the store cannot write. Look in the diagnostic log for such calls.";
             page.notes.extend(records.is_empty().then(|| nothing.to_owned()));
-            page.notes.extend(next.map(|_| "There are more: see `history find`.".to_owned()));
+            page.notes.extend(next.map(|_| "More records match: use `history find`.".to_owned()));
             page.notes.extend(faults.iter().map(|it| format!("Records may be missing: {it}")));
             StatusCode::OK
         }
@@ -77,9 +78,10 @@ pub(super) async fn search(relay: &Relay, call: &Call, operator: &str, serial: &
 }
 
 fn asked(call: &Call) -> Result<TranId, (StatusCode, &'static str)> {
-    // A browser shows its certificate for another site's link too, and the operator would answer for it.
+    // A browser also sends its certificate when it follows a link from another site. The history
+    // would then record that search under the operator's name.
     if !matches!(call.optional_header("sec-fetch-site"), Ok(None | Some("same-origin" | "none"))) {
-        return Err((StatusCode::FORBIDDEN, "Another site began this search. Enter the id here."));
+        return Err((StatusCode::FORBIDDEN, "Another site started this search. Enter the id here."));
     }
     let read = || call.parameters().ok()?.require("tran_id").ok()?.trim().parse().ok();
     read().ok_or((
@@ -88,7 +90,7 @@ fn asked(call: &Call) -> Result<TranId, (StatusCode, &'static str)> {
     ))
 }
 
-/// A search that cannot be recorded is not made.
+/// Records the search first. If the record cannot be written, the search does not run.
 async fn find(
     relay: &Relay,
     call: &Call,
@@ -106,7 +108,7 @@ async fn find(
     };
     let unavailable = |note| move |_| (StatusCode::SERVICE_UNAVAILABLE, note);
     let recorded = relay.store.record(&record, None).await;
-    recorded.map_err(unavailable("The search cannot be recorded, so it was not made."))?;
+    recorded.map_err(unavailable("The search did not run, because it cannot be recorded in the history."))?;
     let query = Query { filter, start: 0, limit: bounds::CONSOLE_RECORDS };
     relay.store.find(query).await.map_err(unavailable("The history cannot be read."))
 }
@@ -165,7 +167,7 @@ fn entry(sequence: u64, record: &Record, registry: &Registry) -> Entry {
     }
 }
 
-/// What follows is an operator's free text, or a look-up's subject.
+/// Hides the text after `:` or `=`, which is an operator's free text or the subject of a look-up.
 fn without_details(reason: &str) -> String {
     reason.split_once([':', '=']).map_or(reason.to_owned(), |(name, _)| format!("{name} ••••"))
 }
@@ -174,18 +176,18 @@ fn verdict(stage: Stage) -> &'static str {
     match stage {
         Stage::Edge => "The caller's certificate or address does not match the registry.",
         Stage::Request => {
-            "The request does not follow the standard, or asks for what is not served."
+            "The request does not follow the standard, or asks for an unsupported API."
         }
         Stage::Client => "The credential or callback does not allow this, or a party is blocked.",
         Stage::Identity => "The subject's login or signature was not confirmed.",
         Stage::Token => "The token or code is not valid for this call.",
         Stage::Consent => "The subject's consent does not allow this.",
-        Stage::Limits => "The call is beyond a period, an hour, a rate or a quota.",
+        Stage::Limits => "The call is outside the allowed period or hours, or exceeds a rate or quota.",
         Stage::Provider => "The provider refused the call, or could not answer it.",
         Stage::Normalise => {
-            "The provider's reply does not fit the standard. The log names the field."
+            "The provider's reply does not follow the standard. The log names the field."
         }
-        Stage::Caller => "The caller hung up before the reply.",
+        Stage::Caller => "The caller disconnected before the reply.",
         Stage::Relay => "The relay was overloaded, or its store was unavailable.",
     }
 }

@@ -1,4 +1,4 @@
-//! The room on the disks that hold the store and the archives.
+//! Free space on the disks of the store and the archives.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -13,15 +13,15 @@ use crate::config::Config;
 
 #[derive(Serialize, Deserialize)]
 pub struct Disk {
-    /// `data`, or `archive` if that is on a disk of its own.
+    /// `data`, or `archive` if the archive folder is on a separate disk.
     pub folder: String,
     pub free_bytes: u64,
     pub size_bytes: u64,
 }
 
 pub(super) async fn measure(config: &Config) -> Vec<Disk> {
-    // A network disk that hangs holds one thread, not one for each scrape. Each has its own turn,
-    // so that the archive cannot hide the store's disk.
+    // The semaphore limits a hanging network disk to one blocked thread, instead of one per scrape.
+    // Each folder has its own semaphore, so a hanging archive disk cannot hide the store's disk.
     static TURNS: [Semaphore; 2] = [const { Semaphore::const_new(1) }; 2];
     let folders =
         [("data", config.data_dir.to_path_buf()), ("archive", config.data_dir.join("archive"))];

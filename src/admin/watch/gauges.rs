@@ -1,4 +1,4 @@
-//! The series that describe a state, and are set anew for each scrape.
+//! The gauges that describe the current state. They are set again for each scrape.
 
 use std::sync::LazyLock;
 
@@ -22,21 +22,21 @@ struct Gauges {
 }
 
 static GAUGES: LazyLock<Gauges> = LazyLock::new(|| Gauges {
-    ready: gauge("ready", "1 while the relay takes calls."),
-    provider_up: gauges("provider_up", "1 while a provider can take calls.", &["provider"]),
+    ready: gauge("ready", "1 while the relay accepts calls."),
+    provider_up: gauges("provider_up", "1 while a provider can accept calls.", &["provider"]),
     maintenance: gauges("provider_maintenance", "1 in a maintenance window.", &["provider"]),
-    sync_interval: gauge("registry_sync_interval_seconds", "As configured; 0 without a portal."),
+    sync_interval: gauge("registry_sync_interval_seconds", "Configured registry sync interval; 0 without a portal."),
     certificates: gauges(
         "certificate_expiry_timestamp_seconds",
-        "When the first certificate of a file runs out.",
+        "The earliest expiry time of the certificates in a file.",
         &["role", "key", "file"],
     ),
-    crls: gauges("crl_expiry_timestamp_seconds", "When a file's first CRL goes stale.", &["file"]),
-    disk_free: gauges("disk_free_bytes", "Room that the relay may still use.", &["folder"]),
-    disk_size: gauges("disk_size_bytes", "The size of that disk.", &["folder"]),
+    crls: gauges("crl_expiry_timestamp_seconds", "The earliest expiry time of the CRLs in a file.", &["file"]),
+    disk_free: gauges("disk_free_bytes", "Disk space available to the relay.", &["folder"]),
+    disk_size: gauges("disk_size_bytes", "Total size of the disk.", &["folder"]),
 });
 
-/// `expiries` has the soonest first.
+/// `expiries` must be sorted, earliest first.
 pub(super) fn set(relay: &Relay, expiries: &[Expiry], disks: &[Disk]) {
     let Gauges {
         ready,
@@ -48,7 +48,7 @@ pub(super) fn set(relay: &Relay, expiries: &[Expiry], disks: &[Disk]) {
         disk_free,
         disk_size,
     } = &*GAUGES;
-    // What a reload has removed must not linger.
+    // Drop the series of anything that a reload has removed.
     for series in [provider_up, maintenance, certificates, crls, disk_free, disk_size] {
         series.reset();
     }

@@ -1,4 +1,4 @@
-//! How the relay is doing, for Prometheus, the console and `mydata-relay status`.
+//! The relay's state, for Prometheus, the console and `mydata-relay status`.
 
 mod disks;
 mod gauges;
@@ -21,14 +21,14 @@ use trend::Trend;
 
 pub struct Watch {
     pub relay: Arc<Relay>,
-    /// The listeners hold the CRLs, and replace them without a reload.
+    /// A callback, because the listeners own the CRLs and replace them without a reload.
     crls: Box<dyn Fn() -> Vec<Expiry> + Send + Sync>,
     started_at: Timestamp,
     trend: Trend,
 }
 
 impl Watch {
-    /// Takes readings for as long as the runtime lasts.
+    /// Starts a task that reads the counters periodically, until the runtime stops.
     pub fn start(
         relay: Arc<Relay>,
         crls: impl Fn() -> Vec<Expiry> + Send + Sync + 'static,
@@ -45,7 +45,7 @@ impl Watch {
         watch
     }
 
-    /// Sets the series that are worked out only when someone looks.
+    /// Updates the series that are computed only for a scrape.
     pub async fn refresh_metrics(&self) {
         let setup = self.relay.setup();
         let ((), disks) =
@@ -53,7 +53,7 @@ impl Watch {
         gauges::set(&self.relay, &self.expiries(), &disks);
     }
 
-    /// The soonest first.
+    /// Sorted, earliest first.
     fn expiries(&self) -> Vec<Expiry> {
         let mut all = [self.relay.setup().expiries.clone(), (self.crls)()].concat();
         all.sort_by_key(|expiry| expiry.at);

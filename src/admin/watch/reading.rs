@@ -1,4 +1,5 @@
-//! The counters at one moment. They are Prometheus's own, so watching costs a call nothing more.
+//! The counter values at one moment. The values come from the Prometheus counters, so the console
+//! adds no cost to a call.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
@@ -11,7 +12,7 @@ use crate::telemetry::metrics::{METRICS, SECONDS};
 #[derive(Clone)]
 pub(super) struct Reading {
     pub at: Instant,
-    /// Calls that ended before their provider was known stand under the empty code.
+    /// Calls that ended before their provider was known are counted under the empty string.
     pub providers: BTreeMap<String, Counts>,
     /// By stage and reason.
     pub refusals: BTreeMap<(String, String), f64>,
@@ -27,7 +28,7 @@ pub(super) struct Counts {
     pub waits: Times,
 }
 
-/// How many calls took up to each of `SECONDS`, and then how many there were in all.
+/// A cumulative histogram: the number of calls within each bound of `SECONDS`, then the total.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Times([f64; SECONDS.len() + 1]);
 
@@ -51,7 +52,7 @@ impl Reading {
             refusals: series(&METRICS.refusals).map(refusal).collect(),
             unrecorded: series(&METRICS.unrecorded).fold(0.0, |sum, it| sum + count(&it)),
             strangers: series(&METRICS.unidentified)
-                // A browser drops a handshake while it asks its operator for a certificate.
+                // A browser aborts a handshake while it asks the operator to choose a certificate.
                 .filter(|it| label(it, "listener") != "admin")
                 .fold(0.0, |sum, it| sum + count(&it)),
             relay: series(&METRICS.relay_seconds)
@@ -76,7 +77,7 @@ impl Reading {
         added
     }
 
-    /// Of all providers, with the calls that could not be recorded.
+    /// The sum over all providers, including the calls that could not be recorded.
     pub fn total(&self) -> Counts {
         let (calls, failed) = (self.unrecorded, self.unrecorded);
         let mut total = Counts { calls, failed, waits: Times::default() };
@@ -84,7 +85,7 @@ impl Reading {
         total
     }
 
-    /// The refusals that are no failure.
+    /// The number of refusals that are not failures.
     pub fn refused(&self) -> f64 {
         let failed: f64 = self.providers.values().map(|counts| counts.failed).sum();
         let refused = self.refusals.values().sum::<f64>() - failed;
@@ -115,7 +116,7 @@ impl Times {
         self.0.iter_mut().zip(other.0).for_each(|(count, other)| *count += sign * other);
     }
 
-    /// In seconds, estimated as Prometheus's `histogram_quantile` does. `None` without any call.
+    /// In seconds, estimated like Prometheus's `histogram_quantile`. `None` if there were no calls.
     pub fn quantile(&self, share: f64) -> Option<f64> {
         let rank = Some(share * self.0[SECONDS.len()]).filter(|rank| *rank > 0.0)?;
         let (mut low, mut below) = (0.0, 0.0);

@@ -1,4 +1,4 @@
-//! All that the console and `status` show. Nothing in it is about a subject.
+//! The data that the console and `status` show. The summary contains no data about subjects.
 
 use std::cmp::Reverse;
 
@@ -16,7 +16,7 @@ use crate::pki::expiry::{Expiry, Role};
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 
-// The thresholds are those of ops/prometheus/alerts.yml.
+// The thresholds match ops/prometheus/alerts.yml.
 const CERTIFICATE_NOTICE: SignedDuration = SignedDuration::from_hours(30 * 24);
 const CRL_NOTICE: SignedDuration = SignedDuration::from_hours(6);
 const OUTBOX_PATIENCE: SignedDuration = SignedDuration::from_hours(1);
@@ -30,9 +30,9 @@ pub struct Summary {
     pub now: Timestamp,
     pub started_at: Timestamp,
     pub not_ready: Option<String>,
-    /// What an operator should look into, a sentence each.
+    /// Problems that an operator should investigate, one sentence each.
     pub concerns: Vec<String>,
-    /// How far back the counts and times reach.
+    /// The length of the period that the counts and latencies cover.
     pub window_seconds: u64,
     pub calls: u64,
     pub refused: u64,
@@ -226,7 +226,7 @@ impl Summary {
 }
 
 impl PortalState {
-    /// What has become of the weekly statistics.
+    /// Describes the delivery state of the weekly statistics.
     pub fn submissions(&self) -> String {
         match (&self.last_week, self.reports_waiting) {
             (None, 0) => "no week is due yet".to_owned(),

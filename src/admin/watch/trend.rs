@@ -1,4 +1,5 @@
-//! The last hour's readings, in memory only, and the charts' points that are made of them.
+//! The counter readings of the last hour, kept only in memory, and the chart points computed from
+//! the readings.
 
 use std::collections::VecDeque;
 
@@ -8,13 +9,13 @@ use serde::{Deserialize, Serialize};
 use super::reading::Reading;
 use crate::bounds;
 
-/// More would be too thin to see.
+/// With more points, the bars would be too thin to see.
 const POINTS: usize = 90;
 
 /// Never empty.
 pub(super) struct Trend(Mutex<VecDeque<Reading>>);
 
-/// One stretch of time. The counts are per second, and the times are in seconds.
+/// One interval of a chart. The counts are per second, and the times are in seconds.
 #[derive(Serialize, Deserialize)]
 pub struct Point {
     pub from_seconds_ago: f64,
@@ -41,11 +42,12 @@ impl Trend {
         readings.push_back(reading);
     }
 
-    /// All that was counted from the oldest reading until now, and the same in stretches.
+    /// Returns the counts from the oldest reading until now: as a total, and divided into
+    /// intervals.
     pub fn window(&self) -> (Reading, Vec<Point>) {
         let (readings, now) = (self.0.lock(), Reading::take());
         let mut marks: Vec<_> = readings.iter().step_by(readings.len().div_ceil(POINTS)).collect();
-        // A rate over a moment would be noise, so the last stretch is lengthened instead.
+        // A rate over a very short interval is noisy, so extend the previous interval instead.
         if marks.len() > 1 {
             marks.pop_if(|last| now.at - last.at < bounds::TREND_STEP / 2);
         }

@@ -1,6 +1,6 @@
-//! Figures as people read them, the same on the console and in a terminal.
+//! Formats numbers and times for people, in the same way for the console and for a terminal.
 //!
-//! Templates pass values and references alike, hence `Borrow`.
+//! The functions take `Borrow`, because templates pass both values and references.
 
 use std::borrow::Borrow;
 
@@ -20,7 +20,7 @@ pub fn share(part: impl Borrow<u64>, whole: impl Borrow<u64>) -> String {
     format!("{:.1}%", 100.0 * *part.borrow() as f64 / (*whole.borrow()).max(1) as f64)
 }
 
-/// A call's time, from seconds.
+/// Formats a call's duration, which is given in seconds.
 pub fn time(seconds: impl Borrow<Option<f64>>) -> String {
     match *seconds.borrow() {
         None => "–".to_owned(),
@@ -30,7 +30,7 @@ pub fn time(seconds: impl Borrow<Option<f64>>) -> String {
     }
 }
 
-/// In its largest unit that there are at least two of.
+/// Formats a duration in the largest unit that gives a count of at least two.
 pub fn span(seconds: impl Borrow<u64>) -> String {
     let seconds = *seconds.borrow();
     let units = [(31_557_600, "years"), (86_400, "days"), (3600, "hours"), (60, "minutes")];

@@ -1,4 +1,4 @@
-//! The dates of every certificate and CRL that the configuration names.
+//! Checks the validity period of every certificate and CRL that the configuration names.
 
 use std::path::Path;
 
@@ -16,13 +16,13 @@ use crate::pki::expiry::{self, Named, Role};
 use crate::pki::{asn1_time, tls};
 use crate::time::korea;
 
-/// Time enough to order a certificate and have it issued.
+/// Enough time to order a certificate and have it issued.
 const NOTICE: SignedDuration = SignedDuration::from_hours(30 * 24);
 
 pub fn examine(config: &Config, now: Timestamp) -> Vec<Finding> {
     let or_unreadable = |key: &str, finding: Result<Finding>| {
         finding.unwrap_or_else(|error| {
-            Finding::new(key, format!("{error:#}")).fails("put the file there, in PEM or DER")
+            Finding::new(key, format!("{error:#}")).fails("put a readable PEM or DER file at this path")
         })
     };
     let mut findings = Vec::new();
@@ -34,7 +34,8 @@ pub fn examine(config: &Config, now: Timestamp) -> Vec<Finding> {
     }
     let crl_files = config.settings.files().iter().filter(|(key, _)| key.ends_with("crl_files"));
     findings.extend(crl_files.map(|(key, file)| or_unreadable(key, crls(file, now))));
-    // A PKCS#12 file holds its own certificate. One that cannot be read fails the configuration.
+    // A PKCS#12 file contains its own certificate. The configuration check reports an unreadable
+    // PKCS#12 file.
     let cas = config.signatures.joint_cas.values();
     for key in cas.flat_map(|ca| [&ca.signing_key, &ca.encryption_key]) {
         if key.cert_file.is_none() {
@@ -45,19 +46,20 @@ pub fn examine(config: &Config, now: Timestamp) -> Vec<Finding> {
     findings.extend(public_name(config));
     if config.partner.crl_files.is_empty() {
         findings.push(
-            Finding::new("partner.crl_files", "none, so a revoked caller's certificate is taken")
-                .warns("fetch the CRL of each callers' CA on a schedule, and name the files here"),
+            Finding::new("partner.crl_files", "revoked client certificates are accepted, because no CRL is configured")
+                .warns("fetch the CRL of each client CA regularly, and list the files in this key"),
         );
     }
     findings
 }
 
-/// Every link of the relay's own chain must hold. Of a bundle that it trusts, one will do.
+/// Every certificate in the relay's own chain must be valid. In a bundle of trusted CAs, one valid
+/// certificate is enough.
 fn dates(path: &Path, all: &[impl AsRef<[u8]>], is_own: bool, now: Timestamp) -> Result<Finding> {
     let mut spans = Vec::new();
     for der in all {
         let fields = Certificate::from_der(der.as_ref())
-            .with_context(|| format!("{} holds a damaged certificate", path.display()))?
+            .with_context(|| format!("{} contains a damaged certificate", path.display()))?
             .tbs_certificate;
         let [from, until] = [fields.validity.not_before, fields.validity.not_after]
             .map(|time| asn1_time::instant(time.to_date_time()));
@@ -71,7 +73,7 @@ fn dates(path: &Path, all: &[impl AsRef<[u8]>], is_own: bool, now: Timestamp) ->
         Finding::new(about, format!("{subject} {what} {}", korea::date(*when)))
     };
     let lapsed = if is_own || !any_holds { Finding::fails } else { Finding::warns };
-    let renew = "put its successor in the file, and run `mydata-relay reload`";
+    let renew = "put a renewed certificate in the file, and run `mydata-relay reload`";
     Ok(if now < *span.start() {
         lapsed(finding("is not valid before", span.start()), "check this server's clock")
     } else if now > *span.end() {
@@ -95,7 +97,7 @@ fn crls(path: &Path, now: Timestamp) -> Result<Finding> {
         let when = end.display_with_offset(korea::OFFSET);
         Finding::new(format!("CRL {}", path.display()), format!("{what} {when}"))
     };
-    let fetch = "fetch a new one from the CA: a stale CRL shuts out all of that CA's callers";
+    let fetch = "a stale CRL makes the relay refuse every caller of this CA: fetch a new CRL";
     Ok(if now > end {
         finding("went stale at").fails(fetch)
     } else if now.duration_until(end) < start.duration_until(end) / 10 {
@@ -105,7 +107,7 @@ fn crls(path: &Path, now: Timestamp) -> Result<Finding> {
     })
 }
 
-/// `None` if the certificate cannot be read, which has been said.
+/// `None` if the certificate cannot be read. Another finding already reports that error.
 fn public_name(config: &Config) -> Option<Finding> {
     let (pages, about) = (&config.pages, "pages.public_url");
     let chain = tls::certificates(&pages.cert_file, pages.password_file.as_deref()).ok()?;
@@ -117,8 +119,8 @@ fn public_name(config: &Config) -> Option<Finding> {
         Finding::new(about, format!("`pages.cert_file` is for {host}"))
     } else {
         Finding::new(about, format!("`pages.cert_file` is not for {host}")).warns(
-            "browsers will refuse it, unless a balancer ends their TLS: get a certificate with \
-             this name among its subjectAltNames",
+            "browsers will refuse the certificate, unless a load balancer terminates TLS: \
+             get a certificate with this host among its subjectAltNames",
         )
     })
 }

@@ -1,4 +1,4 @@
-//! This server: who can read the secrets, whether the keys are the store's, and the disk.
+//! Checks this server: who can read the secrets, whether the keys match the store, and disk space.
 
 use std::collections::BTreeMap;
 use std::fs::Metadata;
@@ -12,10 +12,10 @@ use crate::store::View;
 use crate::store::rocks::Reader;
 
 const MIB: u64 = 1 << 20;
-/// Less than this does not last through a compaction of the store.
+/// A compaction of the store needs at least this much free space.
 const LEAST_FREE_BYTES: u64 = 512 * MIB;
 const LOW_FREE_PERCENT: u64 = 10;
-/// The ends of the keys that name secrets.
+/// Suffixes of the configuration keys that name secret files.
 const SECRETS: &[&str] = &["key_file", "secret_file", "password_file"];
 
 pub fn examine(config: &Config) -> Vec<Finding> {
@@ -25,7 +25,8 @@ pub fn examine(config: &Config) -> Vec<Finding> {
         findings.push(match View::open(config).and_then(|view| view.last_week_queued()) {
             Ok(_) => Finding::new("postgres", "answers"),
             Err(error) => Finding::new("postgres", format!("{error:#}"))
-                .fails("check `[postgres]` and the route to it; the first start makes its tables"),
+                .fails("check `[postgres]` and the route to the database; the relay's first start \
+                 creates the tables"),
         });
     }
     findings.push(disk(&config.data_dir));
@@ -41,23 +42,23 @@ fn permissions(config: &Config) -> Vec<Finding> {
     files.extend(keys.map(|entry| (entry.path(), true)));
     files.insert(config.data_dir.to_path_buf(), true);
 
-    // The relay runs as the owner of its data.
+    // The relay runs as the owner of `data_dir`.
     let relay = config.data_dir.metadata().ok();
     let (mut findings, mut good) = (Vec::new(), 0);
     for (path, is_secret) in files {
-        // A file that is missing fails the configuration.
+        // The configuration check reports a missing file.
         let Ok(file) = path.metadata() else { continue };
         let (mode, name) = (file.mode() & 0o777, path.display());
         let finding = |what| Finding::new("permissions", format!("{name} (mode {mode:o}) {what}"));
         let is_credential = path.parent().is_some_and(|folder| folder.ends_with(CREDENTIALS));
         let shut_out = relay.as_ref().filter(|relay| !is_credential && !can_read(relay, &file));
         if is_secret && mode & 0o027 != 0 {
-            findings.push(finding("is open to other users").fails(format!("chmod g-w,o= {name}")));
+            findings.push(finding("is accessible to other users").fails(format!("chmod g-w,o= {name}")));
         } else if mode & 0o002 != 0 {
             findings.push(finding("can be changed by any user").fails(format!("chmod o-w {name}")));
         } else if let Some(relay) = shut_out {
             let advice = format!("chgrp {} {name} && chmod g+r {name}", relay.gid());
-            findings.push(finding("is closed to the owner of `data_dir`").warns(advice));
+            findings.push(finding("cannot be read by the owner of `data_dir`").warns(advice));
         } else {
             good += 1;
         }
@@ -68,7 +69,7 @@ fn permissions(config: &Config) -> Vec<Finding> {
     findings
 }
 
-/// By the mode alone: further groups and ACLs are not seen.
+/// Uses only the file mode. Supplementary groups and ACLs are ignored.
 fn can_read(user: &Metadata, file: &Metadata) -> bool {
     let bit = match (file.uid() == user.uid(), file.gid() == user.gid()) {
         (true, _) => 0o400,
@@ -78,7 +79,7 @@ fn can_read(user: &Metadata, file: &Metadata) -> bool {
     user.uid() == 0 || file.mode() & bit != 0
 }
 
-/// A running relay does not notice that a key's file has changed, but its next start would fail.
+/// A running relay does not notice a changed key file, but the relay's next start would fail.
 fn store_keys(config: &Config) -> Option<Finding> {
     let store_keys = StoreKeys::load(&config.keys_dir).ok()?;
     let opened = Reader::finds_store(&config.data_dir)
@@ -87,9 +88,9 @@ fn store_keys(config: &Config) -> Option<Finding> {
         Ok(None) => Finding::new("store", "none yet; the first start makes it"),
         Ok(Some(Ok(()))) => Finding::new("store", "`keys_dir` holds its keys"),
         Ok(Some(Err(error))) => Finding::new("store", format!("{error:#}"))
-            .fails("put the store's own keys back into `keys_dir`, from your copy"),
+            .fails("restore the store's original keys to `keys_dir` from your copy"),
         Err(error) => Finding::new("store", format!("{error:#}"))
-            .fails("run this as root or as the relay's user; if it is damaged, restore a backup"),
+            .fails("run this as root or as the relay's user; if the store is damaged, restore a backup"),
     })
 }
 
@@ -106,7 +107,7 @@ fn disk(data_dir: &Path) -> Finding {
     let percent = volume.f_bavail.saturating_mul(100) / volume.f_blocks.max(1);
     let found = format!("{} MiB ({percent}%) free for {}", free / MIB, data_dir.display());
     let finding = Finding::new("disk", found);
-    let advice = "grow the disk, or move backups off it: when it is full, every call is refused";
+    let advice = "every call is refused when the disk is full: grow the disk, or move backups";
     if free < LEAST_FREE_BYTES {
         finding.fails(advice)
     } else if percent < LOW_FREE_PERCENT {

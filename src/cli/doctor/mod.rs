@@ -1,6 +1,6 @@
-//! `doctor`: looks at all that the relay depends on, and says how to mend what is wrong.
+//! `doctor`: checks everything that the relay depends on, and says how to fix each problem.
 //!
-//! It changes nothing, and calls only the addresses that the configuration names.
+//! The command changes nothing, and calls only the addresses that the configuration names.
 
 mod certificates;
 mod host;
@@ -14,14 +14,14 @@ use jiff::Timestamp;
 
 use super::{ConfigFile, check};
 
-/// One thing that was looked at.
+/// The result of one check.
 struct Finding {
     verdict: Verdict,
     about: String,
     found: String,
 }
 
-/// Each but the first holds what to do.
+/// `Warning` and `Failure` contain advice for the operator.
 enum Verdict {
     Good,
     Warning(String),
@@ -31,7 +31,8 @@ enum Verdict {
 pub fn run(file: &ConfigFile) -> Result<()> {
     let unusable = |error: &anyhow::Error| {
         Finding::new("configuration", format!("{error:#}"))
-            .fails("correct what this names; no provider, CA or portal is called until then")
+            .fails("fix this error and run `doctor` again; providers, CAs and the portal were not \
+             checked")
     };
     let config = match file.load() {
         Ok(config) => config,
@@ -45,7 +46,7 @@ pub fn run(file: &ConfigFile) -> Result<()> {
     if let Ok(loaded) = &loaded {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         findings.extend(runtime.block_on(parties::examine(&loaded.setup)));
-        // A look-up of a name that is still under way would hold the command.
+        // Otherwise an unfinished DNS look-up would keep the command from exiting.
         runtime.shutdown_background();
     }
     print(&findings)
@@ -59,7 +60,8 @@ fn print(findings: &[Finding]) -> Result<()> {
             Verdict::Warning(advice) => ("warn", Some((advice, &mut warnings))),
             Verdict::Failure(advice) => ("FAIL", Some((advice, &mut failures))),
         };
-        // Certificates and other parties supply some of these words.
+        // Parts of this text come from certificates and other parties, so remove control
+        // characters.
         lines.push(format!("{word:4}  {about}: {}", found.replace(char::is_control, " ")));
         if let Some((advice, count)) = advice {
             lines.push(format!("      -> {advice}"));

@@ -1,4 +1,5 @@
-//! One call to each provider, CA and portal, all at once, and this server's clock against theirs.
+//! Calls each provider, CA and portal once, concurrently. Also compares this server's clock with
+//! the providers' clocks.
 
 use std::time::Duration;
 
@@ -20,20 +21,21 @@ use crate::outbound::{ClientTls, HttpPool};
 use crate::relay::{PortalClient, Setup};
 
 const LDAP_PORT: u16 = 389;
-/// `Date` has whole seconds, and takes time to arrive.
+/// The tolerance covers the one-second resolution of the `Date` header, and network delay.
 const CLOCKS_AGREE: Duration = Duration::from_secs(5);
 
-/// A finding, and how far this server's clock is ahead of the party's, if the party said its time.
+/// A finding, and how far this server's clock is ahead of the party's clock, if the party sent its
+/// time.
 type Visit<'a> = LocalBoxFuture<'a, (Finding, Option<SignedDuration>)>;
 
-/// What a party did, and this server's lead over its clock.
+/// What a party did, and how far this server's clock is ahead of the party's clock.
 type Answer = (&'static str, Option<SignedDuration>);
 
 pub async fn examine(setup: &Setup) -> Vec<Finding> {
     let visits = providers(setup).into_iter().chain(authorities(setup)).chain(portal(setup));
     let (mut findings, leads): (Vec<_>, Vec<_>) = join_all(visits).await.into_iter().unzip();
     if setup.providers.is_empty() {
-        let advice = "add a `[providers.ORG_CODE]` table for each";
+        let advice = "add a `[providers.ORG_CODE]` table for each provider";
         findings.push(Finding::new("providers", "none is configured").warns(advice));
     }
     findings.extend(app_links(setup));
@@ -48,7 +50,7 @@ fn app_links(setup: &Setup) -> Vec<Finding> {
         findings.extend(app.unfit_links().map(|(key, most)| {
             let found = format!("is not a link of up to {most} ASCII characters");
             Finding::new(format!("providers.{code}.login.{key}"), found).warns(
-                "ask the provider for one that is, or recipients may refuse 개별인증-001's reply",
+                "recipients may refuse 개별인증-001's reply: ask the provider for a valid link",
             )
         }));
     }
@@ -71,7 +73,7 @@ fn providers(setup: &Setup) -> Vec<Visit<'_>> {
     visits
 }
 
-/// Addresses that only subjects' certificates name are not known here, and so are not called.
+/// Addresses that appear only in subjects' certificates are unknown here, so they are not called.
 fn authorities(setup: &Setup) -> Vec<Visit<'_>> {
     let (config, mut visits) = (&setup.config.signatures, Vec::new());
     for (code, ca) in &config.joint_cas {
@@ -100,7 +102,7 @@ fn authorities(setup: &Setup) -> Vec<Visit<'_>> {
         visits.push(visit(format!("CA {code} {}", ca.endpoint), advice, call));
     }
     if let Some(agency) = &setup.config.identity_agency {
-        let (about, advice) = (format!("identity agency {}", agency.url), "check its `url`");
+        let (about, advice) = (format!("identity agency {}", agency.url), "check `identity_agency.url`");
         visits.push(visit(about, advice, connect(agency.url.clone(), agency.tls.as_ref())));
     }
     visits
@@ -117,7 +119,7 @@ fn portal(setup: &Setup) -> Option<Visit<'_>> {
     }))
 }
 
-/// `otherwise` is the advice for a fault that is neither the network's nor that of TLS.
+/// `otherwise` is the advice for an error that is neither a network error nor a TLS error.
 fn visit<'a>(
     about: String,
     otherwise: &'static str,
@@ -136,18 +138,19 @@ fn visit<'a>(
     visit.boxed_local()
 }
 
-/// By its words, since a fault has become text by the time that it leaves hyper or a CA's client.
+/// Matches on the error text, because hyper and the CA clients return these errors only as text.
 fn advice(fault: &str) -> Option<&'static str> {
     let known = [
-        ("lookup address", "the name is unknown here: check DNS or /etc/hosts"),
-        ("UnknownIssuer", "put the CA of its certificate into `tls.ca_file`"),
-        ("BadSignature", "put the CA of its certificate into `tls.ca_file`"),
-        ("not valid for name", "call it by a name that its certificate has"),
-        ("invalid peer certificate", "ask it for a valid certificate, and check this clock"),
-        ("ProtocolVersion", "it must offer TLS 1.3"),
-        ("fatal alert", "it refuses the relay: set `tls.cert_file`, and have it trust that"),
-        ("corrupt message", "it does not speak TLS there: check the scheme and the port"),
-        ("Connection refused", "nothing listens there: check the port, and that it is running"),
+        ("lookup address", "the host name does not resolve: check DNS or /etc/hosts"),
+        ("UnknownIssuer", "add the CA of the peer's certificate to `tls.ca_file`"),
+        ("BadSignature", "add the CA of the peer's certificate to `tls.ca_file`"),
+        ("not valid for name", "use a host name that is in the peer's certificate"),
+        ("invalid peer certificate", "ask the peer for a valid certificate, and check this server's clock"),
+        ("ProtocolVersion", "the peer must offer TLS 1.3"),
+        ("fatal alert", "the peer refuses the relay: set `tls.cert_file`, and ask the peer to trust that \
+         certificate"),
+        ("corrupt message", "the peer does not use TLS on this port: check the scheme and the port"),
+        ("Connection refused", "nothing listens there: check the port, and that the peer is running"),
         ("cannot connect", "open the route and the firewalls from this server to that address"),
     ];
     known.into_iter().find(|(words, _)| fault.contains(words)).map(|(_, advice)| advice)
@@ -156,7 +159,7 @@ fn advice(fault: &str) -> Option<&'static str> {
 async fn health(address: &Address, tls: Option<&ClientTlsConfig>) -> Result<Answer> {
     let request = Request::get("/link/v1/health").body(Bytes::new())?;
     let reply = pool(address.clone(), tls)?.exchange(request, bounds::LINK_REPLY_BYTES).await?;
-    ensure!(reply.status().is_success(), "it answered HTTP {}", reply.status().as_u16());
+    ensure!(reply.status().is_success(), "the health check returned HTTP {}", reply.status().as_u16());
     let date = reply.headers().get(DATE);
     let theirs = date.and_then(|date| DateTimeParser::new().parse_timestamp(date.as_bytes()).ok());
     Ok(("passes its health check", theirs.map(|theirs| Timestamp::now().duration_since(theirs))))
@@ -187,12 +190,12 @@ fn origin(url: &Url) -> Result<Address> {
     text.parse().map_err(anyhow::Error::msg)
 }
 
-/// The median, so that one provider's wrong clock is not blamed on this server.
+/// Uses the median, so that one provider's wrong clock is not reported as a fault of this server.
 fn clock(mut leads: Vec<SignedDuration>, skew: Duration) -> Finding {
-    let advice = "set the clock by NTP: `timedatectl` shows whether it is";
+    let advice = "set the clock by NTP; `timedatectl` shows whether NTP is active";
     leads.sort();
     let Some(lead) = leads.get(leads.len() / 2) else {
-        return Finding::new("clock", "no provider gave its time to compare with").warns(advice);
+        return Finding::new("clock", "not checked, because no provider sent its time").warns(advice);
     };
     let (gap, others) = (lead.unsigned_abs(), leads.len());
     let side = if lead.is_negative() { "behind" } else { "ahead of" };

@@ -9,7 +9,7 @@ use serde_json::Value;
 use crate::history::Record;
 use crate::time::korea;
 
-/// Without it, Korean Excel reads a file as CP949.
+/// Without the mark, Korean Excel reads a file as CP949.
 const BYTE_ORDER_MARK: &str = "\u{feff}";
 const HEADINGS: [&str; 10] = [
     "SEQ",
@@ -23,16 +23,16 @@ const HEADINGS: [&str; 10] = [
     "CONSENT",
     "REASON",
 ];
-/// A table's columns are fitted to this many rows at a time.
+/// A table's column widths are computed for this many rows at a time.
 const TABLE_ROWS: usize = 1000;
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Format {
     /// The main fields, for people
     Table,
-    /// One JSON object a line
+    /// One JSON object per line
     Jsonl,
-    /// For Excel: UTF-8 with a byte-order mark, and no cell that it would compute
+    /// For Excel: UTF-8 with a byte-order mark, and no cell that Excel would run as a formula
     Csv,
 }
 
@@ -74,7 +74,8 @@ impl<W: Write> Printer<W> {
         Ok(self.out.flush()?)
     }
 
-    /// Only the last column can hold anything but ASCII, so bytes measure the others.
+    /// Only the last column can contain non-ASCII text, so byte length gives the other columns'
+    /// widths.
     fn print_table(&mut self) -> Result<()> {
         self.rows.insert(0, HEADINGS.map(String::from));
         let width =
@@ -116,8 +117,8 @@ fn row(sequence: u64, record: &Record) -> [String; HEADINGS.len()] {
     ]
 }
 
-/// A spreadsheet would compute `=1+1`, and show the code `00000` as 0 and an id such as `12e345` as a
-/// number. An apostrophe before such text keeps it text.
+/// A spreadsheet would compute `=1+1`, show the code `00000` as 0, and read an id such as `12e345`
+/// as a number. A leading apostrophe makes the spreadsheet treat the cell as text.
 fn cell(value: &Value) -> String {
     let text = match value {
         Value::Null => return String::new(),

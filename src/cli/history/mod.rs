@@ -27,7 +27,7 @@ use selection::Selection;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Print every record, or all that match, oldest first
+    /// Print all records, or all matching records, oldest first
     Export {
         #[command(flatten)]
         file: ConfigFile,
@@ -35,7 +35,7 @@ pub enum Command {
         selection: Selection,
         #[arg(long, value_enum, default_value = "jsonl")]
         format: Format,
-        /// In a cluster, read only this node's own copy of its own records, without PostgreSQL
+        /// In a cluster, read only this node's local copy of its records, without PostgreSQL
         #[arg(long)]
         this_node: bool,
     },
@@ -47,35 +47,36 @@ pub enum Command {
         selection: Selection,
         #[arg(long, value_enum, default_value = "table")]
         format: Format,
-        /// The most records on the page
+        /// The maximum number of records on the page
         #[arg(long, default_value_t = 100)]
         #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=bounds::HISTORY_PAGE_RECORDS as u64))]
         limit: usize,
-        /// The sequence number to start at, as the page before gives it
+        /// The sequence number to start at, as printed after the previous page
         #[arg(long, value_name = "SEQ", default_value_t = 0)]
         start: u64,
     },
-    /// Check every record against the seals; exit with 0 only if all hold
+    /// Verify every record against the seals; exit with 0 only if verification succeeds
     Verify {
         #[command(flatten)]
         file: ConfigFile,
-        /// Seals that were kept elsewhere, in place of `history.checkpoint_file`; may be repeated
+        /// A file of seals kept elsewhere, in place of `history.checkpoint_file`; may be repeated
         #[arg(long, value_name = "FILE")]
         checkpoints: Vec<PathBuf>,
-        /// Trust only these keys, as `keys public` prints them, and read no secret; may be repeated
+        /// Trust only these public keys (from `keys public`), and read no secret key; may be
+        /// repeated
         #[arg(long, value_name = "FILE")]
         public_keys: Vec<PathBuf>,
-        /// In a cluster, read only this node's own copy of its own records, without PostgreSQL
+        /// In a cluster, read only this node's local copy of its records, without PostgreSQL
         #[arg(long)]
         this_node: bool,
     },
-    /// Seal the history now, and print the seal for keeping elsewhere
+    /// Seal the history now, and print the seal so that you can keep it elsewhere
     Seal(ConfigFile),
-    /// Accept a history that no longer matches its newest seal, so that the relay starts again
+    /// Accept a history that no longer matches its newest seal, so that the relay can start again
     Reseal {
         #[command(flatten)]
         file: ConfigFile,
-        /// What happened; it is recorded
+        /// What happened; the reason is recorded in the history
         #[arg(long)]
         reason: String,
     },
@@ -110,18 +111,19 @@ pub fn run(command: &Command) -> Result<()> {
     }
 }
 
-/// Fails unless the history in `data_dir` holds.
+/// Verifies the history in `data_dir`, and returns an error if verification finds a fault.
 pub fn expect_intact(data_dir: &Path, keys: &PublicKeys, kept: Vec<Seal>) -> Result<Report> {
     let mut progress = Progress::new("verifying", "records");
     let report =
         Reader::verify(data_dir, keys, kept, &mut |done, total| progress.show(done, total))?;
-    ensure!(report.faults.is_empty(), "the history does not hold:{}", listed(&report.faults));
+    ensure!(report.faults.is_empty(), "history verification failed:{}", listed(&report.faults));
     Ok(report)
 }
 
 fn export(config: &Config, filter: &Filter, format: Format, this_node: bool) -> Result<()> {
     Reader::expect_store(&config.data_dir)?;
-    // It is what rescues the records from a full disk or a damaged store, so it goes on unrecorded.
+    // An export is the way to rescue records from a full disk or a damaged store. So the export
+    // continues even if the command cannot be recorded.
     if let Err(error) = store_command::run::<()>(config, StoreCommand::Export(filter.clone())) {
         writeln!(io::stderr(), "warning: this export is not recorded in the history: {error:#}")?;
     }
@@ -191,7 +193,7 @@ fn verify(
         }
         faults.extend(report.faults.iter().map(|fault| format!("node {node}: {fault}")));
     }
-    ensure!(faults.is_empty(), "the history in PostgreSQL does not hold:{}", listed(&faults));
+    ensure!(faults.is_empty(), "history verification failed in PostgreSQL:{}", listed(&faults));
     Ok(())
 }
 

@@ -1,4 +1,4 @@
-//! The options that choose records.
+//! The options that select history records.
 
 use std::path::PathBuf;
 
@@ -18,7 +18,7 @@ use crate::time::korea;
 
 #[derive(Args)]
 pub struct Selection {
-    /// A call, with the events that it led to
+    /// A call, and the events that the call caused
     #[arg(long, value_name = "ID")]
     tran_id: Option<TranId>,
     /// A consent's calls and events
@@ -34,10 +34,11 @@ pub struct Selection {
     service: Option<ClientId>,
     #[arg(long, value_enum)]
     kind: Option<Kind>,
-    /// The first day or moment, in Korea unless it has an offset: 20270301, 2027-03-01T09:30
+    /// The first day or the start time, such as 20270301 or 2027-03-01T09:30; KST unless an offset
+    /// is given
     #[arg(long, value_name = "WHEN", value_parser = when)]
     from: Option<When>,
-    /// The last day, or the moment at which the period ends
+    /// The last day, or the time at which the period ends
     #[arg(long, value_name = "WHEN", value_parser = when)]
     to: Option<When>,
 }
@@ -45,15 +46,16 @@ pub struct Selection {
 #[derive(Args)]
 #[group(id = "who", multiple = false)]
 pub struct Subject {
-    /// A subject, as records name them
+    /// A subject, by the keyed hash that history records show
     #[arg(long, value_name = "HEX", value_parser = fingerprint)]
     subject: Option<Fingerprint>,
-    /// A subject, by a file that holds their CI, such as /dev/stdin; an argument would show in `ps`
+    /// A subject, by a file that contains the CI, such as /dev/stdin; `ps` would show a CI in an
+    /// argument
     #[arg(long, value_name = "FILE")]
     ci_file: Option<PathBuf>,
 }
 
-/// A day, or a moment that starts and ends at once.
+/// A whole day, or an instant, for which `start` equals `end`.
 #[derive(Clone, Copy)]
 struct When {
     start: Timestamp,
@@ -65,7 +67,7 @@ impl Selection {
         let (from, until) = (self.from.map(|it| it.start), self.to.map(|it| it.end));
         ensure!(
             from.zip(until).is_none_or(|(from, until)| from < until),
-            "--to is not after --from"
+            "--to must be later than --from"
         );
         Ok(Filter {
             tran_id: self.tran_id,
@@ -94,7 +96,7 @@ impl Subject {
 fn fingerprint(text: &str) -> Result<Fingerprint, &'static str> {
     FromHex::from_hex(text)
         .map(Fingerprint)
-        .map_err(|_| "expected 32 hexadecimal digits; a CI goes in --ci-file")
+        .map_err(|_| "expected 32 hexadecimal digits; to give a CI, use --ci-file")
 }
 
 fn when(text: &str) -> Result<When, &'static str> {

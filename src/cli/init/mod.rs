@@ -1,4 +1,4 @@
-//! `init`: writes a configuration and keys, and says what is left to do. It replaces no file.
+//! `init`: writes a configuration and keys, and lists the remaining steps. No file is overwritten.
 
 use std::fs::{self, DirBuilder, Permissions};
 use std::io::{self, Write};
@@ -31,23 +31,25 @@ pub struct Arguments {
     /// The relay's own 기관코드
     #[arg(long, value_name = "ORG")]
     org_code: Option<OrgCode>,
-    /// Where subjects' browsers find the relay, such as `https://consent.relay.example`
+    /// The relay's URL for subjects' browsers, such as `https://consent.relay.example`
     #[arg(long, value_name = "URL", value_parser = public_url)]
     public_url: Option<Address>,
-    /// The port to listen on for them
+    /// The port to listen on for subjects' browsers
     #[arg(long, value_name = "PORT", default_value_t = 443)]
     pages_port: u16,
-    /// For the store; by default /var/lib/mydata-relay if DIR is the default, else DIR/data
+    /// The store's folder; by default /var/lib/mydata-relay if --dir is the default, else data in
+    /// --dir
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
 }
 
-/// What is made in it gets its owner and group, so that root can set it up for the relay's user.
+/// New files get the folder's owner and group, so that root can set up the folder for the relay's
+/// user.
 struct Folder {
     path: PathBuf,
     uid: u32,
     gid: u32,
-    /// Whether its group may read it and others may not, as the package has it.
+    /// Whether the group may read the folder and other users may not. The package sets this mode.
     is_for_group: bool,
 }
 
@@ -65,7 +67,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 
 fn write_files(arguments: &Arguments, path: &Path) -> Result<Vec<String>> {
     let folder = Folder::open(path)?;
-    // Two runs at once must not each make half of the keys.
+    // Without the lock, two concurrent runs could each create half of the keys.
     let lock = fs::File::open(path)?;
     lock.lock()?;
     folder.add_folder("tls")?;
@@ -75,7 +77,7 @@ fn write_files(arguments: &Arguments, path: &Path) -> Result<Vec<String>> {
         folder.add_file("registry.toml", include_bytes!("registry.toml"))?,
     ];
     folder.add_folder("keys")?;
-    // A new key beside old ones would hide that one has been lost.
+    // If any key exists, create no keys. A new key would hide the loss of an old key.
     let is_key = |entry: fs::DirEntry| entry.path().extension().is_some_and(|it| it == "key");
     if path.join("keys").read_dir()?.flatten().any(is_key) {
         lines.push(format!("kept  {}", path.join("keys").display()));
@@ -106,7 +108,7 @@ fn configuration(arguments: &Arguments, folder: &Path) -> Result<String> {
     }))
 }
 
-/// Read from the files as they are, so that a second run says what is still left.
+/// Reads the current files, so that a second run lists only the steps that still remain.
 fn left_to_do(folder: &Path) -> Vec<String> {
     let (config, at) = (folder.join("relay.toml"), folder.display());
     let given: serde_json::Value = crate::files::read_toml(&config).unwrap_or_default();
@@ -151,13 +153,13 @@ impl Folder {
         let path = self.path.join(name);
         if !path.exists() {
             DirBuilder::new().mode(0o700).create(&path)?;
-            // With the set-group-id bit, what is copied into it later gets the relay's group.
+            // With the set-group-id bit, files that are copied here later get the relay's group.
             self.hand_over(&path, if self.is_for_group { 0o2750 } else { 0o700 })?;
         }
         Ok(())
     }
 
-    /// Says what it did.
+    /// Returns a line that says whether the file was written or kept.
     fn add_file(&self, name: &str, content: &[u8]) -> Result<String> {
         let path = self.path.join(name);
         if path.symlink_metadata().is_ok() {

@@ -1,4 +1,5 @@
-//! A reload: all is loaded beside what is in force, and takes its place only if all is good.
+//! A reload loads the new configuration while the old configuration stays active. The new
+//! configuration replaces the old only if everything loaded successfully.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -29,7 +30,8 @@ pub struct Reloader {
     partner: Arc<Trust>,
     pages: Arc<Trust>,
     console: Option<Arc<Trust>>,
-    /// Those that were opened at the start. One whose lines are all removed lets nobody in.
+    /// The leased-line listeners that were opened at startup. If all leased lines of a listener are
+    /// removed, the listener refuses every caller.
     leased_listeners: BTreeSet<SocketAddr>,
     started: SystemTime,
 }
@@ -57,11 +59,12 @@ impl Reloader {
         })
     }
 
-    /// Gives the keys that have changed.
+    /// Returns the configuration keys that changed.
     async fn apply(&self) -> Result<Vec<String>> {
         let (path, old) = (self.config.clone(), self.relay.setup());
         let load = move || {
-            // First, since such a change can also make the loading fail, for a less plain reason.
+            // Check for restart-only keys first. A change to such a key can also make loading fail,
+            // with a less clear error.
             live_changes(&old.config, &Config::load(&path)?)?;
             let loaded = check::load(&path)?;
             anyhow::Ok((live_changes(&old.config, &loaded.setup.config)?, loaded))
@@ -100,7 +103,7 @@ impl Reload for Reloader {
 fn live_changes(old: &Config, new: &Config) -> Result<Vec<String>> {
     let (live, mut fixed): (Vec<_>, Vec<_>) =
         old.settings.changes(&new.settings).into_iter().partition(|key| Settings::is_live(key));
-    // It changes what the admin listener speaks.
+    // Adding or removing the console turns TLS on or off for the admin listener.
     if old.admin.console.is_some() != new.admin.console.is_some() {
         fixed.push("admin.console");
     }

@@ -1,5 +1,5 @@
-//! What the relay tells systemd: that it serves, how it is, and that it stops. Without systemd,
-//! nothing is sent.
+//! Notifies systemd that the relay has started, of the relay's status, and that the relay is
+//! stopping. Without systemd, nothing is sent.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,12 +9,14 @@ use sd_notify::NotifyState;
 use crate::edge::Workers;
 use crate::relay::Relay;
 
-/// The longest that the line in `systemctl status` is behind.
+/// The maximum delay of the status line in `systemctl status`.
 const STATUS_INTERVAL: Duration = Duration::from_secs(2);
 
-/// Says that the listeners are served, and then keeps the watchdog fed while every worker runs.
+/// Reports that the listeners are serving. Then pings the watchdog as long as every worker
+/// responds.
 ///
-/// A relay that is not ready feeds it too: a restart would not mend a full disk or a silent portal.
+/// A relay that is not ready also pings the watchdog, because a restart would not fix a full disk
+/// or an unreachable portal.
 pub async fn report(relay: Arc<Relay>, workers: Workers) {
     let watchdog = sd_notify::watchdog_enabled();
     let pause = watchdog.map_or(STATUS_INTERVAL, |limit| STATUS_INTERVAL.min(limit / 3));
