@@ -24,22 +24,24 @@ pub struct Api {
     /// The whole path, such as `/v1/card/cards/{card_id}`.
     pub path: String,
     pub answer: Answer,
-    /// Absent only for the API list, which needs no token.
+    /// `None` only for the API list, which needs no token.
     pub scope: Option<String>,
     pub cycle: CycleKind,
     pub request: Schema,
     pub reply: Schema,
-    /// The field that travels in the path.
+    /// The field whose value is in the path.
     pub in_path: Option<usize>,
-    /// With `seqno`, names the asset that the consent must cover.
+    /// Together with `seqno`, identifies the asset that the consent must cover.
     pub asset: Option<usize>,
     pub seqno: Option<usize>,
-    /// Names a part of the asset, such as one insured person. Limits count each part apart.
+    /// Identifies a part of the asset, such as one insured person. Limits count each part
+    /// separately.
     pub part: Option<usize>,
-    /// The relay fills it with the subject's identifier, whatever the recipient sent.
+    /// The field that the relay fills with the subject's identifier, replacing any value from the
+    /// recipient.
     pub subject: Option<usize>,
     pub period: Option<Period>,
-    /// The media type of a reply in the sector's own format, which leaves as it came.
+    /// The media type of a reply in the sector's own format. Such a reply is relayed unchanged.
     pub pass_through: Option<HeaderValue>,
     pub listing: Option<Listing>,
 }
@@ -65,18 +67,18 @@ pub enum CycleKind {
     Additional,
 }
 
-/// The two fields that bound what a history API returns.
+/// The two fields that give the start and the end of the requested period.
 #[derive(Clone, Copy, Debug)]
 pub struct Period {
     pub from: usize,
     pub to: usize,
-    /// Whether they hold months rather than days.
+    /// Whether the fields are months rather than days.
     pub in_months: bool,
     /// The span of a scheduled transfer, if it is not the usual 31 days.
     pub scheduled_months: Option<u8>,
 }
 
-/// How a list API names the subject's assets. A `usize` is the position of a field in a row.
+/// How a list API identifies the subject's assets. A `usize` is the position of a field in a row.
 #[derive(Debug)]
 pub struct Listing {
     /// The position of the list in the reply.
@@ -84,7 +86,8 @@ pub struct Listing {
     pub(super) asset: usize,
     pub(super) seqno: Option<usize>,
     pub(super) shown: Vec<usize>,
-    /// Each scope, with the field and the start of its value that put a row under it.
+    /// Each scope, with an optional condition: a field, and the prefix that the field's value must
+    /// have.
     pub(super) scopes: Vec<(String, Option<(usize, String)>)>,
 }
 
@@ -109,7 +112,7 @@ impl ListedAsset<'_> {
         self.value(self.listing.seqno?)
     }
 
-    /// The values by which the subject knows the asset, its name first.
+    /// The values by which the subject recognises the asset. The asset's name comes first.
     pub fn shown(&self) -> impl Iterator<Item = &str> {
         self.listing.shown.iter().filter_map(|&field| self.value(field))
     }

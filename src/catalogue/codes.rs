@@ -17,13 +17,14 @@ const FILE: &str = "codes.toml";
 #[serde(deny_unknown_fields)]
 pub struct Codes {
     pub success: Code,
-    /// Nothing has changed since `search_timestamp`, so the reply holds no data.
+    /// Nothing has changed since `search_timestamp`, so the reply contains no data.
     pub unchanged: Code,
     pub errors: BTreeMap<RspCode, String>,
     /// The error code for each kind of refusal, in a regime whose codes are provisional.
     #[serde(default)]
     pub refusals: BTreeMap<String, RspCode>,
-    /// The built-in `errors`. They word the relay's own refusals that an operator's `errors` lacks.
+    /// The built-in `errors`. They supply the message for a refusal whose code is missing from the
+    /// operator's `errors`.
     #[serde(skip)]
     built_in_errors: BTreeMap<RspCode, String>,
 }
@@ -54,7 +55,7 @@ impl Codes {
     pub(super) fn load(policies: &Policies) -> Result<Self> {
         let (codes, built_in): (Self, Self) = (policies.file(FILE)?, policies.built_in(FILE)?);
         for code in codes.errors.keys() {
-            ensure!(Self::status(code).is_some(), "{FILE}: {code} starts with no error status");
+            ensure!(Self::status(code).is_some(), "{FILE}: {code} must start with a 4xx or 5xx HTTP status");
         }
         for (name, code) in &codes.refusals {
             let is_known =

@@ -1,4 +1,4 @@
-//! Turns policy files into industries and APIs, refusing any name that refers to nothing.
+//! Compiles policy files into industries and APIs. Any undefined name is an error.
 
 use std::sync::Arc;
 
@@ -85,7 +85,7 @@ impl Compiler<'_> {
     fn api(&self, source: &source::Api, provisional: bool) -> Result<Api> {
         let request = self.schema(Vec::new(), &source.request)?;
         let plain = request.fields.iter().all(|field| matches!(field.kind, Kind::Value(_)));
-        ensure!(plain, "a request holds only plain values");
+        ensure!(plain, "a request cannot contain a list or is_consent");
         let envelope = [
             (RSP_CODE, "세부 응답코드", ValueType::Code { class: "aN", bytes: 5 }),
             (RSP_MSG, "세부 응답메시지", ValueType::Prose { bytes: 450 }),
@@ -94,13 +94,13 @@ impl Compiler<'_> {
         let reply = self.schema(envelope.into(), &source.reply)?;
 
         let is_api_list = source.answer == Answer::ApiList;
-        ensure!(source.scope.is_some() != is_api_list, "every API but the API list has a scope");
-        ensure!(source.resource.starts_with('/'), "the resource starts with a slash");
+        ensure!(source.scope.is_some() != is_api_list, "every API needs a `scope`, except the API list, which cannot have one");
+        ensure!(source.resource.starts_with('/'), "`resource` must start with a slash");
         let path_parts = [&source.resource, self.version, &self.industry.name];
         let in_a_path = |byte: u8| byte.is_ascii_alphanumeric() || b"/-_.{}".contains(&byte);
         ensure!(
             path_parts.iter().all(|part| part.bytes().all(in_a_path)),
-            "a path holds only letters, digits and / - _ . and one {{field}}"
+            "a path may contain only letters, digits and / - _ . and one {{field}}"
         );
         let version = if is_api_list { String::new() } else { format!("/{}", self.version) };
         let in_path = source.resource.split(['{', '}']).nth(1);
@@ -112,12 +112,12 @@ impl Compiler<'_> {
         );
         ensure!(
             source.pass_through.is_none() || source.reply.is_empty(),
-            "an API with `pass_through` has no `reply`: the relay does not read it"
+            "an API with `pass_through` cannot have `reply`: the relay does not read the reply"
         );
         let subject = optional(source.subject.as_deref())?;
         ensure!(
             subject.is_none_or(|at| request.fields[at].optional),
-            "the `subject` field is optional, since the relay fills it"
+            "the `subject` field must be optional, since the relay fills it"
         );
         Ok(Api {
             subject,
@@ -167,24 +167,24 @@ impl Compiler<'_> {
 
     fn field(&self, source: &source::Field, earlier: &mut [Field]) -> Result<Field> {
         let plain = source.name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
-        ensure!(plain, "a name holds only letters, digits and underscores");
+        ensure!(plain, "a field name may contain only letters, digits and underscores");
         if let Some(name) = &source.opt_in {
             let known = self.industry.opt_ins.iter().any(|opt_in| opt_in.name == *name);
             ensure!(known, "industry {} has no opt-in {name}", self.industry.name);
-            ensure!(source.optional, "a field behind an opt-in must be optional");
+            ensure!(source.optional, "a field with `opt_in` must be optional");
         }
         let kind = if source.kind == "list" {
             let count = earlier.iter().position(|f| Some(&f.name) == source.count.as_ref());
-            let count = count.context("a list's `count` names a field before it")?;
+            let count = count.context("a list needs a `count` that names a field before it")?;
             let Kind::Value(kind @ ValueType::Number { .. }) = earlier[count].kind else {
-                bail!("a list's `count` is a number that counts no other list");
+                bail!("a list's `count` must be a number field that no other list uses");
             };
             earlier[count].kind = Kind::Count(kind);
             Kind::List { count, rows: self.schema(Vec::new(), &source.rows)? }
         } else if source.name == IS_CONSENT {
             Kind::IsConsent
         } else {
-            ensure!(source.count.is_none() && source.rows.is_empty(), "only a list has rows");
+            ensure!(source.count.is_none() && source.rows.is_empty(), "only a list can have `count` or `fields`");
             Kind::Value(match source.kind.parse().map_err(anyhow::Error::msg)? {
                 ValueType::Prose { bytes } if source.whole => {
                     ValueType::Code { class: "AH", bytes }
@@ -220,7 +220,7 @@ fn media_type(text: &str) -> Result<HeaderValue> {
     let is_plain = |byte: u8| byte.is_ascii_lowercase() || b"0123456789/+-.".contains(&byte);
     ensure!(
         text.contains('/') && text.bytes().all(is_plain),
-        "`pass_through` is a media type, such as application/fhir+json"
+        "`pass_through` is invalid; a valid value is a media type, such as application/fhir+json"
     );
     Ok(text.parse()?)
 }
@@ -243,7 +243,7 @@ fn period(source: &source::Period, request: &Schema) -> Result<Period> {
         {
             true
         }
-        _ => bail!("a period's fields are both DATE or both MONTH"),
+        _ => bail!("a period's fields must be both DATE or both MONTH"),
     };
     Ok(Period { from, to, in_months, scheduled_months: source.scheduled_months })
 }

@@ -1,4 +1,4 @@
-//! Fields as JSON Schema, for an OpenAPI file. Every value is a string, as the standard has it.
+//! Fields as JSON Schema, for an OpenAPI file. Every value is a string, as the standard requires.
 
 use serde_json::{Map, Value, json};
 
@@ -49,7 +49,7 @@ fn value(kind: ValueType) -> Value {
         ValueType::Number { digits, scale } => {
             pattern(format!(r"-?[0-9]{{1,{digits}}}(\.[0-9]{{1,{scale}}})?"))
         }
-        // The standard counts bytes, which JSON Schema cannot.
+        // The standard limits bytes, but JSON Schema can limit only characters.
         ValueType::Code { bytes, .. } | ValueType::Prose { bytes } => ("maxLength", bytes.into()),
         ValueType::Boolean => ("enum", json!(["true", "false"])),
         ValueType::Date => pattern(format!("{MONTH}{DAY}")),

@@ -1,4 +1,5 @@
-//! The policy files, compiled into routes and schemas. docs/reference/catalogue.md describes their format.
+//! The policy files, compiled into routes and schemas. docs/reference/catalogue.md describes their
+//! format.
 
 mod api;
 mod codes;
@@ -52,11 +53,11 @@ pub struct Catalogue {
 #[derive(Debug)]
 pub struct Industry {
     pub name: String,
-    /// Its Korean name.
+    /// The industry's Korean name.
     pub label: String,
     pub scopes: Vec<Scope>,
     pub opt_ins: Vec<OptIn>,
-    /// Only a 특수전문기관 may receive its data.
+    /// Only a 특수전문기관 may receive this industry's data.
     pub special_only: bool,
     /// In the order of the files, with an API's older versions first.
     pub apis: Vec<Arc<Api>>,
@@ -65,15 +66,16 @@ pub struct Industry {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Scope {
-    /// In full, such as `bank.deposit`.
+    /// The full name, such as `bank.deposit`.
     pub name: String,
     pub label: String,
     /// Part of every consent.
     #[serde(default)]
     pub always: bool,
-    /// The opt-in without which no consent may hold it.
+    /// The opt-in that a consent needs in order to include this scope.
     pub opt_in: Option<String>,
-    /// Whether the subject chooses assets under it, or only says yes or no.
+    /// Whether the subject chooses individual assets for this scope. If not, the choice is only yes
+    /// or no.
     #[serde(skip)]
     pub has_assets: bool,
 }
@@ -104,7 +106,8 @@ impl Catalogue {
         self.industries.iter().flat_map(|industry| &industry.apis).any(|api| api.code == code)
     }
 
-    /// The API at exactly this path. Nothing is decoded or tidied first, so an odd path finds none.
+    /// The API at exactly this path. The path is not decoded or normalised, so an unusual form of a
+    /// path matches no API.
     pub fn route<'a>(&'a self, path: &'a str) -> Result<Route<'a>, Refusal> {
         self.routes.find(path)
     }
@@ -115,7 +118,7 @@ impl Industry {
         self.scopes.iter().find(|scope| scope.name == name)
     }
 
-    /// The API with this code, at `version` or else at its oldest.
+    /// The API with this code at `version`. Without a `version`, the oldest version.
     pub fn api(&self, code: ApiCode, version: Option<&str>) -> Result<&Arc<Api>> {
         let wanted = |api: &&Arc<Api>| api.code == code && version.is_none_or(|v| v == api.version);
         self.apis.iter().find(wanted).ok_or_else(|| {

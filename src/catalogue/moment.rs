@@ -1,5 +1,5 @@
-//! Dates and times that are not in the standard's spelling, but can be read in only one way: those
-//! that start with a year of four digits.
+//! Converts dates and times that are not in the standard's format but are unambiguous, because they
+//! start with a four-digit year.
 
 use jiff::civil::Date;
 use jiff::fmt::strtime;
@@ -7,12 +7,12 @@ use jiff::fmt::strtime;
 use super::ValueType;
 use crate::time::korea;
 
-/// A space in these stands for any white space, or none.
+/// A space in these formats matches any amount of white space, including none.
 const DAYS: [&str; 4] = ["%Y-%m-%d", "%Y/%m/%d", "%Y. %m. %d", "%Y년 %m월 %d일"];
 const MONTHS: [&str; 4] = ["%Y-%m", "%Y/%m", "%Y. %m", "%Y년 %m월"];
 const CLOCKS: [&str; 3] = ["%H:%M:%S%.f", "%H:%M:%S%.f%:z", "%H:%M:%S%.f%z"];
 
-/// `text` in the spelling of `kind`. Nothing is dropped but the fraction of a second.
+/// Converts `text` to the format of `kind`. Only a fraction of a second may be dropped.
 pub fn respell(text: &str, kind: ValueType) -> Option<String> {
     let (day, clock) = match text.rsplit_once(['T', ' ']) {
         Some((day, clock)) if clock.contains(':') => (day, Some(clock.replace('Z', "+00:00"))),

@@ -1,4 +1,4 @@
-//! The bytes with which a field starts in standard JSON, kept in a form that compares quickly.
+//! The bytes that start a field in standard JSON, stored for fast comparison.
 
 use wide::u8x32;
 
@@ -6,7 +6,7 @@ use wide::u8x32;
 #[derive(Debug)]
 pub struct Opening {
     bytes: u8x32,
-    /// A bit for each of its bytes.
+    /// One bit for each byte of the opening.
     bits: u64,
     length: usize,
 }
@@ -18,7 +18,8 @@ impl Opening {
     pub(super) fn new(name: &str) -> Self {
         let text = format!("\"{name}\":\"");
         let bytes = std::array::from_fn(|at| text.as_bytes().get(at).copied().unwrap_or(0));
-        // A name too long for the window has a bit beyond it, never matches, and is read the slow way.
+        // A name that is longer than the window sets a bit outside the window. Such a name never
+        // matches, and is read by the slow path.
         let bits = (1 << text.len().min(Self::WINDOW + 1)) - 1;
         Self { bytes: u8x32::from_array(bytes), bits, length: text.len() }
     }

@@ -1,25 +1,26 @@
-//! Lays an operator's policy file over the built-in file of the same name.
+//! Merges an operator's policy file with the built-in file of the same name.
 //!
-//! A key that the operator's file lacks comes from the built-in file, so a new key stops no upgrade.
-//! The two tables below list the exceptions: where leaving a key out had a meaning in a release.
-//! In a pattern, `*` stands for any one step.
+//! A key that is missing from the operator's file comes from the built-in file, so a new key never
+//! blocks an upgrade. The two tables below list the exceptions, where omitting a key already had a
+//! meaning in a released version. In a pattern, `*` matches any one step.
 
 use toml::de::{DeTable, DeValue};
 use toml::{Table, Value};
 
-/// Tables whose keys are the operator's to choose. If the file has one, nothing is added to it.
+/// Tables whose keys the operator chooses. If the operator's file has such a table, no built-in
+/// keys are added to the table.
 const TAKEN_WHOLE: [(&str, &str); 4] = [
     // The only codes that a provider may answer with.
     ("codes.toml", "errors"),
-    // Each is either a position or a tag.
+    // Each member has either a position or a tag, never both.
     ("signatures.toml", "formats.person_info.*"),
-    // Its keys are the names on the wire.
+    // The keys are the member names in the request to the CA.
     ("signatures.toml", "formats.simple_ca.request"),
     // An API without `when` is chosen by its path alone.
     ("wire.toml", "apis.*"),
 ];
 
-/// Optional keys. If the file lacks one, it stays absent.
+/// Optional keys. If the operator's file omits such a key, the built-in value is not added.
 const STAYS_ABSENT: [(&str, &str); 6] = [
     ("apis/", "api"),
     ("apis/", "industry"),
@@ -29,7 +30,7 @@ const STAYS_ABSENT: [(&str, &str); 6] = [
     ("apis/", "provisional_versions"),
 ];
 
-/// Adds to `own` the keys that it lacks. Arrays are never joined.
+/// Adds the built-in keys that are missing from `own`. Arrays are never merged.
 pub fn fill<'a>(file: &str, own: &mut DeTable<'a>, built_in: DeTable<'a>) {
     fill_at(file, &[], own, built_in);
 }
@@ -95,7 +96,8 @@ fn compare(path: &str, used: &Value, built_in: &Value, lines: &mut Vec<String>) 
     compare_tables(&format!("{path}."), &used_table, &built_in_table, lines);
 }
 
-/// A table as it is, or an array of tables by each one's `id` or `name`.
+/// Returns a table unchanged. Converts an array of tables to a table keyed by each row's `id` or
+/// `name`.
 fn as_table(value: &Value) -> Option<Table> {
     let Value::Array(rows) = value else { return value.as_table().cloned() };
     let mut table = Table::new();

@@ -1,4 +1,4 @@
-//! Finds a regime's policy files: the ones built into the binary, and an operator's own.
+//! Finds a regime's policy files: the files built into the binary, and the operator's own files.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -23,10 +23,10 @@ pub(crate) use built_in;
 /// Policy files by their path inside the regime's folder, such as `apis/bank.toml`.
 pub struct Policies(BTreeMap<String, Source>);
 
-/// It has at least one of the two texts.
+/// At least one of `built_in` and `own` is present.
 struct Source {
     name: String,
-    /// What an error calls the file.
+    /// The file's name in error messages.
     origin: String,
     built_in: Option<&'static str>,
     own: Option<String>,
@@ -65,22 +65,22 @@ impl Policies {
         self.0.get(name).with_context(|| format!("no policy file {name}"))?.parse()
     }
 
-    /// The built-in file, whatever the operator's says.
+    /// The built-in file, ignoring any override by the operator.
     pub fn built_in<T: DeserializeOwned>(&self, name: &str) -> Result<T> {
         let text = self.0.get(name).and_then(|source| source.built_in);
         files::parse_toml(text.with_context(|| format!("no built-in policy file {name}"))?)
     }
 
-    /// Every file whose path starts with `folder`, each with what an error should call it.
+    /// Every file whose path starts with `folder`, each with its name for error messages.
     pub fn folder<T: DeserializeOwned>(&self, folder: &str) -> Result<Vec<(&str, T)>> {
         let inside = self.0.iter().filter(|(name, _)| name.starts_with(folder));
         inside.map(|(_, source)| Ok((source.origin.as_str(), source.parse()?))).collect()
     }
 
-    /// Each of the operator's files, with a line for each thing that it changes.
+    /// Each of the operator's files, with one line for each change that the file makes.
     pub fn overrides(&self) -> impl Iterator<Item = (&str, Vec<String>)> {
         self.0.values().filter(|source| source.own.is_some()).map(|source| {
-            // Only a file that this configuration never reads can still be faulty here.
+            // An error here can only come from a file that this configuration never reads.
             let changes = source.changes().unwrap_or_else(|error| {
                 vec![format!("is not used, and cannot be read: {}", error.root_cause())]
             });
@@ -126,7 +126,7 @@ fn toml_files(root: &Path) -> Result<Vec<String>> {
                 "{} would not be read; drop the .txt that an editor added",
                 path.display()
             );
-            // macOS and editors leave hidden files beside the real ones.
+            // macOS and editors create hidden files next to the real files.
             if lower.strip_suffix(".toml").is_some() && !name.starts_with('.') {
                 names.push(format!("{folder}{name}"));
             }

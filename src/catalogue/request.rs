@@ -1,4 +1,4 @@
-//! A request whose fields have been checked against its API. Only these values reach a provider.
+//! A request whose fields have been validated against its API. Only these values reach a provider.
 
 use std::borrow::Cow;
 
@@ -23,7 +23,8 @@ impl<'a> Request<'a> {
         Ok(Self { api, values })
     }
 
-    /// The checked value of one field. Nothing is mended: the provider gets what was asked.
+    /// The validated value of one field. The value is never corrected: the provider gets what the
+    /// recipient sent.
     pub fn check_field(
         api: &Api,
         fields: &'a Fields<'_>,
@@ -62,12 +63,12 @@ impl<'a> Request<'a> {
         self.at(self.api.request.position(name)?)
     }
 
-    /// The asset, its seqno and its part: what the limits count the call under.
+    /// The asset, its seqno and its part. The limits count the call under these values.
     pub fn about(&self) -> [Option<&str>; 3] {
         [self.api.asset, self.api.seqno, self.api.part].map(|position| self.at(position?))
     }
 
-    /// The same request with a value of the relay's own in a field that the API has.
+    /// The same request with the field `name` set to `value`, if the API has that field.
     #[must_use]
     pub fn with(mut self, name: &str, value: &'a str) -> Self {
         if let Some(position) = self.api.request.position(name) {

@@ -11,7 +11,7 @@ use crate::refusal::Refusal;
 #[derive(Default)]
 pub struct Routes {
     exact: HashMap<String, Arc<Api>>,
-    /// APIs with a value in the path, each with the text before and after it.
+    /// APIs with a value in the path, each with the text before and after the value.
     patterned: Vec<(String, String, Arc<Api>)>,
 }
 
@@ -30,7 +30,7 @@ impl Routes {
             if let (Some(before), Some(after)) = (pieces.next(), pieces.nth(1)) {
                 routes.patterned.push((before, after, Arc::clone(api)));
             } else if let Some(other) = routes.exact.insert(api.path.clone(), Arc::clone(api)) {
-                // The API list has no version in its path, so all its versions share one.
+                // The API list has no version in its path, so all its versions share one path.
                 if api.answer != Answer::ApiList || other.code != api.code {
                     bail!("{} and {} have the same path, {}", other.id, api.id, api.path);
                 }
@@ -55,7 +55,8 @@ impl Routes {
         }
         self.patterned.iter().find_map(|(before, after, api)| {
             let value = path.strip_prefix(before)?.strip_suffix(after)?;
-            // No dot, slash, percent sign or semicolon: a provider could read those differently.
+            // No dot, slash, percent sign or semicolon: a provider could interpret these characters
+            // differently.
             let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
             let fits = !value.is_empty() && value.bytes().all(plain);
             fits.then_some(Route { api, in_path: Some(value) })

@@ -7,7 +7,7 @@ use super::{Opening, ValueType};
 #[derive(Debug)]
 pub struct Schema {
     pub fields: Vec<Field>,
-    /// A bit for each field that must come with a value.
+    /// A bit for each field that must have a value.
     pub required: u64,
     /// A bit for each field.
     pub all: u64,
@@ -19,7 +19,7 @@ pub struct Field {
     pub label: String,
     pub kind: Kind,
     pub optional: bool,
-    /// The opt-in without which the field never leaves.
+    /// The opt-in that the subject must give before this field is sent to a recipient.
     pub opt_in: Option<String>,
     pub opening: Opening,
 }
@@ -53,8 +53,9 @@ impl Schema {
         Ok(Self { fields, required, all })
     }
 
-    /// Which of the `candidates` a member starts with, and the length of its opening. The search
-    /// starts at `next`, since fields mostly come in order, and goes round.
+    /// Finds which of the `candidates` the JSON member in `window` starts with. Returns the field's
+    /// index and the length of its opening. The search starts at `next` and wraps around, because
+    /// fields usually come in order.
     #[inline]
     pub fn opened_by(
         &self,

@@ -81,7 +81,7 @@ pub struct Field {
     #[serde(default)]
     pub optional: bool,
     pub opt_in: Option<String>,
-    /// Text that identifies something, and so must not be cut.
+    /// The text is an identifier, and so must not be truncated.
     #[serde(default)]
     pub whole: bool,
     pub count: Option<String>,

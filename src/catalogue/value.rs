@@ -1,7 +1,7 @@
-//! The standards' data types (첨부2), and the one form in which a value of each leaves the relay.
+//! The standards' data types (첨부2), and the single output format of each type.
 //!
-//! Only the length of text is checked. The standard breaks its own character classes, as with the
-//! hyphens in `merchant_regno`, so checking them would refuse correct data.
+//! For text, only the length is checked. The standard violates its own character classes, for
+//! example with the hyphens in `merchant_regno`. Checking the classes would refuse correct data.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -21,12 +21,12 @@ pub enum ValueType {
         digits: usize,
         scale: usize,
     },
-    /// A code or an identifier, in one of the standard's character classes. It is never cut.
+    /// A code or an identifier, in one of the standard's character classes. It is never truncated.
     Code {
         class: &'static str,
         bytes: usize,
     },
-    /// AH(n): text for people to read, which is cut between characters if it is too long.
+    /// AH(n): text for people to read. Text that is too long is truncated at a character boundary.
     Prose {
         bytes: usize,
     },
@@ -48,7 +48,7 @@ pub enum ValueProblem {
 }
 
 impl ValueType {
-    /// Whether `value` is already in the standard form. An empty value never is.
+    /// Whether `value` is already in the standard form. An empty value is never standard.
     #[inline]
     pub fn is_standard(self, value: &[u8]) -> bool {
         match self {
@@ -69,7 +69,7 @@ impl ValueType {
         }
     }
 
-    /// The type that holds the same without dashes.
+    /// The equivalent type without dashes.
     #[must_use]
     pub fn undashed(self) -> Self {
         match self {
@@ -79,7 +79,7 @@ impl ValueType {
         }
     }
 
-    /// Brings a trimmed value that is not empty to the standard form. A number never changes its value.
+    /// Converts a trimmed, non-empty value to the standard form. A number never changes its value.
     pub fn standardise(self, value: Cow<'_, str>) -> Result<Cow<'_, str>, ValueProblem> {
         if self.is_standard(value.as_bytes()) {
             return Ok(value);
@@ -88,13 +88,15 @@ impl ValueType {
             Self::Number { digits, scale } => {
                 let plain = plain_number(&value, scale).ok_or(ValueProblem::Malformed(self))?;
                 let (sign, magnitude) = plain.split_at(usize::from(plain.starts_with('-')));
-                // Zeros that pad the fraction go only if the number would not fit with them.
+                // Trailing zeros in the fraction are removed only if the number would not fit with
+                // them.
                 let too_long = magnitude.len() > digits + 1 && magnitude.contains('.');
                 let kept = if too_long { without_zero_fraction(magnitude) } else { magnitude };
                 format!("{sign}{kept}")
             }
             Self::Prose { bytes } => {
-                // Decomposed Hangul, as Apple's systems write it, would be cut into other syllables.
+                // Apple's systems write decomposed Hangul. Truncating decomposed Hangul could
+                // change a syllable, so compose it first.
                 let value = ComposingNormalizerBorrowed::new_nfc().normalize(&value);
                 unpadded(&value[..value.floor_char_boundary(bytes)]).to_owned()
             }
@@ -171,12 +173,14 @@ impl fmt::Display for ValueType {
     }
 }
 
-/// `text` without what fixed-width systems and word processors fill a field with.
+/// `text` without the white space and NULs that fixed-width systems and word processors use as
+/// padding.
 pub fn unpadded(text: &str) -> &str {
     text.trim_matches(|c: char| c.is_whitespace() || c == '\0')
 }
 
-/// Beyond ASCII, every space starts with a byte from C2 to E3, and no Hangul does.
+/// Every non-ASCII space starts with a byte from C2 to E3. No Hangul syllable starts with such a
+/// byte.
 #[inline]
 fn is_padded(value: &[u8]) -> bool {
     let mut ends = value.iter().take(1).chain(value.iter().rev().take(3));
@@ -184,7 +188,7 @@ fn is_padded(value: &[u8]) -> bool {
         && str::from_utf8(value).is_ok_and(|text| unpadded(text).len() < text.len())
 }
 
-/// The digits before and after the point of a number such as `-12.50`.
+/// The number of digits before and after the point, in a number such as `-12.50`.
 #[inline]
 fn count_digits(value: &[u8]) -> Option<(usize, usize)> {
     let magnitude = value.strip_prefix(b"-").unwrap_or(value);
@@ -200,7 +204,7 @@ fn count_digits(value: &[u8]) -> Option<(usize, usize)> {
 }
 
 /// Rewrites a number without a plus sign, an exponent, leading zeros, or zeros beyond `scale`.
-/// It moves digits and never computes, so nothing is rounded.
+/// Only digits are moved and no arithmetic is done, so nothing is rounded.
 fn plain_number(text: &str, scale: usize) -> Option<String> {
     let (sign, text) = match text.strip_prefix('-') {
         Some(rest) => ("-", rest),

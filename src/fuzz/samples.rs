@@ -1,4 +1,5 @@
-//! The built-in catalogues, values of their types, and serde_json as the referee of objects.
+//! The built-in catalogues, sample values of their types, and serde_json as the reference JSON
+//! parser.
 
 use std::fmt;
 use std::sync::LazyLock;
@@ -25,7 +26,7 @@ pub fn apis(catalogue: &Catalogue) -> impl Iterator<Item = &Api> {
     catalogue.industries.iter().flat_map(|industry| &industry.apis).map(|api| &**api)
 }
 
-/// Standard values of `kind`, the plainest first.
+/// Standard values of `kind`, the simplest first.
 pub fn values(kind: ValueType) -> impl Iterator<Item = &'static str> {
     let prose = matches!(kind, ValueType::Prose { .. }).then_some("똠 방");
     let moments = ["202402", "20240229101500", "20240229", "2024-02", "2024-02-29"];
@@ -33,7 +34,7 @@ pub fn values(kind: ValueType) -> impl Iterator<Item = &'static str> {
     all.filter(move |value| kind.is_standard(value.as_bytes()))
 }
 
-/// The members of the JSON object that `text` is, in order, repeats included.
+/// The members of the JSON object in `text`, in order, including repeated names.
 pub fn members(text: &str) -> Option<Vec<(String, &RawValue)>> {
     struct All;
     impl<'de> Visitor<'de> for All {
@@ -55,7 +56,8 @@ pub fn members(text: &str) -> Option<Vec<(String, &RawValue)>> {
     reader.deserialize_map(All).ok().filter(|_| reader.end().is_ok())
 }
 
-/// A string's text, a number's or boolean's token, or nothing for null. `None` for any other value.
+/// A string's text, a number's or boolean's token, or empty text for null. `None` for any other
+/// value.
 pub fn scalar(raw: &RawValue) -> Option<String> {
     match raw.get().as_bytes() {
         b"null" => Some(String::new()),

@@ -8,7 +8,7 @@ use super::TARGETS;
 
 const CASES: u32 = 1500;
 
-/// What ends, nests, escapes, pads or counts in one of the formats.
+/// Byte sequences that terminate, nest, escape, pad or give a length in one of the formats.
 const MARKS: &[&[u8]] = &[
     b"",
     b"\"",

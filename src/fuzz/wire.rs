@@ -1,4 +1,4 @@
-//! A connection on which given bytes arrive, a few at a time.
+//! A fake connection that delivers the given bytes in small pieces.
 
 use std::fmt::Debug;
 use std::io;
@@ -22,7 +22,8 @@ impl Wire {
     }
 }
 
-/// What `read` makes of `bytes`, which must be the same however they are split.
+/// The result of `read` on `bytes`. Asserts that the result is the same for several ways of
+/// splitting the bytes.
 pub fn read_split<T: PartialEq + Debug>(
     bytes: &[u8],
     read: impl Copy + AsyncFn(&mut Wire) -> T,

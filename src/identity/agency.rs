@@ -60,7 +60,7 @@ struct Codes {
 
 impl Agency {
     pub fn load(config: &AgencyConfig, policies: &Policies) -> Result<Self> {
-        ensure!(config.url.is_private(), "`url` must be https://, since numbers are sent to it");
+        ensure!(config.url.is_private(), "`url` must be https://, since resident registration numbers are sent to it");
         let secret = files::read_secret(&config.client_secret_file)?;
         let credential =
             BASE64_STANDARD.encode(format!("{}:{}", config.client_id, secret.expose()));
@@ -75,7 +75,8 @@ impl Agency {
         })
     }
 
-    /// The CI, unless the number is nobody's. No error quotes the reply, which could repeat it.
+    /// The CI, or `None` if the agency does not know the number. No error quotes the reply, because
+    /// the reply could contain the number.
     pub async fn convert(
         &self,
         number: &ResidentNumber,
@@ -90,16 +91,16 @@ impl Agency {
             .body(number.in_json(&asked.number, &others))?;
         let exchange = self.pool.exchange(request, bounds::CA_REPLY_BYTES);
         let reply = tokio::time::timeout(self.config.timeout, exchange).await;
-        let reply = reply.ok().context("it did not answer in time")??;
+        let reply = reply.ok().context("the agency did not answer in time")??;
 
         let body: Value =
             serde_json::from_slice(&charset::unmarked(reply.body())).unwrap_or_default();
         let is_success = reply.status().is_success() && body[&told.code] == codes.converted;
         if !is_success && body[&told.code] != codes.unknown_number {
-            bail!("it answered HTTP {} without a known code", reply.status().as_u16());
+            bail!("the agency answered HTTP {} without a known code", reply.status().as_u16());
         }
-        ensure!(body[&told.tx_id] == tran_id.as_str(), "its reply has another {}", told.tx_id);
+        ensure!(body[&told.tx_id] == tran_id.as_str(), "the reply's {} does not match the request", told.tx_id);
         let ci = || body[&told.ci].as_str()?.parse().ok();
-        is_success.then(|| ci().context("its reply has no CI")).transpose()
+        is_success.then(|| ci().context("the reply has no valid CI")).transpose()
     }
 }

@@ -1,4 +1,4 @@
-//! The deadline, breaker and concurrency limit around one service of one CA.
+//! The timeout, circuit breaker and concurrency limit for one service of one CA.
 
 use std::time::{Duration, Instant};
 
@@ -12,7 +12,7 @@ pub struct CaGuard {
     timeout: Duration,
     breaker: Breaker,
     slots: Semaphore,
-    /// The reason when the service does not answer.
+    /// The reason to report when the service does not answer.
     silence: Reason,
 }
 
@@ -26,15 +26,15 @@ impl CaGuard {
         }
     }
 
-    /// Only silence opens the breaker. An answer, however bad, may be about one request alone, and
-    /// must not shut out the other subjects.
+    /// Only a missing answer counts as a failure for the circuit breaker. An error answer may
+    /// concern only one request, and must not block other subjects.
     pub async fn call<T>(
         &self,
         exchange: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Failure> {
         let _slot = (self.slots.try_acquire())
-            .map_err(|_| Reason::Busy.because("the CA has as many calls as it can take"))?;
-        self.silence.unless(self.breaker.admits(Instant::now()), "its breaker is open")?;
+            .map_err(|_| Reason::Busy.because("calls to the CA have reached `calls.max_concurrent`"))?;
+        self.silence.unless(self.breaker.admits(Instant::now()), "the circuit breaker is open")?;
         let result = tokio::time::timeout(self.timeout, exchange).await.unwrap_or_else(|_| {
             Err(self.silence.because(format_args!("no answer in {:?}", self.timeout)))
         });

@@ -1,5 +1,5 @@
-//! HTTP to a joint CA's responders and CRLs, whose addresses may come from its certificates.
-//! Redirects are not followed, since they would be addresses that nobody vouched for.
+//! HTTP calls for a joint CA's OCSP responders and CRLs. The addresses may come from the CA's
+//! certificates. Redirects are not followed, because a redirect's address is not trusted.
 
 use std::sync::Arc;
 
@@ -34,7 +34,7 @@ impl CaHttp {
         self.send(url, request, body, bounds::CA_REPLY_BYTES).await
     }
 
-    /// Fails if no request to `url` could be made, as for `https://` without a CA to trust.
+    /// Fails if `url` cannot be called at all, such as an `https://` URL without a trusted CA.
     pub fn pool(&self, url: &Url) -> Result<Arc<HttpPool>> {
         let origin = &url[..Position::AfterPort];
         if let Some(pool) = self.pools.get(origin) {
@@ -60,8 +60,8 @@ impl CaHttp {
     }
 }
 
-/// Sends a question, which unlike other POSTs does no harm if it arrives twice. So it goes again
-/// if the CA closed a pooled connection just as it was reused.
+/// Sends a query, and retries once if the connection breaks. The CA may close a pooled connection
+/// just as the relay reuses it. Unlike other POSTs, a query is safe to deliver twice.
 pub async fn ask(
     pool: &HttpPool,
     request: Request<Bytes>,

@@ -12,12 +12,12 @@ use crate::refusal::signature::{Failure, Part, Reason};
 pub struct Codes {
     consent_prefix: String,
     identity_request_prefix: String,
-    /// By the reason's name.
+    /// Keyed by the reason's name.
     numbers: BTreeMap<String, String>,
 }
 
 impl Codes {
-    /// An outage has no code, unless it is a CA's own status.
+    /// An outage has no code, unless the outage is a status that a CA returned.
     pub fn of(&self, failure: &Failure) -> Option<String> {
         let prefix = match failure.part {
             Part::Consent => &self.consent_prefix,
@@ -32,7 +32,7 @@ impl Codes {
     pub(super) fn validate(&self) -> Result<()> {
         let names: Vec<_> = Reason::OF_REQUESTS.iter().map(|reason| reason.name()).collect();
         for name in self.numbers.keys() {
-            ensure!(names.contains(&name.as_str()), "`codes.numbers.{name}` is no reason");
+            ensure!(names.contains(&name.as_str()), "`codes.numbers.{name}` is not a known reason");
         }
         for name in names {
             ensure!(self.numbers.contains_key(name), "`codes.numbers.{name}` is missing");

@@ -1,4 +1,4 @@
-//! BER and CMS, and what CAs answer: UCPID and LDAP.
+//! Fuzz targets for BER and CMS, and for the CAs' UCPID and LDAP replies.
 
 use std::sync::LazyLock;
 
@@ -59,7 +59,7 @@ fn new_key() -> Result<OwnKey> {
     Ok(OwnKey { certificate: Certificate::from_der(&made.build().to_der()?)?, key })
 }
 
-/// As a streaming signer writes it: no lengths, and strings in chunks.
+/// Encodes `element` as a streaming signer does: indefinite lengths, and strings in chunks.
 fn streamed(element: Element<'_>) -> Vec<u8> {
     let inside: Vec<u8> = match element.children() {
         Ok(children) if element.tag != OCTET_STRING | CONSTRUCTED => {
@@ -139,7 +139,7 @@ fn answers() -> Vec<Vec<u8>> {
     by_reader.flat_map(|(at, seeds)| seeds.iter().map(move |seed| choosing(at, seed))).collect()
 }
 
-/// Whatever is done to a response, the only content that verifies is the one that was signed.
+/// However a response is modified, only the content that was signed passes verification.
 fn ucpid_response(wire: &[u8]) -> bool {
     let frame = read_split(wire, async |wire| ucpid::read_frame(wire).await.ok());
     let read = |response: &[u8]| {
@@ -150,7 +150,7 @@ fn ucpid_response(wire: &[u8]) -> bool {
     frame.as_deref().and_then(read).inspect(|content| assert_eq!(content, PERSON)).is_some()
 }
 
-/// What `read` takes from BER, it must also take from the same value in DER.
+/// If `read` accepts a BER value, `read` must give the same result for that value in DER.
 fn same_as_der<T: PartialEq + std::fmt::Debug>(ber: &[u8], read: fn(&[u8]) -> Option<T>) -> bool {
     let Some(found) = read(ber) else { return false };
     if let Ok(der) = Element::read(ber).and_then(Element::to_der) {

@@ -1,4 +1,4 @@
-//! The ID token by which a provider without a CI names a subject (guideline pp. 119-122).
+//! The ID token by which a provider without a CI identifies a subject (guideline pp. 119-122).
 
 use aws_lc_rs::digest::{SHA256, digest};
 use aws_lc_rs::hmac;
@@ -13,7 +13,7 @@ use crate::consent::Parties;
 use crate::ids::{Ci, OwnId};
 use crate::refusal::Refusal;
 
-/// Read, but not yet verified.
+/// Parsed, but not yet verified.
 pub struct IdToken<'a> {
     text: &'a str,
     pub kid: String,
@@ -33,7 +33,7 @@ struct Claims {
 #[serde(untagged)]
 enum Audience {
     One(String),
-    /// OpenID Connect allows a list. One that names anyone else is refused.
+    /// OpenID Connect allows a list. A list that includes any other audience is refused.
     Listed([String; 1]),
 }
 
@@ -44,8 +44,9 @@ impl<'a> IdToken<'a> {
         Ok(Self { text, kid: header.kid.ok_or(Refusal::IdToken("has no kid"))? })
     }
 
-    /// The subject who logged in at the provider, if that was for `parties.ci`. The CA is yet to
-    /// say that this CI is the signer's, which completes the comparison of p. 122.
+    /// Returns the provider's id for the subject who logged in, if the token is for `parties.ci`.
+    /// To complete the comparison on p. 122, the CA must still confirm that this CI is the signer's
+    /// CI.
     pub fn verify(
         &self,
         key: &DecodingKey,
@@ -55,7 +56,7 @@ impl<'a> IdToken<'a> {
     ) -> Result<OwnId, Refusal> {
         let mut rules = Validation::new(Algorithm::RS256);
         rules.required_spec_claims.clear();
-        // These are checked below, against the call's own time and parties.
+        // `exp` and `aud` are checked below, against this call's time and parties.
         (rules.validate_exp, rules.validate_aud) = (false, false);
         let signed = jsonwebtoken::decode::<serde_json::Value>(self.text, key, &rules)
             .map_err(|_| Refusal::IdToken("is not signed by the provider's key"))?;
@@ -77,7 +78,8 @@ impl<'a> IdToken<'a> {
     }
 }
 
-/// The guideline names no encoding, so hexadecimal and both kinds of base64 are taken.
+/// The guideline specifies no encoding, so hexadecimal, base64 and URL-safe base64 are all
+/// accepted.
 fn is_hash_of(hci: &str, nonce: &str, ci: &Ci, hash: CiHash) -> bool {
     let given = hex::decode(hci).ok().or_else(|| decode_base64(hci.as_bytes())).unwrap_or_default();
     let message = [nonce, ci.expose()].concat();

@@ -29,7 +29,7 @@ pub struct Inspection<'a> {
     pub at: Timestamp,
 }
 
-/// The report, and whether no check failed.
+/// The report, and true if no check failed.
 pub fn inspect(inspection: &Inspection<'_>) -> Result<(Value, bool)> {
     let Inspection { file, trust, policies, at } = *inspection;
     let roots = Certificate::load(trust)?;
@@ -69,13 +69,14 @@ pub fn inspect(inspection: &Inspection<'_>) -> Result<(Value, bool)> {
     Ok((report, passed))
 }
 
-/// Reads DER, BER, PEM or either base64, which may be percent-encoded as it was in a form.
+/// Reads DER, BER, PEM, base64 or URL-safe base64. Base64 copied from a form may be
+/// percent-encoded.
 fn read(file: &Path) -> Result<Signed> {
     let bytes = files::read_bytes(file)?;
     let text = Element::read(&bytes).is_err().then(|| files::read_text(file).ok()).flatten();
     let cms = match text {
         Some(text) if text.contains("-----BEGIN ") => {
-            Signed::read(&pem::blocks(file)?.first().context("its PEM is commented out")?.der)
+            Signed::read(&pem::blocks(file)?.first().context("the file's PEM block is commented out")?.der)
         }
         Some(text) => {
             let digits: String = text.split_whitespace().collect();

@@ -1,7 +1,8 @@
-//! Who signed a consent. docs/recipients/signed-consents.md walks through the checks.
+//! Establishes who signed a consent. docs/recipients/signed-consents.md describes each check.
 //!
-//! A joint certificate (공동인증서) is checked here and its CA is asked for the CI. A simple
-//! certificate (간편인증) is checked by its CA. What differs between regimes is in their `signatures.toml`.
+//! The relay verifies a joint certificate (공동인증서) itself, and asks the CA for the CI. A simple
+//! certificate (간편인증) is verified by its CA. Each regime's `signatures.toml` has the details that
+//! differ between regimes.
 
 mod agency;
 mod ca_guard;
@@ -59,7 +60,7 @@ struct PolicyFile {
     codes: Codes,
 }
 
-/// The parts of the CAs' messages that no public text fixes.
+/// The parts of the CAs' messages that no public document specifies.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Formats {
@@ -103,12 +104,13 @@ impl Authorities {
     }
 }
 
-/// The DER of the certificate that goes with one of the relay's own keys.
+/// The DER of the certificate that belongs to one of the relay's own keys.
 pub fn own_certificate(config: &OwnKeyConfig) -> anyhow::Result<Vec<u8>> {
     Ok(x509::own_key::OwnKey::load(config)?.certificate.der.clone())
 }
 
-/// The last check of either kind: the signer is the subject whom the recipient named (pp. 38-39).
+/// The last check for both kinds of certificate: the signer must be the subject that the recipient
+/// named (pp. 38-39).
 pub fn check_subject(signer: &Ci, named: &Ci) -> Result<(), Failure> {
     let same = signer.expose().as_bytes().ct_eq(named.expose().as_bytes());
     Reason::CiMismatch.unless(same.into(), "the signer's CI is not the one in the request")

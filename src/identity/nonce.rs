@@ -5,7 +5,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use crate::refusal::signature::{Failure, Reason};
 
-/// Decodes either alphabet, with or without padding and line breaks.
+/// Decodes standard or URL-safe base64, with or without padding and line breaks.
 pub fn decode_base64(text: &[u8]) -> Option<Vec<u8>> {
     let mut digits = Vec::with_capacity(text.len());
     for &digit in text {
@@ -20,10 +20,12 @@ pub fn decode_base64(text: &[u8]) -> Option<Vec<u8>> {
     URL_SAFE_NO_PAD.decode(unpadded.unwrap_or(&digits)).ok()
 }
 
-/// Checks a signed nonce against the request's, and gives the value that may be used only once.
+/// Checks a signed nonce against the request's nonce, and returns the value that may be used only
+/// once.
 ///
-/// The request carries base64 text. Some signers sign that text and others the bytes behind it.
-/// The result depends on the signed value alone, so respelling the request's hides no replay.
+/// The request carries base64 text. Some signers sign that text, and others sign the decoded bytes.
+/// The result depends only on the signed value, so re-encoding the request's nonce cannot hide a
+/// replay.
 pub fn check(signed: &[u8], sent: &str) -> Result<Vec<u8>, Failure> {
     let canonical = |nonce: &[u8]| decode_base64(nonce).unwrap_or_else(|| nonce.to_vec());
     let (once, sent) = (canonical(signed), canonical(sent.as_bytes()));

@@ -1,4 +1,4 @@
-//! A resident registration number (주민등록번호), for as long as one call needs it.
+//! A resident registration number (주민등록번호), kept in memory only while one call needs it.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 
 use crate::time::korea;
 
-/// It cannot be printed, copied or stored, and is wiped when dropped.
+/// The number cannot be printed, copied or stored. Its memory is wiped on drop.
 pub struct ResidentNumber(Zeroizing<String>);
 
 impl ResidentNumber {
@@ -30,10 +30,11 @@ impl ResidentNumber {
         (born <= today).then(|| Self(Zeroizing::new([front, back].concat())))
     }
 
-    /// A JSON object of the number as `name`, and `others`. It is wiped once it has been sent.
+    /// A JSON object with the number under the key `name`, plus `others`. The buffer is wiped on
+    /// drop.
     pub fn in_json(&self, name: &str, others: &[(&str, &str)]) -> Bytes {
         let members: BTreeMap<_, _> = others.iter().copied().chain([(name, &**self.0)]).collect();
-        // Room for any escapes, since a buffer that grew would leave a copy behind.
+        // Reserve space for any escapes, because growing the buffer would leave a copy in memory.
         let room = members.iter().map(|(name, value)| 6 * (name.len() + value.len() + 2)).sum();
         let mut body = Zeroizing::new(Vec::with_capacity(room));
         serde_json::to_writer(&mut *body, &members).expect("text can be written to memory");

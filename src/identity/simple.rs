@@ -1,4 +1,5 @@
-//! A consent signed with a simple certificate: its CA verifies it and names the signer (p. 118).
+//! A consent signed with a simple certificate. The CA verifies the signature and identifies the
+//! signer (p. 118).
 
 use std::collections::BTreeMap;
 
@@ -32,7 +33,7 @@ pub struct Api {
     #[serde(deserialize_with = "ids::from_text")]
     verification_path: PathAndQuery,
     digest_encoding: DigestEncoding,
-    /// The members of the verification request, by their names on the wire.
+    /// The members of the verification request, keyed by their names in the JSON.
     request: BTreeMap<String, Member>,
     reply: ReplyNames,
     success_code: String,
@@ -111,7 +112,7 @@ impl SimpleCa {
                     .header(CONTENT_TYPE, "application/json; charset=UTF-8")
                     .header(AUTHORIZATION, &token);
                 let reply = self.send(request, body.clone(), trace()).await?;
-                // The CA may have dropped a token before its time: one new one is tried.
+                // The CA may have invalidated the token early, so retry once with a new token.
                 if reply.status() != StatusCode::UNAUTHORIZED || refused.replace(token).is_some() {
                     return Ok(reply);
                 }
@@ -120,7 +121,7 @@ impl SimpleCa {
         self.api.signer(&self.guard.call(exchange).await?, tx_id)
     }
 
-    /// Shows that the CA takes the relay's credential.
+    /// Tests whether the CA accepts the relay's credentials.
     pub async fn log_in(&self, trace: &(dyn Fn() -> TranId + Sync)) -> Result<(), Failure> {
         self.token(None, trace).await.map(drop)
     }
@@ -137,7 +138,7 @@ impl SimpleCa {
             let reply = self.send(request, form, trace()).await?;
             let status = reply.status();
             Reason::CaCredentials
-                .unless(status.is_success(), format_args!("no token: {status}"))?;
+                .unless(status.is_success(), format_args!("the CA issued no token: {status}"))?;
             IssuedToken::read(&members(&reply)?.into()).or_fail(Reason::CaMalformed)
         };
         self.token.get(refused, Box::pin(fetch)).await
@@ -189,7 +190,7 @@ impl Api {
 
         let members = members(reply)?;
         let member = |name: &String| {
-            text(&members, name).ok_or_else(|| Reason::CaMalformed.because(format!("no {name}")))
+            text(&members, name).ok_or_else(|| Reason::CaMalformed.because(format!("the reply has no {name}")))
         };
         let succeeded = member(&self.reply.code)? == self.success_code && status.is_success();
         Reason::CaRejected.unless(
@@ -197,14 +198,14 @@ impl Api {
             "the CA did not verify the signature",
         )?;
         Reason::CaMalformed
-            .unless(member(&self.reply.tx_id)? == tx_id, "it answers another tx_id")?;
+            .unless(member(&self.reply.tx_id)? == tx_id, "the reply's tx_id does not match the request")?;
         member(&self.reply.ci)?.parse().or_fail(Reason::CaMalformed)
     }
 }
 
 fn members(reply: &Response<Bytes>) -> Result<Map<String, Value>, Failure> {
     serde_json::from_slice(&charset::unmarked(reply.body()))
-        .map_err(|_| Reason::CaMalformed.because("not JSON"))
+        .map_err(|_| Reason::CaMalformed.because("the reply is not a JSON object"))
 }
 
 /// CAs differ on whether numbers and booleans are quoted.

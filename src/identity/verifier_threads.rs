@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 
 use crate::refusal::signature::{Failure, Reason};
 
-/// When cores are short, the scheduler gives a worker about three times a pool thread's share.
+/// When the CPU is saturated, a worker gets about three times the CPU time of a verifier thread.
 const NICENESS: i32 = 5;
 
 type Job = Box<dyn FnOnce() + Send>;
@@ -26,9 +26,9 @@ impl VerifierThreads {
         for _ in 0..threads {
             let jobs = Arc::clone(&jobs);
             std::thread::Builder::new().name("signatures".into()).spawn(move || {
-                // On Linux this is the calling thread's priority alone.
+                // On Linux, this changes only the calling thread's priority.
                 if let Err(error) = rustix::process::nice(NICENESS) {
-                    tracing::debug!(%error, "a signature thread keeps the workers' priority");
+                    tracing::debug!(%error, "cannot lower the priority of a signature thread");
                 }
                 let next = || jobs.lock().recv();
                 while let Ok(job) = next() {

@@ -1,4 +1,5 @@
-//! The normaliser against a plain reading of its rules, in which serde_json does all the parsing.
+//! Fuzz target that compares the normaliser with a simple reference implementation, in which
+//! serde_json does all the parsing.
 
 use std::sync::LazyLock;
 
@@ -74,7 +75,7 @@ fn check(input: &[u8]) -> bool {
 
 struct Referee<'a> {
     api: &'a Api,
-    /// To every opt-in and asset, or else to none.
+    /// If true, the subject agrees to every opt-in and asset. If false, the subject agrees to none.
     agrees: bool,
 }
 

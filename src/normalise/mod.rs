@@ -1,7 +1,8 @@
-//! Rewrites a provider's JSON reply against its API's schema. docs/providers/normalisation.md has the rules.
+//! Rewrites a provider's JSON reply to match its API's schema. docs/providers/normalisation.md has
+//! the rules.
 //!
-//! It makes one pass over the bytes and builds no tree. Numbers stay text throughout. What the
-//! schema or the consent does not allow never reaches the output.
+//! The normaliser makes one pass over the bytes and builds no tree. Numbers stay text throughout. A
+//! field that the schema or the consent does not allow never reaches the output.
 
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
@@ -25,7 +26,7 @@ use scan::Scanner;
 pub struct View<'a> {
     /// The opt-ins that the subject gave.
     pub opt_ins: &'a [String],
-    /// Asked once for each asset that a list API returns, to set `is_consent`.
+    /// Called once for each asset that a list API returns, to set `is_consent`.
     pub is_consented: &'a mut dyn FnMut(&ListedAsset<'_>) -> bool,
 }
 
@@ -39,11 +40,12 @@ pub enum Normalised {
     Unchanged {
         body: Vec<u8>,
     },
-    /// One of the standard's error codes. The provider's wording is dropped, as it may hold anything.
+    /// One of the standard's error codes. The provider's message is dropped, because it could
+    /// contain any data.
     Refused(RspCode),
 }
 
-/// Why a reply cannot be standardised. It names the field and never the value.
+/// Why a reply cannot be standardised. A flaw names the field and never quotes the value.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub struct Flaw {
     /// Such as `trans_list[3].trans_amt`. Empty for the reply as a whole.
@@ -53,7 +55,7 @@ pub struct Flaw {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 enum Problem {
-    #[error("is not UTF-8, and any other encoding needs a mapping")]
+    #[error("is not UTF-8; any other encoding needs a mapping")]
     NotUtf8,
     #[error("is not valid JSON at byte {0}")]
     Syntax(usize),
@@ -73,7 +75,8 @@ pub fn normalise(api: &Api, codes: &Codes, reply: &[u8], view: View) -> Result<N
     let reply = charset::unmarked(reply);
     let text = simdutf8::basic::from_utf8(&reply).map_err(|_| Problem::NotUtf8)?;
 
-    // The code decides which fields are required. It nearly always comes first, so this is short.
+    // The code decides which fields are required. The code is nearly always first, so this search
+    // is short.
     let code = Scanner::new(text).find(RSP_CODE)?.unwrap_or_default();
     if *code == *codes.success.code {
         let (body, next_page) = Rewriter::new(text, api, view).reply()?;
@@ -106,7 +109,7 @@ fn unchanged(text: &str, api: &Api, codes: &Codes) -> Result<Normalised, Flaw> {
 }
 
 impl Flaw {
-    /// The same flaw, seen from the object or list that holds `step`.
+    /// The same flaw, with `step` added to the start of the field's path.
     fn inside(self, step: impl fmt::Display) -> Self {
         let dot = if self.field.is_empty() || self.field.starts_with('[') { "" } else { "." };
         Self { field: format!("{step}{dot}{}", self.field), ..self }

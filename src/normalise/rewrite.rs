@@ -1,7 +1,8 @@
-//! Walks a reply beside its schema, and writes the standard reply.
+//! Reads a reply according to its schema, and writes the standard reply.
 //!
-//! Most of a good reply is standard already. Such members are only checked and passed over, and
-//! whole runs of them are copied at once. Anything else is read token by token and written anew.
+//! Most members of a good reply are already standard. Such members are only checked, and each run
+//! of consecutive standard members is copied at once. Any other member is read token by token and
+//! rewritten.
 
 use std::borrow::Cow;
 
@@ -19,13 +20,13 @@ pub struct Rewriter<'a, 'v> {
     view: View<'v>,
 }
 
-/// Progress through one object. The sets hold a bit for each field of its schema.
+/// Progress through one object. Each `u64` is a bit set with one bit for each field of the schema.
 #[derive(Default)]
 struct Object<'a> {
     any_read: bool,
     seen: u64,
     written: u64,
-    /// Counts that the provider gave as zero. Their lists may be left out.
+    /// Counts that the provider gave as zero. The provider may omit their lists.
     zero_counts: u64,
     /// The values by field, kept only where the caller asked for them.
     values: Vec<Option<Cow<'a, str>>>,
@@ -58,7 +59,7 @@ impl<'a, 'v> Rewriter<'a, 'v> {
         Ok(object)
     }
 
-    /// Rewrites a row of a list, passing over as much of it as is standard.
+    /// Rewrites a row of a list. Members that are already standard take the fast path.
     #[inline]
     fn row(&mut self, schema: &Schema, withheld: u64) -> Result<(), Flaw> {
         let mut object = Object::default();
@@ -87,7 +88,7 @@ impl<'a, 'v> Rewriter<'a, 'v> {
         Ok(())
     }
 
-    /// Passes over members that need no change, and leaves out those that are `withheld`.
+    /// Adds members that need no change to the current run, and omits members that are `withheld`.
     #[inline]
     fn pass_standard_members(&mut self, schema: &Schema, withheld: u64, object: &mut Object<'a>) {
         // After a dropped first member, the input's comma would be wrong in the output.
@@ -122,7 +123,7 @@ impl<'a, 'v> Rewriter<'a, 'v> {
         object.written |= before & !unseen & !withheld;
     }
 
-    /// Reads the next member and writes what should stand for it. False at the object's end.
+    /// Reads the next member and writes its standard form. Returns false at the end of the object.
     fn rewrite_member(&mut self, schema: &Schema, object: &mut Object<'a>) -> Result<bool, Flaw> {
         self.copy_run();
         let has_more = self.input.has_more(b'}', !object.any_read)?;
@@ -194,7 +195,7 @@ impl<'a, 'v> Rewriter<'a, 'v> {
         }
     }
 
-    /// Writes a list that has rows, with its true count in front of it.
+    /// Writes a list that has rows, preceded by the actual number of rows.
     fn list(
         &mut self,
         list: &Field,
@@ -239,7 +240,7 @@ impl<'a, 'v> Rewriter<'a, 'v> {
         Ok(())
     }
 
-    /// Writes `"count":"0","list":[`, and returns where the zero stands.
+    /// Writes `"count":"0","list":[`, and returns the position of the zero.
     fn write_list_head(&mut self, list: &Field, count: &Field, comma: bool) -> usize {
         self.write_key(&count.name, comma);
         self.write_text("0");
@@ -249,7 +250,8 @@ impl<'a, 'v> Rewriter<'a, 'v> {
         count_at
     }
 
-    /// At an object's end: writes required lists that have no rows, and refuses what else is missing.
+    /// Called at the end of an object. Writes required lists that have no rows, and refuses any
+    /// other missing required field.
     fn complete(&mut self, schema: &Schema, object: &mut Object<'a>) -> Result<(), Flaw> {
         let missing = schema.required & !object.written;
         for (index, field) in schema.fields.iter().enumerate() {
@@ -284,7 +286,7 @@ impl<'a, 'v> Rewriter<'a, 'v> {
         field.opt_in.as_ref().is_none_or(|opt_in| self.view.opt_ins.contains(opt_in))
     }
 
-    /// Adds `byte` to the run, if it comes next.
+    /// Adds `byte` to the run, if `byte` is next in the input.
     #[inline]
     fn pass(&mut self, byte: u8) -> bool {
         let found = self.input.rest().first() == Some(&byte);

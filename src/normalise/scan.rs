@@ -1,4 +1,5 @@
-//! Reads JSON tokens. Plain strings are found here; all else is left to serde_json's tokeniser.
+//! Reads JSON tokens. Strings without escapes are read here. serde_json's tokeniser reads all other
+//! values.
 
 use std::borrow::Cow;
 
@@ -39,7 +40,7 @@ impl<'a> Scanner<'a> {
         &self.text.as_bytes()[self.position..]
     }
 
-    /// Passes white space, and returns the next byte without taking it.
+    /// Skips white space, and returns the next byte without consuming it.
     pub fn peek(&mut self) -> Option<u8> {
         let blank = |byte: &&u8| matches!(byte, b' ' | b'\t' | b'\n' | b'\r');
         self.position += self.rest().iter().take_while(blank).count();
@@ -52,7 +53,7 @@ impl<'a> Scanner<'a> {
         found
     }
 
-    /// Takes the comma before the next member or element, or else the `closing` bracket.
+    /// Consumes the comma before the next member or element, or else the `closing` bracket.
     pub fn has_more(&mut self, closing: u8, first: bool) -> Result<bool, Problem> {
         if self.eat(closing) {
             Ok(false)
@@ -63,13 +64,14 @@ impl<'a> Scanner<'a> {
         }
     }
 
-    /// Takes a member's name and its colon.
+    /// Consumes a member's name and its colon.
     pub fn key(&mut self) -> Result<Cow<'a, str>, Problem> {
         let key = self.string()?;
         if self.eat(b':') { Ok(key) } else { Err(self.syntax()) }
     }
 
-    /// Takes a string, number or boolean as its trimmed text. Null and blank text are no value.
+    /// Consumes a string, number or boolean, and returns its trimmed text. Null and blank text give
+    /// `None`.
     pub fn scalar(&mut self) -> Result<Option<Cow<'a, str>>, Problem> {
         let text = match self.peek() {
             Some(b'"') => match self.string()? {
@@ -85,7 +87,7 @@ impl<'a> Scanner<'a> {
         Ok(Some(text).filter(|text| !text.is_empty()))
     }
 
-    /// Takes any value, checking its syntax. serde_json does so without recursion.
+    /// Consumes any value, and checks its syntax. serde_json does this without recursion.
     pub fn skip(&mut self) -> Result<&'a str, Problem> {
         let rest = &self.text[self.position..];
         let mut tokens = serde_json::Deserializer::from_str(rest).into_iter::<&RawValue>();
@@ -113,7 +115,8 @@ impl<'a> Scanner<'a> {
 
 /// The length up to the closing quote, if no escape or control character comes before it.
 ///
-/// It looks at eight bytes at a time, so it gives up on a string in the last few bytes of the input.
+/// The search reads eight bytes at a time, so it may return `None` for a string that ends in the
+/// last few bytes of the input.
 #[inline]
 pub fn plain_string(bytes: &[u8]) -> Option<usize> {
     const ONES: u64 = u64::from_ne_bytes([1; 8]);

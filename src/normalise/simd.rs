@@ -1,4 +1,4 @@
-//! Judges a short value from 32 bytes at once, with no loop whose length the data decides.
+//! Validates a short value with SIMD, 32 bytes at once. No loop's length depends on the data.
 
 use wide::u8x32;
 
@@ -7,12 +7,13 @@ use crate::catalogue::ValueType;
 
 const WINDOW: usize = 32;
 
-/// The length of the string that starts at `bytes`, if it is a standard value of `kind` as it stands.
+/// The length of the string that starts at `bytes`, if the string is already a standard value of
+/// `kind`.
 #[inline]
 pub fn standard_string(kind: ValueType, bytes: &[u8]) -> Option<usize> {
     let Some(window) = bytes.first_chunk::<WINDOW>() else { return the_long_way(kind, bytes) };
     let lanes = u8x32::from_array(*window);
-    // A byte from C2 to E3 may start a space that is not ASCII's.
+    // A byte from C2 to E3 may start a non-ASCII space.
     let stops = lanes.simd_eq(u8x32::splat(b'"'))
         | lanes.simd_eq(u8x32::splat(b'\\'))
         | at_most(lanes, 0x1f)
@@ -21,7 +22,7 @@ pub fn standard_string(kind: ValueType, bytes: &[u8]) -> Option<usize> {
     if window.get(length) != Some(&b'"') {
         return the_long_way(kind, bytes);
     }
-    // A bit for each byte of the value that is no digit.
+    // A bit for each byte of the value that is not a digit.
     let others = || !at_most(lanes - u8x32::splat(b'0'), 9).to_bitmask() & ((1 << length) - 1);
     let is_standard = match kind {
         ValueType::Code { bytes, .. } | ValueType::Prose { bytes } => {
@@ -76,7 +77,7 @@ fn is_number(
         && length - sign - 1 <= digits
 }
 
-/// Whether eight digits are a date that needs no thought about leap years.
+/// Whether eight digits are a valid date. 29 February gives false, so no leap-year rule is needed.
 #[inline]
 fn is_plain_date(window: &[u8; WINDOW]) -> bool {
     const DAYS: [u8; 13] = [0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31];

@@ -27,7 +27,7 @@ fn body(path: &str, reply: &str, opt_ins: &[&str]) -> String {
     }
 }
 
-/// Two rows, so that the first is far enough from the end for the quick way to read it.
+/// Two rows, so that the first row is far enough from the end of the input for the fast path.
 fn with_row(row: &str) -> String {
     format!(r#"{{{OK},"trans_cnt":"2","trans_list":[{{{row}}},{{{ROW}}}]}}"#)
 }

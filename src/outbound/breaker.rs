@@ -1,4 +1,5 @@
-//! Stops calling a party that keeps failing, and lets one call through now and then to try it.
+//! A circuit breaker. It stops calls to a party that keeps failing, and periodically allows one
+//! trial call.
 
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Instant;
@@ -22,7 +23,7 @@ impl Breaker {
         self.failures_in_a_row.load(Ordering::Relaxed) >= self.config.failures.get()
     }
 
-    /// Whether a call may go now. While open, it admits one trial in each `open_for`.
+    /// Whether a call is allowed now. An open circuit breaker allows one trial call per `open_for`.
     pub fn admits(&self, now: Instant) -> bool {
         if !self.is_open() {
             return true;
@@ -36,7 +37,7 @@ impl Breaker {
     }
 
     pub fn succeeded(&self) {
-        // Reading first keeps the workers from contending while all is well.
+        // Reading before writing avoids contention between the workers while calls succeed.
         if self.failures_in_a_row.load(Ordering::Relaxed) != 0 {
             self.failures_in_a_row.store(0, Ordering::Relaxed);
         }

@@ -10,11 +10,11 @@ use tokio_rustls::TlsConnector;
 use crate::config::ClientTlsConfig;
 use crate::pki::tls;
 
-/// Whom the relay trusts as a server, and the certificate that it shows.
+/// The CAs that the relay trusts for servers, and the relay's client certificate for mTLS.
 #[derive(Clone)]
 pub struct ClientTls {
     pub connector: TlsConnector,
-    /// Those of `ca_file` and of `cert_file`, by which two are the same.
+    /// The certificates in `ca_file` and `cert_file`. Equality compares only these certificates.
     certificates: Arc<[Vec<CertificateDer<'static>>]>,
 }
 
@@ -22,7 +22,7 @@ impl ClientTls {
     pub fn load(config: &ClientTlsConfig) -> Result<Self> {
         let password = config.password_file.as_deref();
         let files = std::iter::once(&config.ca_file).chain(&config.cert_file);
-        // What is wrong with a file is said below, with its key.
+        // Errors are ignored here. The code below reports a bad file with its configuration key.
         let certificates =
             files.map(|path| tls::certificates(path, password).unwrap_or_default()).collect();
         let builder = ClientConfig::builder_with_provider(tls::crypto())
@@ -33,7 +33,7 @@ impl ClientTls {
                 builder.with_client_cert_resolver(tls::identity(cert, key, password)?)
             }
             (None, None) => builder.with_no_client_auth(),
-            _ => bail!("tls.cert_file and tls.key_file go together"),
+            _ => bail!("set both tls.cert_file and tls.key_file, or neither"),
         };
         Ok(Self { connector: Arc::new(client).into(), certificates })
     }

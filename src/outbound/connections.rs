@@ -1,4 +1,4 @@
-//! The connection pool for one address, plain or over TLS. HTTP and 전문 both use it.
+//! The connection pool for one address, plain or over TLS. Both HTTP and telegrams (전문) use it.
 
 use std::collections::VecDeque;
 use std::io;
@@ -23,7 +23,7 @@ use crate::bounds;
 pub struct ConnectionPool {
     pub address: Address,
     tls: Option<(TlsConnector, ServerName<'static>)>,
-    /// Each thread keeps its own connections, so a call never crosses to another worker.
+    /// Each thread keeps its own connections, so a call never moves to another worker.
     idle: ThreadLocal<Arc<Idle>>,
 }
 
@@ -33,10 +33,10 @@ type Idle = Mutex<VecDeque<(Stream, Instant)>>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Fault {
-    /// Nothing was sent, so the request may go elsewhere.
+    /// Nothing was sent, so the request may be sent to another address.
     #[error("cannot connect: {0}")]
     Unreachable(io::Error),
-    /// The request may have been acted on.
+    /// The peer may have processed the request.
     #[error("the connection broke: {0}")]
     Broken(String),
     #[error("the reply is larger than {0} bytes")]
@@ -55,8 +55,8 @@ impl ConnectionPool {
         Ok(Self { address, tls, idle: ThreadLocal::new() })
     }
 
-    /// Takes the idle connection that was used last. A connection that the peer has closed or written
-    /// to is discarded, and `on_discard` gets the first bytes that the peer wrote.
+    /// Takes the most recently used idle connection. A connection that the peer has closed or
+    /// written to is discarded, and `on_discard` gets the first bytes that the peer wrote.
     pub fn reuse(&self, on_discard: impl Fn(&[u8])) -> Option<Stream> {
         let mut context = Context::from_waker(Waker::noop());
         loop {
@@ -94,7 +94,8 @@ impl ConnectionPool {
             idle
         };
         let mut idle = self.idle.get_or(start).lock();
-        // Some providers allow few connections, so those that a burst opened do not wait for the timer.
+        // Some providers allow few connections, so expired idle connections are closed here without
+        // waiting for the timer.
         while idle.front().is_some_and(|(_, since)| since.elapsed() >= bounds::POOL_IDLE_TIME) {
             idle.pop_front();
         }

@@ -1,4 +1,5 @@
-//! How a 전문's end is known: by a length in front of it, a fixed size, or the connection's end.
+//! How the end of a telegram (전문) is found: by a length prefix, a fixed size, or the close of the
+//! connection.
 
 use anyhow::{Result, ensure};
 use serde::Deserialize;
@@ -7,10 +8,11 @@ use serde::Deserialize;
 #[serde(default, deny_unknown_fields)]
 pub struct Framing {
     prefix: Prefix,
-    /// The prefix's bytes.
+    /// The size of the prefix in bytes.
     width: usize,
     counts_itself: bool,
-    /// With no prefix: the size of every reply. With neither, the provider closes after each.
+    /// The size of every reply, if there is no prefix. With neither a prefix nor `reply_bytes`, the
+    /// provider closes the connection after each reply.
     pub(super) reply_bytes: Option<usize>,
     pub(super) keep_open: bool,
 }
@@ -39,15 +41,15 @@ impl Default for Framing {
 
 impl Framing {
     pub fn check(self) -> Result<()> {
-        ensure!((1..=8).contains(&self.width), "`width` is from 1 to 8");
+        ensure!((1..=8).contains(&self.width), "`width` must be from 1 to 8");
         ensure!(
             self.reply_bytes.is_none_or(|bytes| bytes > 0 && self.prefix == Prefix::None),
-            "`reply_bytes` is above 0, and goes with `prefix = \"none\"`"
+            "`reply_bytes` must be above 0, and needs `prefix = \"none\"`"
         );
         Ok(())
     }
 
-    /// `message` behind its prefix, unless the prefix cannot count that far.
+    /// `message` with its length prefix. `None` if the length does not fit in the prefix.
     pub fn frame(self, message: &[u8]) -> Option<Vec<u8>> {
         let width = self.prefix_bytes();
         let length = (message.len() + if self.counts_itself { width } else { 0 }) as u64;
@@ -62,7 +64,7 @@ impl Framing {
         fits.then(|| [&prefix, message].concat())
     }
 
-    /// The message in a saved frame, to which an editor may have added white space.
+    /// The message in a saved frame. Trailing white space is ignored, because an editor may add it.
     pub fn unframe(self, saved: &[u8]) -> Result<&[u8], String> {
         if self.prefix == Prefix::None {
             return Ok(saved);
@@ -84,7 +86,7 @@ impl Framing {
         if self.prefix == Prefix::None { 0 } else { self.width }
     }
 
-    /// The bytes that follow `prefix`.
+    /// The number of bytes that follow `prefix`.
     pub(super) fn length(self, prefix: &[u8]) -> Option<usize> {
         let big_endian = |sum: u64, byte: &u8| sum << 8 | u64::from(*byte);
         let length = match self.prefix {

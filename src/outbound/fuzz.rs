@@ -1,4 +1,5 @@
-//! Replies as they are framed: HTTP/1.1, with hyper's client as the referee, and a 전문's prefix.
+//! Fuzz target for reply framing: HTTP/1.1, compared with hyper's client, and a telegram's length
+//! prefix.
 
 use std::pin::pin;
 use std::sync::LazyLock;
@@ -62,14 +63,14 @@ fn by_hyper(wire: &[u8]) -> Option<(StatusCode, Bytes)> {
         Some((response.status(), response.into_body().collect().await.ok()?.to_bytes()))
     });
     let mut connection = Some(Box::pin(connection));
-    // Each round takes a byte at least.
+    // Each iteration consumes at least one byte.
     (0..wire.len() + 10).find_map(|_| {
         connection.take_if(|connection| connection.now_or_never().is_some());
         reply.as_mut().now_or_never()
     })?
 }
 
-/// A message that is taken from a frame is framed again under a prefix that counts the same.
+/// A message that is extracted from a frame and framed again gets the same length in its prefix.
 fn framed(input: &[u8]) -> bool {
     let (framing, saved) = choose(&*FRAMINGS, input);
     let Ok(message) = framing.unframe(saved) else { return false };

@@ -1,7 +1,7 @@
 //! One HTTP/1.1 exchange on a connection that the calling task owns. httparse does the parsing.
 //!
-//! hyper's client gives each connection a task and buffers of its own. Without them a reply is read
-//! straight into its place, and an idle connection holds no memory.
+//! hyper's client is not used, because it gives each connection its own task and buffers. Here a
+//! reply is read directly into its final buffer, and an idle connection holds no memory.
 
 use std::io::Write;
 
@@ -14,24 +14,24 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use super::{Address, Fault};
 use crate::bounds;
 
-/// What is read before a reply's size is known.
+/// The size of the first read, before the reply's size is known.
 const FIRST_READ_BYTES: usize = 4096;
 
 pub struct Reply {
     pub response: Response<Bytes>,
-    /// Whether the connection is known to stand at the end of this reply.
+    /// Whether the connection can be reused: no bytes of this reply remain, and no bytes follow it.
     pub is_reusable: bool,
-    /// Whether another reply follows it, unasked.
+    /// Whether an unsolicited reply follows this reply.
     pub is_followed: bool,
 }
 
 struct Reader<'a, S> {
     stream: &'a mut S,
-    /// Read and not yet taken.
+    /// Bytes that are read but not yet consumed.
     buffer: BytesMut,
 }
 
-/// The types of `http` hold nothing that could end a line.
+/// No escaping is needed, because the `http` crate's types cannot contain a line break.
 pub fn encode(request: &Request<Bytes>, to: &Address) -> Vec<u8> {
     let mut wire = Vec::with_capacity(512 + request.body().len());
     let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
@@ -61,7 +61,7 @@ pub fn encode(request: &Request<Bytes>, to: &Address) -> Vec<u8> {
     wire
 }
 
-/// Reads a reply whole. `None` if the connection ended before its first byte.
+/// Reads a complete reply. `None` if the connection closed before the reply's first byte.
 pub async fn read(
     stream: &mut (impl AsyncRead + Unpin),
     max_bytes: usize,
@@ -74,11 +74,12 @@ pub async fn read(
     let headers = response.headers();
     let has_body = ![StatusCode::NO_CONTENT, StatusCode::NOT_MODIFIED].contains(&response.status());
     let is_http_11 = response.version() == Version::HTTP_11;
-    // RFC 9112, section 6.3. A reply whose length could be read in two ways is refused.
+    // RFC 9112, section 6.3. A reply with an ambiguous length is refused.
     *response.body_mut() =
         match (sole(headers, &TRANSFER_ENCODING)?, sole(headers, &CONTENT_LENGTH)?) {
             (coding, length) if !has_body => {
-                // A body that is announced all the same may yet come, as the next call's reply.
+                // If the headers announce a body anyway, that body may still arrive and be read as
+                // the next call's reply.
                 is_reusable &= coding.is_none() && length.is_none_or(|length| length == "0");
                 Bytes::new()
             }
@@ -100,19 +101,19 @@ pub async fn read(
                 reader.rest(max_bytes).await?
             }
         };
-    // Bytes after the reply would be taken for the next call's.
+    // Bytes after the reply would be mistaken for the next call's reply.
     is_reusable &= reader.buffer.is_empty();
     Ok(Some(Reply { response, is_reusable, is_followed: starts_success(&reader.buffer) }))
 }
 
-/// Whether `bytes` may be the start of a reply with data, unlike a 408 or a stray line end.
+/// Whether `bytes` may be the start of a 2xx reply. A 408 or a stray line break does not count.
 pub fn starts_success(bytes: &[u8]) -> bool {
     let agrees = |start: &[u8; 10]| start.iter().zip(bytes).all(|(wanted, byte)| wanted == byte);
     !bytes.is_empty() && [b"HTTP/1.0 2", b"HTTP/1.1 2"].into_iter().any(agrees)
 }
 
 impl<S: AsyncRead + Unpin> Reader<'_, S> {
-    /// The final head, after any interim ones, and whether it leaves the connection open.
+    /// The final head, after any 1xx heads, and whether the connection stays open.
     async fn head(&mut self) -> Result<(Response<Bytes>, bool), Fault> {
         let mut room = bounds::REPLY_HEAD_BYTES;
         loop {
@@ -133,7 +134,8 @@ impl<S: AsyncRead + Unpin> Reader<'_, S> {
     }
 
     async fn take(&mut self, length: usize) -> Result<BytesMut, Fault> {
-        // One byte more, so that the last read is short, which tells tokio that the socket is empty.
+        // Reserve one extra byte, so that the last read is short. A short read tells tokio that the
+        // socket is empty.
         self.buffer.reserve((length + 1).saturating_sub(self.buffer.len()));
         while self.buffer.len() < length {
             self.more().await?;
@@ -145,7 +147,7 @@ impl<S: AsyncRead + Unpin> Reader<'_, S> {
         let mut body = BytesMut::new();
         loop {
             let line = self.line(bounds::REPLY_HEAD_BYTES).await?;
-            // httparse takes a line without a digit for the last chunk.
+            // httparse would accept a line without a digit as the last chunk.
             let size = match httparse::parse_chunk_size(&line) {
                 Ok(Status::Complete((_, size))) if line[0].is_ascii_hexdigit() => {
                     usize::try_from(size).unwrap_or(usize::MAX)
@@ -202,7 +204,7 @@ impl<S: AsyncRead + Unpin> Reader<'_, S> {
         }
     }
 
-    /// False at the connection's end.
+    /// Returns false when the peer has closed the connection.
     async fn fill(&mut self) -> Result<bool, Fault> {
         if self.buffer.len() == self.buffer.capacity() {
             self.buffer.reserve(FIRST_READ_BYTES);
@@ -212,7 +214,8 @@ impl<S: AsyncRead + Unpin> Reader<'_, S> {
     }
 }
 
-/// A head, whether it leaves the connection open, and its length. `None` if it is not whole yet.
+/// The head, whether the connection stays open, and the head's length. `None` if the head is
+/// incomplete.
 fn parse_head(bytes: &[u8]) -> Result<Option<(Response<Bytes>, bool, usize)>, Fault> {
     let mut headers = [const { std::mem::MaybeUninit::uninit() }; bounds::REPLY_HEADERS];
     let mut head = httparse::Response::new(&mut []);
@@ -250,7 +253,7 @@ fn is_header(line: &[u8]) -> bool {
     })
 }
 
-/// A header's value. Repeats must agree.
+/// A header's value. If the header is repeated, all its values must be equal.
 fn sole<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Result<Option<&'a str>, Fault> {
     let mut values = headers.get_all(name).iter();
     let Some(first) = values.next() else { return Ok(None) };

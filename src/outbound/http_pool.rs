@@ -1,9 +1,10 @@
 //! Pooled HTTP/1.1 connections to one address, plain or over TLS.
 //!
-//! A connection returns to the pool only once its reply has been read whole. A call that is dropped
-//! closes its connection, so a late reply can never reach the next caller. A reply that is sent
-//! twice could, unless it echoes its request's id. So once a party has sent a reply unasked, only
-//! connections whose reply had such an echo return.
+//! A connection returns to the pool only after its reply has been read completely. A cancelled call
+//! closes its connection, so a late reply can never reach the next caller.
+//!
+//! A duplicate reply could reach the next caller, unless replies echo the transaction id. So after
+//! a party has sent an unsolicited reply, a connection is reused only if its reply had that echo.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -20,10 +21,10 @@ pub struct HttpPool {
     has_replied_unasked: AtomicBool,
 }
 
-/// The connection on which a reply came. Dropping it closes it.
+/// The connection on which a reply arrived. Dropping this value closes the connection.
 pub struct Lent<'a> {
     pool: &'a HttpPool,
-    /// Absent if it cannot be used again.
+    /// `None` if the connection cannot be reused.
     stream: Option<Stream>,
 }
 
@@ -34,7 +35,7 @@ impl HttpPool {
         Ok(Self { connections, has_replied_unasked: false.into() })
     }
 
-    /// As [`Self::lend`], for a caller that looks for no echo.
+    /// Like [`Self::lend`], for a caller that does not check an echoed transaction id.
     pub async fn exchange(
         &self,
         request: Request<Bytes>,
@@ -47,8 +48,9 @@ impl HttpPool {
 
     /// Sends `request`, whose URI is a path, and reads the whole reply. The caller sets the deadline.
     ///
-    /// The other side may close a pooled connection just as it is reused. The request then goes
-    /// again on a new one if it had not left yet or is a GET. A POST is never delivered twice.
+    /// The peer may close a pooled connection just as the relay reuses it. The request is then
+    /// retried on a new connection if the write failed or the request is a GET. A POST is never
+    /// delivered twice.
     pub async fn lend(
         &self,
         request: Request<Bytes>,
@@ -66,7 +68,8 @@ impl HttpPool {
             let is_reused = pooled.is_some();
             let mut stream = match pooled.take() {
                 Some(stream) => stream,
-                // Boxed because a TLS handshake is large, and would be part of every call's future.
+                // Boxed, because the TLS handshake's state is large and would enlarge every call's
+                // future.
                 None => Box::pin(self.connections.connect()).await?,
             };
             match async { stream.write_all(&wire).await.and(stream.flush().await) }.await {
@@ -83,7 +86,7 @@ impl HttpPool {
                     return Ok((reply.response, Lent { pool: self, stream }));
                 }
                 None if is_reused && is_get => {}
-                None => return Err(Fault::Broken("it closed before the reply".to_owned())),
+                None => return Err(Fault::Broken("the peer closed before the reply".to_owned())),
             }
         }
     }
@@ -97,7 +100,8 @@ impl HttpPool {
         if !self.has_replied_unasked.swap(true, Ordering::Relaxed) {
             self.connections.clear();
             tracing::warn!(
-                "{} has sent a reply that nobody asked for; from now on a connection to it is \
+                "a call could get another call's data: {} has sent a reply that nobody asked for; \
+                 from now on a connection to this address is \
                  reused only after a reply that echoes its transaction id",
                 self.connections.address
             );
@@ -106,7 +110,8 @@ impl HttpPool {
 }
 
 impl Lent<'_> {
-    /// Call it unless the reply is another request's. `is_echoed` if it shows itself to be this one's.
+    /// Returns the connection to the pool. Do not call this if the reply belongs to another
+    /// request. `is_echoed` means that the reply echoed this request's id.
     pub fn give_back(self, is_echoed: bool) {
         let is_safe = is_echoed || !self.pool.has_replied_unasked.load(Ordering::Relaxed);
         if let Some(stream) = self.stream.filter(|_| is_safe) {

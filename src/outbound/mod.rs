@@ -1,4 +1,5 @@
-//! Calls that the relay makes to other parties: pooled HTTP/1.1 and TCP, and breakers.
+//! Calls that the relay makes to other parties: HTTP/1.1 and TCP connection pools, and circuit
+//! breakers.
 
 mod breaker;
 mod client_tls;

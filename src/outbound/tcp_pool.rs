@@ -1,7 +1,7 @@
-//! Pooled TCP connections (회선) to one address, each with one 전문 under way at a time.
+//! Pooled TCP connections to one address. Each connection carries one telegram (전문) at a time.
 //!
-//! A connection returns to the pool only once its reply has been matched to its request. A call that
-//! is dropped closes its connection, so a late reply can never reach the next caller.
+//! A connection returns to the pool only after its reply has been matched to its request. A
+//! cancelled call closes its connection, so a late reply can never reach the next caller.
 
 use std::io;
 
@@ -16,7 +16,7 @@ pub struct TcpPool {
     framing: Framing,
 }
 
-/// The connection on which a reply came. Dropping it closes it.
+/// The connection on which a reply arrived. Dropping this value closes the connection.
 pub struct LentTcp<'a> {
     pool: &'a TcpPool,
     stream: Stream,
@@ -24,11 +24,12 @@ pub struct LentTcp<'a> {
 
 impl TcpPool {
     pub fn new(address: Address, framing: Framing) -> Result<Self> {
-        ensure!(address.scheme == Scheme::Tcp, "{address} does not");
+        ensure!(address.scheme == Scheme::Tcp, "{address} does not start with tcp://");
         Ok(Self { connections: ConnectionPool::new(address, None)?, framing })
     }
 
-    /// Sends a framed request, once only, and reads one whole reply. The caller sets the deadline.
+    /// Sends a framed request without any retry, and reads one complete reply. The caller sets the
+    /// deadline.
     pub async fn exchange(
         &self,
         request: &[u8],
@@ -66,7 +67,8 @@ impl TcpPool {
 }
 
 impl LentTcp<'_> {
-    /// Call it once the reply is known to be the request's.
+    /// Returns the connection to the pool. Call this only after the reply is matched to the
+    /// request.
     pub fn give_back(self) {
         let framing = self.pool.framing;
         if framing.keep_open && (framing.prefix_bytes() > 0 || framing.reply_bytes.is_some()) {

@@ -1,4 +1,5 @@
-//! The client-credentials token (RFC 6749, section 4.4) that the relay shows the portal or a CA.
+//! A cache for the client-credentials token (RFC 6749, section 4.4) that the relay sends to the
+//! portal or a CA.
 
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use crate::ids::Secret;
 
 /// For a token that comes without a lifetime.
 const ASSUMED_LIFETIME: Duration = Duration::from_hours(1);
-/// The longest that a token is kept, whatever its issuer says (ch. 2.2).
+/// The longest time that a token is cached, even if its issuer gives a longer lifetime (ch. 2.2).
 const LONGEST_LIFETIME: Duration = Duration::from_hours(365 * 24);
 
 /// The lock is held while a token is fetched, so that callers share one request.
@@ -25,8 +26,8 @@ pub struct IssuedToken {
 }
 
 impl TokenCache {
-    /// The value of `Authorization`. A new token is fetched if the cached one is `refused`, or has
-    /// used nine tenths of its lifetime.
+    /// The value of `Authorization`. A new token is fetched if the cached token equals `refused`,
+    /// or has used 90% of its lifetime.
     pub async fn get<E>(
         &self,
         refused: Option<&HeaderValue>,
@@ -56,7 +57,7 @@ impl IssuedToken {
         form.into()
     }
 
-    /// Reads the reply to that request. Issuers differ on whether `expires_in` is quoted.
+    /// Reads the reply to a token request. Some issuers quote `expires_in` and some do not.
     pub fn read(reply: &Value) -> Result<Self, &'static str> {
         let token = reply["access_token"].as_str().filter(|token| !token.is_empty());
         let header = token.and_then(|token| HeaderValue::try_from(format!("Bearer {token}")).ok());

@@ -1,4 +1,5 @@
-//! Caps the calls that one provider has at once, so that a hung provider holds only its own share.
+//! Limits the concurrent calls to one provider, so that a hung provider cannot use up the capacity
+//! for other providers.
 
 use std::num::NonZeroU32;
 
@@ -10,7 +11,8 @@ use crate::refusal::Refusal;
 pub struct Bulkhead {
     permits: Semaphore,
     queue: Semaphore,
-    /// The last quarter of the places is for calls that a person is waiting for.
+    /// The last quarter of the semaphore permits is reserved for calls that a person is waiting
+    /// for.
     kept_for_people: usize,
 }
 
@@ -24,7 +26,8 @@ impl Bulkhead {
         }
     }
 
-    /// A scheduled call never queues: its recipient has the rest of the week.
+    /// A scheduled call never waits in the queue, because its recipient can retry later in the
+    /// week.
     pub async fn acquire(
         &self,
         is_scheduled: bool,

@@ -1,4 +1,5 @@
-//! One data call to a provider, and what all such calls share over HTTP: headers and failures.
+//! One data call to a provider, and the HTTP headers and failure handling that all data calls
+//! share.
 
 use bytes::Bytes;
 use http::header::ACCEPT;
@@ -14,7 +15,7 @@ use crate::refusal::Refusal;
 const API_TYPE: HeaderName = HeaderName::from_static("x-api-type");
 const USER_CI: HeaderName = HeaderName::from_static("x-user-ci");
 const USER_ID: HeaderName = HeaderName::from_static("x-user-id");
-/// Where a provider may refuse or suspend a consent, these tell it which one a call is under.
+/// These two headers identify the call's consent, where a provider may refuse or suspend consents.
 const CONSENT_ID: HeaderName = HeaderName::from_static("x-consent-id");
 const RECIPIENT: HeaderName = HeaderName::from_static("x-recipient");
 
@@ -56,7 +57,8 @@ impl DataCall<'_> {
     }
 }
 
-/// A reply under another transaction id may be about another subject. False if it has none.
+/// Refuses a reply with a different transaction id, because that reply may be about another
+/// subject. Returns false if the reply has no transaction id.
 pub fn check_echo(
     reply: &Response<Bytes>,
     trace_header: &HeaderName,
@@ -64,33 +66,34 @@ pub fn check_echo(
 ) -> Result<bool, Refusal> {
     let echoes = reply.headers().get_all(trace_header);
     if echoes.iter().any(|echo| echo != tran_id.as_str()) {
-        return Err(Refusal::Unconvertible(format!("{trace_header} is not the request's")));
+        return Err(Refusal::Unconvertible(format!("the reply's {trace_header} does not match the request")));
     }
     Ok(echoes.iter().next().is_some())
 }
 
-/// What an HTTP failure means if its body gives no code.
+/// The refusal for an HTTP error reply whose body has no error code.
 pub fn without_code(status: StatusCode) -> Refusal {
     if status.is_server_error() {
-        Refusal::ProviderDown(format!("it answered HTTP {}", status.as_u16()))
+        Refusal::ProviderDown(format!("the provider answered HTTP {}", status.as_u16()))
     } else {
         Refusal::Unconvertible(format!("HTTP {} came without an error code", status.as_u16()))
     }
 }
 
-/// The value of a header whose text is a checked identifier.
+/// Makes a header value from an identifier that is already validated.
 pub fn header(text: &str) -> HeaderValue {
     HeaderValue::from_str(text).expect("identifiers are printable ASCII")
 }
 
-/// A bare 502, 503 or 504 is a front server's word that the provider is gone, so the breaker counts it.
+/// A 502, 503 or 504 without an error code means that a proxy in front of the provider cannot reach
+/// the provider. It becomes a `Fault`, so that the circuit breaker counts it.
 pub fn reached(
     (reply, lent): (Response<Bytes>, Lent<'_>),
     has_code: impl FnOnce(&Response<Bytes>) -> bool,
 ) -> Result<(Response<Bytes>, Lent<'_>), Fault> {
     match reply.status().as_u16() {
         status @ 502..=504 if !has_code(&reply) => {
-            Err(Fault::Broken(format!("a server on the way answered HTTP {status}")))
+            Err(Fault::Broken(format!("a proxy or load balancer answered HTTP {status}")))
         }
         _ => Ok((reply, lent)),
     }

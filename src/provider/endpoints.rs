@@ -1,4 +1,5 @@
-//! A provider's addresses, taken in turn, each with its own breaker and health.
+//! A provider's addresses, used round-robin. Each address has its own circuit breaker and health
+//! status.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
@@ -11,7 +12,7 @@ use crate::ids::OrgCode;
 use crate::outbound::{Breaker, Fault};
 use crate::refusal::Refusal;
 
-/// `T` is the means of calling one address.
+/// `T` is the connection pool for one address.
 pub struct Endpoints<T> {
     all: Vec<Endpoint<T>>,
     turn: AtomicUsize,
@@ -30,7 +31,7 @@ impl<T> Endpoints<T> {
         breaker: BreakerConfig,
         transport: impl Fn(&Address) -> Result<T>,
     ) -> Result<Self> {
-        ensure!(!addresses.is_empty(), "`endpoints` is empty");
+        ensure!(!addresses.is_empty(), "`endpoints` is empty; list at least one address");
         let endpoint = |address: &Address| {
             let (transport, breaker) = (transport(address)?, Breaker::new(breaker));
             Ok(Endpoint {
@@ -46,7 +47,7 @@ impl<T> Endpoints<T> {
         })
     }
 
-    /// Makes one call. It moves on to another address only while nothing has been sent.
+    /// Makes one call. The next address is tried only if nothing has been sent yet.
     pub async fn call<'a, R, F>(
         &'a self,
         deadline: Instant,
@@ -57,7 +58,8 @@ impl<T> Endpoints<T> {
     {
         let count = self.all.len();
         let first = if count == 1 { 0 } else { self.turn.fetch_add(1, Ordering::Relaxed) % count };
-        // If no address passes its health check, the check may be what is wrong.
+        // If every address fails its health check, the health check itself may be at fault. In that
+        // case every address is tried.
         let any_healthy = self.all.iter().any(Endpoint::is_healthy);
         let mut cause = None;
         for endpoint in self.all[first..].iter().chain(&self.all[..first]) {
@@ -70,9 +72,11 @@ impl<T> Endpoints<T> {
             let outcome = timeout_at(deadline, exchange(&endpoint.transport)).await;
             match &outcome {
                 Ok(Ok(_)) => endpoint.breaker.succeeded(),
-                // One reply may be too large while the provider serves all others.
+                // Not counted as a failure: one reply may be too large while all other calls
+                // succeed.
                 Ok(Err(Fault::TooLarge(_))) => {}
-                // A load balancer with nothing behind it accepts connections, and then drops them.
+                // `Broken` counts too: a load balancer with no backend accepts connections and then
+                // drops them.
                 Ok(Err(Fault::Unreachable(_) | Fault::Broken(_))) | Err(_) => {
                     endpoint.breaker.failed(std::time::Instant::now());
                 }
@@ -88,7 +92,7 @@ impl<T> Endpoints<T> {
                 }
             }
         }
-        Err(Refusal::ProviderDown(cause.unwrap_or_else(|| "its breaker is open".to_owned())))
+        Err(Refusal::ProviderDown(cause.unwrap_or_else(|| "the circuit breaker is open".to_owned())))
     }
 
     pub fn any_up(&self) -> bool {
@@ -101,10 +105,10 @@ impl<T> Endpoints<T> {
 }
 
 impl<T> Endpoint<T> {
-    /// Takes a health check's result, and logs a change.
+    /// Stores the result of a health check, and logs any change of health.
     pub fn note_health(&self, provider: OrgCode, failure: Option<String>) {
         let (is_healthy, address) = (failure.is_none(), &self.address);
-        // With no traffic, the check is the breaker's trial.
+        // When there is no traffic, the health check is the circuit breaker's trial call.
         if is_healthy && self.breaker.is_open() && self.breaker.admits(std::time::Instant::now()) {
             self.breaker.succeeded();
         }

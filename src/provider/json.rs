@@ -1,5 +1,5 @@
-//! Data calls to a provider that speaks the standard's JSON. The request is built from checked
-//! values only; nothing of the recipient's own bytes goes through.
+//! Data calls to a provider that uses the standard's JSON. The request is built from validated
+//! values only. The recipient's raw bytes never reach the provider.
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -14,7 +14,7 @@ use crate::files::charset;
 use crate::outbound::HttpPool;
 use crate::refusal::Refusal;
 
-/// A reply that is a success, or that has one of the standard's error codes.
+/// Returns the reply if it is a success or has one of the standard's error codes.
 pub async fn fetch(call: &DataCall<'_>) -> Result<Response<Bytes>, Refusal> {
     let method = &call.permit.request().api.method;
     let (target, body) = target_and_body(call.permit.request());

@@ -1,4 +1,5 @@
-//! The keys with which a provider signs ID tokens (guideline p. 122), fetched over its link.
+//! The keys with which a provider signs ID tokens (guideline p. 122), fetched over the provider
+//! link.
 
 use std::sync::Arc;
 
@@ -13,15 +14,15 @@ use crate::config::IdTokensConfig;
 use crate::ids::TranId;
 use crate::refusal::Refusal;
 
-/// Held while the keys are fetched, so that callers share one request.
+/// The lock is held while the keys are fetched, so that callers share one request.
 #[derive(Default)]
 pub struct SigningKeys(Mutex<Kept>);
 
 #[derive(Default)]
 struct Kept {
-    /// Each with its `kid`, and when the provider last listed it.
+    /// Each key with its `kid`, and the time when the provider last listed the key.
     keys: Vec<(String, Arc<DecodingKey>, Instant)>,
-    /// When the provider was last asked, and what came of it.
+    /// The time and the result of the last fetch.
     asked: Option<(Instant, Result<(), Refusal>)>,
 }
 
@@ -30,7 +31,7 @@ struct KeySet {
     keys: Vec<Jwk>,
 }
 
-/// Keys of other kinds have no `n` or `e`, and are passed over.
+/// A key that is not an RSA key has no `n` or `e`, and is ignored.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Jwk {
@@ -41,7 +42,8 @@ struct Jwk {
 }
 
 impl Provider {
-    /// The RSA key named `kid`. Made-up names cannot make the relay ask the provider more often.
+    /// The RSA key named `kid`. The keys are fetched at most once per `refetch_after`, so a caller
+    /// cannot cause more fetches by inventing a `kid`.
     pub async fn signing_key(
         &self,
         kid: &str,
@@ -58,7 +60,7 @@ impl Provider {
             return Ok(key);
         }
         if kept.asked.as_ref().is_none_or(|(at, _)| at.elapsed() >= config.refetch_after) {
-            // Noted first: this call may be given up while it waits.
+            // Set before the fetch, because this call may be cancelled during the fetch.
             let now = Instant::now();
             kept.asked = Some((now, Err(Refusal::ProviderLate)));
             let fetched = self.fetch_keys(tran_id, now).await.map(|keys| kept.keys = keys);

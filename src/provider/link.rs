@@ -1,4 +1,4 @@
-//! The provider link's calls other than data. docs/providers/link.md is their contract.
+//! The provider link's calls other than data calls. docs/providers/link.md specifies them.
 
 use std::sync::Weak;
 
@@ -26,12 +26,13 @@ use crate::time::korea;
 
 pub struct Membership {
     pub is_member: bool,
-    /// Why the provider will not take this subject's consent (guideline p. 90).
+    /// Why the provider refuses this subject's consent (guideline p. 90).
     pub refusal: Option<Ground>,
 }
 
 impl Provider {
-    /// Exchanges a login's ticket, and checks that its subject is the one whom the recipient named.
+    /// Exchanges a login's ticket, and checks that the subject who logged in is the subject that
+    /// the recipient named.
     pub async fn confirm_login(
         &self,
         login: &Login,
@@ -76,7 +77,7 @@ impl Provider {
         match (action.as_deref(), ground) {
             (None, _) => Ok(Membership { is_member, refusal: None }),
             (Some("refuse"), Ok(ground)) => Ok(Membership { is_member, refusal: Some(ground) }),
-            _ => Err(Refusal::Unconvertible("`action` is not `refuse` with a `ground`".into())),
+            _ => Err(Refusal::Unconvertible("`action` must be `refuse` with a valid `ground`".into())),
         }
     }
 
@@ -95,7 +96,8 @@ impl Provider {
         read(&reply).map(|Holding { is_held }| is_held)
     }
 
-    /// 연계정보 전송: the provider keeps `ci` with its customer of that number.
+    /// 연계정보 전송: the provider stores `ci` for the customer who has this resident registration
+    /// number.
     pub async fn deliver_ci(
         &self,
         number: &ResidentNumber,
@@ -107,9 +109,11 @@ impl Provider {
         succeeded(&self.post("/link/v1/ci", body, tran_id).await?)
     }
 
-    /// Tells the provider that `consent` was withdrawn. It must bear hearing this twice.
+    /// Tells the provider that `consent` was withdrawn. The provider must accept a duplicate
+    /// notice.
     ///
-    /// This passes by the gate and the breakers, so that notices that hang cost data calls nothing.
+    /// This call bypasses the bulkhead and the circuit breakers, so that a hung notice does not
+    /// affect data calls.
     pub async fn tell_withdrawal(
         &self,
         consent: &Consent,
@@ -138,7 +142,7 @@ impl Provider {
         outcome.map_err(Refusal::ProviderDown)
     }
 
-    /// Checks every address now and then, for as long as the provider is configured.
+    /// Runs a health check of every address periodically, as long as the provider is configured.
     pub async fn watch_health(provider: Weak<Self>) {
         while let Some(provider) =
             provider.upgrade().filter(|p| !p.config.health_interval.is_zero())
@@ -162,7 +166,7 @@ impl Provider {
         endpoint.note_health(self.org_code, failure);
     }
 
-    /// Makes a call of which only the success matters, and otherwise says what went wrong.
+    /// Makes a call and ignores the reply body. On failure, returns the cause.
     async fn probe(
         &self,
         endpoint: &Endpoint<HttpPool>,
@@ -171,9 +175,9 @@ impl Provider {
         let asking = endpoint.transport.exchange(request, bounds::LINK_REPLY_BYTES);
         match tokio::time::timeout_at(self.deadline(), asking).await {
             Ok(Ok(reply)) if reply.status().is_success() => Ok(()),
-            Ok(Ok(reply)) => Err(format!("it answered HTTP {}", reply.status().as_u16())),
+            Ok(Ok(reply)) => Err(format!("the provider answered HTTP {}", reply.status().as_u16())),
             Ok(Err(fault)) => Err(fault.to_string()),
-            Err(_) => Err("it did not answer in time".to_owned()),
+            Err(_) => Err("the provider did not answer in time".to_owned()),
         }
     }
 
@@ -216,15 +220,15 @@ fn name_of(subject: KnownAs) -> &'static str {
 fn succeeded(reply: &Response<Bytes>) -> Result<(), Refusal> {
     if !reply.status().is_success() {
         let status = reply.status().as_u16();
-        return Err(Refusal::ProviderDown(format!("its link answered HTTP {status}")));
+        return Err(Refusal::ProviderDown(format!("the provider link answered HTTP {status}")));
     }
     Ok(())
 }
 
 pub(super) fn read<T: DeserializeOwned>(reply: &Response<Bytes>) -> Result<T, Refusal> {
     succeeded(reply)?;
-    // serde's own message could quote a value.
+    // serde's error is discarded, because it could quote a value.
     serde_json::from_slice(&charset::unmarked(reply.body())).map_err(|_| {
-        Refusal::Unconvertible("the reply is not as the provider link defines it".to_owned())
+        Refusal::Unconvertible("the reply is not in the provider link's format".to_owned())
     })
 }

@@ -1,4 +1,4 @@
-//! The providers behind the relay: what each serves, and the calls to it.
+//! The providers behind the relay: the APIs that each provider serves, and the calls to providers.
 
 mod bulkhead;
 mod data_call;
@@ -46,7 +46,7 @@ pub struct Provider {
     trace_header: HeaderName,
     link: Arc<Endpoints<HttpPool>>,
     data: Arc<Endpoints<HttpPool>>,
-    /// Absent if it speaks the standard's JSON.
+    /// `None` if the provider uses the standard's JSON.
     mapped: Option<Mapped>,
     bulkhead: Arc<Bulkhead>,
     tls: Option<ClientTls>,
@@ -62,7 +62,7 @@ impl Provider {
         tran_id_bytes: usize,
     ) -> Result<Self> {
         let industry = Arc::clone(catalogue.industry(&config.industry)?);
-        ensure!(!config.versions.is_empty(), "`versions` is empty");
+        ensure!(!config.versions.is_empty(), "`versions` is empty; list at least one API version");
         for version in &config.versions {
             let known = industry.apis.iter().any(|api| api.version == *version);
             ensure!(known, "industry {} has no version {version:?}", industry.name);
@@ -115,8 +115,9 @@ impl Provider {
         Ok(Self { mapped: Some(mapped), ..provider })
     }
 
-    /// Takes over from the provider that this replaces: its places if their numbers are the same,
-    /// and its connections, breakers and health if the way to it is.
+    /// On a reload, takes over state from the `old` provider. The bulkhead is kept if its limits
+    /// are unchanged. Connections, circuit breakers and health status are kept if the connection
+    /// settings are unchanged.
     pub fn inherit(&mut self, old: &Self) {
         let (now, was) = (&self.config, &old.config);
         if (now.max_concurrent, now.max_queued) == (was.max_concurrent, was.max_queued) {
@@ -124,7 +125,8 @@ impl Provider {
         }
         let is_same_way = (&now.endpoints, &now.data_endpoints, now.adapter, now.breaker, &self.tls)
             == (&was.endpoints, &was.data_endpoints, was.adapter, was.breaker, &old.tls)
-            // Without health checks, an address that had failed one would never be tried again.
+            // If a reload turned health checks off, an unhealthy address would never be tried
+            // again.
             && now.health_interval == was.health_interval;
         if is_same_way {
             (self.link, self.data) = (Arc::clone(&old.link), Arc::clone(&old.data));
@@ -149,7 +151,7 @@ impl Provider {
         }
     }
 
-    /// Each API that it serves, at the oldest version that it serves.
+    /// Each API that the provider serves, at the oldest served version.
     pub fn apis(&self) -> Vec<&Api> {
         let mut apis: Vec<&Api> = Vec::new();
         for api in self.industry.apis.iter().filter(|api| self.serves(api).is_ok()) {
@@ -160,7 +162,7 @@ impl Provider {
         apis
     }
 
-    /// Whether a consent to `scope` would open any API.
+    /// Whether a consent to `scope` would allow any API that the provider serves.
     pub fn has_scope(&self, scope: &str) -> bool {
         self.industry
             .apis
@@ -175,7 +177,7 @@ impl Provider {
         }
     }
 
-    /// How much longer the maintenance that covers `now` lasts.
+    /// The time left in the maintenance window that contains `now`.
     pub fn maintenance(&self, now: Timestamp) -> Option<Duration> {
         let window = self
             .config
@@ -201,7 +203,8 @@ impl Provider {
         let (call, _permit) = self.begin(permit, tran_id, now).await?;
         match &self.mapped {
             None => Ok(json::fetch(&call).await?.into_body()),
-            // Boxed, so that calls in the standard's JSON do not carry its state.
+            // Boxed, so that the mapped call's state does not enlarge the future of a standard JSON
+            // call.
             Some(mapped) => Box::pin(mapped.fetch(&call, store_keys, now)).await,
         }
     }

@@ -16,7 +16,7 @@ use x509_cert::spki::AlgorithmIdentifierOwned as Identifier;
 use crate::refusal::signature::{Failure, OrFail, Reason};
 
 const MIN_RSA_BITS: u32 = 2048;
-/// A larger key would only make verification dear.
+/// A larger key would only make verification slower.
 const MAX_RSA_BITS: u32 = 8192;
 const MIN_EC_BITS: u32 = 256;
 
@@ -34,7 +34,8 @@ enum Scheme {
 }
 
 impl Algorithm {
-    /// `content_digest` is a CMS signer's digest, which a bare key algorithm leaves to it.
+    /// `content_digest` is the CMS signer's digest algorithm. It applies when `named` gives only
+    /// the key algorithm.
     pub fn new(named: &Identifier, content_digest: Option<MessageDigest>) -> Result<Self, Failure> {
         let (scheme, digest) = match (named.oid, content_digest) {
             (oid::RSA_ENCRYPTION, Some(digest)) => (Scheme::Pkcs1, digest),
@@ -69,7 +70,8 @@ impl Algorithm {
             format_args!("a {}-bit key of this kind is not accepted here", key.bits()),
         )?;
         let verified = self.verifier(key).and_then(|mut it| it.verify_oneshot(signature, message));
-        // A wrong signature leaves its cause on this thread's error stack, to confuse the next error.
+        // A failed verification leaves its cause on this thread's OpenSSL error stack. Clear the
+        // stack, so that the cause does not appear in the next error.
         drop(ErrorStack::get());
         Reason::SignatureInvalid
             .unless(verified.unwrap_or(false), "the signature is not that key's over these bytes")

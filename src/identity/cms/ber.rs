@@ -1,8 +1,8 @@
-//! A bounded reader for BER, and the little DER that no library type covers.
+//! A BER reader with size limits, and a DER writer for the few values that no library type covers.
 //!
-//! Real signers stream: lengths are indefinite and strings come in chunks. The `cms` crate reads
-//! DER only, so input passes through here first. The reader also gives the bytes as they were
-//! received, which is what a signature covers.
+//! Real signers use streaming BER: lengths are indefinite, and strings come in chunks. The `cms`
+//! crate reads only DER, so input passes through this reader first. The reader also returns the
+//! bytes as they were received, because a signature covers those bytes.
 
 use std::borrow::Cow;
 
@@ -38,7 +38,7 @@ pub struct Element<'a> {
 }
 
 impl<'a> Element<'a> {
-    /// Reads the one element that `bytes` must be.
+    /// Reads `bytes` as exactly one element.
     pub fn read(bytes: &'a [u8]) -> Result<Self, Malformed> {
         let element = Self::first_of(bytes, 0)?;
         if element.raw.len() < bytes.len() {
@@ -64,13 +64,13 @@ impl<'a> Element<'a> {
         Ok(children)
     }
 
-    /// The first `N` members of a structure that has at least so many.
+    /// The first `N` members of a structure. Fails if there are fewer.
     pub fn leading<const N: usize>(self) -> Result<[Self; N], Malformed> {
         let children = self.children()?;
         children.first_chunk().copied().ok_or(Malformed("an ASN.1 structure lacks a member"))
     }
 
-    /// The value, if the tag is `tag` in its whole or its chunked form.
+    /// The value, if the tag is `tag` in primitive or constructed (chunked) form.
     pub fn value_of(self, tag: u8) -> Result<Cow<'a, [u8]>, Malformed> {
         if self.tag & !CONSTRUCTED != tag {
             return Err(Malformed("an ASN.1 value has an unexpected tag"));
@@ -90,7 +90,7 @@ impl<'a> Element<'a> {
         Ok(joined.into())
     }
 
-    /// The positions of the ones in a BIT STRING.
+    /// The positions of the bits that are set in a BIT STRING.
     pub fn bits(self) -> Result<Vec<usize>, Malformed> {
         let value = self.value_of(BIT_STRING)?;
         let (&unused, bytes) = value.split_first().ok_or(Malformed("a BIT STRING is empty"))?;
@@ -98,7 +98,8 @@ impl<'a> Element<'a> {
         Ok((0..length).filter(|bit| bytes[bit / 8] & (0x80 >> (bit % 8)) != 0).collect())
     }
 
-    /// The element with definite, shortest lengths and whole strings. Sets keep their order.
+    /// The element with definite, minimal lengths and with string chunks joined. Sets keep their
+    /// order.
     pub fn to_der(self) -> Result<Vec<u8>, Malformed> {
         if !self.is_constructed() || self.tag == OCTET_STRING | CONSTRUCTED {
             return Ok(encode(self.tag & !CONSTRUCTED, &[&self.octets()?]));
@@ -143,7 +144,7 @@ impl<'a> Element<'a> {
     }
 }
 
-/// The DER element whose value is `parts`, one after another.
+/// The DER element whose value is the concatenation of `parts`.
 pub fn encode(tag: u8, parts: &[&[u8]]) -> Vec<u8> {
     let length: usize = parts.iter().map(|part| part.len()).sum();
     let mut der = Vec::with_capacity(length + 6);
@@ -163,7 +164,7 @@ pub fn encode(tag: u8, parts: &[&[u8]]) -> Vec<u8> {
     der
 }
 
-/// Big-endian digits as a number, which stops growing at `usize::MAX`.
+/// Reads big-endian bytes as a number. The result saturates at `usize::MAX`.
 pub fn number(digits: &[u8]) -> usize {
     digits.iter().fold(0, |sum: usize, &digit| sum.saturating_mul(256).saturating_add(digit.into()))
 }

@@ -27,7 +27,7 @@ pub fn open(info: Element<'_>, own: &OwnKey) -> anyhow::Result<Zeroizing<Vec<u8>
     let recipient = (recipients.children()?.into_iter())
         .filter_map(|it| KeyTransRecipientInfo::from_der(&it.to_der().ok()?).ok())
         .find(|recipient| is_addressed_to(&recipient.rid, own))
-        .context("the envelope is not addressed to the relay's encryption certificate")?;
+        .context("the EnvelopedData is not addressed to the certificate of `encryption_key`")?;
     let wrapping = recipient.key_enc_alg.oid;
     ensure!(wrapping == rfc5912::RSA_ENCRYPTION, "the key is wrapped with {wrapping}, not RSA");
 
@@ -51,8 +51,8 @@ fn is_addressed_to(recipient: &RecipientIdentifier, own: &OwnKey) -> bool {
     }
 }
 
-/// RFC 3218 §2.3.2: a key that does not unwrap becomes a random one, so that bad padding looks
-/// like any other wrong key.
+/// RFC 3218 §2.3.2: if unwrapping fails, a random key is returned. Bad padding then looks the same
+/// as any other wrong key.
 fn unwrap_key(wrapped: &[u8], own: &OwnKey) -> anyhow::Result<Zeroizing<Vec<u8>>> {
     let mut random = Zeroizing::new(vec![0; seed_cipher::BYTES]);
     openssl::rand::rand_bytes(&mut random)?;

@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 use crate::pki::key_file::has_legacy_ciphers;
 
 pub const SEED_CBC: Oid = Oid::new_unwrap("1.2.410.200004.1.4");
-/// The size of a key, a block and an IV alike.
+/// A key, a block and an IV all have this size.
 pub const BYTES: usize = 16;
 
 pub fn load_provider() -> anyhow::Result<()> {
@@ -18,7 +18,7 @@ pub fn load_provider() -> anyhow::Result<()> {
 
 pub fn decrypt(key: &[u8], iv: &[u8], encrypted: &[u8]) -> anyhow::Result<Zeroizing<Vec<u8>>> {
     load_provider()?;
-    ensure!(key.len() == BYTES && iv.len() == BYTES, "a SEED key and IV are {BYTES} bytes each");
+    ensure!(key.len() == BYTES && iv.len() == BYTES, "a SEED key and IV must be {BYTES} bytes each");
     let plain = symm::decrypt(Cipher::seed_cbc(), key, Some(iv), encrypted);
     plain.map(Zeroizing::new).map_err(|_| anyhow!("SEED decryption failed"))
 }

@@ -1,7 +1,7 @@
 //! CMS SignedData (RFC 5652) with its content attached and one signer: reading and verifying.
 //!
-//! OpenSSL's own CMS check is not used. It assumes e-mail, and cannot find a signer whose issuer
-//! name is reversed.
+//! OpenSSL's own CMS verification is not used. It assumes e-mail certificates, and cannot find a
+//! signer whose issuer name is reversed.
 
 use std::sync::Arc;
 
@@ -25,7 +25,7 @@ use crate::refusal::signature::{Failure, OrFail, Reason};
 
 const MAX_CERTIFICATES: usize = 8;
 
-/// A SignedData that has been read. Nothing in it is to be believed before [`Signed::verify`].
+/// A parsed SignedData. Do not trust any field until [`Signed::verify`] succeeds.
 pub struct Signed {
     /// The whole ContentInfo, as it was received.
     pub received: Vec<u8>,
@@ -33,7 +33,8 @@ pub struct Signed {
     pub certificates: Vec<Vec<u8>>,
     pub signer: SignerInfo,
     content_type: Oid,
-    /// The signed attributes in the order received. `cms` would sort them, and so change the digest.
+    /// The signed attributes in the order received. The `cms` crate would sort them, which changes
+    /// the digest.
     attributes: Vec<u8>,
 }
 
@@ -42,7 +43,7 @@ impl Signed {
         Self::parse(ber).or_fail(Reason::SignatureMalformed)
     }
 
-    /// Reads either base64, as requests carry it.
+    /// Reads standard or URL-safe base64, as sent in requests.
     pub fn read_base64(text: &[u8]) -> Result<Self, Failure> {
         Self::read(&decode_base64(text).ok_or("not base64").or_fail(Reason::SignatureMalformed)?)
     }
@@ -89,8 +90,8 @@ impl Signed {
         algorithm.verify(&certificate.key, &self.attributes, signature)
     }
 
-    /// Checks a subject's signature, which must also cover its time (guideline p. 110), and gives
-    /// that time.
+    /// Verifies a subject's signature, and returns the signing time. The signature must also cover
+    /// the signing time (guideline p. 110).
     pub fn verify_dated(&self, certificate: &Certificate) -> Result<Timestamp, Failure> {
         let signed_at = self.signing_time()?;
         self.verify(certificate)?;
@@ -145,7 +146,7 @@ impl Signed {
         };
         ensure!(certificates.len() <= MAX_CERTIFICATES, "over {MAX_CERTIFICATES} certificates");
         let [signer_as_sent] = members.last().context("no signers")?.leading()?;
-        // §5.4: the signature covers them under the tag of a SET.
+        // §5.4: the signature covers the attributes encoded with the SET tag.
         let attributes = tagged_0(&signer_as_sent.children()?)
             .map(|set| ber::encode(ber::SET, &[set.value]))
             .unwrap_or_default();

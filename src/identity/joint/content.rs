@@ -1,4 +1,5 @@
-//! What the holder of a joint certificate signs: the consent, and the request to be identified.
+//! The two things that the holder of a joint certificate signs: the consent and the identity
+//! request.
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -37,7 +38,7 @@ impl Consent {
             #[serde(rename = "consentNonce")]
             nonce: String,
         }
-        // serde's own message could quote the content.
+        // serde's error is discarded, because it could quote the content.
         let malformed =
             || Reason::ContentMalformed.because("not JSON with one consent and one consentNonce");
         let content = charset::without_utf8_mark(content);
@@ -65,7 +66,7 @@ impl IdentityRequest {
             return Err(Malformed("UCPIDRequestInfo is not version 2"));
         }
         let [agreement, items] = person.leading()?;
-        // Whether these items suffice to release a CI is for the CA to judge.
+        // The CA decides whether these items are enough to release a CI.
         let items = items.bits()?.into_iter().filter_map(|bit| AGREEABLE.get(bit).copied());
         Ok(Self {
             nonce: nonce.value_of(ber::OCTET_STRING)?.into_owned(),

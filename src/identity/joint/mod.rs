@@ -1,7 +1,8 @@
-//! A consent signed with a joint certificate (guideline p. 114), in three steps of rising cost.
+//! Verifies a consent signed with a joint certificate (guideline p. 114) in three steps, cheapest
+//! first.
 //!
 //! [`JointCa::verify`] needs no network. [`Verified::check_status`] asks whether the certificate is
-//! revoked, and only its result can ask for the CI, in [`InGoodStanding::identify`].
+//! revoked. [`InGoodStanding::identify`] asks for the CI, and needs the result of the second step.
 
 pub mod content;
 pub mod person_info;
@@ -42,7 +43,7 @@ pub struct JointCa {
     threads: VerifierThreads,
 }
 
-/// The request's two signatures in base64, and the nonce that each must hold.
+/// The request's two signatures in base64, and the nonce that each signature must contain.
 #[derive(Clone)]
 pub struct JointSignatures {
     pub consent: String,
@@ -51,18 +52,19 @@ pub struct JointSignatures {
     pub identity_nonce: String,
 }
 
-/// Two good, recent signatures by one allowed certificate.
+/// Two valid, recent signatures by the same allowed certificate.
 pub struct Verified {
     /// The consent's JSON.
     pub document: String,
-    /// The consent's nonce and the identity request's. The caller must refuse either a second time.
+    /// The nonces of the consent and of the identity request. The caller must refuse a nonce that
+    /// was already used.
     pub nonces: [Vec<u8>; 2],
     identity_request: Vec<u8>,
     path: Path,
     ca: Arc<JointCa>,
 }
 
-/// The certificate is not revoked either.
+/// Verified signatures whose certificate is not revoked.
 pub struct InGoodStanding(Verified);
 
 impl JointCa {
@@ -75,7 +77,7 @@ impl JointCa {
         let signing = Arc::new(OwnKey::load(&config.signing_key)?);
         ensure!(
             signing.certificate.permits(KeyUsages::DigitalSignature),
-            "`signing_key` lacks digitalSignature: it is the pair named signCert and signPri"
+            "`signing_key` lacks digitalSignature; use the files named signCert and signPri"
         );
         let ocsp = config.ocsp.enabled.then(|| Ocsp::load(config, &signing, window.skew, threads));
         Ok(Self {
@@ -93,7 +95,8 @@ impl JointCa {
         })
     }
 
-    /// `listed` are the policies that the portal allows. If it names any, the configured ones yield.
+    /// `listed` are the certificate policies that the portal allows. If `listed` is not empty, it
+    /// replaces the configured policies.
     pub async fn verify(
         self: &Arc<Self>,
         signatures: JointSignatures,
@@ -140,7 +143,8 @@ impl JointCa {
         Ok(Verified { document, nonces, identity_request: request.received, path, ca: self })
     }
 
-    /// CRLs stand in for an OCSP answer that is missing or unusable, never for an unwelcome one.
+    /// CRLs are the fallback when the OCSP answer is missing or unusable. CRLs never override an
+    /// OCSP answer of "revoked" or "unknown".
     async fn status(&self, path: &Path, now: Timestamp) -> Result<Status, Failure> {
         if let Some(ocsp) = &self.ocsp {
             match ocsp.status(path, now).await {

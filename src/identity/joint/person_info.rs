@@ -1,6 +1,7 @@
-//! PersonInfo, the content of a CA's UCPID answer. **Provisional:** its members' names are public
-//! but not their order or tags, so where each stands is data in `policies/`, and any type of
-//! string will do.
+//! PersonInfo, the content of a CA's UCPID answer.
+//!
+//! **Provisional:** the members' names are public, but their order and tags are not. So `policies/`
+//! gives each member's position or tag, and any string type is accepted.
 
 use anyhow::{Context, Result};
 use serde::Deserialize;
@@ -23,7 +24,7 @@ pub struct Layout {
 #[derive(Clone, Copy, Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum Place {
-    /// In the sequence, counting from 0.
+    /// The index in the sequence, counting from 0.
     Position(usize),
     /// A context tag, explicit or implicit.
     Tag(u8),
@@ -47,7 +48,8 @@ impl Layout {
                 }
             };
             let mut member = *member.with_context(|| format!("PersonInfo has no {name}"))?;
-            // Under a context tag, one value is explicit tagging, and several are a string's chunks.
+            // Under a context tag, one child means explicit tagging. Several children are the
+            // chunks of a string.
             if member.tag & CONTEXT_CLASS != 0
                 && let Ok([only]) = member.children().as_deref()
             {
@@ -55,7 +57,8 @@ impl Layout {
             }
             Ok(member.octets()?.into_owned())
         };
-        // The count of CI updates is a number or a digit; either way its last byte has its parity.
+        // The count of CI updates is an integer or an ASCII digit. In both forms, the last byte
+        // shows whether the count is odd.
         let is_odd = value(self.ci_update, "ciUpdate")?.last().is_some_and(|last| last % 2 == 1);
         let ci = if is_odd { value(self.ci, "ci")? } else { value(self.ci2, "ci2")? };
         Ok(PersonInfo {

@@ -1,7 +1,7 @@
 //! UCPID (본인확인): asking a joint CA for the CI of a certificate's holder (guideline p. 114).
 //!
-//! The messages are written with [`ber`], since cpRequestNumber is a PrintableString that holds `_`,
-//! and the subject's signature goes inside exactly as it was received.
+//! The messages are written with [`ber`] for two reasons. cpRequestNumber is a PrintableString that
+//! contains `_`. The subject's signature must be embedded exactly as it was received.
 
 use std::sync::Arc;
 
@@ -33,14 +33,15 @@ pub struct Ucpid {
     config: UcpidConfig,
     signing: Arc<OwnKey>,
     encryption: OwnKey,
-    /// Listed one by one: every subject's certificate, too, leads to the CA's root.
+    /// Each signer is listed explicitly. A path to the CA's root is not enough, because every
+    /// subject's certificate also has such a path.
     signers: Vec<Arc<Certificate>>,
     layout: Layout,
     guard: CaGuard,
     threads: VerifierThreads,
 }
 
-/// What an answer must repeat.
+/// The values that the CA's answer must echo.
 struct Challenge {
     nonce: [u8; 16],
     number: String,
@@ -57,7 +58,7 @@ impl Ucpid {
         let encryption = OwnKey::load(&ca.encryption_key)?;
         ensure!(
             encryption.certificate.permits(KeyUsages::KeyEncipherment),
-            "`encryption_key` lacks keyEncipherment: it is the pair named kmCert and kmPri"
+            "`encryption_key` lacks keyEncipherment; use the files named kmCert and kmPri"
         );
         Ok(Self {
             config: ca.ucpid.clone(),
@@ -112,7 +113,7 @@ impl Ucpid {
         Ok(encode(SEQUENCE, &[&issuer, &cp_code, &self.signing.sign_cms(&info, now)?]))
     }
 
-    /// One exchange a connection, each message after its length in four bytes.
+    /// Each exchange uses a new connection. Each message has a four-byte length prefix.
     async fn exchange(&self, request: &[u8]) -> anyhow::Result<Vec<u8>> {
         let mut stream = self.config.address.connect().await?;
         let length = u32::try_from(request.len())?.to_be_bytes();
@@ -125,26 +126,26 @@ impl Ucpid {
         if let Some(status) = status {
             return Err(Reason::UcpidRefused(status).because(format_args!("status {status}")));
         }
-        let envelope = envelope.ok_or("no person information").or_fail(Reason::UcpidMalformed)?;
+        let envelope = envelope.ok_or("the reply has no PersonInfo").or_fail(Reason::UcpidMalformed)?;
         let plain = enveloped_data::open(envelope, &self.encryption);
         let answer = plain.and_then(|plain| read_signed(&plain)).or_fail(Reason::UcpidEnvelope)?;
 
         let signer =
             self.signers.iter().find(|it| answer.names(it.fields()) && it.is_valid_at(now));
-        let signer = signer.ok_or("the signer is not a valid certificate of ucpid.signer_files");
+        let signer = signer.ok_or("the signer is not a valid certificate in ucpid.signer_files");
         answer.verify(signer.or_fail(Reason::UcpidSignature)?).or_fail(Reason::UcpidSignature)?;
 
         let person = self.layout.read(&answer.content).or_fail(Reason::UcpidMalformed)?;
-        Reason::UcpidNonce.unless(person.nonce == asked.nonce, "it answers another request")?;
+        Reason::UcpidNonce.unless(person.nonce == asked.nonce, "the reply's nonce does not match the request")?;
         Reason::UcpidRequestNumber.unless(
             person.request_number == asked.number.as_bytes(),
-            "it answers another request",
+            "the reply's cpRequestNumber does not match the request",
         )?;
         Ok(person.ci)
     }
 }
 
-/// The cpCode and cpRequestNumber. CAs differ on how a relay says which provider it asks for.
+/// The cpCode and cpRequestNumber. CAs differ in how the relay must identify the provider.
 fn naming(config: &UcpidConfig, provider: OrgCode, tx_id: &str) -> (String, String) {
     match (config.provider_cp_codes.get(&provider), &config.provider_code_separator) {
         (Some(code), Some(separator)) => {
@@ -158,25 +159,27 @@ pub(in crate::identity) async fn read_frame(
     stream: &mut (impl AsyncRead + Unpin),
 ) -> anyhow::Result<Vec<u8>> {
     let length = usize::try_from(stream.read_u32().await?)?;
-    ensure!(length <= bounds::CA_REPLY_BYTES, "the reply announces {length} bytes");
+    ensure!(length <= bounds::CA_REPLY_BYTES, "the reply announces {length} bytes, which is over the limit");
     let mut frame = vec![0; length];
     stream.read_exact(&mut frame).await?;
     Ok(frame)
 }
 
-/// The status unless it is `okay` alone, and the envelope. A status is the position of a bit.
+/// Returns the error status and the EnvelopedData. A status is the position of a set bit. The error
+/// status is `None` if only the `okay` bit is set.
 pub(in crate::identity) fn read_response(
     response: &[u8],
 ) -> anyhow::Result<(Option<u8>, Option<Element<'_>>)> {
     let members = Element::read(response)?.children()?;
-    let [status] = members.get(1).context("no status")?.leading()?;
+    let [status] = members.get(1).context("the reply has no status")?.leading()?;
     let bits = status.bits()?;
     ensure!(!bits.is_empty(), "the status has no bit set");
     let refusal = bits.into_iter().find(|&bit| bit != OKAY).map(u8::try_from).transpose()?;
     Ok((refusal, members.get(2).copied()))
 }
 
-/// It is not public whether a ContentInfo wraps the SignedData in the envelope, so either will do.
+/// Accepts the decrypted SignedData with or without a ContentInfo wrapper, because no public
+/// document says which form CAs send.
 pub(in crate::identity) fn read_signed(plain: &[u8]) -> anyhow::Result<Signed> {
     let [first] = Element::read(plain)?.leading()?;
     let wrapped = (first.tag != ber::OID).then(|| signed_data::content_info(plain));

@@ -21,7 +21,7 @@ use crate::identity::x509::certificate::{self, Certificate};
 use crate::pki::asn1_time;
 use crate::refusal::signature::{Failure, OrFail, Reason};
 
-/// A CRL that its issuer is known to have signed.
+/// A CRL whose issuer's signature has been verified.
 pub struct Crl {
     pub this_update: Timestamp,
     next_update: Timestamp,
@@ -38,7 +38,7 @@ impl Crl {
             Element::read(der).and_then(Element::leading).or_fail(Reason::CrlMalformed)?;
         let signature = BitString::from_der(signature.raw).or_fail(Reason::CrlMalformed)?;
         let list = read_list(signed).or_fail(Reason::CrlMalformed)?;
-        Reason::CrlScope.unless(list.issuer == issuer.fields().subject, "it is another CA's")?;
+        Reason::CrlScope.unless(list.issuer == issuer.fields().subject, "the CRL was issued by another CA")?;
         Reason::CrlSignature.unless(issuer.permits(KeyUsages::CRLSign), "the CA lacks cRLSign")?;
         issuer.verify(&list.signature, signed.raw, &signature).or_fail(Reason::CrlSignature)?;
         Self::of(list).or_fail(Reason::CrlMalformed)
@@ -48,7 +48,7 @@ impl Crl {
         let (from, until) = (self.this_update, self.next_update);
         Reason::CrlStale.unless(
             from <= after(now, skew) && now <= until,
-            format_args!("it holds from {from} to {until}, and it is now {now:.0}"),
+            format_args!("the CRL is valid from {from} to {until}, and it is now {now:.0}"),
         )
     }
 
@@ -56,27 +56,27 @@ impl Crl {
         if self.revoked.contains(certificate.fields().serial_number.as_bytes()) {
             return Ok(Status::Revoked);
         }
-        // Absence from one part of a divided CRL says nothing of the certificates in the others.
+        // A partitioned CRL says nothing about the certificates of other partitions.
         let covered = self.scope.as_ref().is_none_or(|scope| covers(scope, certificate));
-        Reason::CrlScope.unless(covered, "it is a part that does not cover this certificate")?;
+        Reason::CrlScope.unless(covered, "the CRL's scope does not cover this certificate")?;
         Ok(Status::Good)
     }
 
     fn of(list: TbsCertList) -> anyhow::Result<Self> {
         let mut scope = None;
         for extension in list.crl_extensions.iter().flatten() {
-            // By its number: `x509-cert` 0.2 gives this type the wrong OID.
+            // Matched by an explicit OID, because `x509-cert` 0.2 gives this type the wrong OID.
             if extension.extn_id == rfc5280::ID_CE_ISSUING_DISTRIBUTION_POINT {
                 let read = IssuingDistributionPoint::from_der(extension.extn_value.as_bytes())?;
                 ensure!(!read.indirect_crl, "indirect CRLs are not supported");
                 scope = Some(read);
             } else {
-                ensure!(extension.extn_id != rfc5280::ID_CE_DELTA_CRL_INDICATOR, "a delta CRL");
+                ensure!(extension.extn_id != rfc5280::ID_CE_DELTA_CRL_INDICATOR, "delta CRLs are not supported");
                 ensure!(!extension.critical, "unknown critical extension {}", extension.extn_id);
             }
         }
         let entries = list.revoked_certificates.into_iter().flatten();
-        let next_update = list.next_update.context("no nextUpdate")?;
+        let next_update = list.next_update.context("the CRL has no nextUpdate")?;
         Ok(Self {
             this_update: asn1_time::instant(list.this_update.to_date_time()),
             next_update: asn1_time::instant(next_update.to_date_time()),
@@ -86,7 +86,7 @@ impl Crl {
     }
 }
 
-/// A version 1 list leaves its version out, which `x509-cert` does not allow for.
+/// A version 1 CRL omits the version field, but `x509-cert` requires that field.
 fn read_list(signed: Element<'_>) -> der::Result<TbsCertList> {
     if signed.value.first() == Some(&ber::INTEGER) {
         return TbsCertList::from_der(signed.raw);
@@ -112,7 +112,7 @@ fn covers(scope: &IssuingDistributionPoint, certificate: &Certificate) -> bool {
         && scope.only_some_reasons.is_none()
 }
 
-/// An LDAP entry is the same in either case, and whether or not its URL names an attribute.
+/// LDAP URLs are compared ignoring letter case and any attribute name in the URL.
 fn is_same_point(one: &GeneralName, other: &GeneralName) -> bool {
     let entry = |name| {
         let url = certificate::url(name).filter(|url| url.scheme() == "ldap")?;

@@ -1,4 +1,5 @@
-//! Finding the CRL that covers a certificate, by HTTP, LDAP or file, and keeping it while it holds.
+//! Fetches the CRL that covers a certificate by HTTP, LDAP or file, and caches the CRL while it is
+//! valid.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -28,7 +29,7 @@ use crate::refusal::signature::{Failure, OrFail, Reason};
 pub struct Crls {
     config: CrlConfig,
     skew: Duration,
-    /// By where the CRL is and the DER of the certificate that verified it.
+    /// Keyed by the CRL's location and the DER of the certificate that verified the CRL.
     slots: Cache<(Location, Vec<u8>), Arc<Slot>>,
     calls: CallsConfig,
     http_client: CaHttp,
@@ -43,7 +44,8 @@ enum Location {
 
 struct Slot {
     guard: CaGuard,
-    /// The CRL and when it was fetched. The lock is held during a fetch, so a crowd makes only one.
+    /// The CRL and the time of its fetch. The lock is held during a fetch, so that concurrent
+    /// callers share one fetch.
     kept: Mutex<Option<(Arc<Crl>, Timestamp)>>,
 }
 
@@ -96,7 +98,7 @@ impl Crls {
         Ok(())
     }
 
-    /// The first source that answers decides.
+    /// Tries the sources in order, and uses the first usable CRL.
     async fn look_up(
         &self,
         sources: &[CrlSource],
@@ -127,7 +129,8 @@ impl Crls {
                 let guard = CaGuard::new(self.calls, Reason::CrlUnreachable);
                 Ok::<_, Failure>(Arc::new(Slot { guard, kept: Mutex::new(None) }))
             })?;
-        // Long enough for the fetch ahead to time out, and leave the kept CRL to this call.
+        // Wait long enough for a running fetch to time out, so that this call can still use the
+        // cached CRL.
         let kept = tokio::time::timeout(self.calls.timeout * 2, slot.kept.lock()).await;
         let mut kept = kept.or_fail(Reason::CrlUnreachable)?;
         let usable = kept.clone().filter(|(crl, _)| crl.check_fresh(now, self.skew).is_ok());
@@ -137,11 +140,12 @@ impl Crls {
             return Ok(Arc::clone(crl));
         }
         let crl = match (self.fetch(&slot.guard, location, issuer, now).await, usable) {
-            // An older CRL, served again, must not undo a revocation.
+            // If the server returns an older CRL, that CRL must not undo a revocation.
             (Ok(new), Some((old, _))) if new.this_update < old.this_update => old,
             (Ok(new), _) => Arc::new(new),
             (Err(failure), Some((old, _))) => {
-                tracing::warn!(%location, %failure, "a CRL was not refreshed; the last one still holds");
+                tracing::warn!(%location, %failure, "new revocations may be missed: \
+                    a CRL was not refreshed; using the cached CRL");
                 old
             }
             (Err(failure), None) => return Err(failure),
@@ -180,7 +184,8 @@ fn locations(sources: &[CrlSource], certificate: &Certificate) -> Vec<Location> 
         match source {
             CrlSource::Url(url) => locations.push(Location::Url(url.clone())),
             CrlSource::File(path) => locations.push(Location::File(path.to_path_buf())),
-            // A `file:` URL in a certificate stays a URL, which nothing here can open.
+            // A `file:` URL in a certificate stays a `Location::Url`, so it never opens a local
+            // file.
             CrlSource::Certificate => locations.extend(
                 certificate
                     .distribution_points()
@@ -195,7 +200,7 @@ fn locations(sources: &[CrlSource], certificate: &Certificate) -> Vec<Location> 
 
 fn read_file(path: &std::path::Path) -> anyhow::Result<Bytes> {
     let mut crls = tls::crls(path)?;
-    anyhow::ensure!(crls.len() == 1, "{} holds several CRLs; give each a file", path.display());
+    anyhow::ensure!(crls.len() == 1, "{} contains several CRLs; put each CRL in its own file", path.display());
     Ok(crls.swap_remove(0).to_vec().into())
 }
 

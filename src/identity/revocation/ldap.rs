@@ -1,7 +1,8 @@
-//! Reads a CRL from a directory: one anonymous search of one entry (RFC 4511, RFC 4516).
+//! Reads a CRL from an LDAP directory, with one anonymous search for one entry (RFC 4511,
+//! RFC 4516).
 //!
-//! The `ldap3` crate is not used. It panics on a malformed reply and reads one of any size, and
-//! this is plain TCP from another party.
+//! The `ldap3` crate is not used, because it panics on a malformed reply and does not limit the
+//! reply's size. The reply is untrusted: it comes from another party over plain TCP.
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
@@ -21,11 +22,11 @@ const SEARCH: u8 = 0x63;
 const ENTRY: u8 = 0x64;
 const SIMPLE_PASSWORD: u8 = 0x80;
 const FILTER_PRESENT: u8 = 0x87;
-/// For URLs that name no attribute, as those of two Korean CAs do.
+/// The default when a URL names no attribute. Two Korean CAs use such URLs.
 const USUAL_ATTRIBUTES: &str = "certificateRevocationList,authorityRevocationList";
 
 pub async fn fetch(url: &Url) -> Result<Bytes> {
-    let (host, port) = (url.host_str().context("no host")?, url.port().unwrap_or(PORT));
+    let (host, port) = (url.host_str().context("the LDAP URL has no host")?, url.port().unwrap_or(PORT));
     let address: Address = format!("tcp://{host}:{port}").parse().map_err(anyhow::Error::msg)?;
     ask(&mut address.connect().await?, url).await
 }
@@ -38,16 +39,16 @@ pub(in crate::identity) async fn ask(
     stream.write_all(&message(1, BIND, &anonymous)).await?;
     let reply = read_message(stream).await?;
     let [_, bound] = Element::read(&reply)?.leading()?;
-    ensure!(bound.tag == BOUND && result_code(bound)? == 0, "the directory refused to bind");
+    ensure!(bound.tag == BOUND && result_code(bound)? == 0, "the LDAP directory refused to bind anonymously");
 
     let attributes = attributes(url);
     stream.write_all(&message(2, SEARCH, &search(url, &attributes))).await?;
     let reply = read_message(stream).await?;
-    // A courtesy: the answer is already here.
+    // A failed unbind is ignored, because the reply has already arrived.
     stream.write_all(&message(3, UNBIND, &[])).await.ok();
     let [_, entry] = Element::read(&reply)?.leading()?;
     if entry.tag != ENTRY {
-        bail!("the directory has no such entry (result code {})", result_code(entry)?);
+        bail!("the LDAP directory has no such entry (result code {})", result_code(entry)?);
     }
     let [_name, found] = entry.leading()?;
     for wanted in &attributes {
@@ -59,10 +60,11 @@ pub(in crate::identity) async fn ask(
             }
         }
     }
-    bail!("the entry holds no CRL")
+    bail!("the LDAP entry contains no CRL")
 }
 
-/// Each name with and without `;binary` (RFC 4523), since directories differ on which they know.
+/// Each attribute name with and without `;binary` (RFC 4523), because directories differ in which
+/// form they accept.
 fn attributes(url: &Url) -> Vec<String> {
     let named = url.query().and_then(|query| query.split('?').next()).filter(|it| !it.is_empty());
     let named = percent_decode_str(named.unwrap_or(USUAL_ATTRIBUTES)).decode_utf8_lossy();

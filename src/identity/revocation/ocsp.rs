@@ -1,4 +1,4 @@
-//! Asking a joint CA's OCSP responder (RFC 6960), and remembering its answers for a short time.
+//! Queries a joint CA's OCSP responder (RFC 6960), and caches the answers for a short time.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,7 +33,7 @@ pub struct Ocsp {
     signer: Option<Arc<OwnKey>>,
     judge: Arc<Judge>,
     cache_for: Duration,
-    /// By the DER of the certificate's id.
+    /// Keyed by the DER of the certificate's id.
     answers: Cache<Vec<u8>, Answer>,
     http_client: CaHttp,
     guard: CaGuard,
@@ -91,7 +91,8 @@ impl Ocsp {
         let mut answer = self.threads.run(move || judge.judge(&response, &question, now)).await?;
 
         answer.fresh_until = answer.fresh_until.min(after(now, self.cache_for));
-        // A certificate issued a moment ago may be known a moment from now.
+        // "Unknown" is not cached, because the responder may soon learn of a newly issued
+        // certificate.
         if answer.status != Status::Unknown && now < answer.fresh_until {
             self.answers.insert(key, answer);
         }
@@ -99,7 +100,8 @@ impl Ocsp {
     }
 }
 
-/// The id uses SHA-1, which every responder knows (RFC 5019 §2.1.1). It only names the certificate.
+/// The id uses SHA-1, which every responder supports (RFC 5019 §2.1.1). The hash only identifies
+/// the certificate.
 pub fn question(path: &Path) -> der::Result<Question> {
     let fields = path.end().fields();
     let id = CertId {

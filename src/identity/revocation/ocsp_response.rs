@@ -1,4 +1,4 @@
-//! Judging an OCSP response (RFC 6960 §3.2). `x509-ocsp` parses one and verifies nothing.
+//! Verifies an OCSP response (RFC 6960 §3.2). `x509-ocsp` only parses a response.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,7 +23,7 @@ use crate::identity::x509::path::Trust;
 use crate::pki::asn1_time;
 use crate::refusal::signature::{Failure, OrFail, Reason};
 
-/// What a CA says of a certificate. A suspended one (효력정지) counts as revoked.
+/// A certificate's status according to its CA. A suspended certificate (효력정지) counts as revoked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
     Good,
@@ -45,7 +45,8 @@ pub struct Answer {
 
 pub struct Judge {
     trusted: Vec<Arc<Certificate>>,
-    /// Responders' certificates by their DER, since OpenSSL takes longer to read one than to use it.
+    /// A cache of responders' certificates, keyed by DER. OpenSSL takes longer to parse a
+    /// certificate than to verify with it.
     seen: Cache<Vec<u8>, Arc<Certificate>>,
     require_nonce: bool,
     max_age: Duration,
@@ -79,26 +80,27 @@ impl Judge {
         let responders = self.responders(&basic, &asked.issuer, now);
         Reason::OcspResponder.unless(
             !responders.is_empty(),
-            "the responder is not the issuer, its valid delegate or valid in ocsp.responder_files",
+            "the responder is not the issuer, the issuer's valid delegate, \
+             or a valid certificate in ocsp.responder_files",
         )?;
         let (algorithm, signature) = (&basic.signature_algorithm, &basic.signature);
         Reason::OcspSignature.unless(
             responders.iter().any(|it| it.verify(algorithm, signed.raw, signature).is_ok()),
-            format_args!("the responder's key does not verify it under {}", algorithm.oid),
+            format_args!("verification of the response's signature failed (algorithm {})", algorithm.oid),
         )?;
 
         let data = &basic.tbs_response_data;
         let mut about_ours = data.responses.iter().filter(|it| is_same(&it.cert_id, &asked.id));
         let (Some(single), None) = (about_ours.next(), about_ours.next()) else {
             return Err(
-                Reason::OcspOtherCertificate.because("not one answer about this certificate")
+                Reason::OcspOtherCertificate.because("expected exactly one answer for this certificate")
             );
         };
         let mut extensions =
             data.response_extensions.iter().chain(&single.single_extensions).flatten();
         Reason::OcspMalformed.unless(
             extensions.all(|it| !it.critical || it.extn_id == rfc6960::ID_PKIX_OCSP_NONCE),
-            "an unknown extension is critical",
+            "the response has an unknown critical extension",
         )?;
         self.check_nonce(data, &asked.nonce)?;
         let status = match single.cert_status {
@@ -109,8 +111,8 @@ impl Judge {
         Ok(Answer { status, fresh_until: self.fresh_until(single, now)? })
     }
 
-    /// The authorised certificates that bear the responder's name (§4.2.2.2). There may be two
-    /// while a key is being replaced.
+    /// The authorised certificates that match the responder's id (§4.2.2.2). Two may match during a
+    /// key rotation.
     fn responders(
         &self,
         response: &BasicOcspResponse,
@@ -149,27 +151,28 @@ impl Judge {
         let Some(echo) = extensions.find(|it| it.extn_id == rfc6960::ID_PKIX_OCSP_NONCE) else {
             return Reason::OcspNonce.unless(!self.require_nonce, "the response has no nonce");
         };
-        // RFC 2560 did not say that the value is wrapped in a second string.
+        // RFC 2560 did not require a second OCTET STRING around the nonce, so both forms are
+        // accepted.
         let echo = echo.extn_value.as_bytes();
         let same = echo == ber::encode(ber::OCTET_STRING, &[sent]) || echo == sent;
-        Reason::OcspNonce.unless(same, "the response answers another request")
+        Reason::OcspNonce.unless(same, "the response's nonce does not match the request")
     }
 
-    /// Without nextUpdate, newer information is always to be had (§4.2.2.1), so the answer is good
-    /// only at the time that it was made.
+    /// A missing nextUpdate means that newer information is always available (§4.2.2.1). Such an
+    /// answer is valid only at the time when it was made.
     fn fresh_until(&self, single: &SingleResponse, now: Timestamp) -> Result<Timestamp, Failure> {
         let instant = |time: OcspGeneralizedTime| asn1_time::instant(time.0.to_date_time());
         let from = instant(single.this_update);
         let until = single.next_update.map_or(from, instant).min(after(from, self.max_age));
         Reason::OcspStale.unless(
             from <= after(now, self.skew) && now <= after(until, self.skew),
-            format_args!("the answer holds from {from} to {until}, and it is now {now:.0}"),
+            format_args!("the answer is valid from {from} to {until}, and it is now {now:.0}"),
         )?;
         Ok(until)
     }
 }
 
-/// The hash's NULL parameter may come back absent.
+/// Ignores the hash algorithm's NULL parameter, which a responder may omit.
 fn is_same(one: &CertId, other: &CertId) -> bool {
     one.hash_algorithm.oid == other.hash_algorithm.oid
         && one.issuer_name_hash == other.issuer_name_hash

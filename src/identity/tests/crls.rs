@@ -8,7 +8,7 @@ use crate::identity::revocation::crl::Crl;
 use crate::identity::revocation::ocsp_response::Status;
 use crate::identity::{Failure, Reason};
 
-/// A CRL in PEM that holds for two hours. Without extensions it is of version 1.
+/// A CRL in PEM that is valid for two hours. Without extensions, it is a version 1 CRL.
 fn crl(lab: &Lab, signer: &str, extensions: &str) -> Vec<u8> {
     let uses = if extensions.is_empty() { "" } else { "crl_extensions=crl" };
     let config = format!("[ca]\ndefault_ca=it\n[it]\ndatabase=index\n{uses}\n[crl]\n{extensions}");

@@ -7,7 +7,7 @@ use crate::identity::cms::enveloped_data;
 
 const LEGACY: &str = "-provider legacy -provider default";
 
-/// PKCS#8 under one of the Korean schemes, whose key and cipher text come from `openssl`.
+/// PKCS#8 encrypted with one of the Korean schemes. `openssl` derives the key and encrypts.
 fn korean(lab: &Lab, last_arc: u8) -> Vec<u8> {
     let derived = lab.openssl(&format!(
         "kdf {LEGACY} -binary -keylen 20 -kdfopt digest:SHA1 -kdfopt pass:비밀!1 \

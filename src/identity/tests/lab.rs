@@ -56,7 +56,7 @@ impl Lab {
         ));
     }
 
-    /// Runs `openssl` in the folder, and gives what it printed.
+    /// Runs `openssl` in the folder, and returns its standard output.
     pub fn openssl(&self, arguments: &str) -> Vec<u8> {
         let mut command = Command::new("openssl");
         let output =

@@ -1,4 +1,4 @@
-//! The readers and verifiers against what the `openssl` command makes.
+//! Tests the parsers and verifiers against the output of the `openssl` command.
 
 mod crls;
 mod keys;

@@ -25,7 +25,7 @@ fn verify(cms: &[u8]) -> Result<Vec<u8>, Failure> {
     Ok(signed.content)
 }
 
-/// Rewrites the element that `route` leads to; `usize::MAX` is the last member.
+/// Rewrites the element at `route`. The index `usize::MAX` means the last member.
 fn edit(der: &[u8], route: &[usize], change: &dyn Fn(Element<'_>) -> Vec<u8>) -> Vec<u8> {
     let element = Element::read(der).unwrap();
     let Some((&index, rest)) = route.split_first() else { return change(element) };

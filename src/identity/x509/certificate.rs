@@ -55,7 +55,8 @@ impl Certificate {
         &self.parsed.tbs_certificate
     }
 
-    /// An extension that is absent, repeated or unreadable is `None`, and so grants nothing.
+    /// Returns `None` if the extension is absent, repeated or unreadable. Such an extension grants
+    /// nothing.
     pub fn extension<'a, T: Decode<'a> + AssociatedOid>(&'a self) -> Option<T> {
         self.fields().get().ok().flatten().map(|(_critical, extension)| extension)
     }
@@ -64,7 +65,7 @@ impl Certificate {
         self.extension::<KeyUsage>().is_some_and(|usages| usages.0.contains(usage))
     }
 
-    /// Whether the key may be used so: a certificate without keyUsage restricts nothing.
+    /// Whether the key may be used for `usage`. A certificate without keyUsage permits every usage.
     pub fn permits(&self, usage: KeyUsages) -> bool {
         self.x509.key_usage().is_none() || self.has_usage(usage)
     }
@@ -73,7 +74,7 @@ impl Certificate {
         self.extension::<BasicConstraints>().is_some_and(|constraints| constraints.ca)
     }
 
-    /// A subject's certificate must be one for signing, and not a CA's.
+    /// A subject's certificate must be a signing certificate, and must not be a CA certificate.
     pub fn check_key_usage(&self) -> Result<(), Failure> {
         Reason::KeyUsage.unless(!self.is_ca(), "the certificate is a CA's")?;
         Reason::KeyUsage.unless(
@@ -95,7 +96,7 @@ impl Certificate {
         (self.not_before()..=self.not_after()).contains(&now)
     }
 
-    /// Whether the issuer's `O=`, by which the portal tells CAs apart, is `organisation`.
+    /// Whether the issuer's `O=` is `organisation`. The portal identifies CAs by `O=`.
     pub fn is_issued_by(&self, organisation: &str) -> bool {
         self.fields().issuer.0.iter().flat_map(|part| part.0.iter()).any(|attribute| {
             attribute.oid == ORGANIZATION_NAME
@@ -103,7 +104,7 @@ impl Certificate {
         })
     }
 
-    /// The bits of the public key, which key identifiers are hashes of.
+    /// The bits of the public key. A key identifier is a hash of these bits.
     pub fn key_bits(&self) -> &[u8] {
         self.fields().subject_public_key_info.subject_public_key.raw_bytes()
     }
@@ -118,14 +119,14 @@ impl Certificate {
         names.flatten().collect()
     }
 
-    /// The first web address at which the issuer answers OCSP.
+    /// The first HTTP or HTTPS URL of the issuer's OCSP responder.
     pub fn ocsp_url(&self) -> Option<Url> {
         let access = self.extension::<AuthorityInfoAccessSyntax>()?.0;
         let ocsp = access.iter().filter(|it| it.access_method == ID_AD_OCSP);
         ocsp.filter_map(|it| url(&it.access_location)).find(|url| url.scheme().starts_with("http"))
     }
 
-    /// Checks this key's signature on a CRL or an OCSP response.
+    /// Verifies this key's signature on a CRL or an OCSP response.
     pub fn verify(
         &self,
         algorithm: &AlgorithmIdentifierOwned,
@@ -136,8 +137,9 @@ impl Certificate {
     }
 }
 
-/// Whether `id` names the certificate. One mobile toolkit writes the issuer's parts in reverse
-/// order, and string types vary; an id only finds a key, which must then verify.
+/// Whether `id` identifies the certificate. The comparison is lenient: one mobile toolkit writes
+/// the issuer's parts in reverse order, and string types vary. This is safe, because an id only
+/// selects the key, and the signature must still be verified.
 pub fn is_named(certificate: &TbsCertificate, id: &IssuerAndSerialNumber) -> bool {
     fn text(part: &RelativeDistinguishedName) -> Vec<(&[u8], &[u8])> {
         part.0.iter().map(|attribute| (attribute.oid.as_bytes(), attribute.value.value())).collect()

@@ -1,7 +1,9 @@
-//! The relay's own joint certificates, loaded as Korean CAs issue them, and signing with them.
+//! Loads the relay's own joint certificates in the formats that Korean CAs issue, and signs with
+//! them.
 //!
-//! A CA's tool writes `signCert.der` with `signPri.key` and `kmCert.der` with `kmPri.key`, or exports
-//! PKCS#12. The `.key` files are PKCS#8 under SEED, in three schemes that OpenSSL only partly reads.
+//! A CA's tool writes `signCert.der` with `signPri.key` and `kmCert.der` with `kmPri.key`, or
+//! exports PKCS#12. The `.key` files are PKCS#8 encrypted with SEED. There are three such schemes,
+//! and OpenSSL does not read all of them.
 
 use std::sync::Arc;
 
@@ -27,7 +29,7 @@ use crate::pki::key_file::{self, Password};
 use crate::pki::pem::Block;
 
 const SEED_CBC_WITH_SHA1: Oid = Oid::new_unwrap("1.2.410.200004.1.15");
-/// The IV of the oldest scheme, which is named by the OID of SEED-CBC itself.
+/// The IV of the oldest scheme. That scheme is identified by the OID of SEED-CBC itself.
 const FIXED_IV: &[u8] = b"0123456789012345";
 const MAX_ITERATIONS: usize = 10_000_000;
 
@@ -49,15 +51,17 @@ impl OwnKey {
         };
         let certificates = certificates.iter().map(|der| Certificate::from_der(der));
         let certificates: Vec<_> = certificates.collect::<Result<_>>().context("`cert_file`")?;
-        ensure!(!certificates.is_empty(), "{name} holds no certificate, so it needs `cert_file`");
+        ensure!(!certificates.is_empty(), "{name} contains no certificate, so it needs `cert_file`");
         ensure!(key.id() == Id::RSA, "{name} is not an RSA key");
         let certificate = certificates.into_iter().find(|it| it.key.public_eq(&key));
         let certificate =
-            certificate.with_context(|| format!("{name} is another certificate's key"))?;
+            certificate.with_context(|| format!("{name} is another certificate's key; check `cert_file`"))?;
         if !certificate.is_valid_at(Timestamp::now()) {
-            // Not fatal: data calls do not need it, and must survive a restart.
+            // Not fatal: data calls do not need this certificate, and must still work after a
+            // restart.
             let until = certificate.not_after();
-            tracing::warn!(key_file = %name, %until, "the relay's joint certificate is not valid now");
+            tracing::warn!(key_file = %name, %until, "signed consents may fail: \
+                the relay's joint certificate is not valid now");
         }
         Ok(Self { certificate, key })
     }
@@ -79,7 +83,7 @@ impl OwnKey {
         let (version, data) = (encode(ber::INTEGER, &[&[1]]), oid(rfc5911::ID_DATA));
         let digest = encode(SEQUENCE, &[&oid(rfc5912::ID_SHA_256)]);
         let time = UtcTime::from_unix_duration(now.as_duration().unsigned_abs())?.to_der()?;
-        // Shortest first, which is the order that DER gives this set.
+        // Shortest first, which is the DER order for this set.
         let attributes = [
             attribute(rfc5911::ID_CONTENT_TYPE, &data),
             attribute(rfc5911::ID_SIGNING_TIME, &time),
@@ -109,7 +113,7 @@ impl OwnKey {
     }
 }
 
-/// The key, and the certificates that its file holds too.
+/// The private key, and any certificates in the same file.
 fn open(block: &Block, password: &Password) -> Result<(PKey<Private>, Vec<X509>)> {
     let members = Element::read(&block.der).and_then(Element::leading).ok();
     let korean = members.and_then(|[scheme, key]| open_korean(scheme, key, password.expose()));
@@ -118,7 +122,8 @@ fn open(block: &Block, password: &Password) -> Result<(PKey<Private>, Vec<X509>)
     Ok((key.ok_or_else(|| password.failure())?, Vec::new()))
 }
 
-/// The two older Korean schemes, which derive the key with PBKDF1. `None` for any other.
+/// Decrypts the two older Korean schemes, which derive the key with PBKDF1. `None` for any other
+/// scheme.
 fn open_korean(
     scheme: Element<'_>,
     encrypted: Element<'_>,

@@ -1,5 +1,5 @@
-//! Certification paths (RFC 5280 §6). OpenSSL builds and verifies the path; its Rust binding cannot
-//! pass the acceptable policies in, so the policy steps are taken here.
+//! Certification paths (RFC 5280 §6). OpenSSL builds and verifies the path. The policy steps are
+//! implemented here, because OpenSSL's Rust binding cannot set the acceptable policies.
 
 use std::sync::Arc;
 
@@ -25,7 +25,7 @@ const X509_V_ERR_CERT_HAS_EXPIRED: i32 = 10;
 /// The certificates that paths are built from.
 pub struct Trust {
     pub roots: Vec<Arc<Certificate>>,
-    /// Issuing CAs, which signers do not enclose. Being here gives them no trust.
+    /// Issuing CAs, which signers do not enclose. Listing a CA here does not make it trusted.
     pub intermediates: Vec<Arc<Certificate>>,
 }
 
@@ -77,7 +77,8 @@ impl Trust {
         parameters.set_time(now.as_second());
         parameters.set_depth(MAX_INTERMEDIATES);
         parameters.set_auth_level(SECURITY_LEVEL);
-        // Whatever the operator lists as a root is one, self-signed or not.
+        // Every certificate that the operator lists as a root is trusted, even if it is not
+        // self-signed.
         parameters.set_flags(X509VerifyFlags::PARTIAL_CHAIN)?;
         let mut store = X509StoreBuilder::new()?;
         store.set_param(&parameters)?;
@@ -103,7 +104,7 @@ impl Path {
         &self.0[0]
     }
 
-    /// The end certificate's issuer. A root that signs for itself is its own.
+    /// The end certificate's issuer. A self-signed root is its own issuer.
     pub fn issuer(&self) -> &Arc<Certificate> {
         self.0.get(1).unwrap_or(&self.0[0])
     }
@@ -113,7 +114,8 @@ impl Path {
         (1..self.0.len() - 1).map(|start| Self(self.0[start..].to_vec()))
     }
 
-    /// One of the path's policies must be exactly one of `allowed`: a child arc is another policy.
+    /// One of the path's policies must exactly equal one of `allowed`. A child arc is a different
+    /// policy.
     pub fn check_policy(&self, allowed: &[Oid]) -> Result<(), Failure> {
         let valid = self.policies();
         if valid.iter().any(|policy| allowed.contains(policy)) {
@@ -123,7 +125,7 @@ impl Path {
         Err(Reason::Policy.because(format_args!("no allowed policy among [{}]", valid.join(", "))))
     }
 
-    /// The end certificate's policies that every CA above it passes down. This is §6.1 with
+    /// The end certificate's policies that every CA above it also allows. This is §6.1 with
     /// initial-explicit-policy and initial-policy-mapping-inhibit set, which is at least as strict
     /// as any policyConstraints.
     pub fn policies(&self) -> Vec<Oid> {

@@ -1,4 +1,4 @@
-//! Turns a mapping file's items into the model, refusing any name that refers to nothing.
+//! Compiles a mapping file's items into the layout model. Any undefined name is an error.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use encoding_rs::Encoding;
@@ -22,7 +22,7 @@ pub struct Compiler<'a> {
     pub tran_id_bytes: usize,
 }
 
-/// What the items of one layout may name. A link test has no schemas.
+/// The names that the items of one layout may refer to. A link test has no schemas.
 #[derive(Clone, Copy)]
 struct Scope<'a> {
     request: Option<&'a Schema>,
@@ -62,7 +62,7 @@ impl Compiler<'_> {
         let scope = Scope::empty(&values);
         let request = self.items("request", &source.request, scope)?;
         let reply = self.items("reply", &source.reply, Scope { is_reply: true, ..scope })?;
-        ensure!(!request.is_empty() && !reply.is_empty(), "a layout is empty");
+        ensure!(!request.is_empty() && !reply.is_empty(), "`request` and `reply` each need at least one item");
         Ok(Exchange {
             method: Method::POST,
             path: String::new(),
@@ -86,27 +86,27 @@ impl Compiler<'_> {
             (Some(name), None, None) if !scope.is_reply => given(name, source, scope)?,
             (None, Some(name), None) if scope.is_reply => given(name, source, scope)?,
             (Some(name), None, _) if scope.is_reply => self.taken(name, source, scope)?,
-            _ if scope.is_reply => bail!("`echo` goes with neither `field` nor `value`"),
-            _ => bail!("an item of a request has `field` or `value`, and no `echo`"),
+            _ if scope.is_reply => bail!("`echo` cannot be combined with `field` or `value`"),
+            _ => bail!("a request item cannot have `echo`, or both `field` and `value`"),
         };
         let is_list = matches!(role, Role::List(_));
         ensure!(
             is_list || (source.rows.is_none() && source.slots.is_none() && !source.may_be_absent),
-            "only a list has `rows`, `slots` or `may_be_absent`"
+            "only a list can have `rows`, `slots` or `may_be_absent`"
         );
         let is_limit = source.field.as_deref() == Some(LIMIT);
-        ensure!(is_limit || source.most.is_none(), "only `limit` has `most`");
+        ensure!(is_limit || source.most.is_none(), "only `limit` can have `most`");
         ensure!(
             !source.unquoted || (self.protocol.codec.has_unquoted_values() && !scope.is_reply),
-            "only a JSON request has `unquoted`"
+            "only a JSON request can have `unquoted`"
         );
-        ensure!(scope.is_reply || source.then.is_none(), "only a reply has `then`");
+        ensure!(scope.is_reply || source.then.is_none(), "only a reply can have `then`");
 
         let fixed = source.value.as_ref().filter(|_| source.field.is_some());
         let is_placed = source.at.is_some() || source.width.is_some();
         if fixed.is_some() {
             ensure!(matches!(role, Role::Field), "only a plain field can be given a `value`");
-            ensure!(!is_placed, "a field with a `value` is not read, so it has no `at` or `width`");
+            ensure!(!is_placed, "a field with a `value` is not read from the reply; remove `at` and `width`");
         } else {
             self.protocol.codec.check_position(source, is_list)?;
         }
@@ -128,7 +128,7 @@ impl Compiler<'_> {
         Ok(item)
     }
 
-    /// What a reply's item fills.
+    /// The role and the type of a reply item that has `field`.
     fn taken(&self, name: &str, source: &source::Item, scope: Scope) -> Result<(Role, ValueType)> {
         let field = scope.reply.and_then(|schema| Some(&schema.fields[schema.position(name)?]));
         Ok(match (name, field.map(|field| &field.kind)) {
@@ -136,7 +136,7 @@ impl Compiler<'_> {
             (NEXT_PAGE, _) if !scope.is_row => (Role::Key, TEXT),
             ("$more", _) if !scope.is_row => (Role::More, ValueType::Boolean),
             ("$total", _) if !scope.is_row => (Role::Total, COUNTER),
-            (RSP_MSG, _) | (_, Some(Kind::IsConsent)) => bail!("the relay fills {name} itself"),
+            (RSP_MSG, _) | (_, Some(Kind::IsConsent)) => bail!("the relay fills {name} itself; remove this item"),
             (_, Some(Kind::Value(kind))) => (Role::Field, *kind),
             (_, Some(Kind::Count(_))) => (Role::Count, COUNTER),
             (_, Some(Kind::List { count, rows })) => {
@@ -152,7 +152,7 @@ impl Compiler<'_> {
                 (Role::List(list), TEXT)
             }
             (SEARCH_TIMESTAMP, None) if scope.is_header => (Role::Filler, COUNTER),
-            (_, None) => bail!("the standard's reply has no field {name} here"),
+            (_, None) => bail!("the standard's reply has no field {name} at this level"),
         })
     }
 
@@ -160,14 +160,14 @@ impl Compiler<'_> {
         let Some(path) = path else { return Ok(Vec::new()) };
         let steps: Vec<&str> = path.split('/').collect();
         let is_sound = steps.len() <= bounds::DOCUMENT_DEPTH && !steps.contains(&"");
-        ensure!(is_sound, "{path:?} is not names with a / between them");
+        ensure!(is_sound, "{path:?} has an empty name or too many levels; use a path such as a/b/c");
         let step = |step: &str| {
             if scope.is_reply { self.protocol.codec.reply_step(step) } else { step.to_owned() }
         };
         Ok(steps.into_iter().map(step).collect())
     }
 
-    /// Finds now what would otherwise fail on every call.
+    /// Encodes a sample value at load time, to find an error that would otherwise fail every call.
     fn try_width(&self, item: &Item, kind: ValueType) -> Result<(), &'static str> {
         let sample = match (&item.role, kind) {
             (Role::Constant(text), _) => return item.spelling.fit(text, self.encoding).map(drop),
@@ -198,14 +198,14 @@ impl<'a> Scope<'a> {
     }
 }
 
-/// What a request's item carries, or a reply's item echoes.
+/// The value that a request item sends, or that a reply item echoes.
 fn given(name: &str, source: &source::Item, scope: Scope) -> Result<(Role, ValueType)> {
     let field = scope.request.and_then(|schema| Some(&schema.fields[schema.position(name)?]));
     let constant = name.strip_prefix('$').and_then(|name| scope.values.get(name));
     let (given, kind) = match (name, field.map(|field| &field.kind)) {
         ("$sequence", _) => (Given::Sequence, COUNTER),
         ("$now", _) => (Given::Now, ValueType::Time),
-        _ if scope.request.is_none() => bail!("a link test has no {name}"),
+        _ if scope.request.is_none() => bail!("a link test cannot use {name}"),
         ("$tran_id", _) => (Given::TranId, TEXT),
         ("$ci", _) => (Given::Ci, TEXT),
         ("$api_type", _) => (Given::ApiType, TEXT),
@@ -218,12 +218,12 @@ fn given(name: &str, source: &source::Item, scope: Scope) -> Result<(Role, Value
             (Given::Limit { most }, COUNTER)
         }
         (_, Some(Kind::Value(kind))) => (Given::Field, *kind),
-        // A header serves every API, also those without these fields.
+        // A header is shared by every API, including APIs that do not have these fields.
         (SEARCH_TIMESTAMP, _) if scope.is_header => (Given::Field, COUNTER),
         (ORG_CODE, _) if scope.is_header => (Given::Field, TEXT),
         _ => match constant {
             Some(value) => return Ok((Role::Constant(value.clone()), TEXT)),
-            None if name.starts_with('$') => bail!("{name} is neither the relay's nor in `values`"),
+            None if name.starts_with('$') => bail!("{name} is neither built in nor defined in `values`"),
             None => bail!("the standard's request has no field {name}"),
         },
     };

@@ -1,4 +1,4 @@
-//! Walks a reply beside its layout, and gathers the standard's fields.
+//! Reads a reply according to its layout, and collects the standard's fields.
 
 use serde_json::{Map, Value};
 
@@ -9,7 +9,7 @@ use super::mapping::Mapping;
 use super::question::Question;
 use super::text::Problem;
 
-/// What is left of a 전문, or an object of a document.
+/// The unread bytes of a telegram, or one object of a JSON or XML document.
 #[derive(Clone, Copy)]
 pub enum Source<'a> {
     Record(&'a [u8]),
@@ -18,7 +18,7 @@ pub enum Source<'a> {
 
 pub struct Walk<'a> {
     pub mapping: &'a Mapping,
-    /// Absent for a saved reply, whose echoes cannot be checked.
+    /// `None` for a saved reply, whose echoes cannot be checked.
     pub question: Option<&'a Question<'a>>,
     pub key: Option<String>,
     pub more: Option<bool>,
@@ -39,14 +39,15 @@ impl<'a> Walk<'a> {
         Self { mapping, question, key: None, more: None, total: None }
     }
 
-    /// Checks the constants and echoes of a reply's head, and gives its result code, if it has one.
+    /// Checks the constants and echoes in a reply's head. Returns the result code, if there is one.
     pub fn head(&self, items: &[Item], mut source: Source) -> Result<Option<String>, String> {
         let mut result = None;
         for item in items.iter().filter(|item| !matches!(item.role, Role::List(_))) {
             let text = self.text(item, &mut source).map_err(|problem| flaw(item, problem))?;
             match (&item.role, source) {
                 (Role::Result, _) => result = Some(text.trim().to_owned()),
-                // A document that reports an error may hold nothing else, but no other call's echo.
+                // An error document may omit every other item. But an echo that is present must
+                // match this call.
                 (role, Source::Document(_))
                     if text.trim().is_empty() || !matches!(role, Role::Given(_)) => {}
                 _ => self.check(item, &text).map_err(|p| flaw(item, p))?,
@@ -72,7 +73,7 @@ impl<'a> Walk<'a> {
                 object.insert(item.name.clone(), value);
             }
         }
-        // In a document the count may follow its list.
+        // The counts are checked last, because in a document a count may follow its list.
         for item in items {
             let Role::List(list) = &item.role else { continue };
             let rows = object.get(&item.name).and_then(Value::as_array).map_or(0, Vec::len);
@@ -92,7 +93,7 @@ impl<'a> Walk<'a> {
         let count = || {
             let count = read()?.and_then(|count| COUNTER.standardise(count.into()).ok());
             let count = count.and_then(|count| count.parse::<usize>().ok());
-            count.ok_or("is not a count")
+            count.ok_or("is not a valid count")
         };
         match item.role {
             Role::Field => return Ok(read()?.map(Value::from)),
@@ -102,21 +103,21 @@ impl<'a> Walk<'a> {
                 let more = read()?.and_then(|more| more.to_ascii_lowercase().parse().ok());
                 self.more = Some(more.ok_or("is neither true nor false")?);
             }
-            // It goes back exactly as it came, spaces in front included.
+            // The key is sent back to the provider exactly as received, including leading spaces.
             Role::Key => self.key = Some(text.clone()).filter(|key| !item.spelling.is_absent(key)),
             _ => self.check(item, &text)?,
         }
         Ok(None)
     }
 
-    /// A reply to another request may be about another subject.
+    /// Checks a constant or an echo. A reply to a different request may be about another subject.
     fn check(&self, item: &Item, text: &str) -> Result<(), Problem> {
         let (expected, problem) = match (&item.role, self.question) {
             (Role::Constant(expected), _) => {
-                (expected.clone(), "is not where the mapping expects it")
+                (expected.clone(), "is not where the mapping expects this constant")
             }
             (Role::Given(_), Some(question)) => {
-                (question.text(item)?.unwrap_or_default(), "is not the request's")
+                (question.text(item)?.unwrap_or_default(), "does not match the request")
             }
             _ => return Ok(()),
         };
@@ -145,7 +146,8 @@ impl<'a> Walk<'a> {
         }
     }
 
-    /// Absent if the reply does not say that the list is empty: a wrong path must not lose rows.
+    /// Returns `None` if there are no rows and the reply does not say that the list is empty.
+    /// Otherwise a wrong path in the mapping would silently lose rows.
     fn list(
         &mut self,
         item: &Item,

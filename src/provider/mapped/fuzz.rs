@@ -1,4 +1,5 @@
-//! Replies that are read through the example mappings: 전문, XML and JSON, and single values.
+//! Fuzz targets for provider replies: telegrams, XML and JSON read through the example mappings,
+//! and single values.
 
 use std::sync::LazyLock;
 
@@ -53,7 +54,7 @@ static TREES: LazyLock<Mapped> = LazyLock::new(|| {
     [xml, mapped(&FINANCE, "telecom", json)].concat()
 });
 
-/// A type, an item's settings, and a value in that spelling.
+/// Each entry is a type, an item's settings, and a value in that format.
 const SPELLINGS: [(&str, &str, &str); 8] = [
     ("F(18,3)", "", "-1,234,567.10"),
     ("F(18,3)", "width = 9", "00000-120"),
@@ -83,7 +84,7 @@ fn replies(all: &Mapped) -> Vec<Vec<u8>> {
     all.iter().enumerate().map(reply).collect()
 }
 
-/// The standard's fields, each with a value that its item can spell.
+/// The standard's fields, each with a value that its item can encode.
 fn sample(layout: &[Item], schema: &Schema) -> Map<String, Value> {
     let field = |item: &Item| {
         let value = match (&item.role, &schema.fields[schema.position(&item.name)?].kind) {
@@ -104,7 +105,7 @@ fn sample(layout: &[Item], schema: &Schema) -> Map<String, Value> {
     layout.iter().filter_map(field).collect()
 }
 
-/// The reply in which the provider would give `fields`, if it can spell them.
+/// The provider's reply that contains `fields`. `None` if the mapping cannot encode a field.
 fn write(mapping: &Mapping, layout: &[Item], fields: &Map<String, Value>) -> Option<Vec<u8>> {
     let (mut record, mut root) = (Vec::new(), Node::default());
     fill(mapping, layout, fields, &mut record, &mut root)?;
@@ -167,7 +168,8 @@ fn data(mapping: &Mapping, api: &Api, message: &[u8]) -> Option<Map<String, Valu
     Some(fields)
 }
 
-/// What is read survives being written in the same layout, and padding after it changes nothing.
+/// The fields are unchanged after a round trip through the same layout. Trailing padding does not
+/// change the fields.
 fn telegram(input: &[u8]) -> bool {
     let (&(mapping, api), message) = choose(&FIXED, input);
     let Some(fields) = data(mapping, api, message) else { return false };
@@ -179,7 +181,7 @@ fn telegram(input: &[u8]) -> bool {
     true
 }
 
-/// A document means the same in UTF-16.
+/// A document gives the same fields when it is encoded in UTF-16.
 fn document(input: &[u8]) -> bool {
     let (&(mapping, api), message) = choose(&TREES, input);
     let Some(fields) = data(mapping, api, message) else { return false };
@@ -198,7 +200,8 @@ fn outline(node: &Node) -> String {
     format!("{:?}{}", node.text, node.children.iter().map(child).collect::<String>())
 }
 
-/// A tree survives being written, unless it has a name or white space that XML would change.
+/// A tree is unchanged after a round trip, unless it has a name or white space that XML would
+/// change.
 fn xml_tree(bytes: &[u8]) -> bool {
     fn is_plain(node: &Node) -> bool {
         let mut names = std::collections::BTreeSet::new();
@@ -220,7 +223,7 @@ fn xml_tree(bytes: &[u8]) -> bool {
     true
 }
 
-/// serde_json gives the same verdict, and the same values at the top.
+/// serde_json accepts the same input, and reads the same top-level values.
 fn json_tree(bytes: &[u8]) -> bool {
     let Ok(text) = str::from_utf8(bytes) else { return false };
     let tree = match json::read(text) {
@@ -240,7 +243,7 @@ fn json_tree(bytes: &[u8]) -> bool {
     true
 }
 
-/// A number keeps its significant digits and its sign, and a date the year that was written.
+/// A number keeps its significant digits and its sign. A date keeps the year as written.
 fn value(input: &[u8]) -> bool {
     static ALL: LazyLock<[(Spelling, bool); 8]> = LazyLock::new(|| {
         SPELLINGS.map(|(kind, settings, _)| (spelling(kind, settings), kind.starts_with('F')))
@@ -264,7 +267,7 @@ fn value(input: &[u8]) -> bool {
     true
 }
 
-/// `settings` are an item's keys, with `; ` between them.
+/// `settings` are an item's keys, separated by `; `.
 pub(super) fn spelling(kind: &str, settings: &str) -> Spelling {
     let file = "adapter = 'json'\nresults = {}\napis = {}\nformats.group = ','\ncodes.state = { A = '01' }";
     let make = || {

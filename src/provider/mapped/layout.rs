@@ -1,43 +1,43 @@
-//! The layout of one API's request and reply: one model for every protocol.
+//! The layout of one API's request and reply. Every protocol uses this model.
 
 use http::Method;
 
 use super::value_format::Spelling;
 use crate::catalogue::{LIMIT, NEXT_PAGE, ORG_CODE, SEARCH_TIMESTAMP, ValueType};
 
-/// Request fields that a provider can do without: the answer is about the same thing either way.
+/// Request fields that a mapping may omit, because they do not change what the request is about.
 pub const DISPENSABLE: [&str; 4] = [ORG_CODE, LIMIT, NEXT_PAGE, SEARCH_TIMESTAMP];
 pub const COUNTER: ValueType = ValueType::Number { digits: 18, scale: 0 };
 
-/// A request and its reply, each with the header in front.
+/// A request and its reply. Each starts with the header's items.
 pub struct Exchange {
     pub method: Method,
     pub path: String,
     pub request: Vec<Item>,
     pub reply: Vec<Item>,
-    /// How many of the reply's items come even without data.
+    /// The number of leading reply items that are present even in a reply without data.
     pub head: usize,
 }
 
 pub struct Item {
-    /// The standard's name for it, and what an error calls it.
+    /// The standard's name for the item. Error messages use this name.
     pub name: String,
     pub role: Role,
-    /// Its place in JSON or XML.
+    /// The item's path in JSON or XML.
     pub at: Vec<String>,
-    /// The place of the rest of its text, such as the time that goes with a date.
+    /// The path of a second part of the item's text, such as the time that belongs to a date.
     pub then: Vec<String>,
     pub spelling: Spelling,
-    /// In the standard's spelling.
+    /// In the standard's format.
     pub default: Option<String>,
     pub unquoted: bool,
 }
 
 pub enum Role {
     Filler,
-    /// Written in a request, and demanded of a reply.
+    /// Written in a request. A reply must contain this text.
     Constant(String),
-    /// Written in a request, and demanded back of a reply.
+    /// Written in a request. A reply must echo the request's value.
     Given(Given),
     Field,
     Count,
@@ -49,18 +49,18 @@ pub enum Role {
 }
 
 pub struct List {
-    /// The name of its count.
+    /// The name of the field that gives the number of rows.
     pub count: String,
     pub rows: Vec<Item>,
-    /// A 전문 with room for this many rows, however many are filled.
+    /// The fixed number of rows that a telegram has space for. Some rows may be unused.
     pub slots: Option<usize>,
     pub may_be_absent: bool,
 }
 
-/// What the relay knows of a call.
+/// A value that the relay supplies for a call.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Given {
-    /// The request's field of the item's name.
+    /// The request field with the same name as the item.
     Field,
     Limit {
         most: u16,
@@ -81,7 +81,7 @@ impl Exchange {
         self.request.iter().any(|item| item.gives(given))
     }
 
-    /// Whether a page is asked for by its place among the rows.
+    /// Whether the request selects a page by row offset or page number.
     pub fn counts_rows(&self) -> bool {
         [Given::Offset, Given::Position, Given::Page].into_iter().any(|given| self.sends(given))
     }
@@ -96,7 +96,7 @@ impl Item {
         matches!(self.role, Role::Given(own) if own == given)
     }
 
-    /// Whether it tells this call from every other.
+    /// Whether the item identifies this call uniquely.
     pub fn names_the_call(&self) -> bool {
         self.gives(Given::Sequence) || self.gives(Given::TranId)
     }

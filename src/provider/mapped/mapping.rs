@@ -26,7 +26,7 @@ pub struct Mapping {
     pub(super) results: BTreeMap<String, Outcome>,
     pub(super) framing: Framing,
     pub(super) link_test: Option<Exchange>,
-    /// By the API's path, which holds its version.
+    /// Keyed by the API's path, which includes the version.
     apis: HashMap<String, Exchange>,
 }
 
@@ -38,7 +38,7 @@ pub struct Outcome {
 }
 
 impl Mapping {
-    /// Compiles each mapped API at each of `versions` that has it.
+    /// Compiles each mapped API for each of `versions` in which the API exists.
     pub fn load(
         path: &Path,
         industry: &Industry,
@@ -65,7 +65,7 @@ impl Mapping {
         let protocol = Protocol::of(file.adapter);
         protocol.transport.check_file(file)?;
         let encoding = match &file.encoding {
-            Some(label) => text::encoding(label).context("`encoding` is utf-8 or euc-kr")?,
+            Some(label) => text::encoding(label).context("`encoding` must be utf-8 or euc-kr")?,
             None => protocol.codec.default_encoding(),
         };
         let framing = file.framing.unwrap_or_default();
@@ -78,7 +78,7 @@ impl Mapping {
             let (version, code) = key.split_once('/').map_or((None, &**key), |(v, c)| (Some(v), c));
             let code = code.parse().with_context(place)?;
             let answer = industry.api(code, version).with_context(place)?.answer;
-            ensure!(answer == Answer::Provider, "{}: the relay answers this API itself", place());
+            ensure!(answer == Answer::Provider, "{}: the relay answers this API itself; remove its mapping", place());
             for api in industry.apis.iter().filter(|api| api.code == code) {
                 let has_own = file.apis.contains_key(&format!("{}/{code}", api.version));
                 if versions.contains(&api.version) && version.map_or(!has_own, |v| v == api.version)
@@ -118,6 +118,6 @@ fn results(table: &source::Table, codes: &Codes) -> Result<BTreeMap<String, Outc
         results.insert(own.clone(), Outcome { meaning, envelope: codes.envelope(code) });
     }
     let can_succeed = results.values().any(|outcome| outcome.meaning == Meaning::Data);
-    ensure!(can_succeed, "no code means {}", codes.success.code);
+    ensure!(can_succeed, "no result code maps to the success code {}", codes.success.code);
     Ok(results)
 }

@@ -1,4 +1,5 @@
-//! Data calls to a provider that does not speak the standard's JSON. docs/providers/mappings.md has the rules.
+//! Data calls to a provider that does not use the standard's JSON. docs/providers/mappings.md has
+//! the rules.
 //!
 //! ```text
 //! at load:   file → source → compile, validate → mapping
@@ -64,21 +65,22 @@ impl Mapped {
         config: &ProviderConfig,
         served: impl Iterator<Item = &'a Api>,
     ) -> Result<Self> {
-        ensure!(mapping.adapter == config.adapter, "the file is for another `adapter`");
+        ensure!(mapping.adapter == config.adapter, "`adapter` differs between the mapping file and the provider's configuration");
         for api in served.filter(|api| api.answer == Answer::Provider) {
             ensure!(
                 api.pass_through.is_none(),
-                "{} is passed through, so it has no mapping",
+                "{} is passed through, so it cannot be mapped; omit it from the provider's `apis`",
                 api.id
             );
-            let advice = "map it, or list what the provider serves in its `apis`";
+            let advice = "map this API, or list only the served APIs in the provider's `apis`";
             mapping.exchange(api).map_err(|lack| anyhow!("{lack}; {advice}"))?;
         }
         let channel = mapping.protocol.transport.open(config, mapping.framing)?;
         Ok(Self { mapping, channel, sequence: Arc::default() })
     }
 
-    /// The sequence goes on in any case: a provider may refuse a number that it has seen.
+    /// The sequence number always continues after a reload, because a provider may refuse a
+    /// repeated number.
     pub fn inherit(&mut self, old: &Self, is_same_way: bool) {
         self.sequence = Arc::clone(&old.sequence);
         let (now, was) = (&self.mapping, &old.mapping);

@@ -1,4 +1,5 @@
-//! Numbers as providers write them. Digits are moved, never computed, so no amount is rounded.
+//! Numbers in providers' formats. Conversion moves digits and does no arithmetic, so no amount is
+//! rounded.
 
 use serde::Deserialize;
 
@@ -31,7 +32,7 @@ pub fn read_number(
     let (is_negative, magnitude) = match (sign, punched) {
         (Some(Sign::Overpunch), Some((row, digit))) => (row == 1, format!("{rest}{digit}")),
         (Some(Sign::Trailing), _) if ["+", "-"].contains(&last) => (last == "-", rest.to_owned()),
-        // Some systems pad first and so leave the sign behind the zeros: 000-120.
+        // Some systems pad after adding the sign, so the sign follows the zeros: 000-120.
         _ => match text.trim_start_matches('0').strip_prefix(['+', '-']) {
             Some(magnitude) => (text.contains('-'), magnitude.trim_start().to_owned()),
             None => (false, text.to_owned()),
@@ -39,7 +40,7 @@ pub fn read_number(
     };
     let (whole, fraction) = magnitude.split_once('.').unwrap_or((&magnitude, ""));
     let groups: Vec<&str> = whole.split(|c| Some(c) == group).collect();
-    // 1,5 may mean one and a half, so only groups of three count.
+    // 1,5 may mean one and a half, so only groups of three digits are accepted.
     let is_grouped = groups.len() == 1
         || ((1..=3).contains(&groups[0].len()) && groups[1..].iter().all(|g| g.len() == 3));
     let digits = groups.concat() + fraction;
@@ -60,7 +61,7 @@ pub fn read_number(
     Some([minus, without_zeros(whole), point, fraction].concat())
 }
 
-/// No number in a request is below zero.
+/// A number in a request is never negative.
 pub fn write_number(value: &str, decimals: usize, sign: Option<Sign>) -> Result<String, Problem> {
     let (whole, fraction) = value.split_once('.').unwrap_or((value, ""));
     let fraction = fraction.trim_end_matches('0');

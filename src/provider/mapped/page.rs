@@ -1,4 +1,5 @@
-//! The provider's paging, as a `next_page` that a recipient can neither read, forge nor move.
+//! Encrypts the provider's paging state as `next_page`. A recipient cannot read it, forge it or use
+//! it for a different request.
 
 use serde::{Deserialize, Serialize};
 
@@ -14,21 +15,21 @@ use crate::refusal::Refusal;
 pub struct Cursor {
     /// The provider's own continuation key.
     pub key: Option<String>,
-    /// The rows on the provider's earlier pages, and the number of those pages.
+    /// The number of rows on the provider's earlier pages. `pages` is the number of those pages.
     pub rows: usize,
     pub pages: usize,
-    /// Rows of this page that have been delivered, if it held more than the recipient's `limit`.
+    /// The rows of this page already delivered, if the page exceeded the recipient's `limit`.
     pub skip: usize,
-    /// The `limit` to ask with again, since a page number or `skip` means nothing under another.
+    /// The `limit` to send again. A page number or `skip` is valid only with the same `limit`.
     pub size: Option<u16>,
 }
 
-/// Seals and opens the cursors of one question: this consent, API, asset and period.
+/// Encrypts and decrypts the cursors for one combination of consent, API, asset and period.
 pub struct CursorCipher(StoreKeys);
 
 impl CursorCipher {
     pub fn new(store_keys: &StoreKeys, provider: OrgCode, permit: &Permit) -> Self {
-        // The consent page has no consent yet. Its cursors never leave the relay.
+        // Calls from the consent page have no consent yet. Their cursors never leave the relay.
         let consent = permit.consent().map(|consent| consent.id.to_string()).unwrap_or_default();
         let request = permit.request();
         let whose = [&consent, permit.ci().expose(), provider.as_str(), &request.api.path];

@@ -1,4 +1,4 @@
-//! The protocols that `adapter` can name. No other code asks which one a provider speaks.
+//! The protocols that `adapter` can name. No other code branches on a provider's protocol.
 
 use super::codec::{Codec, FixedWidth, Json, Xml};
 use super::transport::{Http, Tcp, Transport};
@@ -8,7 +8,8 @@ use crate::config::AdapterKind;
 pub struct Protocol {
     pub codec: &'static dyn Codec,
     pub transport: &'static dyn Transport,
-    /// Whether a provider without a mapping may name it, and then speaks the standard's JSON.
+    /// Whether a provider may use this protocol without a mapping. Such a provider must use the
+    /// standard's JSON.
     pub is_standard: bool,
 }
 

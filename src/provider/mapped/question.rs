@@ -1,4 +1,4 @@
-//! The values that the relay puts into a provider's request. All of them have been checked.
+//! The values that the relay puts into a provider's request. All of them are already validated.
 
 use jiff::Timestamp;
 
@@ -12,9 +12,9 @@ use crate::limits::Permit;
 use crate::refusal::Refusal;
 use crate::time::korea;
 
-/// What the relay knows of one call.
+/// The values that the relay has for one call.
 pub struct Question<'a> {
-    /// Absent in a link test, as is `tran_id`.
+    /// `permit` and `tran_id` are `None` in a link test.
     pub permit: Option<&'a Permit<'a>>,
     pub tran_id: Option<TranId>,
     pub sequence: u64,
@@ -23,13 +23,13 @@ pub struct Question<'a> {
 }
 
 impl Question<'_> {
-    /// The most rows that the recipient takes.
+    /// The maximum number of rows that the recipient accepts.
     pub fn limit(&self) -> u16 {
         let limit = self.permit.and_then(|permit| permit.request().get(LIMIT)?.parse().ok());
         limit.unwrap_or(bounds::PAGE_ROWS)
     }
 
-    /// What `item` carries, in the provider's spelling.
+    /// The value of `item`, in the provider's format.
     pub fn text(&self, item: &Item) -> Result<Option<String>, Problem> {
         let value = match &item.role {
             Role::Constant(text) => return Ok(Some(text.clone())),
@@ -48,7 +48,7 @@ impl Question<'_> {
             Given::TranId => self.tran_id?.to_string(),
             Given::ApiType => self.permit?.api_type().as_str().to_owned(),
             Given::Sequence => {
-                // From 1 up to all nines, and round again.
+                // Counts from 1 up to all nines, then wraps around.
                 let digits = item.spelling.width.and_then(|width| u32::try_from(width).ok());
                 (self.sequence % (10_u64.pow(digits.unwrap_or(9).min(18)) - 1) + 1).to_string()
             }
@@ -60,10 +60,11 @@ impl Question<'_> {
         })
     }
 
-    /// Leaving out a field such as `seqno` would ask about something else.
+    /// Refuses a request with a field that the mapping does not send. Omitting a field such as
+    /// `seqno` would return different data.
     pub fn check_all_is_sent(&self, exchange: &Exchange) -> Result<(), Refusal> {
         let Some(request) = self.permit.map(Permit::request) else { return Ok(()) };
-        // The subject goes as `$ci`, or in a header.
+        // The subject is sent as `$ci` or in a header.
         let subject = request.api.subject.map(|at| &*request.api.request.fields[at].name);
         let mut given = request.given().filter(|(name, _)| Some(*name) != subject);
         match given.find(|(name, _)| !DISPENSABLE.contains(name) && !exchange.sends_field(name)) {
@@ -73,7 +74,8 @@ impl Question<'_> {
     }
 }
 
-/// The recipient is told only of its own fields.
+/// The refusal for a value that cannot be encoded. The recipient sees the problem only if the value
+/// is from its own request.
 pub fn misfit(item: &Item, problem: Problem) -> Refusal {
     if item.gives(Given::Field) {
         Refusal::bad_field(&item.name, problem)

@@ -1,4 +1,4 @@
-//! Reads the provider's reply into the standard's shape, which the normaliser then checks.
+//! Converts the provider's reply to the standard's shape. The normaliser then checks the result.
 
 use http::StatusCode;
 use serde_json::Value;
@@ -15,14 +15,15 @@ use crate::catalogue::{Api, NEXT_PAGE, RSP_CODE};
 use crate::ids::TranId;
 
 impl Mapping {
-    /// Reads a reply that was saved as it arrived. With no request, its echoes go unchecked.
+    /// Reads a reply that was saved exactly as received. There is no request, so echoes are not
+    /// checked.
     pub fn read_saved(&self, api: &Api, saved: &[u8]) -> Result<Vec<u8>, String> {
         let message = self.protocol.transport.unframe(self.framing, saved)?;
         let reply = self.read(api, message, StatusCode::OK, None)?;
         Ok(reply.into_json(|_| "sealed".to_owned()))
     }
 
-    /// `status` stands in for a result code that the mapping does not read.
+    /// If the mapping reads no result code, `status` is used as the result code.
     pub(super) fn read(
         &self,
         api: &Api,
@@ -45,7 +46,7 @@ impl Mapping {
                 reply.body.extend(walk.object(&exchange.reply, &mut source)?);
                 if matches!(source, Source::Record(rest) if rest.iter().any(|b| !b" \0\r\n".contains(b)))
                 {
-                    return Err("the reply goes on after its layout has ended".to_owned());
+                    return Err("the reply is longer than its layout in the mapping".to_owned());
                 }
                 let list = exchange.reply.iter().find(|item| matches!(item.role, Role::List(_)));
                 let rows = list.and_then(|list| reply.body.get_mut(&list.name)?.as_array_mut());
@@ -65,7 +66,7 @@ impl Mapping {
         let decoded = self.protocol.codec.decode(message, self.encoding)?;
         match Walk::new(self, Some(question)).head(&exchange.reply, Source::of(&decoded))? {
             Some(code) if self.results.get(&code).is_none_or(|o| o.meaning == Meaning::Refused) => {
-                Err(format!("it answered {}", shown(&code)))
+                Err(format!("the provider answered the link test with {}", shown(&code)))
             }
             _ => Ok(()),
         }
@@ -89,7 +90,7 @@ impl Mapping {
     }
 }
 
-/// What an item fills when the provider says that it has nothing.
+/// The value of an item when the provider reports that it has no data.
 fn without_data(item: &Item) -> Option<(String, Value)> {
     let value = match item.role {
         Role::List(_) => Value::Array(Vec::new()),
@@ -99,7 +100,7 @@ fn without_data(item: &Item) -> Option<(String, Value)> {
     Some((item.name.clone(), value))
 }
 
-/// Keeps the rows that the recipient is due, and says where the next page starts.
+/// Keeps only the rows for the recipient's current page, and returns the cursor of the next page.
 fn turn_page(
     exchange: &Exchange,
     walk: Walk,
@@ -126,7 +127,7 @@ fn turn_page(
         Some(key) if key.len() > bounds::PAGE_KEY_BYTES => {
             return Err(format!("{NEXT_PAGE} is too long"));
         }
-        // A key may also name a whole result, in which a position moves.
+        // An unchanged key may identify a whole result set, in which an offset selects the page.
         Some(_) if walk.key == this.key => received > 0 && exchange.counts_rows(),
         key => key.is_some(),
     };
@@ -141,11 +142,12 @@ fn turn_page(
             size: exchange.sends(Given::Page).then_some(size),
         }))
     } else {
-        Err("the provider has more rows, but its next page would be this one".to_owned())
+        Err("the provider has more rows, but the next page would repeat this page".to_owned())
     }
 }
 
-/// A wrong layout may put anything where the code should be, so only a likely one is repeated.
+/// Quotes `code` only if it looks like a result code. With a wrong layout, `code` could be any data
+/// from the reply.
 fn shown(code: &str) -> String {
     let is_likely = code.len() <= 8 && code.bytes().all(|byte| byte.is_ascii_alphanumeric());
     if is_likely { format!("the result code {code}") } else { "the result code".to_owned() }

@@ -9,7 +9,7 @@ use super::number::Sign;
 use crate::config::AdapterKind;
 use crate::outbound::Framing;
 
-/// In `results` and in a table of codes: every code that is not listed.
+/// In `results` and in a table of codes, matches every code that is not listed.
 pub const ANY_OTHER: &str = "*";
 
 pub type Table = BTreeMap<String, String>;
@@ -28,11 +28,11 @@ pub struct File {
     pub link_test: Option<Layouts>,
     #[serde(default)]
     pub header: Layouts,
-    /// By API code, or by version and code, such as `v2/BA04`.
+    /// Keyed by API code, or by version and code, such as `v2/BA04`.
     pub apis: BTreeMap<String, Api>,
 }
 
-/// How the provider spells each type, unless an item says otherwise.
+/// The provider's default format for each type. An item can override the default.
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Formats {
@@ -55,7 +55,7 @@ pub struct Layouts {
 pub struct Api {
     /// A method and a path, such as `POST /inquiry/accounts`.
     pub call: Option<String>,
-    /// Constants that the header names with a `$`.
+    /// Constants that the header refers to with a `$`.
     #[serde(default)]
     pub values: Table,
     #[serde(default)]

@@ -1,4 +1,4 @@
-//! A provider's reply, read into the standard's shape.
+//! A provider's reply, converted to the standard's shape.
 
 use serde_json::{Map, Value};
 
@@ -8,7 +8,7 @@ use crate::catalogue::NEXT_PAGE;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Meaning {
     Data,
-    /// Many systems answer "no rows" with a code of its own and no body.
+    /// Many systems report "no rows" with a separate result code and no body.
     Empty,
     Unchanged,
     Refused,

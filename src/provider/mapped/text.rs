@@ -1,4 +1,5 @@
-//! Text in UTF-8 or EUC-KR. "EUC-KR" is read and written as CP949, as Korean systems mean it.
+//! Text in UTF-8 or EUC-KR. "EUC-KR" is read and written as CP949, because Korean systems use the
+//! name that way.
 
 use std::borrow::Cow;
 
@@ -6,7 +7,7 @@ use encoding_rs::{DecoderResult, EUC_KR, Encoding, UTF_8};
 
 use crate::files::charset;
 
-/// What is wrong with a value. It never quotes the value.
+/// What is wrong with a value. The text never quotes the value.
 pub type Problem = &'static str;
 
 pub fn encoding(label: &str) -> Option<&'static Encoding> {
@@ -23,7 +24,7 @@ pub fn encode(text: &str, encoding: &'static Encoding) -> Result<Vec<u8>, &'stat
     Ok(bytes.into_owned())
 }
 
-/// A whole document. A byte-order mark overrules `encoding`.
+/// Decodes a whole document. A byte-order mark overrides `encoding`.
 pub fn decode<'a>(bytes: &'a [u8], encoding: &'static Encoding) -> Result<Cow<'a, str>, String> {
     let (encoding, bytes) = charset::marked(bytes).unwrap_or((encoding, bytes));
     if is_mislabelled(bytes, encoding) {
@@ -37,7 +38,7 @@ pub fn is_mislabelled(bytes: &[u8], encoding: &'static Encoding) -> bool {
     encoding == EUC_KR && charset::is_korean_in_utf8(bytes)
 }
 
-/// One field of a 전문. If `may_be_cut`, the start of a character at its very end is dropped.
+/// Decodes one field of a telegram. If `may_be_cut`, an incomplete last character is dropped.
 pub fn decode_field(bytes: &[u8], encoding: &'static Encoding, may_be_cut: bool) -> Option<String> {
     let mut decoder = encoding.new_decoder_without_bom_handling();
     let mut text =

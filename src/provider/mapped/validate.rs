@@ -1,5 +1,5 @@
-//! Whether an API's mapping is whole: it asks the right question, fills every required field, and
-//! can reach every page.
+//! Checks that an API's mapping is complete. The mapping must send every required request field,
+//! fill every required reply field, and be able to reach every page.
 
 use anyhow::{Context, Result, ensure};
 
@@ -19,7 +19,7 @@ pub fn check(exchange: &Exchange, api: &Api, protocol: Protocol) -> Result<()> {
     for echo in &exchange.reply {
         let is_sent = exchange.request.iter().any(|item| item.name == echo.name);
         let is_echo = matches!(echo.role, Role::Given(_));
-        ensure!(is_sent || !is_echo, "the reply echoes {}, which is not sent", echo.name);
+        ensure!(is_sent || !is_echo, "the reply echoes {}, which the request does not send", echo.name);
     }
     fills(&exchange.reply, &api.reply)?;
     pages(exchange)?;
@@ -54,14 +54,14 @@ fn pages(exchange: &Exchange) -> Result<()> {
     let has_key = reads(|role| matches!(role, Role::Key));
     ensure!(
         has_key == exchange.sends(Given::Key),
-        "{NEXT_PAGE} is in both the request and the reply, or in neither"
+        "{NEXT_PAGE} must be in both the request and the reply, or in neither"
     );
     let counts = exchange.counts_rows();
     let tells_end = reads(|role| matches!(role, Role::More | Role::Total));
-    ensure!(has_key || tells_end || !counts, "the reply needs $more or $total to end the pages");
+    ensure!(has_key || tells_end || !counts, "the reply needs $more or $total to mark the last page");
     ensure!(
         has_key || counts || !tells_end,
-        "the request needs {NEXT_PAGE}, $offset, $position or $page to ask for more"
+        "the request needs {NEXT_PAGE}, $offset, $position or $page to ask for the next page"
     );
     Ok(())
 }

@@ -1,4 +1,5 @@
-//! One value between the provider's spelling and the standard's. A problem never quotes the value.
+//! Converts one value between the provider's format and the standard's format. A `Problem` never
+//! quotes the value.
 
 use anyhow::{Context, Result, ensure};
 use encoding_rs::Encoding;
@@ -12,11 +13,11 @@ use crate::catalogue::{ValueType, unpadded};
 use crate::time::korea;
 
 pub struct Spelling {
-    /// In bytes. Only a 전문 has widths.
+    /// In bytes. Only a telegram has widths.
     pub width: Option<usize>,
     form: Form,
     pad: Pad,
-    /// What the provider writes for "no value", besides nothing.
+    /// The texts that mean "no value" for this provider, in addition to empty text.
     absent: Vec<String>,
 }
 
@@ -29,7 +30,8 @@ enum Form {
         sign: Option<Sign>,
         group: Option<char>,
     },
-    /// A date, a time or a month, in the first of `formats` that fits. With none, the standard's.
+    /// A date, a time or a month, in the first of `formats` that matches. If `formats` is empty,
+    /// the standard's format applies.
     Moment {
         kind: ValueType,
         formats: Vec<String>,
@@ -55,7 +57,7 @@ impl Spelling {
                     file.codes.get(name).with_context(|| format!("there is no `codes.{name}`"))?;
                 codes(table, kind, is_reply).with_context(|| format!("`codes.{name}`"))?
             }
-            (Some(_), Some(_), _) => anyhow::bail!("`codes` and `format` do not go together"),
+            (Some(_), Some(_), _) => anyhow::bail!("`codes` and `format` cannot be combined"),
             (None, Some(format), _) => {
                 Form::Moment { kind: moment_kind(kind)?, formats: vec![format.clone()] }
             }
@@ -77,7 +79,7 @@ impl Spelling {
                 let decimals = item.decimals.unwrap_or(0).into();
                 ensure!(
                     formats.group.is_none_or(|c| ", '_".contains(c)),
-                    "`formats.group` is not a comma, space, ' or _"
+                    "`formats.group` must be a comma, space, ' or _"
                 );
                 Form::Number { decimals, sign: item.sign, group: formats.group }
             }
@@ -86,11 +88,11 @@ impl Spelling {
         let is_number = matches!(form, Form::Number { .. });
         ensure!(
             is_number || (item.decimals.is_none() && item.sign.is_none()),
-            "only a number has `decimals` or `sign`"
+            "only a number can have `decimals` or `sign`"
         );
         if let Form::Moment { kind, formats } = &form {
             for format in formats {
-                // A request may carry a part of `$now`, but a reply must give the whole.
+                // A request may send only a part of `$now`, but a reply must give a complete value.
                 let read =
                     write_moment(SAMPLE, format).map(|text| read_moment(&text, format, *kind));
                 let is_enough =
@@ -104,14 +106,14 @@ impl Spelling {
         Ok(Self { width, form, pad, absent: item.absent.clone() })
     }
 
-    /// Whether `text` stands for no value. `"0"` in `absent` covers any run of zeros.
+    /// Whether `text` means "no value". `"0"` in `absent` matches any number of zeros.
     pub fn is_absent(&self, text: &str) -> bool {
         let text = unpadded(text);
         let is_zero = || text.bytes().all(|byte| b"0+-.".contains(&byte));
         text.is_empty() || self.absent.iter().any(|mark| mark == text || (mark == "0" && is_zero()))
     }
 
-    /// The standard's spelling of what the provider wrote.
+    /// Converts the provider's text to the standard's format.
     pub fn read(&self, text: &str) -> Result<Option<String>, Problem> {
         if self.is_absent(text) {
             return Ok(None);
@@ -131,7 +133,7 @@ impl Spelling {
                     || group.is_some_and(|group| text.contains(group));
                 if is_dressed {
                     read_number(text, *decimals, *sign, *group)
-                        .ok_or("is not a number as the mapping describes it")?
+                        .ok_or("is not a number in the mapping's format")?
                 } else {
                     text.to_owned()
                 }
@@ -142,7 +144,8 @@ impl Spelling {
             }
             Form::Moment { kind, formats } => {
                 let read = formats.iter().find_map(|format| read_moment(text, format, *kind));
-                // With one of its two formats given, the other is the standard's.
+                // `TimeOrDate` has two formats. If the mapping sets only one, the other is the
+                // standard's format.
                 let may_be_standard = formats.is_empty() || *kind == ValueType::TimeOrDate;
                 let standard = || may_be_standard.then(|| text.to_owned());
                 read.or_else(standard).ok_or("is not a date or time in the mapping's format")?
@@ -150,7 +153,7 @@ impl Spelling {
         }))
     }
 
-    /// The provider's spelling of a value in the standard's.
+    /// Converts a value from the standard's format to the provider's format.
     pub fn write(&self, value: &str) -> Result<String, Problem> {
         match &self.form {
             Form::Text { .. } => Ok(value.to_owned()),
@@ -161,7 +164,7 @@ impl Spelling {
             }
             Form::Number { decimals, sign, .. } => write_number(value, *decimals, *sign),
             Form::Moment { formats, .. } => {
-                // A `search_timestamp` of 0 is no time at all.
+                // A `search_timestamp` of 0 means that there is no timestamp.
                 if value.bytes().all(|byte| byte == b'0') {
                     return Ok(String::new());
                 }
@@ -178,7 +181,7 @@ impl Spelling {
         }
     }
 
-    /// The bytes of `text`, padded to the width. Nothing is ever cut to fit.
+    /// The bytes of `text`, padded to the width. Text that is too long is refused, never truncated.
     pub fn fit(&self, text: &str, encoding: &'static Encoding) -> Result<Vec<u8>, Problem> {
         let mut bytes = text::encode(text, encoding)?;
         let Some(width) = self.width else { return Ok(bytes) };
@@ -192,14 +195,14 @@ impl Spelling {
         Ok(bytes)
     }
 
-    /// The text in a 전문's field, without what pads its end.
+    /// The text of a telegram's field, without trailing padding.
     pub fn unfit(&self, bytes: &[u8], encoding: &'static Encoding) -> Result<String, Problem> {
         let padding = bytes.iter().rev().take_while(|byte| matches!(byte, b' ' | 0)).count();
         let bytes = &bytes[..bytes.len() - padding];
         if text::is_mislabelled(bytes, encoding) {
             return Err("is UTF-8 where EUC-KR was expected");
         }
-        // The provider may have cut a name in the middle of its last character.
+        // The provider may have truncated a name in the middle of its last character.
         let may_be_cut = matches!(self.form, Form::Text { is_prose: true });
         text::decode_field(bytes, encoding, may_be_cut)
             .ok_or("is not text in the mapping's encoding")
@@ -216,7 +219,7 @@ fn moment_kind(kind: ValueType) -> Result<ValueType> {
         | ValueType::Month
         | ValueType::DashedDate
         | ValueType::DashedMonth => Ok(kind),
-        _ => anyhow::bail!("a {kind} has no `format`"),
+        _ => anyhow::bail!("a field of type {kind} cannot have a `format`"),
     }
 }
 
@@ -235,7 +238,7 @@ fn read_moment(text: &str, format: &str, kind: ValueType) -> Option<String> {
     if text.bytes().all(|byte| byte.is_ascii_digit()) && parts.to_string(format).ok()? != text {
         return None;
     }
-    // %Y takes two digits too, and would put 24.02.29 in the first century.
+    // %Y also accepts two digits, and would read 24.02.29 as the year 24.
     if parts.year().is_some_and(|year| year < 1000 && !text.contains(&format!("{year:04}"))) {
         return None;
     }

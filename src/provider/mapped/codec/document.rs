@@ -1,4 +1,4 @@
-//! What the codecs of JSON and XML share: an item stands in the path, the query or the body's tree.
+//! Code shared by the JSON and XML codecs. An item goes in the path, the query or the body's tree.
 
 use anyhow::{Result, ensure};
 use encoding_rs::Encoding;
@@ -16,20 +16,20 @@ use crate::refusal::Refusal;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 
 pub fn check_position(item: &source::Item) -> Result<()> {
-    ensure!(item.width.is_none() && item.slots.is_none(), "only a 전문 has widths");
+    ensure!(item.width.is_none() && item.slots.is_none(), "`width` and `slots` are only for a telegram (전문)");
     ensure!(item.at.is_some(), "`at` is missing");
     Ok(())
 }
 
-/// Checks the request's items, and gives the paths of those that stand in the body.
-/// `is_attribute` tells a step that may stand beside its parent's text.
+/// Checks the request's items, and returns the paths of the items that go in the body.
+/// `is_attribute` identifies an attribute step, whose parent may also have text.
 pub fn body_paths(exchange: &Exchange, is_attribute: fn(&str) -> bool) -> Result<Vec<&[String]>> {
     let mut path = exchange.path.clone();
     let mut earlier: Vec<&[String]> = Vec::new();
     for at in exchange.request.iter().map(|item| &*item.at) {
         let shown = at.join("/");
         if shown.starts_with('{') {
-            ensure!(path.contains(&shown), "`call` has no {shown}");
+            ensure!(path.contains(&shown), "`call` has no {shown} placeholder");
             path = path.replace(&shown, "");
             continue;
         }
@@ -38,12 +38,12 @@ pub fn body_paths(exchange: &Exchange, is_attribute: fn(&str) -> bool) -> Result
             rest.is_some_and(|rest| !rest.first().is_some_and(|step| is_attribute(step)))
         };
         let collides = earlier.iter().any(|other| is_inside(other, at) || is_inside(at, other));
-        ensure!(!collides, "two of the request's items meet at {shown}");
+        ensure!(!collides, "two request items conflict at {shown}; change one `at`");
         let is_get = exchange.method == Method::GET;
-        ensure!(!is_get || at.len() == 1, "{shown} cannot be a parameter of a GET");
+        ensure!(!is_get || at.len() == 1, "{shown} is nested, so it cannot be a parameter of a GET");
         earlier.push(at);
     }
-    ensure!(!path.contains(['{', '}']), "nothing fills a part of `call`");
+    ensure!(!path.contains(['{', '}']), "`call` has a placeholder that no request item fills");
     Ok(if exchange.method == Method::GET { Vec::new() } else { earlier })
 }
 
@@ -85,7 +85,7 @@ pub fn encode(
     Ok(Message::new(codec, encoding, target, body))
 }
 
-/// Whether `text` may stand without quotes.
+/// Whether `text` is a JSON number or boolean, and so can be written without quotes.
 fn is_bare(text: &str) -> bool {
     matches!(serde_json::from_str(text), Ok(Value::Number(_) | Value::Bool(_)))
 }

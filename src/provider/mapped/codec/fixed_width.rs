@@ -1,4 +1,4 @@
-//! The codec of a 전문: items follow each other, each padded to its width in bytes.
+//! The codec for a telegram (전문): items follow each other, each padded to its width in bytes.
 
 use anyhow::{Context, Result, ensure};
 use encoding_rs::{EUC_KR, Encoding};
@@ -26,8 +26,8 @@ impl Codec for FixedWidth {
     }
 
     fn check_position(&self, item: &source::Item, is_list: bool) -> Result<()> {
-        ensure!(item.at.is_none() && item.then.is_none(), "a 전문 has no `at` or `then`");
-        ensure!(item.width.is_some() != is_list, "every item but a list has a `width`");
+        ensure!(item.at.is_none() && item.then.is_none(), "a telegram (전문) item cannot have `at` or `then`");
+        ensure!(item.width.is_some() != is_list, "every item needs a `width`, except a list, which cannot have one");
         Ok(())
     }
 
@@ -40,7 +40,7 @@ impl Codec for FixedWidth {
         let head = &exchange.reply[..exchange.head];
         ensure!(
             head.iter().all(|item| !matches!(item.role, Role::List(_))),
-            "rsp_code and the echo come before any list"
+            "the header, rsp_code and the echo must come before any list"
         );
         Ok(())
     }
@@ -68,7 +68,7 @@ impl Codec for FixedWidth {
     }
 }
 
-/// The reader must know where each list ends.
+/// Checks that the reader can tell where each list ends.
 fn check_lists(items: &[Item]) -> Result<()> {
     for (position, item) in items.iter().enumerate() {
         let Role::List(list) = &item.role else { continue };
@@ -76,9 +76,9 @@ fn check_lists(items: &[Item]) -> Result<()> {
         let is_counted = items[..position].iter().any(is_count) || list.slots.is_some();
         ensure!(is_counted, "{} needs {} before it, or `slots`", item.name, list.count);
         let has_width = list.rows.iter().any(|item| item.spelling.width.is_some());
-        ensure!(has_width, "the rows of {} have no width", item.name);
+        ensure!(has_width, "the rows of {} have no `width`", item.name);
         let is_flat = list.rows.iter().all(|item| !matches!(item.role, Role::List(_)));
-        ensure!(is_flat || list.slots.is_none(), "a list with `slots` holds no list");
+        ensure!(is_flat || list.slots.is_none(), "a list with `slots` cannot contain another list");
         check_lists(&list.rows).with_context(|| item.name.clone())?;
     }
     Ok(())

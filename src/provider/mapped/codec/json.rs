@@ -1,4 +1,4 @@
-//! JSON to and from the tree. A number keeps its digits as they were written.
+//! Converts between JSON and the tree. A number keeps its digits exactly as written.
 
 use std::fmt;
 use std::sync::Arc;
@@ -89,7 +89,7 @@ pub fn write(node: &Node) -> String {
 }
 
 fn node(raw: &str, depth: usize, room: &mut usize) -> Result<Node, &'static str> {
-    // serde's own message could quote a value.
+    // serde's error is discarded, because it could quote a value.
     let invalid = |_| "has a string that is not valid JSON";
     *room = room.checked_sub(1).ok_or("has too many values")?;
     if depth > bounds::DOCUMENT_DEPTH {
@@ -117,7 +117,8 @@ fn node(raw: &str, depth: usize, room: &mut usize) -> Result<Node, &'static str>
             }
         }
         [b'[', ..] if depth == 0 => return Err("is not a JSON object"),
-        // No path reaches into an array in an array, but it must not pass for a value.
+        // No path can address an array inside an array. The dummy child prevents the inner array
+        // from being read as a single value.
         [b'[', ..] => made.children.push((Arc::default(), Node::default())),
         _ => raw.clone_into(&mut made.text),
     }

@@ -1,6 +1,6 @@
-//! Codecs: how a request's items become bytes, and how a reply's bytes become something to read.
+//! Codecs encode a request's items as bytes, and decode a reply's bytes.
 //!
-//! A codec knows nothing of connections. A value that does not fit is refused, never cut.
+//! A codec knows nothing about connections. A value that does not fit is refused, never truncated.
 
 mod document;
 mod fixed_width;
@@ -21,21 +21,21 @@ use super::source;
 use crate::refusal::Refusal;
 use tree::Node;
 
-/// No method has a default, so a new codec must decide each point.
+/// No method has a default, so a new codec must implement every method.
 pub trait Codec: Sync {
-    /// The encoding of a mapping that names none.
+    /// The encoding to use if the mapping has no `encoding`.
     fn default_encoding(&self) -> &'static Encoding;
 
     /// The media type of an HTTP body, without its charset.
     fn media_type(&self) -> &'static str;
 
-    /// Whether a request can hold a number or a boolean without quotes.
+    /// Whether a request can contain a number or a boolean without quotes.
     fn has_unquoted_values(&self) -> bool;
 
-    /// Checks how an item of the mapping file says where it stands in the message.
+    /// Checks the keys that give an item's position in the message, such as `at` and `width`.
     fn check_position(&self, item: &source::Item, is_list: bool) -> Result<()>;
 
-    /// One step of a reply item's `at`, as [`Self::decode`] names that node.
+    /// Converts one step of a reply item's `at` to the node name that [`Self::decode`] produces.
     fn reply_step(&self, step: &str) -> String;
 
     /// Checks that the request makes one well-formed message, and that the reply can be read.
@@ -54,13 +54,14 @@ pub trait Codec: Sync {
         encoding: &'static Encoding,
     ) -> Result<Decoded<'a>, String>;
 
-    /// Whether `parent`, which holds no row, says that its list is empty.
+    /// Whether `parent`, which contains no rows, explicitly represents an empty list.
     fn is_empty_list(&self, parent: &Node) -> bool;
 }
 
 /// A request, ready for a transport.
 pub struct Message {
-    /// The path and query of the mapping's `call`, filled in. Empty if there is no `call`.
+    /// The path and query from the mapping's `call`, with the values filled in. Empty if there is
+    /// no `call`.
     pub target: String,
     pub body: Vec<u8>,
     pub content_type: String,

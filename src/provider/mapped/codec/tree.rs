@@ -1,18 +1,21 @@
-//! The tree that JSON and XML share. An array is its name repeated, and an attribute is `@name`.
+//! The tree that JSON and XML share. An array is stored as children with the same name. An
+//! attribute is a child named `@name`.
 
 use std::sync::Arc;
 
 #[derive(Default)]
 pub struct Node {
     pub text: String,
-    /// The rows of an array share one name, which may be as long as the reply.
+    /// The name is an `Arc` because the rows of an array share it, and it may be as long as the
+    /// reply.
     pub children: Vec<(Arc<str>, Node)>,
-    /// In a request, a JSON number or boolean. In a reply, null or an empty array.
+    /// In a request, true for a JSON number or boolean. In a reply, true for null or an empty
+    /// array.
     pub is_bare: bool,
 }
 
 impl Node {
-    /// Every node at `path`. Only its last step may repeat.
+    /// Every node at `path`. Only the last step of `path` may match several nodes.
     pub fn all(&self, path: &[String]) -> Result<Vec<&Self>, &'static str> {
         let Some((last, before)) = path.split_last() else { return Ok(vec![self]) };
         let children = self.one(before)?.into_iter().flat_map(|parent| &parent.children);
@@ -32,7 +35,8 @@ impl Node {
         Ok(Some(node))
     }
 
-    /// Empty if there is nothing at `path`. Text that was cut from a fixed record may end in NULs.
+    /// The text at `path`, or empty text if there is no such node. Trailing NULs are removed,
+    /// because text copied from a fixed-width record may end in NULs.
     pub fn text_at(&self, path: &[String]) -> Result<&str, &'static str> {
         match self.one(path)? {
             Some(node) if node.elements().next().is_some() => Err("is not a single value"),
@@ -44,7 +48,7 @@ impl Node {
         self.children.iter().filter(|(name, _)| !name.starts_with('@'))
     }
 
-    /// The node at `path`, made if it is not there.
+    /// The node at `path`. Missing nodes are created.
     pub fn make(&mut self, path: &[String]) -> &mut Self {
         path.iter().fold(self, |node, step| {
             let found = node.children.iter().position(|(name, _)| **name == **step);

@@ -1,4 +1,5 @@
-//! XML to and from the tree. A DTD is refused, so there is no entity but XML's own five.
+//! Converts between XML and the tree. A DTD is refused, so only XML's five predefined entities
+//! exist.
 
 use std::sync::Arc;
 
@@ -38,7 +39,7 @@ impl Codec for Xml {
         document::check_position(item)
     }
 
-    /// A reply's elements are found whatever prefix their namespace was given.
+    /// Removes the namespace prefix, so that a reply's elements are found under any prefix.
     fn reply_step(&self, step: &str) -> String {
         match step.split_once(':') {
             Some((prefix, name)) if prefix.starts_with('@') => format!("@{name}"),
@@ -57,8 +58,8 @@ impl Codec for Xml {
                 name.starts_with(|c: char| c.is_alphabetic() || c == '_')
                     && name.chars().all(|c| c.is_alphanumeric() || "_-.:".contains(c))
             };
-            ensure!(at.iter().enumerate().all(is_name), "{shown} is not made of XML names");
-            ensure!(at[0] == paths[0][0], "{shown} starts at a second root element");
+            ensure!(at.iter().enumerate().all(is_name), "{shown} is not a path of valid XML names");
+            ensure!(at[0] == paths[0][0], "{shown} starts at a second root element; XML allows only one");
         }
         Ok(())
     }
@@ -85,7 +86,7 @@ impl Codec for Xml {
     }
 }
 
-/// The document's own declaration overrules `encoding`.
+/// The encoding in the document's XML declaration overrides `encoding`.
 pub fn read(bytes: &[u8], encoding: &'static Encoding) -> Result<Node, String> {
     let encoding = match declared_encoding(bytes).filter(|_| charset::marked(bytes).is_none()) {
         Some(label) => {

@@ -1,4 +1,4 @@
-//! HTTP, over the provider's own pools. Headers carry the subject and the transaction id.
+//! HTTP, over the provider's connection pools. Headers carry the subject and the transaction id.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,7 +31,7 @@ impl Transport for Http {
     fn check_file(&self, file: &source::File) -> Result<()> {
         ensure!(
             file.framing.is_none() && file.link_test.is_none(),
-            "only a 전문 has `framing` and `link_test`"
+            "only a telegram (전문) mapping can have `framing` and `link_test`"
         );
         Ok(())
     }
@@ -63,7 +63,7 @@ impl Channel for Http {
         message: Message,
         read: &ReadReply<'_>,
     ) -> Result<Reply, Refusal> {
-        let too_long = |_| Refusal::Unconvertible("the request has too long a path".to_owned());
+        let too_long = |_| Refusal::Unconvertible("the request path is too long".to_owned());
         let target = message.target.try_into().map_err(too_long)?;
         let mut request = call.request(exchange.method.clone(), target, message.body.into());
         if exchange.method == Method::POST {

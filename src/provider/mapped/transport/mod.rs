@@ -1,6 +1,6 @@
-//! Transports: how a message reaches a provider, and how its reply is known to be the right one.
+//! Transports deliver a message to a provider, and make sure that the reply belongs to the request.
 //!
-//! A transport knows nothing of what is inside a message.
+//! A transport knows nothing about the content of a message.
 
 mod http;
 mod tcp;
@@ -26,21 +26,22 @@ use crate::provider::data_call::DataCall;
 use crate::provider::endpoints::Endpoints;
 use crate::refusal::Refusal;
 
-/// What a transport asks of a mapping. No method has a default, so a new transport must decide each.
+/// A transport's requirements on a mapping. No method has a default, so a new transport must
+/// implement every method.
 pub trait Transport: Sync {
     /// Whether `data_endpoints` are HTTP addresses. If not, [`Self::open`] reads them.
     fn has_http_endpoints(&self) -> bool;
 
-    /// Refuses the file's tables that mean nothing to this transport.
+    /// Refuses tables in the mapping file that this transport does not use.
     fn check_file(&self, file: &source::File) -> Result<()>;
 
-    /// The method and the path that an API's `call` gives.
+    /// Parses an API's `call` into a method and a path.
     fn read_call(&self, call: Option<&str>) -> Result<(Method, String)>;
 
-    /// Checks that the messages carry whatever the transport cannot carry beside them.
+    /// Checks that the messages contain everything that the transport cannot send in headers.
     fn check_exchange(&self, exchange: &Exchange) -> Result<()>;
 
-    /// The message in a reply that was saved as it arrived.
+    /// Extracts the message from a reply that was saved exactly as received.
     fn unframe<'a>(&self, framing: Framing, saved: &'a [u8]) -> Result<&'a [u8], String>;
 
     fn open(&self, config: &ProviderConfig, framing: Framing) -> Result<Arc<dyn Channel>>;
@@ -49,7 +50,8 @@ pub trait Transport: Sync {
 /// A transport, opened to one provider.
 #[async_trait]
 pub trait Channel: Send + Sync {
-    /// Sends `request`, and reads its reply with `read`. A connection is reused only if that succeeds.
+    /// Sends `request`, and reads the reply with `read`. The connection is reused only if `read`
+    /// succeeds.
     async fn exchange(
         &self,
         call: &DataCall<'_>,
@@ -58,14 +60,14 @@ pub trait Channel: Send + Sync {
         read: &ReadReply<'_>,
     ) -> Result<Reply, Refusal>;
 
-    /// Sends a new link test to each address, and notes which addresses passed.
+    /// Sends a new link test to each address, and stores which addresses passed.
     async fn check_health(&self, provider: OrgCode, timeout: Duration, test: &NewLinkTest<'_>);
 
     /// `http` are the provider's HTTP addresses for data.
     fn is_up(&self, http: &Endpoints<HttpPool>) -> bool;
 }
 
-/// Reads a reply. The status stands in for a result code that the mapping does not read.
+/// Reads a reply. If the mapping reads no result code, the HTTP status is used as the result code.
 pub type ReadReply<'a> = dyn Fn(&[u8], StatusCode) -> Result<Reply, String> + Sync + 'a;
 pub type NewLinkTest<'a> = dyn Fn() -> Result<LinkTest<'a>, String> + Sync + 'a;
 type CheckReply<'a> = dyn FnOnce(&[u8]) -> Result<(), String> + Send + 'a;

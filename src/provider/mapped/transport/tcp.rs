@@ -1,4 +1,4 @@
-//! Framed messages over TCP. The message itself must name the subject and the call.
+//! Framed messages over TCP. The message itself must identify the subject and the call.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -39,12 +39,12 @@ impl Transport for Tcp {
     }
 
     fn read_call(&self, call: Option<&str>) -> Result<(Method, String)> {
-        ensure!(call.is_none(), "a 전문 has no `call`");
+        ensure!(call.is_none(), "a telegram (전문) mapping cannot have `call`");
         Ok((Method::POST, String::new()))
     }
 
     fn check_exchange(&self, exchange: &Exchange) -> Result<()> {
-        ensure!(exchange.sends(Given::Ci), "the request does not name the subject with $ci");
+        ensure!(exchange.sends(Given::Ci), "the request must identify the subject with $ci");
         let head = &exchange.reply[..exchange.head];
         ensure!(
             head.iter().any(|item| matches!(item.role, Role::Result)),
@@ -64,7 +64,7 @@ impl Transport for Tcp {
     fn open(&self, config: &ProviderConfig, framing: Framing) -> Result<Arc<dyn Channel>> {
         let pool = |address: &Address| TcpPool::new(address.clone(), framing);
         let endpoints = Endpoints::new(&config.data_endpoints, config.breaker, pool)
-            .context("a 전문 provider needs `data_endpoints` that start with tcp://")?;
+            .context("a telegram (전문) provider needs `data_endpoints` that start with tcp://")?;
         Ok(Arc::new(TcpChannel { endpoints, framing }))
     }
 }
@@ -89,7 +89,7 @@ impl Channel for TcpChannel {
     async fn check_health(&self, provider: OrgCode, timeout: Duration, test: &NewLinkTest<'_>) {
         let checks = self.endpoints.iter().map(|endpoint| async move {
             let outcome = tokio::time::timeout(timeout, self.test(&endpoint.transport, test)).await;
-            let outcome = outcome.unwrap_or_else(|_| Err("it did not answer in time".to_owned()));
+            let outcome = outcome.unwrap_or_else(|_| Err("the provider did not answer in time".to_owned()));
             endpoint.note_health(provider, outcome.err());
         });
         join_all(checks).await;
