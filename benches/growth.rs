@@ -1,5 +1,5 @@
-//! How time and memory grow from an input's usual size to ten times that. It fails if either grows
-//! more than twice as much as the input.
+//! Measures how time and memory grow when an input is ten times its usual size. Fails if time or
+//! memory grows more than twice as much as the input.
 
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
@@ -11,7 +11,8 @@ use peak_alloc::PeakAlloc;
 #[global_allocator]
 static HEAP: PeakAlloc = PeakAlloc;
 
-/// Work on an ordered map grows about fifteenfold, and a quadratic loop a hundredfold.
+/// For ten times the input, work on an ordered map grows about 15 times, and a quadratic loop 100
+/// times.
 const MOST_GROWTH: f64 = 20.0;
 const ROUNDS: usize = 15;
 
@@ -31,7 +32,7 @@ fn main() -> Result<ExitCode> {
     Ok(if is_linear { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-/// At each size, the least time of alternating rounds, and the most heap in KiB.
+/// For each size: the shortest time over alternating rounds, and the peak heap in KiB.
 fn measure(case: &Case) -> Result<[(Duration, f32); 2]> {
     let dirs = [tempfile::tempdir()?, tempfile::tempdir()?];
     let prepare = |times: usize, dir: usize| (case.prepare)(times * case.usual, dirs[dir].path());

@@ -1,6 +1,8 @@
-//! The history's size on disk, its CPU, and its look-up times beside a full scan. docs/operate/history.md has the figures.
+//! Measures the history's size on disk, its CPU cost, and its look-up times compared with a full
+//! scan. docs/operate/history.md has the figures.
 //!
-//! `cargo bench --bench history -- [RECORDS]`. It needs 250 bytes a record in the temporary folder.
+//! `cargo bench --bench history -- [RECORDS]`. It needs 250 bytes per record in the temporary
+//! folder.
 
 #![expect(clippy::cast_precision_loss, reason = "figures are shown to three digits")]
 
@@ -14,7 +16,7 @@ use rustix::fs::{Advice, fadvise};
 
 const RECORDS_A_SYNC: u64 = 100;
 const SAMPLES: u64 = 200;
-/// One sample in so many is also looked up with nothing in the page cache.
+/// Every Nth sample is also looked up with an empty page cache.
 const COLD_EVERY: usize = 20;
 
 #[global_allocator]
@@ -90,7 +92,7 @@ async fn quiet(data_dir: &Path, keys_dir: &Path, records: u64) -> Result<()> {
 
 async fn look_up(bench: &Bench, data_dir: &Path, scan: Duration) -> Result<()> {
     let drop_cache = || {
-        // RocksDB may remove a file of its own meanwhile.
+        // RocksDB may delete one of its files during this loop.
         let open = files(data_dir)?.into_iter().filter_map(|path| File::open(path).ok());
         Ok(open.into_iter().try_for_each(|file| fadvise(file, 0, None, Advice::DontNeed))?)
     };
@@ -115,7 +117,7 @@ async fn look_up(bench: &Bench, data_dir: &Path, scan: Duration) -> Result<()> {
     Ok(())
 }
 
-/// Of every file in `data_dir`, RocksDB's logs too.
+/// Counts every file in `data_dir`, including RocksDB's write-ahead logs.
 fn bytes_a_record(data_dir: &Path, records: u64) -> Result<f64> {
     let sizes = files(data_dir)?.into_iter().filter_map(|path| path.metadata().ok());
     Ok(sizes.map(|file| file.len()).sum::<u64>() as f64 / records as f64)
@@ -131,7 +133,7 @@ fn files(data_dir: &Path) -> Result<Vec<PathBuf>> {
     Ok(files)
 }
 
-/// Of all threads, in the kernel too.
+/// The user and system CPU time of all threads.
 fn cpu_time() -> Result<Duration> {
     const TICK: Duration = Duration::from_millis(10);
     let stat = fs::read_to_string("/proc/self/stat")?;

@@ -1,8 +1,9 @@
-//! Signed consents a second per core, and the share of that which is raw RSA.
+//! Measures signed consents per second per core, and the share of CPU time that raw RSA takes.
 //!
-//! The real relay serves a sandbox, with every check on and no status cached. Its CPU time, user and
-//! system, is counted, so the sandbox's CAs and other load on the machine are left out. The raw RSA
-//! is the same number of operations by the same OpenSSL, timed between the rounds.
+//! The real relay serves a sandbox, with every check on and no certificate status cached. Only the
+//! relay's user and system CPU time is counted, so the sandbox's CAs and other processes do not
+//! affect the result. The raw RSA figure comes from the same number of operations in the same
+//! OpenSSL, timed between the rounds.
 
 #![expect(clippy::unwrap_used, reason = "a benchmark fails by panicking")]
 
@@ -22,9 +23,10 @@ use openssl::x509::X509;
 const ROUNDS: usize = 5;
 const CONNECTIONS: usize = 16;
 const CONSENTS_A_ROUND: u32 = 800;
-/// The UCPID request's signature, and the key of its answer's envelope.
+/// Signing the UCPID request, and decrypting the key of the UCPID answer.
 const PRIVATE_OPERATIONS: u32 = 2;
-/// The subject's two signatures, two certificates, the OCSP response and the UCPID answer.
+/// Verifying the subject's two signatures, two certificates, the OCSP response and the UCPID
+/// answer.
 const PUBLIC_OPERATIONS: u32 = 6;
 
 fn main() {

@@ -1,4 +1,5 @@
-//! Each stage of a data call alone, with warm caches. docs/reference/benchmarks.md has the figures.
+//! Measures each stage of a data call separately, with warm caches. docs/reference/benchmarks.md
+//! has the figures.
 
 #[path = "proxies/reply.rs"]
 mod reply;

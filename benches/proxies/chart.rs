@@ -1,4 +1,5 @@
-//! Draws each proxy's CPU for a call as an SVG file: a bar for the median, and a line for the spread.
+//! Draws each proxy's CPU time per call as an SVG file: a bar for the median, and a whisker for the
+//! spread.
 
 use std::fmt::Write;
 use std::path::Path;
@@ -11,7 +12,7 @@ const ROW: u32 = 24;
 const LEFT: f64 = 90.0;
 const LONGEST_BAR: f64 = 460.0;
 
-/// One scene's figure for each peer, the relay's first.
+/// One scene's figure for each peer. The relay's figure is first.
 pub struct Group {
     pub title: String,
     pub bars: Vec<(&'static str, Figure)>,

@@ -1,4 +1,4 @@
-//! A relay as a cluster's node beside itself with the embedded store, and what PostgreSQL spends.
+//! Compares a cluster node with a relay on the embedded store, and measures PostgreSQL's cost.
 
 use std::fs;
 use std::process::Command;
@@ -21,13 +21,13 @@ const CONSENT_BYTES: &str = "
     SELECT sum(pg_total_relation_size('relay.' || name)) / (SELECT count(*) FROM relay.consents)
     FROM unnest('{consents, latest, by_subject}'::text[]) AS name";
 
-/// The relay comes before the stage, so that it stops before its files go.
+/// `relay` is declared before `stage`, so that the relay stops before its files are deleted.
 struct Side {
     relay: Peer,
     stage: Stage,
 }
 
-/// PostgreSQL shares the cores of the load, and is reached over TLS.
+/// PostgreSQL runs on the load generator's cores. The relay connects to PostgreSQL over TLS.
 pub async fn measure(plan: Plan, load: Load, rounds: usize) -> Result<()> {
     let (plan, mut database) = (Plan { keep: false, ..plan }, Database::start());
     let stage = Stage::set(plan).await?;
@@ -66,7 +66,8 @@ impl Side {
     }
 }
 
-/// The load leaves its core to PostgreSQL when it can, and so it must for the embedded store too.
+/// The load generator yields its core to PostgreSQL when it can. For a fair comparison, it must
+/// behave the same way with the embedded store.
 fn start(stage: &Stage) -> Result<Peer> {
     let mut relay = Peer::relay(stage)?;
     relay.shares_cores = true;
@@ -93,7 +94,7 @@ async fn compare(
             cpu(database)?.saturating_sub(before).as_secs_f64() * 1e6 / calls,
         ));
     }
-    // The first round warms them up, unless it is the only one.
+    // The first round is a warm-up and is not counted, unless it is the only round.
     let figure = |measure: fn(&(Outcome, Outcome, f64)) -> f64| {
         found[rounds.min(1)..].iter().map(measure).collect::<Figure>()
     };
@@ -135,13 +136,13 @@ fn migrate(stage: &Stage, database: &mut Database) -> Result<()> {
     let mut command = Command::new(env!("CARGO_BIN_EXE_mydata-relay"));
     let output = command.args(["store", "migrate", "--config"]).arg(config).output()?;
     ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    // So that the rounds do not pay for the migration.
+    // Finish the migration's background work, so that the rounds do not include its cost.
     database.sql("VACUUM ANALYZE");
     database.sql("CHECKPOINT");
     Ok(())
 }
 
-/// Of the server and all its children, living or not.
+/// The CPU time of the PostgreSQL server and all its children, including children that have exited.
 fn cpu(database: &Database) -> Result<Duration> {
     let (server, mut ticks) = (database.pid().to_string(), 0);
     for process in fs::read_dir("/proc")?.flatten() {

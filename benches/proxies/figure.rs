@@ -1,8 +1,8 @@
-//! One measure over several rounds: its median and its spread.
+//! One measurement over several rounds: its median and its spread.
 
 use std::fmt;
 
-/// One measure's value in each round, sorted.
+/// The measured value of each round, sorted.
 pub struct Figure(Vec<f64>);
 
 pub fn percentile(sorted: &[f64], percent: usize) -> f64 {
@@ -18,7 +18,7 @@ impl Figure {
         percentile(&self.0, percent)
     }
 
-    /// The least and the most.
+    /// The minimum and the maximum.
     pub fn spread(&self) -> (f64, f64) {
         (self.0[0], self.0[self.0.len() - 1])
     }

@@ -10,14 +10,15 @@ use anyhow::{Result, ensure};
 use crate::peers::{Peer, TICK};
 use crate::stage::Stage;
 
-/// The proxies' core. The load and the backend have the others.
+/// The core that the proxies run on. The load generator and the backend use the other cores.
 const CORE: &str = "0";
 impl Peer {
     pub fn relay(stage: &Stage) -> Result<Self> {
         let config = stage.path("relay.toml").display().to_string();
         let command = [env!("CARGO_BIN_EXE_mydata-relay"), "serve", "--config", &config];
         let relay = Self::start("relay", stage.relay_port, &command, stage)?;
-        // The compactions that the filling of its store has left are no call's cost.
+        // Wait for the compactions caused by filling the store, so that they do not count as the
+        // cost of calls.
         let mut before = Duration::ZERO;
         while std::mem::replace(&mut before, relay.cpu()?) + 2 * TICK < before {
             std::thread::sleep(Duration::from_secs(1));

@@ -1,4 +1,4 @@
-//! The load: bursts of calls, as fast as they are answered or at a fixed rate.
+//! The load generator. It sends bursts of calls, at a fixed rate or as fast as they are answered.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -13,7 +13,7 @@ use crate::peers::Peer;
 use crate::recipient::{Recipient, Stream, Work};
 use crate::wire;
 
-/// Calls that a recipient makes with one token before it goes on to the next.
+/// How many calls a recipient makes with one token before it uses the next token.
 pub const BURST: u32 = 10;
 
 #[derive(Clone, Copy)]
@@ -24,16 +24,16 @@ pub struct Load {
     pub pace: Pace,
 }
 
-/// Rates are in calls a second, which fall due at random moments. A call's time counts from when it
-/// was due, so that stalls show.
+/// Rates are in calls per second, and calls are scheduled at random times. A call's latency is
+/// measured from its scheduled time, so that stalls show in the results.
 #[derive(Clone, Copy)]
 pub enum Pace {
     /// Each connection calls again as soon as it is answered.
     Full,
     /// A call waits for a free connection. Any reply but a success fails the benchmark.
     Fixed(f64),
-    /// A call that finds no free connection is not sent, and 503 and 429 are counted. A connection
-    /// that got one stays silent for the `pause`.
+    /// A call is not sent if no connection is free. 503 and 429 replies are counted. After such a
+    /// reply, the connection sends nothing for `pause`.
     Excess { rate: f64, pause: Duration },
 }
 
@@ -41,7 +41,7 @@ pub enum Pace {
 pub struct Outcome {
     pub per_second: f64,
     pub cpu_micros: f64,
-    /// In milliseconds, sorted.
+    /// Latencies in milliseconds, sorted.
     pub served: Vec<f64>,
     pub refused: Vec<f64>,
     pub unsent: usize,
@@ -54,7 +54,8 @@ struct Run<'a> {
     load: Load,
     started: Instant,
     begun: Cell<usize>,
-    /// The calls that are due, with a permit for each, and the connections that wait for one.
+    /// `due` has the calls that are due, and `turns` has one semaphore permit for each. `free`
+    /// counts the connections that wait for a permit.
     due: RefCell<VecDeque<Instant>>,
     turns: Semaphore,
     free: Cell<usize>,
@@ -91,7 +92,8 @@ impl Load {
             run.is_over.set(true);
             made
         };
-        // All connections are one task, whose budget of turns would run out at once.
+        // All connections run in one task, which would use up Tokio's cooperative budget
+        // immediately.
         coop::unconstrained(join(calls, run.keep_time())).await.0?;
         let cpu = peer.cpu()?.saturating_sub(cpu_before);
         let mut outcome = run.outcome.take();
@@ -104,8 +106,9 @@ impl Load {
 }
 
 impl Run<'_> {
-    /// Lets the calls fall due. It never sleeps, since a timer is too coarse for that, and since on
-    /// loopback a proxy would pay for waking the load's core, which over a network it does not.
+    /// Releases each call at its scheduled time. This loop never sleeps, for two reasons. A timer
+    /// is too coarse. Also, on loopback a proxy would spend CPU time waking the load generator's
+    /// core, which does not happen over a real network.
     async fn keep_time(&self) {
         let (mut next, mut random) = (self.started, fastrand::Rng::with_seed(1));
         let end = self.started + self.load.time;
@@ -161,7 +164,8 @@ impl Run<'_> {
         }
     }
 
-    /// Waits for the next call's turn, and says from when its time counts. `None` at the end.
+    /// Waits until the next call is due, and returns the time from which its latency is measured.
+    /// Returns `None` when the run is over.
     async fn next_due(&self) -> Option<Instant> {
         if let Pace::Full = self.load.pace {
             let begun = self.begun.replace(self.begun.get() + 1);

@@ -1,4 +1,5 @@
-//! The relay beside HAProxy and nginx. docs/reference/benchmarks.md has the method and the figures.
+//! Compares the relay with HAProxy and nginx. docs/reference/benchmarks.md has the method and the
+//! figures.
 
 mod backend;
 mod chart;
@@ -35,7 +36,7 @@ use recipient::Work;
 use scenes::Bench;
 use stage::Plan;
 
-/// The relay's own allocator, for the scenes that run its code in this process.
+/// The same allocator as the relay, for the scenes that run the relay's code in this process.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
@@ -54,13 +55,13 @@ struct Options {
     consents: u64,
     #[arg(long, default_value_t = 20)]
     soak_minutes: u32,
-    /// Leaves the filled stores in target/tmp, and uses those that are there
+    /// Keeps the filled stores in target/tmp, and reuses stores from an earlier run
     #[arg(long)]
     keep: bool,
-    /// In place of the scenes, loads the running sandbox that has this folder
+    /// Sends load to the running sandbox in this folder, in place of running the scenes
     #[arg(long, value_name = "DIR", conflicts_with = "scenes")]
     sandbox: Option<PathBuf>,
-    /// Calls a second for --sandbox [default: as many as are answered]
+    /// Calls per second for --sandbox [default: as many as are answered]
     #[arg(long, requires = "sandbox")]
     rate: Option<NonZeroU32>,
     /// Passed by `cargo bench`
@@ -68,7 +69,8 @@ struct Options {
     bench: bool,
 }
 
-/// In the order that they run: refreshing ends the access tokens, so it follows their use.
+/// Scenes run in this order. A refresh invalidates the access tokens, so the refresh scene comes
+/// after the scenes that use them.
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Scene {
     Normaliser,
@@ -114,7 +116,7 @@ async fn play(options: &Options, load: Load) -> Result<()> {
     let plan = Plan { algorithm: "HS256", consents, backend: backend.address, keep };
     let (mut hs256, mut chart) = (None, Vec::new());
     for &scene in Scene::value_variants().iter().filter(is_wanted) {
-        // The first core is the proxies' own.
+        // The first core is reserved for the proxies.
         peers::run_on(usize::from(scene != Scene::Workers)..cores)?;
         let rows = if scene == Scene::Large { 500 } else { 5 };
         backend.answer_with(rows);

@@ -20,7 +20,7 @@ pub fn read(dir: &Path) -> Result<Value> {
     Ok(serde_json::from_slice(&text)?)
 }
 
-/// Runs a sandbox just long enough for it to make its files.
+/// Runs a sandbox only until it has written its files.
 pub fn borrow(dir: &Path) -> Result<Value> {
     let mut up = Command::new(SANDBOX);
     up.args(["up", "--dir"]).arg(dir).stdout(Stdio::null()).stderr(Stdio::null());
@@ -32,12 +32,12 @@ pub fn borrow(dir: &Path) -> Result<Value> {
     }
     peers::stop(&mut sandbox);
     let manifest = manifest.context("the sandbox did not start")?;
-    // It has taken this one with it.
+    // The sandbox deletes `sandbox.json` when it stops, so write the file again.
     fs::write(dir.join(FILE), manifest.to_string())?;
     Ok(manifest)
 }
 
-/// Of the first node's `partner_url` or `admin_url`.
+/// The socket address in the first node's `partner_url` or `admin_url`.
 pub fn address(manifest: &Value, url: &str) -> Result<SocketAddr> {
     Ok(text(&manifest["nodes"][0][url])?.rsplit('/').next().unwrap_or_default().parse()?)
 }

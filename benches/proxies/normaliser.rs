@@ -1,4 +1,4 @@
-//! The normaliser alone, beside a serde_json parse and print of the same replies.
+//! Compares the normaliser alone with parsing and printing the same replies in serde_json.
 
 use std::hint::black_box;
 use std::time::Instant;

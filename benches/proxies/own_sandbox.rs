@@ -1,4 +1,4 @@
-//! Aims the load at a sandbox that is already running, and so at whatever is behind its relay.
+//! Sends load to a sandbox that is already running, and so to any backend behind its relay.
 
 use std::path::Path;
 use std::process::Command;
@@ -13,7 +13,7 @@ use crate::peers::Peer;
 use crate::recipient::{Recipient, Work};
 use crate::rounds::compare;
 
-/// Gets a consent from each subject to the JSON bank, and asks for their deposits' transactions.
+/// Gets each subject's consent at the JSON bank, and requests the transactions of their deposits.
 pub async fn measure(dir: &Path, load: Load, rounds: usize) -> Result<()> {
     let manifest = manifest::read(dir)?;
     ensure!(manifest["regime"] == "finance", "the load is for a sandbox of the finance regime");
@@ -29,7 +29,8 @@ pub async fn measure(dir: &Path, load: Load, rounds: usize) -> Result<()> {
         let (held, mut reply) = (consent(dir, bank, subject)?, Vec::new());
         let body = recipient.call(&mut stream, Work::Accounts, &held, &mut reply).await?;
         let reply: Value = serde_json::from_slice(&reply[body..])?;
-        // 첨부3: the types from 1001 to 1999 are deposits. One with a seqno would need it in the call.
+        // 첨부3: types 1001 to 1999 are deposits. Skip accounts with a `seqno`, because the call
+        // would have to include it.
         let deposits = reply["account_list"].as_array().into_iter().flatten().filter(|account| {
             account["seqno"].is_null()
                 && text(&account["account_type"]).is_ok_and(|it| it.starts_with('1'))

@@ -1,4 +1,4 @@
-//! A running proxy, and what the kernel says that it uses.
+//! A running proxy, and its resource use as the kernel reports it.
 
 use std::fs::{self};
 use std::ops::Range;
@@ -8,18 +8,19 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 
-/// `USER_HZ`, in which Linux counts CPU time on every architecture that the relay runs on.
+/// `USER_HZ`, Linux's unit of CPU time. It is the same on every architecture that the relay runs
+/// on.
 pub const TICK: Duration = Duration::from_millis(10);
 
 pub struct Peer {
     pub name: &'static str,
     pub port: u16,
-    /// From its start to its first accepted connection.
+    /// The time from the proxy's start to its first accepted connection.
     pub ready_after: Duration,
-    /// Whether it, or its database, runs on the load's cores.
+    /// Whether the proxy or its database runs on the load generator's cores.
     pub shares_cores: bool,
     pid: u32,
-    /// Absent if it is not this benchmark's own.
+    /// `None` if this benchmark did not start the process.
     pub child: Option<Child>,
 }
 
@@ -40,20 +41,20 @@ impl Peer {
         self.child.iter_mut().for_each(stop);
     }
 
-    /// A frozen peer does its background work in its own rounds, and disturbs no other's.
+    /// A peer is frozen outside its own rounds, so its background work cannot disturb another peer.
     pub fn freeze(&self, is_frozen: bool) -> Result<()> {
         let signal = if is_frozen { Signal::STOP } else { Signal::CONT };
         Ok(self.child.iter().try_for_each(|child| kill_process(Pid::from_child(child), signal))?)
     }
 
-    /// Of all its threads, in the kernel too.
+    /// The user and system CPU time of all the proxy's threads.
     pub fn cpu(&self) -> Result<Duration> {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.pid))?;
         let fields = stat.rsplit(')').next().context("an odd /proc stat")?.split_whitespace();
         Ok(TICK * fields.skip(11).take(2).map(str::parse::<u32>).sum::<Result<u32, _>>()?)
     }
 
-    /// `VmRSS` is resident memory now, and `VmHWM` at its most.
+    /// `VmRSS` is the current resident memory, and `VmHWM` is the peak.
     pub fn megabytes(&self, measure: &str) -> Result<f64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid))?;
         let line =
@@ -78,7 +79,7 @@ pub fn stop(child: &mut Child) {
     }
 }
 
-/// Keeps this process, and what it starts, on `cores`.
+/// Pins this process, and the processes that it starts, to `cores`.
 pub fn run_on(cores: Range<usize>) -> Result<()> {
     ensure!(!cores.is_empty(), "the benchmark needs two cores");
     let (list, pid) =

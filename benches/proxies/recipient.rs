@@ -1,4 +1,4 @@
-//! The recipient: its connections over mutual TLS, its tokens and its requests.
+//! The recipient: its mTLS connections, its tokens and its requests.
 
 use std::cell::Cell;
 use std::io::Write;
@@ -28,7 +28,7 @@ pub struct Recipient {
     org_code: String,
     client_id: String,
     client_secret: String,
-    /// As JSON members: the last 90 days, and the one day that a scheduled transfer asks for.
+    /// Two periods as JSON members: the last 90 days, and the single day of a scheduled transfer.
     periods: [String; 2],
     next_held: Cell<usize>,
     calls_made: Cell<u64>,
@@ -40,7 +40,7 @@ pub enum Work {
     /// Each call on a new connection, with a full handshake.
     Handshake,
     Refresh,
-    /// One scheduled transfer for each token, and then it ends.
+    /// One scheduled transfer for each token. The run then ends.
     Scheduled,
     Accounts,
 }
@@ -81,7 +81,7 @@ impl Recipient {
         Ok(streams)
     }
 
-    /// Makes one call, and leaves the whole reply in `message`. Returns where its body starts.
+    /// Makes one call, and stores the whole reply in `message`. Returns the offset of the body.
     pub async fn call(
         &self,
         stream: &mut Stream,
@@ -95,7 +95,8 @@ impl Recipient {
         wire::read(stream, message).await
     }
 
-    /// Fails unless `peer` refuses a token with another's signature. A check that is off would flatter it.
+    /// Fails unless `peer` refuses a token that has another token's signature. A peer that skipped
+    /// this check would look faster than it is.
     pub async fn expect_token_check(&self, peer: &Peer) -> Result<()> {
         let (first, second) = (&self.held[0], &self.held[1]);
         let parts = first.access_token.rsplit_once('.').zip(second.access_token.rsplit_once('.'));
@@ -111,7 +112,7 @@ impl Recipient {
         Ok(())
     }
 
-    /// The tokens, round and round.
+    /// Returns the tokens in round-robin order.
     pub fn next_held(&self) -> &Held {
         &self.held[self.next_held.replace((self.next_held.get() + 1) % self.held.len())]
     }
@@ -147,7 +148,7 @@ impl Recipient {
         let serial =
             calls_made.replace(calls_made.get() + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 8;
         request.clear();
-        // The peers choose the provider by the host, which spares them the reading of the body.
+        // The other proxies choose the provider by the Host header, so they need not read the body.
         write!(request, "{start} HTTP/1.1\r\nhost: {provider}\r\n")?;
         write!(request, "x-api-tran-id: {org_code}M{serial:014X}\r\n")?;
         if work != Work::Refresh {

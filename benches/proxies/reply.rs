@@ -6,7 +6,7 @@ const CLASSES: [&str; 5] = ["체크카드", "인터넷", "자동이체", "ATM", 
 const MEMOS: [&str; 6] =
     ["급여", "관리비 12월분", "편의점 역삼점", "통신요금", "정기적금 자동이체", "온라인쇼핑 결제"];
 
-/// About 200 bytes a row.
+/// Each row is about 200 bytes.
 pub fn of(rows: usize, seed: u64) -> String {
     let mut random = fastrand::Rng::with_seed(seed);
     let row = |_| {

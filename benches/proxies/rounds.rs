@@ -14,8 +14,8 @@ const WARM_UP: Duration = Duration::from_secs(1);
 /// One peer's outcome in each round.
 pub struct Rounds(Vec<Outcome>);
 
-/// Runs `load` on each of `peers` in turn, once to warm up and `count` times to measure, and prints a
-/// line for each.
+/// Runs `load` on each of `peers` in turn: once to warm up, then `count` times to measure. Prints a
+/// line for each peer.
 pub async fn compare(
     title: &str,
     peers: &[(&Recipient, &Peer)],
@@ -69,7 +69,7 @@ impl Rounds {
         self.0.iter().map(measure).collect()
     }
 
-    /// This peer's `measure` over `other`'s, round by round.
+    /// This peer's `measure` divided by `other`'s, for each round.
     pub fn over(&self, other: &Self, measure: fn(&Outcome) -> f64) -> Figure {
         self.0.iter().zip(&other.0).map(|(own, other)| measure(own) / measure(other)).collect()
     }

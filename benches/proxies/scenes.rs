@@ -1,4 +1,4 @@
-//! What is measured beside the peers. Each scene prints its own figures.
+//! The scenes that compare the relay with its peers. Each scene prints its own figures.
 
 use std::time::Duration;
 
@@ -14,10 +14,10 @@ use crate::stage::{Plan, Stage};
 
 const IDLE_CONNECTIONS: u16 = 4000;
 const OVERLOAD_CONNECTIONS: usize = 4000;
-/// What the relay's `Retry-After` asks for.
+/// The wait that the relay's `Retry-After` header asks for.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
-/// The peers come before the stage, so that they stop before their files go.
+/// The peers are declared before `stage`, so that they stop before their files are deleted.
 pub struct Bench {
     relay: Peer,
     haproxy: Peer,
@@ -37,7 +37,7 @@ impl Bench {
         Ok(Self { relay, haproxy, nginx, stage, load, rounds })
     }
 
-    /// The backend answers with `rows`.
+    /// `rows` is the number of rows in each backend reply.
     pub async fn cpu(&self, rows: usize) -> Result<Group> {
         let title = format!("{rows} rows, {}", self.stage.plan.algorithm);
         let found = self.compare(&title, self.load).await?;
@@ -70,7 +70,7 @@ impl Bench {
         Ok(())
     }
 
-    /// Each round measures the peak anew, since a machine's speed drifts.
+    /// Each round measures the peak again, because a machine's speed varies over time.
     pub async fn overload(&self) -> Result<()> {
         println!("\nOffered twice the relay's peak, on {OVERLOAD_CONNECTIONS} connections");
         let recipient = &self.stage.recipient;
@@ -102,7 +102,7 @@ impl Bench {
         Ok(())
     }
 
-    /// On a relay that is fresh, so that it has no freed memory to reuse.
+    /// Restarts the relay first, so that the relay has no freed memory to reuse.
     pub async fn idle(&mut self) -> Result<()> {
         self.relay.stop();
         self.relay = Peer::relay(&self.stage)?;

@@ -19,7 +19,7 @@ use crate::recipient::Recipient;
 
 const PROVIDERS: usize = 50;
 const TOKENS_IN_USE: u64 = 100_000;
-/// The tokens. It is written last, so a folder that has it is whole.
+/// The file of tokens. It is written last, so a folder that has this file is complete.
 const HELD: &str = "held.json";
 const TOKEN_KEY: &str = "keys/token-1.key";
 
@@ -28,7 +28,7 @@ pub struct Plan {
     pub algorithm: &'static str,
     pub consents: u64,
     pub backend: SocketAddr,
-    /// Whether the files of an earlier run are used, and left for a later one.
+    /// Whether to reuse the files of an earlier run, and keep the files for a later run.
     pub keep: bool,
 }
 
@@ -39,7 +39,7 @@ pub struct Stage {
     /// The recipient's serialNumber.
     pub serial: String,
     pub manifest: Value,
-    /// Under `target/`, since a temporary folder may be in memory, where a sync costs nothing.
+    /// Under `target/`, because a temporary folder may be in memory, where fsync costs nothing.
     dir: PathBuf,
     providers: Vec<String>,
 }
@@ -79,9 +79,9 @@ impl Stage {
         self.dir.join(name)
     }
 
-    /// Brings the store's files into the page cache, or with `false` drops them from it.
+    /// Loads the store's files into the page cache. With `false`, evicts the files from the cache.
     pub fn cache_store(&self, is_cached: bool) -> Result<()> {
-        // One may have been compacted away meanwhile.
+        // A compaction may have deleted a file since the folder was listed.
         for mut file in
             self.path("bench-data/store").read_dir()?.flat_map(|it| fs::File::open(it?.path()))
         {
@@ -94,12 +94,13 @@ impl Stage {
         Ok(())
     }
 
-    /// Its tokens are about to be replaced, so no later run can use it.
+    /// Marks the store as not reusable, because its tokens are about to be replaced.
     pub fn spoil(&self) -> Result<()> {
         Ok(fs::remove_file(self.path(HELD))?)
     }
 
-    /// A peer's configuration. A paragraph that has `{provider}` is repeated for each.
+    /// A peer's configuration. A paragraph that contains `{provider}` is repeated for each
+    /// provider.
     pub fn fill_in(&self, template: &str, port: u16) -> Result<String> {
         let key = match self.plan.algorithm {
             "HS256" => String::from_utf8(hex::decode(fs::read(self.path(TOKEN_KEY))?)?)?,
@@ -133,7 +134,7 @@ impl Stage {
         ask().unwrap_or(false)
     }
 
-    /// The times to append a block to a file here and sync it, in milliseconds.
+    /// Measures how long appending a block and calling fsync takes in this folder, in milliseconds.
     pub fn sync_times(&self) -> Result<Figure> {
         let mut file = fs::File::create(self.path("sync-probe"))?;
         let once = |_| {
@@ -183,7 +184,8 @@ impl Stage {
         Ok(fs::write(self.path("registry.toml"), toml::to_string(&registry)?)?)
     }
 
-    /// The sandbox's listeners and keys, and otherwise the defaults with a rate limit.
+    /// Uses the sandbox's listeners and keys, and adds a rate limit. Other settings are the
+    /// defaults.
     fn write_config(&self) -> Result<()> {
         let sandbox: Value = toml::from_str(&fs::read_to_string(self.path("relay.toml"))?)?;
         let endpoint = format!("http://{}", self.plan.backend);
@@ -205,7 +207,7 @@ impl Stage {
     fn write_token_key(&self) -> Result<()> {
         let path = self.path(TOKEN_KEY);
         if self.plan.algorithm == "HS256" {
-            // Letters, because HAProxy takes it as text.
+            // Alphanumeric, because HAProxy reads the secret as text.
             let secret: String = std::iter::repeat_with(fastrand::alphanumeric).take(32).collect();
             return Ok(fs::write(path, hex::encode(secret))?);
         }

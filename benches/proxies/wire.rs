@@ -1,9 +1,9 @@
-//! Just enough HTTP/1.1 that the load and the backend cost less than any proxy.
+//! Minimal HTTP/1.1, so that the load generator and the backend use less CPU than any proxy.
 
 use anyhow::{Context, Result, ensure};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-/// Reads one message with a `Content-Length` into `buffer`, and returns where its body starts.
+/// Reads one message with a `Content-Length` into `buffer`. Returns the offset of the body.
 pub async fn read(stream: &mut (impl AsyncRead + Unpin), buffer: &mut Vec<u8>) -> Result<usize> {
     buffer.clear();
     let mut bounds = None;

@@ -1,7 +1,7 @@
-//! Whether anything that the workers share holds them up.
+//! Measures whether contention on shared state slows the workers.
 //!
-//! Each thread drives the pipeline itself, with no socket and no provider. The load then needs no core
-//! of its own, and calls meet in the shared parts many times as often as in service.
+//! Each thread calls the pipeline directly, with no socket and no provider. So the load generator
+//! needs no separate core, and calls contend for shared state far more often than in production.
 
 use std::time::{Duration, Instant};
 
@@ -14,7 +14,7 @@ use crate::figure::Figure;
 use crate::load::BURST;
 use crate::stage::{Plan, Stage};
 
-/// On each thread, so that it has work while a batch is being synced.
+/// Concurrent calls per thread, so that the thread has work while a batch waits for fsync.
 const CALLS_AT_ONCE: usize = 1024;
 const ROUND: Duration = Duration::from_secs(1);
 
@@ -44,7 +44,7 @@ pub async fn measure(plan: Plan, cores: usize, rounds: usize) -> Result<()> {
     Ok(())
 }
 
-/// Returns the number of calls that it made.
+/// Returns the number of calls made.
 fn work(pipeline: &Pipeline, held: &[Held]) -> Result<u32> {
     let started = Instant::now();
     let bursts = held.chunks(held.len().div_ceil(CALLS_AT_ONCE)).map(async |own| {

@@ -1,5 +1,5 @@
-//! Tests of the real binaries, a folder for each topic and a file for each behaviour.
-//! Each test has a sandbox of its own.
+//! Tests of the real binaries, with a folder for each topic and a file for each behaviour. Each
+//! test has its own sandbox.
 
 #![expect(clippy::unwrap_used, reason = "a test fails by panicking, in its harness too")]
 

@@ -1,4 +1,4 @@
-//! As much ASN.1 as the CAs and signers need: writing DER, and taking BER apart.
+//! The minimal ASN.1 that the CAs and signers need: writing DER and parsing BER.
 
 use anyhow::{Context, Result, ensure};
 use openssl::asn1::Asn1Object;
@@ -30,7 +30,7 @@ pub fn oid(dotted: &str) -> Result<Vec<u8>> {
     Ok(element(0x06, Asn1Object::from_str(dotted)?.as_slice()))
 }
 
-/// A GeneralizedTime, so many minutes from now.
+/// A GeneralizedTime, `minutes` from now.
 pub fn time(minutes: i64) -> Vec<u8> {
     let time = jiff::Timestamp::now() + jiff::SignedDuration::from_mins(minutes);
     element(0x18, time.strftime("%Y%m%d%H%M%SZ").to_string().as_bytes())
@@ -40,7 +40,7 @@ pub fn value(element: &[u8]) -> Result<&[u8]> {
     Ok(split(element, 0)?.0)
 }
 
-/// Each member of a structure, whole.
+/// The members of a structure, each with its tag and length.
 pub fn members(element: &[u8]) -> Result<Vec<&[u8]>> {
     let (mut rest, mut members) = (value(element)?, Vec::new());
     while !rest.is_empty() {
@@ -51,17 +51,17 @@ pub fn members(element: &[u8]) -> Result<Vec<&[u8]>> {
     Ok(members)
 }
 
-/// The element that a route of positions leads to.
+/// Finds a nested element. `route` lists the member's position at each level.
 pub fn at<'a>(element: &'a [u8], route: &[usize]) -> Result<&'a [u8]> {
     route.iter().try_fold(element, |element, &position| {
-        members(element)?.get(position).copied().context("a member is missing")
+        members(element)?.get(position).copied().context("an ASN.1 member is missing")
     })
 }
 
-/// The value of the first element, and what follows that element.
+/// The value of the first element, and the bytes after that element.
 fn split(bytes: &[u8], depth: usize) -> Result<(&[u8], &[u8])> {
-    ensure!(depth < 40, "nested too deeply");
-    let (&[_, first], mut rest) = bytes.split_first_chunk().context("cut short")?;
+    ensure!(depth < 40, "the ASN.1 is nested too deeply");
+    let (&[_, first], mut rest) = bytes.split_first_chunk().context("truncated ASN.1")?;
     let mut length = usize::from(first);
     if first == 0x80 {
         let start = rest;
@@ -71,8 +71,8 @@ fn split(bytes: &[u8], depth: usize) -> Result<(&[u8], &[u8])> {
         return Ok((&start[..start.len() - rest.len()], &rest[2..]));
     } else if first > 0x80 {
         let digits;
-        (digits, rest) = rest.split_at_checked(length - 0x80).context("cut short")?;
+        (digits, rest) = rest.split_at_checked(length - 0x80).context("truncated ASN.1")?;
         length = digits.iter().fold(0, |sum, &digit| sum << 8 | usize::from(digit));
     }
-    rest.split_at_checked(length).context("cut short")
+    rest.split_at_checked(length).context("truncated ASN.1")
 }

@@ -1,4 +1,4 @@
-//! Who takes part. Every institution and subject is invented.
+//! The simulated parties. Every institution and subject is fictional.
 
 use openssl::base64::encode_block;
 use openssl::sha::sha512;
@@ -85,7 +85,7 @@ pub struct Institution {
 pub struct Recipient {
     pub institution: Institution,
     pub service: &'static str,
-    /// Names its host, its app scheme and its client id.
+    /// Used in the recipient's host name, app scheme and client id.
     pub brand: &'static str,
 }
 
@@ -98,7 +98,7 @@ pub struct Provider {
     pub identifier: Identifier,
 }
 
-/// How a provider tells its subjects apart, named as the relay's registry names it.
+/// How a provider identifies its subjects. The names match the relay's registry.
 #[derive(Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Identifier {
@@ -107,7 +107,7 @@ pub enum Identifier {
     ResidentNumber,
 }
 
-/// The format of a provider's data calls, named as the relay's `adapter` names it.
+/// The format of a provider's data calls. The names match the relay's `adapter` setting.
 #[derive(Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Wire {
@@ -124,12 +124,12 @@ pub enum Flow {
     App,
 }
 
-/// A member of every provider.
+/// Each subject is a member of every provider.
 pub struct Subject {
     pub name: &'static str,
     pub login: &'static str,
     pub password: &'static str,
-    /// Its seventh digit puts the birth in the 1800s, so it is no living person's.
+    /// The seventh digit means a birth in the 1800s, so no living person has this number.
     pub resident_number: &'static str,
 }
 

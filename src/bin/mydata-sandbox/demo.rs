@@ -1,4 +1,4 @@
-//! `demo`: each regime's walk, in a sandbox of its own.
+//! The `demo` command: runs each regime's demo in a separate sandbox.
 
 use std::fs;
 
@@ -33,6 +33,6 @@ async fn walk(regime: Regime) -> Result<()> {
         () = stop => Err(anyhow::anyhow!("interrupted")),
     };
     outcome
-        .with_context(|| format!("the demo stopped, and left its files in {}", dir.display()))?;
+        .with_context(|| format!("the demo did not finish; its files are in {}", dir.display()))?;
     fs::remove_dir_all(&dir).with_context(|| format!("cannot remove {}", dir.display()))
 }

@@ -1,7 +1,7 @@
 //! `mydata-sandbox`: every party around the relay, simulated on loopback sockets.
 //!
-//! It uses nothing from the relay's library or `policies/`, so that a mistake on one side cannot
-//! cancel a mistake on the other.
+//! The sandbox uses nothing from the relay's library or `policies/`. Shared code would put the same
+//! mistake on both sides, and the tests would still pass.
 
 mod all_sector;
 mod asn1;
@@ -28,7 +28,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 
-/// Runs a real relay among simulated providers, recipients and subjects.
+/// Runs a real relay with simulated providers, recipients and subjects.
 #[derive(Parser)]
 #[command(name = "mydata-sandbox", version)]
 enum Command {
@@ -36,13 +36,13 @@ enum Command {
     Up(up::Options),
     /// Gets a consent through the real flow, and prints the token reply
     Token(token::Options),
-    /// Makes one of the portal's calls to the relay or a recipient, and prints the reply
+    /// Calls the relay or a recipient as the portal, and prints the reply
     Portal(finance::support::ask::Options),
-    /// Makes one of the all-sector platform's calls to the relay, and prints the reply
+    /// Calls the relay as the all-sector platform, and prints the reply
     Platform(all_sector::platform::ask::Options),
-    /// Walks consents from grant to withdrawal in each regime, in temporary sandboxes
+    /// Demonstrates consents from grant to withdrawal in each regime, in temporary sandboxes
     Demo,
-    /// Becomes PROGRAM, which then dies with the sandbox
+    /// Replaces this process with PROGRAM, which is killed when the sandbox exits
     #[command(hide = true)]
     Tether {
         sandbox: i32,

@@ -1,4 +1,4 @@
-//! `sandbox.json` and `env.sh`: all that someone outside needs to use a running sandbox.
+//! `sandbox.json` and `env.sh`: everything that a client needs to use a running sandbox.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
@@ -17,7 +17,7 @@ pub struct Manifest {
     pub regime: Regime,
     pub tls_ca: Identity,
     pub operator_ca: Identity,
-    /// Opens the console.
+    /// The operator's client certificate for the console.
     pub operator: Identity,
     pub relay: Party,
     pub nodes: Vec<Node>,
@@ -72,11 +72,11 @@ pub struct Caller {
     pub identity: Identity,
 }
 
-/// Where the support APIs are served, besides at the relay.
+/// The servers of support APIs, other than the relay.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Support {
     pub portal_url: String,
-    /// Those who may call the portal.
+    /// The institutions that may call the portal.
     pub callers: Vec<Caller>,
     /// In the order of `recipients`.
     pub recipient_urls: Vec<String>,
@@ -88,7 +88,8 @@ pub struct Recipient {
     pub caller: Caller,
     pub redirect_uri: String,
     pub app_scheme: String,
-    /// All-sector only: by provider, and one under `support`. `caller` has the first provider's.
+    /// All-sector only. Keyed by provider code, plus the key `support` for the support APIs.
+    /// `caller` has the credential for the first provider.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub credentials: BTreeMap<String, Credential>,
 }
@@ -108,7 +109,7 @@ pub struct Provider {
     pub flow: Flow,
     pub identifier: Identifier,
     pub link_url: String,
-    /// In the app flow, the page that stands in for the app.
+    /// In the app flow, this is the page that simulates the app.
     pub login_url: String,
     #[serde(flatten)]
     pub identity: Identity,

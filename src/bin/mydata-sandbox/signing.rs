@@ -1,4 +1,4 @@
-//! CMS signatures by OpenSSL, as subjects make them and CAs check them.
+//! CMS signatures with OpenSSL: subjects sign, and CAs verify.
 
 use std::fs;
 use std::path::Path;
@@ -34,7 +34,7 @@ impl Signer {
     }
 }
 
-/// UCPIDRequestInfo: the subject agrees that the CA names them.
+/// UCPIDRequestInfo: the subject agrees to be identified by the CA.
 pub fn identity_request(nonce: &[u8]) -> Vec<u8> {
     sequence(&[
         &integer(2),
@@ -49,7 +49,7 @@ pub fn identity_request(nonce: &[u8]) -> Vec<u8> {
     ])
 }
 
-/// The signer's certificate and the content, if the signer is one that `cas` issued.
+/// Verifies `cms` against `cas`. Returns the signer's certificate and the signed content.
 pub fn verify(cms: &[u8], cas: &[&X509]) -> Result<(X509, Vec<u8>)> {
     let mut store = X509StoreBuilder::new()?;
     store.set_purpose(X509PurposeId::ANY)?;
@@ -66,10 +66,11 @@ pub fn verify(cms: &[u8], cas: &[&X509]) -> Result<(X509, Vec<u8>)> {
             }
         }
     }
-    anyhow::bail!("the signature does not verify")
+    anyhow::bail!("signature verification failed")
 }
 
-/// One real toolkit names its signer's issuer in reverse order, which OpenSSL cannot match.
+/// One real signing toolkit writes the parts of the issuer's name in reverse order. OpenSSL cannot
+/// match such a name, so this restores the order.
 fn with_issuer_in_order(cms: &[u8], cert: &X509) -> Result<Vec<u8>> {
     let issuer = cert.issuer_name().to_der()?;
     let mut parts = asn1::members(&issuer)?;

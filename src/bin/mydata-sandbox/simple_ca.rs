@@ -16,14 +16,14 @@ use crate::stage::{Authority, Stage};
 use crate::web::{self, Request, Response, Site};
 use crate::{manifest, random};
 
-/// Tokens and signings remembered; older ones are forgotten.
+/// How many tokens, and how many signing requests, are kept. Older entries are dropped.
 const REMEMBERED: usize = 10_000;
 const CLIENT_ID: &str = "sandbox";
 const PAGE: &str = "<!doctype html><html lang=\"ko\"><title>간편인증</title>\
     <form method=\"post\"><p>전송요구내역에 서명합니다.</p><button>서명</button></form>";
 
 struct SimpleCa {
-    /// The name and the length of the trace header, and the code of success.
+    /// The name of the transaction id header, the length of its value, and the success code.
     wire: (&'static str, usize, &'static str),
     root: X509,
     /// In the order of `SUBJECTS`.
@@ -41,7 +41,7 @@ struct Signing {
     approved: bool,
 }
 
-/// What `POST /state` sets.
+/// The state that `POST /state` sets.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct State {
@@ -54,7 +54,7 @@ enum Fault {
     Down,
     Silent,
     IssuesNoToken,
-    /// Once, at the next call.
+    /// Applies once, at the next call that needs a token.
     ForgetsTokens,
     OtherTxId,
 }
@@ -178,7 +178,7 @@ impl SimpleCa {
         )
     }
 
-    /// Stands in for the CA's app.
+    /// Simulates the CA's app.
     fn page(&self, request: &Request) -> Response {
         let id = web::parameters(&request.query).remove("cert_tx_id").unwrap_or_default();
         match self.signings.get(&id) {
@@ -217,7 +217,7 @@ impl SimpleCa {
         ensure!(text(body, "consent_len")? == digest.len().to_string(), "consent_len");
         ensure!(text(body, "consent_type")? == "1", "consent_type");
 
-        // Recipients differ on how they write the digest that they have signed.
+        // Recipients encode the signed digest in different ways.
         let bytes = hex::decode(digest).context("consent is not a SHA-256 in hexadecimal")?;
         let spellings = [
             hex::encode(&bytes),

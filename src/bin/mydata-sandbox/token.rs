@@ -1,4 +1,4 @@
-//! `token`: a token pair from a running sandbox.
+//! The `token` command: gets a token pair from a running sandbox.
 
 use std::io::{Write, stdout};
 use std::path::PathBuf;
@@ -23,7 +23,7 @@ pub struct Options {
     /// Which subject, counted from 0
     #[arg(long, value_name = "N", default_value_t = 0)]
     subject: usize,
-    /// In the all-sector regime, signs with a simple certificate and not a joint one
+    /// Signs with a simple certificate in place of a joint certificate (all-sector regime only)
     #[arg(long)]
     simple: bool,
     #[command(flatten)]
@@ -36,7 +36,7 @@ pub async fn run(options: &Options) -> Result<()> {
     let Options { recipient, ref provider, ref choices, simple, .. } = *options;
     let reply = match manifest.regime {
         Regime::Finance => {
-            ensure!(!simple, "--simple is for the all-sector regime");
+            ensure!(!simple, "--simple is for the all-sector regime only");
             let mut recipient = finance::recipient::Recipient::new(&manifest, recipient, provider)?;
             let code = finance::consent::grant(&manifest, &mut recipient, subject, choices).await?;
             recipient.redeem(&code).await?

@@ -1,4 +1,4 @@
-//! `up`: brings the parties and the relay up together, and takes them down together.
+//! The `up` command: starts and stops the simulated parties and the relay together.
 
 use std::path::PathBuf;
 
@@ -12,24 +12,25 @@ use crate::manifest::{self, Manifest, Regime};
 use crate::stage::{Folder, PortTaken, Relay, Stage};
 use crate::{all_sector, finance};
 
-/// How often a start is tried if another program takes one of the relay's ports first.
+/// The maximum number of start attempts. A start is retried if another program takes one of the
+/// relay's ports first.
 const ATTEMPTS: usize = 5;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Where certificates, configuration, the relay's store and sandbox.json go
+    /// The folder for certificates, configuration, the relay's store and sandbox.json
     #[arg(long)]
     pub dir: PathBuf,
     /// The standard that the relay serves
     #[arg(long, value_enum, default_value_t)]
     pub regime: Regime,
-    /// Your own server, which then gets the data calls of all JSON providers
+    /// Your own server, which receives the data calls of all JSON providers
     #[arg(long, value_name = "URL", value_parser = backend)]
     pub backend: Option<Url>,
-    /// An empty PostgreSQL database, in which the relay then keeps its store
+    /// An empty PostgreSQL database for the relay's store
     #[arg(long, value_name = "URL")]
     pub postgres: Option<String>,
-    /// How many relays serve as one [default: 1]
+    /// The number of relay nodes in the cluster [default: 1]
     #[arg(long, value_name = "N", requires = "postgres", value_parser = clap::value_parser!(u8).range(1..=16))]
     pub nodes: Option<u8>,
 }
@@ -55,7 +56,7 @@ pub async fn run(options: &Options) -> Result<()> {
     let watch = async |(relay, node): (&mut Relay, &manifest::Node)| {
         let (status, config) = (relay.exit().await?, node.config.display());
         eprintln!(
-            "The relay has stopped ({status}). To bring it back: mydata-relay serve --config {config}"
+            "The relay has stopped ({status}). To restart it, run: mydata-relay serve --config {config}"
         );
         anyhow::Ok(())
     };
@@ -69,7 +70,8 @@ pub async fn run(options: &Options) -> Result<()> {
     sandbox.stop().await
 }
 
-/// Ends at SIGTERM or SIGINT. Both are caught from this call on, before the first poll.
+/// The future completes on SIGTERM or SIGINT. Both signals are caught as soon as this function
+/// returns, even before the first poll.
 pub fn stop_signal() -> Result<impl Future<Output = ()>> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
@@ -105,7 +107,7 @@ impl Sandbox {
         Ok(Self { manifest, relays, _servers: servers, folder })
     }
 
-    /// The providers serve on until the relay has finished its calls.
+    /// The providers keep serving until the relay has finished its calls.
     pub async fn stop(self) -> Result<()> {
         let removed = self.folder.remove(manifest::FILE);
         let stopped = join_all(self.relays.into_iter().map(Relay::stop)).await;

@@ -12,7 +12,7 @@ use crate::harness::{
     Answer, Backend, Browser, Chromium, Clock, Database, Reply, Request, Sandbox, text, wait_until,
 };
 
-/// Of the right form, and no subject's.
+/// A well-formed resident number that belongs to no subject.
 const UNKNOWN_NUMBER: &str = "8501019000001";
 
 fn result(sandbox: &Sandbox, back: &Reply) -> Value {
@@ -27,7 +27,7 @@ fn is_member(sandbox: &Sandbox, subject: usize) -> bool {
     ask.header("X-Dst-Inst-Cd", BY_NUMBER).send().success()["is_member"] == "true"
 }
 
-/// The window's events, each as its `reason` or else its kind.
+/// The window's events. Each is shown as its `reason`, or as its kind if it has no reason.
 fn steps(sandbox: &Sandbox) -> String {
     let mut events = sandbox.history();
     events.retain(|it| it["kind"] == "number_consented" || it["kind"] == "ci_conversion");
@@ -91,7 +91,7 @@ fn anothers_number_looks_like_one_that_is_not_held_and_attempts_run_out() {
         let (mut window, started) = (sandbox.window(0), Instant::now());
         let back = window.enter(number, &[]);
         assert!(started.elapsed() >= Duration::from_millis(400));
-        // The window is spent, so the right number now changes nothing.
+        // The window is already used, so the correct number now changes nothing.
         assert_eq!(window.enter(sandbox.number(0), &[]).location(), back.location());
         assert_eq!(result(&sandbox, &back), "02");
     }
@@ -190,7 +190,7 @@ fn no_number_is_in_the_data_folder_the_log_the_metrics_or_the_history() {
     }
     let echo = Backend::start(|asked| Answer::http(500, "", &asked.body));
     let mut seen = sandbox.admin("/metrics").unwrap().body.clone().into_bytes();
-    // Before a restart the store's log is not yet compressed.
+    // Read before a restart, while the data is still uncompressed in the write-ahead log.
     seen.extend(files(&sandbox.path("data")).into_values().flatten());
     for party in ["/identity_agency/url", "/providers/COMMS00003/endpoints/0"] {
         sandbox.reconfigure(|config| *config.pointer_mut(party).unwrap() = echo.url().into());

@@ -90,7 +90,7 @@ fn the_subject_comes_from_the_consent_and_no_null_or_unlisted_field_leaves() {
     let (calls, tokens) = (sandbox.calls(0, BY_CI), sandbox.tokens(BY_CI, &[]));
     let body = json!({ "user_id": sandbox.ci(1), "ctrt_mng_no": "C1" });
     let reply = calls.ask(&tokens.access, "mobile-join", &body).send().success();
-    // 150 bytes.
+    // `plan_nm` is cut to 150 bytes.
     assert_eq!(
         reply,
         json!({ "rsp_code": "20001", "rsp_msg": "성공", "plan_nm": "가".repeat(50) })
@@ -108,7 +108,7 @@ fn a_call_ends_at_the_deadline_whatever_the_providers_timeout() {
     let mut sandbox = Sandbox::all_sector();
     let (calls, token) = (sandbox.calls(0, BY_CI), sandbox.tokens(BY_CI, &[]).access);
     sandbox.divert(BY_CI, &backend);
-    // The harness gives up after a minute.
+    // Longer than the harness's own timeout of one minute.
     sandbox.reconfigure(|config| config["providers"][BY_CI]["timeout"] = "10m".into());
     backend.hold();
     assert_eq!(calls.contracts(&token).send().outcome(), "408 40801");

@@ -68,7 +68,7 @@ fn a_token_opens_no_more_than_its_credential() {
     let narrow = sandbox.tokens(BY_CI, &[]);
     assert_eq!(narrow.reply["scope"], "comms.mobile-join");
 
-    // A wider credential widens the next token, and not this one.
+    // A credential with more scopes affects the next token, not a token that is already issued.
     allow(&mut sandbox, json!(["comms.mobile-join", "comms.member"]));
     assert_eq!(calls.contracts(&narrow.access).send().outcome(), "401 40104");
     calls.contracts(&calls.refresh(&narrow.refresh).send().tokens().access).send().success();
@@ -85,7 +85,7 @@ fn fifty_refreshes_give_one_successor_and_a_late_one_raises_the_alert() {
     let (access, refresh) = pairs.first().unwrap();
     assert_eq!(calls.contracts(&first.access).send().outcome(), "401 40101");
 
-    // As if every one of those replies had been lost in a crash.
+    // Simulate a crash in which the recipient lost all of those replies.
     sandbox.edit("relay.toml", |config| config["tokens"]["refresh_grace"] = "5m".into());
     let clock = Clock::of(&sandbox);
     clock.shift(0);
@@ -97,7 +97,7 @@ fn fifty_refreshes_give_one_successor_and_a_late_one_raises_the_alert() {
     assert_eq!([&retried.access, &retried.refresh], [&second.access, &second.refresh]);
     assert_eq!(sandbox.metric("token_reuse_total", ""), 0);
 
-    // The one before it is two behind, so its grace is over.
+    // The first refresh token is two rotations old, so its grace period no longer applies.
     calls.refresh(&first.refresh).send().oauth_error("invalid_grant", "used before");
     clock.shift(301);
     calls.refresh(refresh).send().oauth_error("invalid_grant", "used before");

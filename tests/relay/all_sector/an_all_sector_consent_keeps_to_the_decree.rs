@@ -88,7 +88,7 @@ fn schedules_health_and_sensitive_data_are_only_for_those_entitled() {
     let prescriptions = prescriptions.token(&health(0, true).tokens().access);
     assert_eq!(prescriptions.send().json()["resourceType"], "Bundle");
 
-    // A designation that is taken away counts for the tokens already issued.
+    // Removing a designation also affects tokens that are already issued.
     sandbox.register("RECIP00001", "class", "specialist".into());
     sandbox.register("RECIP00002", "class", "general".into());
     sandbox.reconfigure(|_| {});
@@ -128,7 +128,7 @@ fn a_providers_suspension_and_refusal_reach_the_recipient_and_stay_with_the_cons
     assert_eq!(by_recipient.send().outcome(), "401 40104");
     tell(&sandbox, BY_CI, "resume").success();
     tell(&sandbox, BY_CI, "suspend").success();
-    // Asking again does not shake it off, and the provider need not learn the new consent's id.
+    // A new consent inherits the suspension. The provider can resume it with the old consent's id.
     let changed = sandbox.tokens(BY_CI, &[]);
     expect(&changed, "40392", "9");
     tell(&sandbox, BY_CI, "resume").success();
@@ -163,7 +163,7 @@ fn a_refusal_at_the_grant_is_kept_with_its_consent_and_leaves_the_earlier_one() 
     calls.signed(&form).send().oauth_error("invalid_grant", "SIGN_908");
     calls.contracts(&earlier.access).send().success();
 
-    // Neither a stranger's signature nor a refusal that cannot be read leaves a consent.
+    // No consent is created if another person signed, or if the provider's refusal is malformed.
     let mut borrowed = draft();
     borrowed.fields.set("username", sandbox.ci(1));
     calls.submit(&sandbox, &borrowed).oauth_error("invalid_grant", "SIGN_002");

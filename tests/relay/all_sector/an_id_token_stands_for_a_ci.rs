@@ -15,7 +15,7 @@ use crate::harness::{Answer, Backend, Browser, Reply, Sandbox, text, wait_until}
 
 const KID: &str = "COMMS00002-1";
 
-/// What the provider would say of the first subject.
+/// The ID token claims that the provider would issue for the first subject.
 fn claims(sandbox: &Sandbox) -> Value {
     let hci = hex::encode(sha256(format!("n1{}", sandbox.ci(0)).as_bytes()));
     let exp = jiff::Timestamp::now().as_second() + 3600;
@@ -41,7 +41,7 @@ fn submit(sandbox: &Sandbox, id_token: &str) -> Reply {
     calls.submit(sandbox, &draft)
 }
 
-/// A sandbox whose provider without CIs is `backend`, and lists `key` as `kid`.
+/// A sandbox in which `backend` acts as the provider without CIs, and publishes `key` as `kid`.
 fn scripted(settings: Value) -> (Sandbox, Backend, PKey<Private>) {
     let (mut sandbox, backend) = (Sandbox::all_sector(), Backend::start(|_| Answer::HangUp));
     let pem = fs::read(sandbox.path("pki/COMMS00002-id-token.key")).unwrap();
@@ -102,7 +102,7 @@ fn each_check_refuses_alone_and_the_provider_never_sees_the_ci() {
     draft.fields.set("id_token", &*token);
     calls.submit(&sandbox, &draft).oauth_error("invalid_grant", "signed consent");
     sandbox.calls(0, BY_CI).submit(&sandbox, &draft).oauth_error("invalid_request", "not issued");
-    // The hci suits the CI in the request, but the CA names another signer.
+    // The `hci` matches the CI in the request, but the CA identifies a different signer.
     let borrowed = with("hci", of_another.into());
     draft.content["consent"]["id_token"] = borrowed.as_str().into();
     draft.fields.set("id_token", borrowed);

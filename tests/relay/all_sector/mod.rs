@@ -1,4 +1,4 @@
-//! What only the all-sector regime has.
+//! Behaviour that only the all-sector regime has.
 
 mod a_resident_number_becomes_a_ci;
 mod all_sector_calls_keep_the_wire_rules;

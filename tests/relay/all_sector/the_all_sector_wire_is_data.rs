@@ -8,7 +8,7 @@ use crate::harness::sector::{BY_CI, TOKEN_PATH};
 use crate::harness::support::BY_NUMBER;
 use crate::harness::{Answer, Backend, Sandbox, relay_command, run};
 
-/// Puts a copy of a built-in file, with `changes`, in the sandbox's `policies_dir`.
+/// Copies a built-in file to the sandbox's `policies_dir`, and applies `changes`.
 fn correct(sandbox: &Sandbox, name: &str, changes: &[(&str, &str)]) {
     let built_in = format!("{}/policies/all-sector/{name}", env!("CARGO_MANIFEST_DIR"));
     let mut text = fs::read_to_string(built_in).unwrap();
@@ -108,7 +108,7 @@ fn a_file_needs_only_the_keys_that_it_changes_and_check_lists_them() {
     let calls = sandbox.calls(0, BY_CI);
     let tokens = calls.submit(&sandbox, &calls.draft(&sandbox, &["comms.mobile-join"])).tokens();
     assert!(tokens.reply["trsm_req_id"].is_string());
-    // The code and the wording of this refusal are the built-in ones.
+    // This refusal keeps the built-in code and wording.
     let refused = calls.ask("no-token", "plan", &json!({ "ctrt_mng_no": "C1" })).send();
     assert_eq!(refused.outcome(), "401 40101");
     assert!(refused.json()["rsp_msg"].as_str().unwrap().starts_with("접근토큰이 유효하지"));

@@ -40,7 +40,7 @@ fn its_tokens_nonces_slots_history_and_figures_carry_over() {
     assert!(sandbox.refused(&["keys", "rotate", "token"]).contains("stop every node first"));
     assert!(sandbox.refused(&["backup", "--to", "unused"]).contains("use its own backups"));
 
-    // Its own tables would not know of a withdrawal since.
+    // The embedded store must not be used again, because it lacks withdrawals made after the move.
     sandbox.stop_relay(Signal::TERM);
     sandbox.edit("relay.toml", |config| _ = config.as_object_mut().unwrap().remove("postgres"));
     for command in ["serve", "outbox"] {

@@ -10,7 +10,7 @@ use crate::harness::{
     BANK, Browser, Cluster, Database, Deposit, Process, Reply, Request, Sandbox, text, wait_until,
 };
 
-/// Sends what `request` makes to every node at once, twice over. Gives the one reply that is a success.
+/// Sends `request` to every node concurrently, twice per node. Returns the only successful reply.
 #[track_caller]
 fn race_to_one(cluster: &Cluster, request: impl Fn() -> Request) -> Reply {
     let requests: Vec<_> = (0..6).map(|number| cluster.at(number % 3, request())).collect();
@@ -27,7 +27,8 @@ fn any_step_may_land_on_any_node_and_single_use_stays_single() {
     let cluster = Cluster::start(&database.url(), 3);
     let (sandbox, recipient) = (&cluster.sandbox, cluster.sandbox.recipient(0));
 
-    // The login begins on node 1, comes back to node 2, is shown by node 1 and decided on node 0.
+    // The login starts on node 1 and returns to node 2. Node 1 shows the consent page, and node 0
+    // takes the decision.
     let mut browser = Browser::new(sandbox);
     let on = |node, mut url: url::Url| {
         url.set_port(cluster.address(node, "pages").rsplit(':').next().unwrap().parse().ok())
@@ -151,8 +152,9 @@ fn a_rate_limit_holds_for_the_cluster_as_a_whole() {
         assert!([200, 429].contains(&reply.status), "{reply:?}");
         admitted += u32::from(reply.status == 200);
     }
-    // docs/operate/cluster.md: the rate, and a burst and half a second's calls for the cluster and each node.
-    // A busy machine gets one second for late reports. Three nodes on their own would admit 186.
+    // docs/operate/cluster.md gives the bound: the rate, plus a burst and half a second of calls
+    // for the cluster and for each node. One extra second allows for late reports on a busy
+    // machine. Three independent nodes would admit 186 calls.
     let most =
         f64::from(RATE) * (started.elapsed().as_secs_f64() + 1.0) + 4.0 * f64::from(2 + RATE / 2);
     assert!(admitted >= 3 * RATE && f64::from(admitted) <= most, "{admitted} of at most {most}");
@@ -173,7 +175,7 @@ fn a_call_that_waited_for_a_node_to_start_is_served() {
     let mut cluster = Cluster::start(&database.url(), 1);
     cluster.stop(0, Signal::TERM);
     let _node = Process::start(cluster.command(0, &["serve"]).stderr(Stdio::null()));
-    // The port is open before the store is, so this connection waits as it would in systemd's socket.
+    // The port opens before the store, so this connection waits as it would on a systemd socket.
     let (call, mut first) = (cluster.sandbox.recipient(0).bank_apis(), None);
     wait_until("the node answers", || {
         first = call.try_send().ok();

@@ -1,4 +1,4 @@
-//! Recipients call through HAProxy throughout, and during each fault one consent is withdrawn.
+//! Recipients call through HAProxy for the whole test. One consent is withdrawn during each fault.
 
 use std::collections::HashMap;
 use std::fmt::Write;
@@ -19,7 +19,7 @@ const SEED: u64 = 8;
 const CALLERS: u64 = 4;
 
 struct Load {
-    /// The last one is never withdrawn.
+    /// The last consent is never withdrawn.
     consents: Vec<Held>,
     transfers: AtomicUsize,
     is_over: AtomicBool,
@@ -31,14 +31,14 @@ struct Held {
     is_withdrawn: AtomicBool,
 }
 
-/// What a recipient saw of one call.
+/// The result of one call, as the recipient saw it.
 struct Answered {
     tran_id: String,
     status: u16,
     followed_withdrawal: bool,
 }
 
-/// Ends the load even if the test panics.
+/// Stops the load even if the test panics.
 struct Ending<'a>(&'a Load);
 
 #[test]
@@ -67,7 +67,8 @@ fn no_acknowledged_record_is_lost_or_doubled_and_no_withdrawn_token_is_honoured(
         cluster.start_node(killed, |_| {});
         load.goes_on();
 
-        // The node has just served this consent, and does not yet know that it is cut off.
+        // The node has just served this consent, and has not yet detected that it lost the
+        // database.
         let held = &load.consents[1];
         cluster.at(cut_off, held.call()).send().data();
         line.set_cut(true);

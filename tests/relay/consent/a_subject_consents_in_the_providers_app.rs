@@ -53,7 +53,7 @@ fn the_app_flow_ends_in_a_code_a_refusal_or_a_cancellation() {
     let unregistered = recipient.authorize(APP, ci, &[("app_scheme", "other://consent")]);
     assert_eq!(unregistered.send().parameter("error").unwrap(), "invalid_request");
 
-    // Only the provider that was asked may go on, and only by this way.
+    // Only the requested provider may continue the session, and only in the app flow.
     let (consent, path) =
         (json!({ "ci": ci, "terms": terms() }), format!("/link/v1/sessions/{session}/consent"));
     recipient.post(&path, &consent).send().expect(401, "40104");

@@ -4,7 +4,8 @@ use serde_json::{Value, json};
 
 use crate::harness::{Answer, BANK, Backend, Browser, Clock, Reply, Request, Sandbox, text};
 
-/// The error that `reply` takes to the registered callback, with the state and the id of `call`.
+/// The error in `reply`'s redirect to the registered callback. The redirect must carry the state
+/// and the transaction id of `call`.
 #[track_caller]
 fn callback_error(sandbox: &Sandbox, call: &Request, reply: &Reply) -> String {
     let callback = format!("{}?", sandbox.recipient(0).field("redirect_uri"));

@@ -4,7 +4,7 @@ use serde_json::json;
 use crate::harness::portal::sunday;
 use crate::harness::{Answer, BANK, Backend, Sandbox, Tokens, run, text, wait_until};
 
-/// Gives the call's transaction id.
+/// Returns the call's transaction id.
 fn revoke(sandbox: &Sandbox, provider: &str, tokens: &Tokens) -> String {
     let request =
         sandbox.recipient(0).oauth("/oauth/2.0/revoke", provider, &[("token", &tokens.access)]);

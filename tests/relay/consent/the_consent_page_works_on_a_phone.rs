@@ -1,4 +1,4 @@
-//! The web flow in a real browser: a phone's screen, no script, and nothing but taps and keys.
+//! The web flow in a real browser: a phone-sized screen, JavaScript off, and only taps and typing.
 
 use serde_json::json;
 

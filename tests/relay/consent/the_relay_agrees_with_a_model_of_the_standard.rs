@@ -1,6 +1,6 @@
 //! Seeded random grants, changes, refreshes, withdrawals, suspensions, expiries and calls.
 //!
-//! The relay's clock stands still between steps, so each deadline is met to the second.
+//! The relay's clock is frozen between steps, so each deadline is tested to the exact second.
 
 mod model;
 mod steps;
@@ -17,14 +17,14 @@ use crate::harness::scripted::{Caller, Scripted, new_subject};
 use crate::harness::{Clock, Database, endure};
 use model::Model;
 
-/// A run goes on until it has seen each of these.
+/// A run continues until it has seen each of these outcomes.
 const IN_BOTH: &str = "grant true,redeem false,refresh Both true,refresh Refused true,revoke true,\
     revoke false,suspend true,resume true,withdraw true,call served,call 40101,call 40103,call 40105,\
     call 40106,call 42901";
 const IN_FINANCE: &str = "redeem true,refresh Access true,call 40104,call 40301";
 const IN_ALL_SECTORS: &str =
     "refresh Repeated true,refuse true,call 40107,call 40108,call 40306,call 40391,call 40392";
-/// Short of three years, after which a consent that has ended is forgotten.
+/// Less than three years, because an ended consent is deleted after three years.
 const MOST_HOURS: i64 = 1000 * 24;
 const MOST_STEPS: usize = 20_000;
 
@@ -34,10 +34,11 @@ struct World {
     providers: [(&'static str, Caller); 2],
     subjects: [String; 2],
     model: Model,
-    /// The wire's side of the model's tokens, and of each consent's code or signature.
+    /// The real token for each of the model's tokens, and the form with each consent's code or
+    /// signature.
     tokens: Vec<String>,
     forms: Vec<Value>,
-    /// The consent that steps are about.
+    /// The consent that the next steps act on.
     focus: usize,
     rng: Rng,
     began: Timestamp,
@@ -47,7 +48,7 @@ impl World {
     fn new(regime: &str, database: Option<&Database>, seed: u64) -> Self {
         let began = model::start_of(sunday(0)) + 12.hours();
         let relay = Scripted::start(regime, database, |sandbox| {
-            // It keeps to the real date, and would refuse every week's statistics.
+            // The portal uses the real date, so it would refuse every week's statistics.
             sandbox.portal_faults(&["down"]);
             Clock::of(sandbox).freeze(began);
         });
@@ -70,7 +71,8 @@ impl World {
         }
     }
 
-    /// Counts the outcomes of at least so many steps, or says where the relay and the model part.
+    /// Runs at least `steps` steps and counts their outcomes. The error describes the first
+    /// difference between the relay and the model.
     fn run(&mut self, steps: usize) -> Result<BTreeMap<String, usize>, String> {
         let wanted =
             [IN_BOTH, if self.relay.is_finance { IN_FINANCE } else { IN_ALL_SECTORS }].join(",");
@@ -82,7 +84,8 @@ impl World {
             if step == steps / 2 {
                 self.relay.restart(Signal::KILL);
             }
-            // Half of the time is spread over the steps, and the rest is kept for any more.
+            // The planned steps may use half of `MOST_HOURS`. The other half is kept for extra
+            // steps.
             let hours = MOST_HOURS * i64::try_from(step + 1).unwrap()
                 / i64::try_from(step + steps).unwrap();
             let outcome = self.step(self.began + hours.hours()).map_err(|difference| {
@@ -112,7 +115,7 @@ impl World {
     }
 }
 
-/// An even seed runs on RocksDB, and an odd one on PostgreSQL.
+/// An even seed runs on RocksDB, and an odd seed runs on PostgreSQL.
 fn assert_agrees(regime: &str, brief_seed: u64) {
     for seed in endure::scale(brief_seed..=brief_seed, 0..=15) {
         let database = (seed % 2 == 1).then(Database::start);

@@ -24,7 +24,7 @@ fn revoke(client: &Client, token: &str) -> Request {
     client.oauth("/oauth/2.0/revoke", BANK, &[("token", token)])
 }
 
-/// The outcome of a call that needs nothing but a good token.
+/// The outcome of a call that needs only a valid token.
 fn opens(client: &Client, token: &str) -> String {
     client.get(&format!("/v1/bank/consents?org_code={BANK}")).token(token).send().outcome()
 }
@@ -104,7 +104,7 @@ fn a_code_is_bound_to_its_client_and_callback_and_works_once_within_ten_minutes(
         [&sandbox.manifest["relay"]["org_code"], &recipient.party["org_code"], &tokens["scope"]]
     );
 
-    // Ninety days on, the access token has expired and the refresh token has not.
+    // After ninety days, the access token has expired and the refresh token has not.
     clock.set("2022-03-01T12:08");
     assert_eq!(opens(&recipient, access), "200 00000");
     clock.set("2022-03-01T12:11");
@@ -149,7 +149,7 @@ fn refreshing_changing_and_revoking_leave_at_most_one_pair() {
     let second = successors[0].json();
     assert_eq!(opens(&recipient, text(&second["access_token"])), "200 00000");
 
-    // A change retires the pair of that service alone (예시4).
+    // A change invalidates only that service's token pair (예시4).
     let third = sandbox.tokens(BANK, &[]);
     assert_eq!(opens(&recipient, text(&second["access_token"])), "401 40101");
     refresh(&recipient, text(&second["refresh_token"])).send().expect(400, "invalid_grant");
@@ -168,7 +168,7 @@ fn refreshing_changing_and_revoking_leave_at_most_one_pair() {
     refresh(&recipient, &third.refresh).send().expect(400, "invalid_grant");
     usual().send().expect(200, "99999");
 
-    // A withdrawal among refreshes leaves nothing that works.
+    // A withdrawal that races with refreshes leaves no valid token.
     let mut calls: Vec<_> = (0..20).map(|_| refresh(&other, &others.refresh)).collect();
     calls.insert(10, revoke(&other, &others.refresh));
     let replies = Request::race(&calls);

@@ -1,4 +1,5 @@
-//! The refusals of an information API (첨부1), and what reaches the provider when there is none.
+//! The refusals of an information API (첨부1), and what reaches the provider when a call is
+//! allowed.
 
 use serde_json::{Value, json};
 
@@ -19,7 +20,7 @@ fn the_first_fault_of_a_call_decides_its_code() {
     sandbox.reconfigure(|_| {});
     let bearer = |call: Request, token| call.header("authorization", &format!("Bearer {token}"));
 
-    // Each fault is added to those before it, and belongs to an earlier check.
+    // The faults accumulate. Each new fault fails an earlier check than the previous fault.
     let faults: [(Fault, &str); 12] = [
         (&|call| call.edited(&day(-7), &day(-400)), "400 40004"),
         (&|call| call.scheduled(), "403 40301"),
@@ -191,7 +192,8 @@ fn rate_limits_count_by_service_api_provider_and_hour() {
         ]);
     });
     let clock = Clock::start(&mut sandbox, "2021-12-01T12:00");
-    // A bucket gains one call a second, which bounds how many of a burst can pass.
+    // The rate limit's bucket refills at one call per second, which bounds how many calls of a
+    // burst pass.
     let throttles = |call: Request| {
         let started = std::time::Instant::now();
         let mut connection = recipient.connect().unwrap();

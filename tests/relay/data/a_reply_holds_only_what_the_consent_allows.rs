@@ -1,4 +1,4 @@
-//! What a recipient gets for what a provider sent.
+//! How the relay changes a provider's reply before the recipient gets it.
 
 use serde_json::{Value, json};
 

@@ -1,4 +1,5 @@
-//! The calls are made from what `openapi` prints, and each reply is held against it.
+//! The calls are generated from the output of `openapi`. Each reply is validated against that
+//! output.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -56,7 +57,7 @@ fn xml_and_telegrams_give_what_the_same_provider_gives_in_the_standards_json() {
     for (position, expected) in
         standard.iter().enumerate().filter(|(at, found)| **found != before[*at])
     {
-        // A transaction may have arrived between the two readings.
+        // A transaction may have arrived between the two reads.
         sandbox.reconfigure(|config| *config = mapped.clone());
         assert_eq!(read(&sandbox)[position], *expected);
     }
@@ -84,7 +85,8 @@ fn openapi() -> Value {
     serde_json::from_str(&run(relay_command().arg("openapi"))).unwrap()
 }
 
-/// Calls each API for each asset or part that an earlier reply named. At least one must have data.
+/// Calls each API for each asset or part that an earlier reply named. At least one reply must have
+/// data.
 fn call_all(sandbox: &Sandbox, document: &Value, provider: &Value, token: &str) -> Replies {
     let recipient = sandbox.recipient(0);
     let month = &day(-40)[..6];
@@ -140,7 +142,7 @@ fn call_all(sandbox: &Sandbox, document: &Value, provider: &Value, token: &str) 
     replies
 }
 
-/// Absent if `facts` lack a required one.
+/// Returns `None` if `facts` lacks a required field.
 fn fields(operation: &Value, facts: &Facts) -> Option<Facts> {
     let body = &operation["requestBody"]["content"]["application/json"]["schema"];
     let parameters = operation["parameters"].as_array()?.iter().filter(|p| p["name"].is_string());
@@ -179,7 +181,7 @@ fn request(
     recipient.get(&format!("{path}?{}", query.finish()))
 }
 
-/// Each row of a list adds to the facts with which it was asked for.
+/// Combines each row of a list with the facts of the request, and adds the result to `known`.
 fn learn(object: &Value, facts: &Facts, known: &mut Vec<Facts>) {
     for row in object.as_object().unwrap().values().filter_map(Value::as_array).flatten() {
         let mut more = facts.clone();
@@ -207,7 +209,7 @@ fn conforms(value: &Value, schema: &Value, place: &str) {
     }
 }
 
-/// Without the clock, and without the zeros that end a fraction.
+/// Removes `search_timestamp`, and the trailing zeros of fractions.
 fn comparable(value: Value) -> Value {
     match value {
         Value::Object(members) => {

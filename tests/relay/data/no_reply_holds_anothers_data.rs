@@ -48,7 +48,7 @@ fn whatever_providers_and_callers_do_each_reply_is_the_calls_own() {
     }
 }
 
-/// A sandbox whose one worker keeps one pool to `backend`, and two subjects.
+/// A sandbox with two subjects and one worker, so that there is one connection pool to `backend`.
 fn two_subjects(backend: &Backend) -> (Sandbox, [Deposit; 2]) {
     let mut sandbox = Sandbox::start();
     let deposits = ["0", "1"].map(|subject| Deposit::new(&sandbox, &["--subject", subject]));
@@ -68,7 +68,8 @@ fn a_connection_that_is_one_reply_behind_is_not_used_again_nor_is_one_that_could
         /// Each connection has its own thread.
         static OWED: std::cell::Cell<Option<String>> = const { std::cell::Cell::new(None) };
     }
-    /// A connection's first request is answered twice, and from then on each gets the last one's reply.
+    /// A connection's first request is answered twice. Each later request gets the previous
+    /// request's reply.
     fn one_behind(reply: String) -> Answer {
         Answer::Bytes(OWED.replace(Some(reply.clone())).unwrap_or(reply).into())
     }
@@ -80,7 +81,8 @@ fn a_connection_that_is_one_reply_behind_is_not_used_again_nor_is_one_that_could
     let codes = [&first, &second, &second].map(|deposit| deposit.call().send().code());
     assert_eq!(codes, ["00000", "50007", "00000"]);
 
-    // Without an echo nothing would show, so one reply too many ends the reuse of connections.
+    // Without an echoed transaction id, the relay cannot detect a wrong reply. So after one extra
+    // reply, the relay stops reusing connections.
     let calls = AtomicUsize::new(0);
     backend.script(move |request| match calls.fetch_add(1, SeqCst) {
         0 => Answer::Bytes(reply_to(request).repeat(2).into()),

@@ -1,4 +1,5 @@
-//! Ch. 3.3 on the relay's own clock. 1 December 2021, the day of its examples, was a Wednesday.
+//! Ch. 3.3, tested by setting the relay's clock. The chapter's examples use Wednesday, 1 December
+//! 2021.
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -14,7 +15,7 @@ fn november(deposit: &Deposit, changes: &Value) -> Request {
     deposit.call_with(&fields)
 }
 
-/// Three pages, of which the first has no marker.
+/// Three pages. The request for the first page has no `next_page`.
 fn pages(request: &Message) -> Answer {
     let next_page = match request.json()["next_page"].as_str() {
         None => "two",
@@ -54,7 +55,7 @@ fn periods_hours_and_the_end_date_are_korean_whatever_the_hosts_zone() {
         assert_eq!(call.send().outcome(), outcome, "{api_type} {kind} {from}");
     }
 
-    // A Sunday apart, so that the cycle refuses none.
+    // Each call is in a different week, so that the weekly cycle refuses no call.
     for (time, outcome) in [
         ("2021-12-05T21:58", "500 50009"),
         ("2021-12-12T22:00", "200 00000"),
@@ -96,7 +97,7 @@ fn a_scheduled_transfer_happens_once_a_week_with_all_its_pages() {
     let call = |changes: Value| november(&deposit, &changes).scheduled();
     let (first, page) = (|| call(json!({})), |marker| call(json!({ "next_page": marker })));
 
-    // Failures use nothing up, and neither does a caller who leaves.
+    // Neither a failed call nor a disconnected caller uses up the week's transfer.
     first().send().expect(500, "50005");
     backend.script(|_| Answer::json(&json!({ "rsp_code": "50002" })));
     first().send().expect(500, "50002");
@@ -146,7 +147,7 @@ fn a_scheduled_transfer_happens_once_a_week_with_all_its_pages() {
     clock.set("2021-12-05T00:00");
     first().send().data();
 
-    // A transfer that breaks off may start again or go on, but then has had its turn.
+    // An interrupted transfer may restart or continue. After that, the week's transfer is used up.
     for retry in [first(), page("two")] {
         backend.script(|_| Answer::HangUp);
         page("two").send().expect(500, "50005");

@@ -1,4 +1,5 @@
-//! What a call that is never answered leaves behind: no place taken, and a stated way to go on.
+//! A call that is never answered keeps no semaphore permit, and the caller has a defined way to
+//! continue.
 
 use rustix::process::Signal;
 use serde_json::json;

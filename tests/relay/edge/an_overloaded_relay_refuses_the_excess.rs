@@ -1,4 +1,4 @@
-//! More calls than the relay can take: some are refused, and it serves on.
+//! Under overload, the relay refuses some calls and keeps serving.
 
 use serde_json::json;
 
@@ -9,7 +9,7 @@ fn a_worker_that_is_behind_sheds_some_data_calls_and_records_them() {
     let mut sandbox = Sandbox::start();
     let (deposit, backend) = (Deposit::new(&sandbox, &[]), Backend::start(rows));
     sandbox.divert(BANK, &backend);
-    // No task gets its turn as soon as this, so the worker is always behind.
+    // No task is scheduled within 1 ns, so the worker always counts as lagging.
     sandbox.reconfigure(|config| config["limits"]["max_lag"] = json!("1ns"));
     let mut connection = deposit.recipient.connect().unwrap();
     let (mut served, mut shed) = (0, Vec::new());

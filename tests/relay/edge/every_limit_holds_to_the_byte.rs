@@ -12,7 +12,7 @@ use crate::harness::sector::BY_ID_TOKEN;
 use crate::harness::signing::Draft;
 use crate::harness::{Answer, BANK, Backend, Deposit, Http2, Request, Sandbox, rows};
 
-/// `attempt` gives `Ok` at `limit`, and an error with `cause` just past it.
+/// Asserts that `attempt` returns `Ok` at `limit`, and an error with `cause` just above `limit`.
 #[track_caller]
 fn holds(limit: usize, cause: &str, attempt: impl Fn(usize) -> Result<String, String>) {
     attempt(limit).unwrap_or_else(|error| panic!("at {limit}: {error:.500}"));
@@ -125,7 +125,8 @@ fn the_fields_of_a_signed_consent_in_both_regimes() {
             form.set_measured(name, "1".into());
         }
         for &(name, limit) in limits {
-            // Nothing is signed, so a field of the right length gets as far as another refusal.
+            // The field has no valid signature, so a field within the limit is refused for another
+            // reason.
             holds(limit, name, |bytes| {
                 let mut form = form.clone();
                 form.set(name, "1".repeat(bytes));
@@ -220,7 +221,8 @@ fn what_the_portal_answers_and_an_operator_asks() {
 
 #[test]
 fn a_document_that_a_mapping_reads() {
-    // Of their own, these have 4 values at a depth of 1, and 11 at a depth of 2.
+    // Without `more`, the JSON has 4 values and a depth of 1. The XML has 11 values and a depth of
+    // 2.
     let json = |more: String| {
         with_file(JSON, format!(r#"{{"result":{{"code":"SUCCESS"}},"lines":[],{more}}}"#))
     };
@@ -228,7 +230,7 @@ fn a_document_that_a_mapping_reads() {
     let nested = |open: &str, close: &str, depth| open.repeat(depth) + "1" + &close.repeat(depth);
     holds(32, "too deeply", |depth| json(format!("\"x\":{}", nested("{\"x\":", "}", depth - 1))));
     holds(32, "too deeply", |depth| xml(nested("<x>", "</x>", depth - 2)));
-    // A copy of the name for each of its values would take 200 GB.
+    // Copying the name for each of its values would need 200 GB.
     let name = "x".repeat(1 << 20);
     holds(200_000, "too many", |count| json(format!("\"{name}\":[{}1]", "1,".repeat(count - 5))));
     holds(200_000, "too many", |count| xml("<x/>".repeat(count - 11)));
@@ -245,7 +247,7 @@ fn a_document_that_a_mapping_reads() {
 
 #[test]
 fn a_file_and_its_asn1() {
-    // Only what has been read as ASN.1 is found to be no CMS.
+    // The error "not a CMS ContentInfo" shows that the input passed the ASN.1 limits.
     let inspect = |ber: Vec<u8>| {
         let said = with_file("signature inspect", ber).unwrap_err();
         if said.contains("not a CMS ContentInfo") { Ok(said) } else { Err(said) }

@@ -1,4 +1,4 @@
-//! The listeners: who gets in, and what bounds a connection.
+//! The listeners: which callers are admitted, and the limits on each connection.
 
 mod a_caller_that_leaves_holds_nothing;
 mod an_overloaded_relay_refuses_the_excess;

@@ -1,4 +1,5 @@
-//! Ch. 3.1: mutual TLS 1.3, the Subject serialNumber and the source address, on every request.
+//! Ch. 3.1: mTLS with TLS 1.3, the Subject serialNumber and the source address, checked on every
+//! request.
 
 use std::fs;
 use std::process::Command;
@@ -93,7 +94,7 @@ fn certificates_of_each_shape_have_a_pinned_verdict() {
     let ev = Shape { is_rsa: true, ..with(&[Shape::CLIENT_AUTH, Shape::EV_POLICY]) };
     let twice = vec![number.clone(), "1".to_owned()];
 
-    // None has a subjectAltName.
+    // None of these certificates has a subjectAltName.
     for (case, shape, outcome) in [
         ("reissued", usual(), "2 200 00000"),
         ("EV with RSA", ev, "2 200 00000"),
@@ -141,7 +142,7 @@ fn a_certificate_that_lapses_stops_on_new_resumed_and_open_connections() {
         Certified::new(&shape, Some(&root))
     };
 
-    // The certificate expires; then another outlives the CRL.
+    // In the first case the certificate expires. In the second case the CRL expires first.
     for (certificate, hours_later) in [(issue(1), 2), (issue(100), 11)] {
         clock.shift(0);
         let client = certificate.as_recipient(&sandbox);
@@ -172,7 +173,7 @@ fn a_certificate_that_lapses_stops_on_new_resumed_and_open_connections() {
     assert!(client.bank_apis().try_send().is_err());
     sandbox.recipient(0).bank_apis().send().data();
 
-    // A file that could not be opened is tried again, though it has not changed since.
+    // The relay retries a file that it could not open, even if the file has not changed.
     let second = issue(100);
     sandbox.limit(Resource::Nofile, Some(3));
     fs::write(&crl, root.crl(10, &[&certificate, &second])).unwrap();

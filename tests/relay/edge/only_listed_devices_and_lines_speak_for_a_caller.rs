@@ -17,7 +17,7 @@ const DEVICE: &str = "127.0.0.10";
 const DEVICE_SERIAL: &str = "7770000001";
 const NOBODY: &Value = &Value::Null;
 
-/// One call by curl, in the first recipient's name.
+/// One call by curl, as the first recipient.
 struct Route<'a> {
     sandbox: &'a Sandbox,
     scheme: &'a str,
@@ -43,7 +43,7 @@ impl<'a> Route<'a> {
         client
     }
 
-    /// The `rsp_code`, or `refused` if the relay gave none.
+    /// The `rsp_code`, or `refused` if the relay sent no code.
     fn call(&self, from: &str, party: &Value, headers: &[&str]) -> String {
         let (recipient, mut curl) = (self.sandbox.recipient(0), Command::new("curl"));
         curl.args(["-q", "--silent", "--noproxy", "*", "--max-time", "60", "--interface", from])
@@ -144,7 +144,8 @@ fn a_listed_balancer_names_the_caller_and_nobody_else_can() {
     assert_eq!(direct.call(DEVICE, own, &[]), "refused");
     sandbox.wait_for_log("a listed balancer sent no PROXY header");
 
-    // A header of the caller's own is no TLS, whether it comes directly or after the balancer's.
+    // A PROXY header from the caller is not valid TLS. It fails both on a direct connection and
+    // after the load balancer's header.
     for route in [&direct, &balanced] {
         let client = route.client();
         let mut connection = client.connect().unwrap();
@@ -152,7 +153,7 @@ fn a_listed_balancer_names_the_caller_and_nobody_else_can() {
         assert!(connection.send(&client.bank_apis()).is_err());
     }
 
-    // The same HAProxy, once it is listed for the other listener only.
+    // The same HAProxy is refused once it is listed only for the other listener.
     let to = balanced.to;
     sandbox.reconfigure(|config| config["dmz"] = json!({ "pages_balancers": [DEVICE] }));
     let own = recipients(&sandbox)[0];
@@ -181,7 +182,7 @@ fn haproxy_and_nginx_forward_a_certificate_that_no_caller_can_replace() {
     for file in ["haproxy-accelerator.cfg", "nginx-accelerator.conf"] {
         let (_device, address) = start_device(&sandbox, file);
         let route = Route::tls(&sandbox, &address);
-        // The device sends all of these down one connection.
+        // The device sends all of these calls on one connection.
         for (from, party, headers, code) in [
             (REGISTERED, own, &[][..], "00000"),
             (REGISTERED, other, &[], "40103"),
@@ -200,7 +201,8 @@ fn haproxy_and_nginx_forward_a_certificate_that_no_caller_can_replace() {
         route.client().connect().unwrap().send(&deposit.call()).unwrap().data();
     }
 
-    // Past the device: it takes both its address and its certificate to be believed.
+    // Bypass the device. The relay trusts the headers only with both the device's address and the
+    // device's certificate.
     let direct = Route::direct(&sandbox);
     let device = issue(&sandbox, &Shape::client(DEVICE_SERIAL)).as_party(&sandbox);
     assert_eq!(direct.call(DEVICE, &device, &claims), "00000");

@@ -1,7 +1,8 @@
-//! Every route against every kind of certificate, token and credential.
+//! Tests every route with every kind of certificate, token and credential.
 //!
-//! The routes are those of the snapshots, and the tables in this test's folder say who gets through. A brief
-//! run takes the cells next to those, and only a few for most data APIs. A long one takes them all.
+//! The routes come from the snapshots. The tables in this test's folder list the allowed
+//! combinations (cells). A short run tests the allowed cells and their neighbours, and only a few
+//! cells for most data APIs. A long run tests every cell.
 
 mod calls;
 mod cast;
@@ -27,9 +28,9 @@ const ALL_SECTOR: &str = concat!(
     include_str!("only_the_intended_callers_get_through/all-sector.txt"),
     include_str!("only_the_intended_callers_get_through/admin.txt")
 );
-/// On the partner listener these must end in the handshake.
+/// On the partner listener, these kinds must fail in the TLS handshake.
 const UNHEARD: [&str; 5] = ["plain", "none", "unknown-ca", "expired", "operator"];
-/// What a refused call may change: the records of calls, and what the relay does by itself.
+/// What may change during a refused call: the call records, and the state of background tasks.
 const NOT_STATE: [&str; 4] = ["history", "figures", "upkeep", "portal"];
 
 struct Row<'a> {
@@ -84,17 +85,18 @@ fn choose_cells(rows: &mut [Row]) {
     }
 }
 
-/// A redirect may carry an error, and RFC 7009 answers 200 to a token that it does not take.
+/// The status is not enough. A redirect may carry an error, and RFC 7009 answers 200 for an invalid
+/// token.
 fn is_success(reply: &Reply) -> bool {
     let refusals = [r#""rsp_code":"99999""#, r#""is_withdrawn":"false""#];
-    // The pages' forms are sent with their button to cancel.
+    // The test submits each page's form with the cancel button, so `access_denied` is a success.
     let has_error = |url: &str| url.contains("error=") && !url.contains("error=access_denied");
     reply.status < 400
         && !reply.header("location").is_some_and(has_error)
         && !refusals.iter().any(|it| reply.body.contains(it))
 }
 
-/// A line for each way in which the relay differs from the rows' rules.
+/// Returns one message for each difference between the relay and the rules of `rows`.
 fn faults(cast: &Cast, rows: &[Row], apis: &[DataApi]) -> Vec<String> {
     let (mut faults, mut hands) = (Vec::new(), BTreeMap::new());
     let mut refused: Vec<(&Row, Cell, Request)> = Vec::new();
@@ -132,7 +134,8 @@ fn faults(cast: &Cast, rows: &[Row], apis: &[DataApi]) -> Vec<String> {
     }
     let after = state();
 
-    // With the very tokens, codes and sessions that the others had, until a call uses them up.
+    // The allowed calls use the same tokens, codes and sessions as the refused calls. These values
+    // are replaced only after a call consumes them.
     let mut served = 0;
     for row in rows {
         for cell in row.cells.iter().filter(|cell| row.rule.allows(**cell)) {
@@ -175,7 +178,7 @@ fn assert_matrix(regime: &str, table: &'static str) {
         found[..found.len().min(40)].join("\n")
     );
 
-    // A table that is wrong is found out, in each way.
+    // The test must detect each kind of mistake in a table.
     let wrong = "partner POST /oauth/2.0/token simple | own | any | wrong-secret";
     let rules = table::read(wrong, cast.relay.is_finance);
     let mut wrong = rows(&cast, "partner POST /oauth/2.0/token", &rules, &apis);

@@ -1,4 +1,4 @@
-//! Deadlines, caps and draining: no caller can hold the relay, and no call loses its record.
+//! Deadlines, limits and draining: no caller can block the relay, and no call loses its record.
 
 use std::fs;
 use std::io::Read;
@@ -107,7 +107,7 @@ fn sizes_connections_and_descriptors_are_capped() {
 fn a_caller_that_is_still_sending_a_large_body_gets_its_refusal() {
     let sandbox = Sandbox::start();
     let deposit = Deposit::new(&sandbox, &[]);
-    // More than the sockets' buffers hold.
+    // Larger than the socket buffers.
     let large = deposit.call().body("application/json", &" ".repeat(12 << 20));
     let mut connection = deposit.recipient.connect().unwrap();
     connection.send(&large).unwrap().expect(400, "40001");
@@ -231,7 +231,7 @@ fn sigterm_finishes_the_busy_call_and_does_not_wait_for_the_silent_connection() 
     sandbox.stop_relay(Signal::TERM);
     assert_eq!(sandbox.record(&call.tran_id())["rsp_code"], "00000");
 
-    // Calls that outlast the drain are cut off, but not forgotten.
+    // Calls that outlast the drain are aborted, but still recorded.
     sandbox.edit("relay.toml", |config| config["edge"]["drain_timeout"] = "200ms".into());
     sandbox.start_relay(&mut sandbox.command(&["serve"]));
     backend.hold();

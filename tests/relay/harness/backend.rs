@@ -27,7 +27,7 @@ struct Shared {
 }
 
 pub enum Answer {
-    /// These bytes, after which the connection stays open.
+    /// Sends these bytes, and keeps the connection open.
     Bytes(Vec<u8>),
     HangUp,
 }
@@ -37,7 +37,7 @@ impl Answer {
         Self::http(200, "", body.to_string())
     }
 
-    /// A success with `fields`.
+    /// A success reply with `fields`.
     pub fn data(mut fields: Value) -> Self {
         (fields["rsp_code"], fields["rsp_msg"]) = ("00000".into(), "성공".into());
         Self::json(&fields)
@@ -83,7 +83,7 @@ impl Backend {
         format!("http://{}", self.address)
     }
 
-    /// Answers with `script` from now on, and forgets the requests so far.
+    /// Answers with `script` from now on, and clears the received requests.
     pub fn script(&self, script: impl Fn(&Message) -> Answer + Send + Sync + 'static) {
         *self.shared.script.lock() = Arc::new(script);
         self.shared.received.lock().clear();
@@ -93,7 +93,7 @@ impl Backend {
         self.shared.received.lock().clone()
     }
 
-    /// The requests so far, which it then forgets.
+    /// Returns the received requests, and clears them.
     pub fn take_received(&self) -> Vec<Message> {
         std::mem::take(&mut self.shared.received.lock())
     }
@@ -103,7 +103,7 @@ impl Backend {
         wait_until("the provider is asked", || self.shared.received.lock().len() >= requests);
     }
 
-    /// Takes requests but answers none until [`Self::release`], and forgets the requests so far.
+    /// Accepts requests, but sends no reply until [`Self::release`]. Clears the received requests.
     pub fn hold(&self) {
         *self.shared.is_held.lock() = true;
         self.shared.received.lock().clear();

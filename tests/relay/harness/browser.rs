@@ -6,7 +6,7 @@ use super::{Client, Reply, Request, Sandbox, text};
 
 pub struct Browser<'a> {
     sandbox: &'a Sandbox,
-    /// The relay's, as `name=value`.
+    /// The relay's cookie, as `name=value`.
     pub cookie: Option<String>,
 }
 
@@ -23,7 +23,8 @@ impl<'a> Browser<'a> {
         self.send(self.client(url).post_form(url.path(), fields))
     }
 
-    /// Follows `authorize` to the provider and logs in there. Returns the address back to the relay.
+    /// Follows `authorize` to the provider and logs in there. Returns the URL that leads back to
+    /// the relay.
     pub fn log_in(&mut self, authorize: &Request, subject: usize) -> Url {
         let login = self.open(&authorize.send().location()).location();
         let subject = &self.sandbox.manifest["subjects"][subject];
@@ -39,7 +40,8 @@ impl<'a> Browser<'a> {
         self.open(&page)
     }
 
-    /// Submits the consent page as it stands. `changes` replace every value of their names.
+    /// Submits the consent page's current values. Each of `changes` replaces all values of its
+    /// name.
     pub fn submit(&mut self, page: &Reply, changes: &[(&str, &str)]) -> Reply {
         let mut fields = Self::filled_in(page);
         fields.push(("action", "agree"));
@@ -49,7 +51,7 @@ impl<'a> Browser<'a> {
         self.post(&url.parse().unwrap(), &fields)
     }
 
-    /// The code of a consent to the first asset. `changes` are those of [`Self::submit`].
+    /// The code of a consent to the first asset. `changes` work as in [`Self::submit`].
     pub fn code(&mut self, authorize: &Request, changes: &[(&str, &str)]) -> String {
         let page = self.consent_page(authorize, 0);
         self.submit(&page, &[changes, &[("asset", "0")]].concat()).parameter("code").unwrap()
@@ -66,7 +68,7 @@ impl<'a> Browser<'a> {
             .collect()
     }
 
-    /// No page asks for a certificate, so the recipient's is never shown.
+    /// No page asks for a client certificate, so the recipient's certificate is never sent.
     fn client(&self, url: &Url) -> Client {
         assert_eq!(url.host_str(), Some("127.0.0.1"), "{url} is outside the sandbox");
         let mut client = self.sandbox.recipient(0);

@@ -1,4 +1,4 @@
-//! The data APIs, read from `policies/` without the relay's help.
+//! The data APIs, read from `policies/` without the relay's code.
 
 use std::path::Path;
 
@@ -13,9 +13,9 @@ pub struct DataApi {
     /// The method and the path.
     pub route: String,
     pub industry: String,
-    /// The list of APIs has none.
+    /// `None` for the API that lists the APIs.
     pub scope: Option<String>,
-    /// A well-formed value for each field that it requires outside its path.
+    /// A well-formed value for each required field that is not in the path.
     pub fields: Value,
 }
 

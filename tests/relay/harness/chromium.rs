@@ -1,4 +1,4 @@
-//! Headless Chromium with script off, driven through WebDriver.
+//! Headless Chromium with JavaScript off, driven through WebDriver.
 
 use std::fs::{self, File};
 use std::io::{self, BufReader, Write};
@@ -23,12 +23,13 @@ pub struct Chromium {
 impl Chromium {
     pub const WIDTH: u32 = 360;
 
-    /// At a phone's size.
+    /// Starts with a phone-sized screen.
     pub fn start() -> Self {
         Self::start_with(tempfile::tempdir().unwrap(), |_| {})
     }
 
-    /// In a wide window, showing the `cert` and `key` of `party` to the site of `url`.
+    /// Starts with a desktop-sized window. Presents the `cert` and `key` of `party` to the site of
+    /// `url`.
     pub fn at_a_desk(party: &Value, url: &str) -> Self {
         let home = tempfile::tempdir().unwrap();
         let (store, bundle) = (home.path().join(".pki/nssdb"), home.path().join("own.p12"));
@@ -94,7 +95,7 @@ impl Chromium {
         this
     }
 
-    /// A command of the session, such as `/title`.
+    /// Runs a WebDriver session command, such as `/title`.
     pub fn get(&self, path: &str) -> Value {
         Self::value(self.send("GET", path, ""))
     }
@@ -103,7 +104,7 @@ impl Chromium {
         Self::value(self.send("POST", path, &body.to_string()))
     }
 
-    /// Waits for what matches `css`, and returns each element's path for commands.
+    /// Waits for elements that match `css`. Returns each element's WebDriver path.
     pub fn find(&self, css: &str) -> Vec<String> {
         let found = self.post("/elements", &json!({ "using": "css selector", "value": css }));
         let path = |element: &Value| {
@@ -122,7 +123,7 @@ impl Chromium {
         self.post(&format!("{}/value", self.find(css)[0]), &json!({ "text": keys }));
     }
 
-    /// A command of Chromium's own protocol.
+    /// Runs a DevTools Protocol command.
     pub fn devtools(&self, command: &str, parameters: &Value) -> Value {
         self.post("/goog/cdp/execute", &json!({ "cmd": command, "params": parameters }))
     }
@@ -152,7 +153,7 @@ impl Chromium {
 }
 
 impl Drop for Chromium {
-    /// The browser would outlive its driver.
+    /// Closes the browser, which would otherwise outlive its driver.
     fn drop(&mut self) {
         self.send("DELETE", "", "").ok();
     }

@@ -1,4 +1,4 @@
-//! An institution's side of the partner listener. Requests go out byte for byte as they are built.
+//! An institution's client for the partner listener. Requests are sent exactly as they are built.
 
 use std::fmt::Write as _;
 use std::io::{self, BufReader, Read, Write};
@@ -17,12 +17,12 @@ use super::{BANK, Reply, text};
 
 #[derive(Clone)]
 pub struct Client {
-    /// Its entry in `sandbox.json`.
+    /// The institution's entry in `sandbox.json`.
     pub party: Value,
-    /// Keeps sessions, so a second connection is a resumed one.
+    /// Caches TLS sessions, so a second connection resumes the first session.
     pub tls: Arc<ClientConfig>,
     pub address: String,
-    /// The eleventh character of its transaction ids.
+    /// The eleventh character of the institution's transaction ids.
     kind: char,
 }
 
@@ -60,7 +60,7 @@ impl Client {
         }
     }
 
-    /// The same client of another listener.
+    /// The same client, for another listener.
     pub fn at(mut self, url: &str) -> Self {
         url.rsplit('/').next().unwrap().clone_into(&mut self.address);
         self
@@ -122,7 +122,8 @@ impl Client {
         self.post_form(path, &kept.chain(fields.iter().copied()).collect::<Vec<_>>())
     }
 
-    /// 개별인증-001 with the state `S1`. `changes` replace parameters; an empty one removes its own.
+    /// 개별인증-001 with the state `S1`. `changes` replace parameters. An empty value removes the
+    /// parameter.
     pub fn authorize(&self, provider: &str, ci: &str, changes: &[(&str, &str)]) -> Request {
         let own = ["client_id", "redirect_uri", "app_scheme"].map(|name| (name, self.field(name)));
         let usual = [("org_code", provider), ("response_type", "code"), ("state", "S1")];
@@ -148,12 +149,12 @@ impl Client {
 }
 
 impl Request {
-    /// Sets a header, in place of any of that name.
+    /// Sets a header, and removes other headers of that name.
     pub fn header(self, name: &str, value: &str) -> Self {
         self.without(name).also(name, value)
     }
 
-    /// Adds a header, beside any of that name.
+    /// Adds a header, and keeps other headers of that name.
     pub fn also(mut self, name: &str, value: &str) -> Self {
         self.headers.push((name.to_owned(), value.to_owned()));
         self
@@ -169,13 +170,13 @@ impl Request {
         self.header("content-type", content_type).header("content-length", &body.len().to_string())
     }
 
-    /// Makes it a data call that a person is waiting for.
+    /// Makes the request a data call that a subject is waiting for, not a scheduled transfer.
     pub fn token(self, token: &str) -> Self {
         self.header("authorization", &format!("Bearer {token}"))
             .header("x-api-type", "user-refresh")
     }
 
-    /// Sends it to another host and port.
+    /// Directs the request to another host and port.
     pub fn at(mut self, address: &str) -> Self {
         address.clone_into(&mut self.client.address);
         self
@@ -205,7 +206,7 @@ impl Request {
         format!("{text}\r\n{}", self.body).into_bytes()
     }
 
-    /// On a connection of its own.
+    /// Sends the request on a new connection.
     pub fn try_send(&self) -> io::Result<Reply> {
         self.client.connect()?.send(self)
     }
@@ -215,14 +216,14 @@ impl Request {
         self.try_send().unwrap()
     }
 
-    /// Sends it, and leaves the reply to be read later.
+    /// Sends the request without reading the reply.
     pub fn begin(&self) -> Connection {
         let mut connection = self.client.connect().unwrap();
         connection.write(&self.bytes()).unwrap();
         connection
     }
 
-    /// Sends all of `requests` within a moment, each on its own connection.
+    /// Sends all `requests` at almost the same time, each on its own connection.
     pub fn race(requests: &[Self]) -> Vec<Reply> {
         let all_but_the_last_byte = |request: &Self| {
             let (mut connection, mut bytes) = (request.client.connect().unwrap(), request.bytes());
@@ -254,7 +255,7 @@ impl Connection {
         Reply::read(&mut self.0).unwrap()
     }
 
-    /// Waits for the other side to close, and returns what it sent first.
+    /// Waits for the peer to close the connection. Returns what the peer sent before closing.
     #[track_caller]
     pub fn rest(&mut self) -> String {
         let mut bytes = Vec::new();

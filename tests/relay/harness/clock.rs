@@ -1,4 +1,4 @@
-//! The relay's wall clock, moved with libfaketime. It keeps running from where it is set.
+//! The relay's wall clock, controlled with libfaketime. The clock keeps running after it is set.
 
 use std::fs;
 use std::path::PathBuf;
@@ -28,18 +28,18 @@ impl Clock {
         sandbox.start_relay(sandbox.command(&["serve"]).envs(faketime(&self.0)));
     }
 
-    /// `time` is Korea's, such as `2021-12-01T12:00`.
+    /// `time` is Korean time, such as `2021-12-01T12:00`.
     pub fn set(&self, time: &str) {
         let time: Timestamp = format!("{time}+09:00").parse().unwrap();
         self.shift(time.as_second() - Timestamp::now().as_second());
     }
 
-    /// Sets it to so many seconds from the real time.
+    /// Sets the clock to the real time plus `seconds`.
     pub fn shift(&self, seconds: i64) {
         self.write(&format!("{seconds:+}"));
     }
 
-    /// Stops it at `time`, for a relay whose zone is UTC.
+    /// Freezes the clock at `time`. The relay's time zone must be UTC.
     pub fn freeze(&self, time: Timestamp) {
         self.write(&time.strftime("%F %T").to_string());
     }

@@ -1,4 +1,4 @@
-//! A sandbox of several nodes, and a line to the database that can be cut.
+//! A sandbox of several nodes, and a TCP forwarder to the database that a test can cut.
 
 use std::fs::{self, File};
 use std::io::{BufReader, Read, Write};
@@ -15,12 +15,12 @@ use serde_json::Value;
 use super::{Process, Reply, Request, Sandbox, relay_command, run, signal, text, wait_until};
 
 pub struct Cluster {
-    /// By node: one that the test started in place of the sandbox's own.
+    /// For each node: the process that the test started in place of the sandbox's process, if any.
     restarted: Vec<Option<Process>>,
     pub sandbox: Sandbox,
 }
 
-/// Forwards a loopback port. While it is cut, it swallows what it gets and closes nothing.
+/// Forwards a loopback port. While cut, it discards all data and keeps the connections open.
 pub struct Line {
     pub port: u16,
     is_cut: Arc<AtomicBool>,
@@ -82,7 +82,7 @@ impl Cluster {
         wait_until("the node has ended", || !Path::new(&format!("/proc/{pid}")).exists());
     }
 
-    /// Starts a node that has ended, with a change to its configuration.
+    /// Restarts a stopped node, with a change to its configuration.
     pub fn start_node(&mut self, node: usize, change: impl FnOnce(&mut Value)) {
         let config = Path::new(self.entry(node, "config"));
         self.sandbox.edit(config.file_name().unwrap().to_str().unwrap(), change);
@@ -130,7 +130,7 @@ impl Line {
     }
 }
 
-/// A connection that has lost bytes never carries any again.
+/// After a connection has lost bytes, it never forwards data again.
 fn forward([mut from, mut to]: [TcpStream; 2], is_cut: &AtomicBool) {
     let (mut buffer, mut has_lost) = (vec![0; 1 << 16], false);
     to.set_nodelay(true).ok();

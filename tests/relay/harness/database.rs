@@ -1,5 +1,5 @@
-//! A PostgreSQL server of a test's own, on a free loopback port. The store's unit tests and the
-//! benchmark include this file too, so it uses nothing else of the harness.
+//! A separate PostgreSQL server for one test, on a free loopback port. The store's unit tests and
+//! the benchmark also include this file, so it must not use the rest of the harness.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -20,7 +20,7 @@ const PATIENCE: Duration = Duration::from_mins(1);
 pub struct Database {
     pub port: u16,
     server: Option<Child>,
-    /// As the sandbox does, it keeps others off the TCP port while the server is down.
+    /// Reserves the TCP port while the server is down, in the same way as the sandbox.
     _claim: UdpSocket,
     dir: TempDir,
 }
@@ -34,7 +34,7 @@ impl Database {
         database
     }
 
-    /// A standby without which this server commits nothing.
+    /// Starts a synchronous standby. This server cannot commit without the standby.
     pub fn synchronous_standby(&self) -> Self {
         let mut standby = Self::reserve();
         let options = ["-d", &self.url(), "-D", "data", "-R", "-c", "fast", "--no-sync"];
@@ -53,7 +53,7 @@ impl Database {
         format!("postgres://postgres@127.0.0.1:{}/postgres", self.port)
     }
 
-    /// What a statement that must succeed gives, as text.
+    /// Runs a statement that must succeed, and returns its output as text.
     #[track_caller]
     pub fn sql(&self, statement: &str) -> String {
         self.try_sql(statement).unwrap_or_else(|error| panic!("{statement}: {error}"))
@@ -136,7 +136,7 @@ impl Drop for Database {
     }
 }
 
-/// Below the ports of outgoing connections, with the claim on it.
+/// A free port below the ephemeral range, and the UDP socket that reserves the port.
 pub fn free_port() -> (u16, UdpSocket) {
     let try_one = |_| {
         let address = ("127.0.0.1", fastrand::u16(10_000..32_768));
@@ -152,7 +152,7 @@ fn hand_over(path: &Path) {
     }
 }
 
-/// Where Debian or Red Hat keep the newest server's programs. Failing that, they are on the path.
+/// The folder of the newest PostgreSQL programs on Debian or Red Hat. Falls back to `PATH`.
 fn programs() -> PathBuf {
     let folders = ["/usr/lib/postgresql", "/usr"].into_iter().flat_map(fs::read_dir).flatten();
     let folders = folders.flatten().map(|entry| entry.path().join("bin"));

@@ -1,4 +1,4 @@
-//! A consent at the sandbox's bank, and 은행-004 for its first account: the call that most tests make.
+//! A consent at the sandbox's bank, and 은행-004 for its first account. Most tests make this call.
 
 use serde_json::{Value, json};
 
@@ -14,7 +14,7 @@ pub struct Deposit {
 }
 
 impl Deposit {
-    /// A consent to the first recipient. `options` are those of `mydata-sandbox token`.
+    /// A consent to the first recipient. `options` are passed to `mydata-sandbox token`.
     pub fn new(sandbox: &Sandbox, options: &[&str]) -> Self {
         let (recipient, tokens) = (sandbox.recipient(0), sandbox.tokens(BANK, options));
         let mut deposit = Self { recipient, tokens, accounts: Value::Null };
@@ -37,7 +37,7 @@ impl Deposit {
         self.call_with(&json!({}))
     }
 
-    /// `changes` replace fields, and a null removes one.
+    /// `changes` replace fields. A null value removes the field.
     pub fn call_with(&self, changes: &Value) -> Request {
         let mut body = json!({
             "org_code": BANK, "account_num": self.number(0),
@@ -50,7 +50,8 @@ impl Deposit {
     }
 }
 
-/// A backend's script for 은행-004: one row, whose memo is the account that was asked about.
+/// A backend's script for 은행-004. The reply has one row, whose memo is the requested account
+/// number.
 pub fn rows(request: &Message) -> Answer {
     let asked: Value = serde_json::from_str(&request.body).unwrap_or_default();
     let row = json!({

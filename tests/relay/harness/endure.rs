@@ -1,4 +1,4 @@
-//! The size of a test that `make test` runs briefly and `make endure` at length.
+//! Chooses a test's size: `quick` under `make test`, and `long` under `make endure`.
 
 pub fn scale<T>(quick: T, long: T) -> T {
     if std::env::var_os("MYDATA_ENDURE").is_some() { long } else { quick }

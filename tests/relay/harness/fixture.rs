@@ -1,4 +1,5 @@
-//! A release's folder from `tests/fixtures/`, unpacked, with its clock set back to its own day.
+//! A release's folder from `tests/fixtures/`, unpacked. The clock is set back to the day that the
+//! fixture was made.
 
 use std::fs::{self, File};
 use std::net::UdpSocket;
@@ -16,16 +17,16 @@ use super::{
 
 pub struct Fixture {
     pub database: Option<Database>,
-    /// Stands for every provider and CA, and for the portal.
+    /// Simulates every provider, every CA and the portal.
     pub others: Backend,
-    /// What the configuration and the probes have in place of addresses.
+    /// The placeholders for addresses in the configuration and the probes, with their values.
     places: Vec<(&'static str, String)>,
     _claims: [UdpSocket; 3],
     dir: TempDir,
 }
 
 impl Fixture {
-    /// One of each release, oldest first. `name` is such as `finance-rocksdb`.
+    /// One archive for each release, oldest first. An example of `name` is `finance-rocksdb`.
     pub fn archives(name: &str) -> Vec<PathBuf> {
         let all = files(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures")).into_keys();
         let named: Vec<_> = all.filter(|path| path.ends_with(format!("{name}.tar.gz"))).collect();
@@ -61,20 +62,21 @@ impl Fixture {
         self.dir.path().join(name)
     }
 
-    /// A text file, with this run's addresses in it.
+    /// Reads a text file, and fills in this run's addresses.
     pub fn read(&self, name: &str) -> String {
         let text = fs::read_to_string(self.path(name)).unwrap();
         self.places.iter().fold(text, |text, (name, address)| text.replace(name, address))
     }
 
-    /// Callers go by this clock too, so no certificate or token in a fixture ever runs out.
+    /// Callers use this clock too, so no certificate or token in a fixture ever expires.
     pub fn set_clock(&self, minutes_later: i64) {
         let noted_at: i64 = self.read("noted_at").trim().parse().unwrap();
         let time = noted_at + 60 * (1 + minutes_later);
         Clock(self.path("clock")).shift(time - Timestamp::now().as_second());
     }
 
-    /// Any program, in the folder and on its clock. `mydata-relay` is the one under test.
+    /// Runs any program in the fixture's folder, on the fixture's clock. `mydata-relay` means the
+    /// binary under test.
     pub fn command(&self, words: &[&str]) -> Command {
         let relay = PathBuf::from(relay_command().get_program());
         let path =
@@ -82,7 +84,7 @@ impl Fixture {
         let mut command = Command::new("env");
         command.args(words).current_dir(&self.dir).env("PATH", path);
         command.envs(faketime(&self.path("clock")));
-        // Only a relay that serves is there to see the clock move.
+        // Only `serve` runs long enough to need to see clock changes.
         if !words.contains(&"serve") {
             command.env_remove("FAKETIME_NO_CACHE");
         }

@@ -78,7 +78,7 @@ impl Reply {
         self.header("location").unwrap_or_else(|| panic!("no redirect: {self:?}")).parse().unwrap()
     }
 
-    /// A parameter of the address that it redirects to.
+    /// A query parameter of the redirect URL.
     #[track_caller]
     pub fn parameter(&self, name: &str) -> Option<String> {
         self.location().query_pairs().find(|(given, _)| given == name).map(|(_, v)| v.into_owned())
@@ -96,7 +96,7 @@ impl Reply {
         self.json()
     }
 
-    /// The body of a success.
+    /// The body of a success reply.
     #[track_caller]
     pub fn data(&self) -> Value {
         self.expect(200, "00000")

@@ -1,4 +1,4 @@
-//! HTTP/2 frame by frame (RFC 9113), since no client library stalls or cancels on cue.
+//! HTTP/2 frame by frame (RFC 9113), because no client library can stall or cancel on demand.
 
 use std::io::Read;
 use std::sync::Arc;
@@ -42,12 +42,12 @@ impl Http2 {
         stream
     }
 
-    /// Queues the headers of `request` alone.
+    /// Queues only the headers of `request`.
     pub fn stall_in_body(&mut self, request: &Request) -> u32 {
         self.start_head(request, END_HEADERS).0
     }
 
-    /// Queues headers that promise more to come.
+    /// Queues headers without the `END_HEADERS` flag.
     pub fn stall_in_headers(&mut self, request: &Request) {
         self.start_head(request, 0);
     }
@@ -60,12 +60,13 @@ impl Http2 {
         self.connection.write(&std::mem::take(&mut self.unsent)).unwrap();
     }
 
-    /// The body of the reply on `stream`. Those on other streams are passed over.
+    /// The body of the reply on `stream`. Replies on other streams are skipped.
     pub fn reply(&mut self, stream: u32) -> Value {
         self.replies(&[stream]).remove(0)
     }
 
-    /// The bodies of the replies on `streams`, as they come. Each must fit in a frame.
+    /// The bodies of the replies on `streams`, in order of arrival. Each body must fit in one
+    /// frame.
     pub fn replies(&mut self, streams: &[u32]) -> Vec<Value> {
         self.flush();
         let mut bodies = Vec::new();
@@ -80,14 +81,14 @@ impl Http2 {
         bodies
     }
 
-    /// Whether the first word on `stream` is its reset.
+    /// Whether the first frame on `stream` is `RST_STREAM`.
     pub fn is_refused(&mut self, stream: u32) -> bool {
         self.flush();
         let mut frames = std::iter::repeat_with(|| self.next_frame());
         frames.find(|frame| frame.1 == stream).unwrap().0 == RST_STREAM
     }
 
-    /// Its kind, its stream and its payload.
+    /// Returns the frame's type, stream and payload.
     fn next_frame(&mut self) -> (u8, u32, Vec<u8>) {
         let mut head = [0; 9];
         self.connection.0.read_exact(&mut head).unwrap();

@@ -1,4 +1,5 @@
-//! What callers saw, to be held against the history. It knows nothing of the relay's insides.
+//! What callers saw, for comparison with the history. The ledger uses none of the relay's
+//! internals.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
@@ -9,11 +10,11 @@ use super::text;
 
 #[derive(Default)]
 pub struct Ledger {
-    /// Those of one connection are in their order.
+    /// Calls on the same connection are in the order that they were sent.
     pub calls: Vec<Seen>,
     /// The transaction ids whose grant or withdrawal was acknowledged.
     pub events: Vec<String>,
-    /// Replies that were wrong in themselves.
+    /// Replies that were wrong, whatever the history says.
     pub faults: Vec<String>,
     /// How often each kind of call had each outcome.
     pub outcomes: BTreeMap<String, usize>,
@@ -21,9 +22,10 @@ pub struct Ledger {
 
 pub struct Seen {
     pub tran_id: String,
-    /// The caller's own end of the connection.
+    /// The caller's local port.
     pub port: u16,
-    /// The status and the code, if any. Absent if no reply came, or one that promises no record.
+    /// The status, and the code if any. `None` if no reply came, or if the reply does not guarantee
+    /// a record.
     pub answer: Option<(u16, String)>,
 }
 
@@ -37,7 +39,7 @@ impl Ledger {
         }
     }
 
-    /// Of the outcomes that have every one of `words`.
+    /// Counts the calls whose outcome contains all of `words`.
     pub fn count(&self, words: &[&str]) -> usize {
         let has_all =
             |outcome: &str| words.iter().all(|word| outcome.split(' ').any(|it| it == *word));
@@ -48,7 +50,8 @@ impl Ledger {
         self.calls.iter().filter(|call| call.answer.is_some()).count()
     }
 
-    /// All that is wrong: what was acknowledged is there once, and nothing is there twice or unasked.
+    /// Returns every fault. Each acknowledged call or event must have exactly one record. No record
+    /// may be duplicated, and no record may describe a call that was never made.
     pub fn faults_against(&self, history: impl IntoIterator<Item = Value>) -> Vec<String> {
         let mut faults = self.faults.clone();
         let mut calls: HashMap<_, _> =

@@ -1,4 +1,4 @@
-//! Callers that keep calling while a test does something to the relay. None of them ever retries.
+//! Callers that keep calling while a test acts on the relay. The callers never retry.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread;
@@ -6,7 +6,7 @@ use std::thread;
 use super::{Connection, Deposit, wait_until};
 
 const CALLERS: usize = 3;
-/// Before and after each thing that is done.
+/// How many calls must be answered before and after each action of the test.
 const CALLS: usize = 12;
 
 #[derive(Default)]
@@ -15,11 +15,11 @@ pub struct Load {
     is_over: AtomicBool,
 }
 
-/// Ends the load when its owner is done, or has panicked.
+/// Stops the load on drop, even after a panic.
 struct Ending<'a>(&'a Load);
 
 impl Load {
-    /// Runs `work` under load, and gives the number of calls. Every one must succeed.
+    /// Runs `work` under load, and returns the number of calls. Every call must succeed.
     pub fn during(deposit: &Deposit, work: impl FnOnce(&Self)) -> usize {
         let load = Self::default();
         thread::scope(|scope| {

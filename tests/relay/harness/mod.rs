@@ -1,4 +1,5 @@
-//! What the tests drive the binaries with. Everything blocks, listens on loopback, and ends on drop.
+//! The harness that drives the binaries. Every helper is blocking, listens only on loopback, and
+//! stops on drop.
 
 mod backend;
 mod browser;

@@ -1,4 +1,4 @@
-//! The operator's side: commands that succeed or fail, and a call to leave a record with.
+//! Helpers for operator commands, and a call that leaves a history record.
 
 use std::path::PathBuf;
 
@@ -15,12 +15,12 @@ impl Sandbox {
         self.client(&party, 'M').at(self.node("admin_url"))
     }
 
-    /// What a command that must succeed prints.
+    /// Runs a command that must succeed, and returns its standard output.
     pub fn operate(&self, arguments: &[&str]) -> String {
         run(&mut self.command(arguments))
     }
 
-    /// What a command that must exit with 1 says on standard error.
+    /// Runs a command that must exit with 1, and returns its standard error.
     #[track_caller]
     pub fn refused(&self, arguments: &[&str]) -> String {
         let output = self.command(arguments).output().unwrap();
@@ -29,7 +29,7 @@ impl Sandbox {
         said
     }
 
-    /// The records that `history find` gives for `options`.
+    /// The records that `history find` prints for `options`.
     pub fn find(&self, options: &[&str]) -> Vec<Value> {
         let lines = self.operate(&[&["history", "find", "--format", "jsonl"], options].concat());
         lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
@@ -42,14 +42,14 @@ impl Sandbox {
             .token(&tokens.access)
     }
 
-    /// Makes that call, which must succeed, and gives its transaction id.
+    /// Makes the [`Self::list_accounts`] call, which must succeed. Returns the transaction id.
     pub fn transfer(&self, tokens: &Tokens) -> String {
         let call = self.list_accounts(tokens);
         call.send().data();
         call.tran_id()
     }
 
-    /// Sets a soft limit of the running relay, or without a value lifts it.
+    /// Sets a soft resource limit of the running relay. `None` lifts the limit.
     pub fn limit(&self, resource: Resource, value: Option<u64>) {
         let (relay, maximum) =
             (Pid::from_raw(self.relay_pid().cast_signed()), getrlimit(resource).maximum);
@@ -61,7 +61,7 @@ impl Sandbox {
         self.stored_files(folder, "volume")
     }
 
-    /// The log that RocksDB writes to.
+    /// RocksDB's current write-ahead log.
     pub fn store_log(&self) -> PathBuf {
         self.stored_files("store", "log").pop().unwrap()
     }

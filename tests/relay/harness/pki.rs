@@ -1,4 +1,4 @@
-//! Certificates and CRLs of any shape, for what the sandbox's own PKI never issues.
+//! Builds arbitrary certificates and CRLs, for cases that the sandbox's PKI never issues.
 
 use std::fs;
 
@@ -17,7 +17,7 @@ use super::{Client, Sandbox, text};
 type Extension = (&'static str, bool, &'static str);
 
 pub struct Certified {
-    /// Its own certificate first, and its root's last.
+    /// The holder's certificate is first, and the root certificate is last.
     pub chain: Vec<X509>,
     pub key: PKey<Private>,
 }
@@ -26,10 +26,10 @@ pub struct Certified {
 pub struct Shape {
     pub name: &'static str,
     pub serial_numbers: Vec<String>,
-    /// The certificate's own serial, in decimal.
+    /// The certificate's serial number in decimal, not the Subject serialNumber.
     pub serial: String,
     pub version: i32,
-    /// The first and the last hour of validity, from now.
+    /// The start and the end of validity, in hours from now.
     pub hours: (i64, i64),
     pub is_rsa: bool,
     pub extensions: Vec<Extension>,
@@ -67,7 +67,7 @@ impl Certified {
         Self { chain: X509::stack_from_pem(&pem("cert")).unwrap(), key }
     }
 
-    /// Without an issuer, it signs itself.
+    /// Without an issuer, the certificate is self-signed.
     pub fn new(shape: &Shape, issuer: Option<&Self>) -> Self {
         let curve = EcGroup::from_curve_name(Nid::X9_62_PRIME256V1).unwrap();
         let key = if shape.is_rsa {
@@ -103,7 +103,7 @@ impl Certified {
         String::from_utf8(entry.data().as_slice().to_vec()).unwrap()
     }
 
-    /// A CRL in PEM that goes stale so many `hours` from now.
+    /// A CRL in PEM that expires `hours` from now.
     pub fn crl(&self, hours: i64, revoked: &[&Self]) -> Vec<u8> {
         let mut crl = X509CrlBuilder::new().unwrap();
         crl.set_issuer_name(self.chain[0].subject_name()).unwrap();
@@ -114,7 +114,7 @@ impl Certified {
             crl.append_extension(extension(each)).unwrap();
         }
         let serial = |cert: &&Self| cert.chain[0].serial_number().to_owned().unwrap();
-        // The builder makes no CRL without an entry.
+        // The builder cannot make an empty CRL.
         for serial in revoked.iter().map(serial).chain([integer("1")]) {
             let mut entry = X509RevokedBuilder::new().unwrap();
             entry.set_serial_number(&serial).unwrap();

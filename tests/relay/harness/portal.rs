@@ -1,4 +1,4 @@
-//! The sandbox's portal as a test steers and watches it, and a relay whose clock a test sets.
+//! Helpers to control and observe the sandbox's portal, and to set the relay's clock.
 
 use std::fs;
 use std::process::{Command, Output};
@@ -24,7 +24,7 @@ impl Sandbox {
         self.edit_portal(|portal| portal["faults"] = json!(faults));
     }
 
-    /// Changes the portal's lists, and has the relay sync. Gives what `registry sync` printed.
+    /// Changes the portal's lists, and runs `registry sync`. Returns the command's output.
     pub fn sync(&self, change: impl FnOnce(&mut Value)) -> String {
         self.edit_portal(change);
         run(&mut self.command(&["registry", "sync"]))
@@ -41,14 +41,14 @@ impl Sandbox {
         accepted.map(|call| call["request"].clone()).collect()
     }
 
-    /// The whole lines of a file that a party appends to.
+    /// The complete lines of a file that a party appends to.
     pub fn json_lines(&self, name: &str) -> Vec<Value> {
         let bytes = fs::read(self.path(name)).unwrap_or_default();
         let lines = bytes.split_inclusive(|byte| *byte == b'\n').filter(|it| it.ends_with(b"\n"));
         lines.map(|line| serde_json::from_slice(line).unwrap()).collect()
     }
 
-    /// The portal as the relay's caller.
+    /// A client that calls the relay as the portal.
     pub fn portal(&self) -> Client {
         self.client(&self.manifest["portal"], 'P')
     }
@@ -61,7 +61,8 @@ impl Sandbox {
         serde_json::from_str(&run(&mut self.on_relay_clock(&show))).unwrap()
     }
 
-    /// Sets the Korean time of what runs through [`Self::on_relay_clock`]. It ticks on from there.
+    /// Sets the clock, in Korean time, for commands run through [`Self::on_relay_clock`]. The clock
+    /// keeps running.
     pub fn set_relay_clock(&self, date: Date, hour: i8, minute: i8) {
         Clock::of(self).set(&date.at(hour, minute, 0, 0).to_string());
     }
@@ -81,7 +82,7 @@ impl Sandbox {
 }
 
 impl Client {
-    /// 지원-001 or 지원-101, with `changes` in place of the right fields.
+    /// 지원-001 or 지원-101, with `changes` in place of the correct fields.
     pub fn manage_token_request(&self, changes: &[(&str, &str)]) -> Request {
         let mut form = [
             ("grant_type", "client_credentials"),
@@ -102,7 +103,7 @@ impl Client {
     }
 }
 
-/// The entry of `list` whose `org_code` is this.
+/// The entry of `list` that has this `org_code`.
 pub fn entry<'a>(list: &'a mut Value, org_code: &str) -> &'a mut Value {
     list.as_array_mut().unwrap().iter_mut().find(|it| it["org_code"] == org_code).unwrap()
 }
@@ -121,7 +122,7 @@ pub fn compact(date: Date) -> String {
     date.strftime("%Y%m%d").to_string()
 }
 
-/// What a command that must exit with 1 said.
+/// Runs a command that must exit with 1, and returns its error message.
 #[track_caller]
 pub fn failure(command: &mut Command) -> String {
     let Output { status, stderr, .. } = command.output().unwrap();

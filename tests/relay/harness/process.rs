@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-/// Generous, since a wait ends as soon as its condition holds.
+/// A long timeout costs nothing, because a wait ends as soon as its condition is true.
 pub const PATIENCE: Duration = Duration::from_mins(1);
 
 /// A child that is stopped when this is dropped.
@@ -21,7 +21,7 @@ pub fn sandbox_command() -> Command {
     binary(env!("CARGO_BIN_EXE_mydata-sandbox"))
 }
 
-/// The one that was built, or its namesake in the folder `MYDATA_BINARIES`.
+/// The built binary, or the binary of the same name in the folder `MYDATA_BINARIES`.
 fn binary(built: &str) -> Command {
     match std::env::var_os("MYDATA_BINARIES") {
         Some(folder) => {
@@ -49,8 +49,8 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     }
 }
 
-/// For a program that cannot pick its own port. On a loopback address that nothing else uses, the
-/// port stays free until the program takes it.
+/// An address for a program that cannot pick its own port. Nothing else uses this loopback address,
+/// so the port stays free until the program binds it.
 pub fn free_address() -> SocketAddr {
     let own = Ipv4Addr::new(127, fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255));
     TcpListener::bind((own, 0)).unwrap().local_addr().unwrap()
@@ -73,7 +73,7 @@ pub fn faketime(file: &Path) -> Vec<(&'static str, String)> {
     ]
 }
 
-/// Signals a process that this test started, itself or through its sandbox.
+/// Signals a process that this test started, directly or through its sandbox.
 pub fn signal(pid: u32, signal: Signal) {
     kill_process(Pid::from_raw(pid.cast_signed()).unwrap(), signal).ok();
 }

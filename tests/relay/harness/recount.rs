@@ -6,10 +6,11 @@ use serde_json::Value;
 
 use super::text;
 
-/// By type, date, client, and then API, slot and outcome, or the kind of consent count.
+/// Keyed by type, date and client. The key ends with the API, slot and outcome, or with the kind of
+/// consent count.
 pub type Counts = BTreeMap<String, u64>;
 
-/// From the export alone, by the words of 지원-005's table and 첨부11.
+/// Uses only the exported record, and the definitions in 지원-005's table and 첨부11.
 pub fn counted_as(record: &Value) -> Option<String> {
     let (client, time) =
         (record["provider"].as_str().and(record["client_id"].as_str())?, text(&record["time"]));

@@ -1,4 +1,4 @@
-//! A server that knows the right reply, and misbehaves with it as it is told.
+//! A server that computes the correct reply, and then misbehaves in the way that the test chooses.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-/// The time-out that a test gives the relay for a rogue.
+/// The timeout that a test configures for the relay's calls to a rogue server.
 pub const TIMEOUT: Duration = Duration::from_millis(400);
-/// More than the relay takes from any party.
+/// More than the relay accepts from any party.
 const FLOOD_BYTES: usize = 20 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,35 +18,35 @@ pub enum Conduct {
     Honest,
     /// Sends a few bytes at a time.
     Trickles,
-    /// Sends the reply twice at once.
+    /// Sends the reply twice, back to back.
     Twice,
     /// Sends the reply, and then again just after the connection's next request.
     Repeats,
-    /// Answers about when the relay gives up.
+    /// Answers at about the time that the relay times out.
     Late,
     /// Answers only once the connection is closed or used again.
     Hangs,
-    /// Trickles too slowly ever to finish.
+    /// Sends bytes so slowly that the reply never completes.
     Drips,
     Resets,
     CutsShort,
-    /// Sends the reply of the call before, which was someone else's.
+    /// Sends the previous call's reply, which belongs to another caller.
     Foreign,
-    /// Announces a body above any limit.
+    /// Declares a body length above every limit.
     Huge,
-    /// Sends such a body in chunks, unannounced.
+    /// Sends an oversized body in chunks, without declaring its length.
     Endless,
     /// Overwrites half the body.
     Garbles,
 }
 
-/// How a message's end is known.
+/// How the end of a message is found.
 #[derive(Clone, Copy)]
 pub enum Framing {
     Http,
-    /// By six digits in front.
+    /// A six-digit length prefix.
     Telegram,
-    /// By four bytes in front.
+    /// A four-byte length prefix.
     Ucpid,
 }
 
@@ -64,9 +64,9 @@ struct Server {
 }
 
 impl Conduct {
-    /// After these the caller still gets its own reply.
+    /// With these conducts, the caller still gets the correct reply.
     pub const HARMLESS: [Self; 3] = [Self::Trickles, Self::Repeats, Self::Twice];
-    /// After these it never does.
+    /// With these conducts, the caller never gets the correct reply.
     pub const FATAL: [Self; 8] = [
         Self::Foreign,
         Self::Hangs,
@@ -84,7 +84,7 @@ impl Conduct {
 }
 
 impl Framing {
-    /// One message, with its head.
+    /// Reads one message, including its head.
     pub fn read(self, stream: &mut impl BufRead) -> Option<Vec<u8>> {
         let mut message = Vec::new();
         while self.head(&message).is_none() {
@@ -106,7 +106,7 @@ impl Framing {
         stream.take(length).read_to_end(&mut message).ok().map(|_| message)
     }
 
-    /// The length of a message's head, if that is whole.
+    /// The length of a message's head, if the head is complete.
     fn head(self, message: &[u8]) -> Option<usize> {
         match self {
             Self::Http => memchr::memmem::find(message, b"\r\n\r\n").map(|at| at + 4),
@@ -127,7 +127,7 @@ impl Framing {
 }
 
 impl Rogue {
-    /// `respond` gives the right reply to a request, and what to do with it.
+    /// `respond` returns the correct reply to a request, and the conduct to apply.
     pub fn start(
         framing: Framing,
         respond: impl Fn(&[u8]) -> (Vec<u8>, Conduct) + Send + Sync + 'static,

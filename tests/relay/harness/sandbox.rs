@@ -1,4 +1,4 @@
-//! A running sandbox, and its relay: stopped, reconfigured and started again as a test needs.
+//! A running sandbox and its relay. A test can stop, reconfigure and restart the relay.
 
 use std::fs::{self, File};
 use std::io::{BufReader, Write};
@@ -19,7 +19,7 @@ pub const BANK: &str = "BANK000001";
 
 /// Fields are dropped in this order: the relay, the other parties, their files.
 pub struct Sandbox {
-    /// A relay that the test started in place of the sandbox's own.
+    /// A relay that the test started in place of the sandbox's own relay.
     relay: Option<Process>,
     _parties: Process,
     /// `sandbox.json`.
@@ -76,7 +76,7 @@ impl Sandbox {
         self.client(&self.manifest["recipients"][number], 'M')
     }
 
-    /// A provider as it calls the relay.
+    /// A client that calls the relay as a provider.
     pub fn provider(&self, org_code: &str) -> Client {
         let mut providers = self.manifest["providers"].as_array().unwrap().iter();
         self.client(providers.find(|party| party["org_code"] == org_code).unwrap(), 'S')
@@ -86,7 +86,7 @@ impl Sandbox {
         text(&self.manifest["subjects"][subject]["ci"])
     }
 
-    /// A consent through the real flow. `options` are those of `mydata-sandbox token`.
+    /// A consent through the real flow. `options` are passed to `mydata-sandbox token`.
     pub fn tokens(&self, provider: &str, options: &[&str]) -> Tokens {
         let mut command = sandbox_command();
         command
@@ -110,7 +110,8 @@ impl Sandbox {
         command
     }
 
-    /// The calls and events, without the records of commands such as this very export.
+    /// The records of calls and events. Records of operator commands, such as this export, are
+    /// omitted.
     pub fn history(&self) -> Vec<Value> {
         run(&mut self.command(&["history", "export"]))
             .lines()
@@ -119,7 +120,7 @@ impl Sandbox {
             .collect()
     }
 
-    /// The one record of a call.
+    /// The record of a call. There must be exactly one.
     #[track_caller]
     pub fn record(&self, tran_id: &str) -> Value {
         let mut records = self.history();
@@ -150,7 +151,8 @@ impl Sandbox {
         chosen.map(|rest| rest.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
     }
 
-    /// The log is written by a thread of its own, so a line may follow its reply.
+    /// Waits for a log line. A separate thread writes the log, so a line may appear after the
+    /// reply.
     #[track_caller]
     pub fn wait_for_log(&self, words: &str) {
         let started = std::time::Instant::now();
@@ -184,7 +186,7 @@ impl Sandbox {
         }
     }
 
-    /// Sends `how` to the relay, and waits until it has ended.
+    /// Sends the signal `how` to the relay, and waits until the relay has exited.
     pub fn stop_relay(&mut self, how: Signal) {
         if !self.relay_has_ended() {
             signal(self.relay_pid(), how);
@@ -192,7 +194,7 @@ impl Sandbox {
         wait_until("the relay has ended", || self.relay_has_ended());
     }
 
-    /// Runs `serve`, which is `self.command(&["serve"])` or something that ends in it.
+    /// Runs `serve`, which is `self.command(&["serve"])` or a wrapper around that command.
     pub fn start_relay(&mut self, serve: &mut Command) {
         self.launch_relay(serve);
         wait_until("the relay is ready", || {
@@ -201,7 +203,7 @@ impl Sandbox {
         });
     }
 
-    /// As [`Self::start_relay`], without waiting.
+    /// Like [`Self::start_relay`], but does not wait until the relay is ready.
     pub fn launch_relay(&mut self, serve: &mut Command) {
         let log = File::options().append(true).open(self.path("relay.log")).unwrap();
         self.relay = Some(Process::start(serve.stderr(log)));
@@ -214,7 +216,7 @@ impl Sandbox {
         self.start_relay(&mut self.command(&["serve"]));
     }
 
-    /// Restarts the relay through a program, such as `prlimit`, that then becomes the relay.
+    /// Restarts the relay through a wrapper, such as `prlimit`, that execs the relay.
     pub fn restart_through(&mut self, wrapper: &[&str]) {
         self.stop_relay(Signal::TERM);
         let (serve, mut command) = (self.command(&["serve"]), Command::new(wrapper[0]));

@@ -1,4 +1,4 @@
-//! The ways in which people save text, and commands run on what they saved.
+//! The encodings and line endings that editors save, and helpers to run commands on such files.
 
 use std::fs;
 use std::process::Command;
@@ -7,14 +7,15 @@ use encoding_rs::EUC_KR;
 
 use super::relay_command;
 
-/// Far more than any one call or command needs, and far less than a fault that multiplies a size.
+/// Far more memory than any call or command needs, but far less than a bug that multiplies a size
+/// would need.
 pub const MEMORY_CAP: [&str; 2] = ["prlimit", "--data=402653184"];
 
 pub const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/config/mappings");
 
 pub type Save = fn(&str) -> Vec<u8>;
 
-/// Those that keep text in Unicode.
+/// The ways of saving that keep the text in Unicode.
 pub const IN_UNICODE: [(&str, Save); 5] = [
     ("a BOM", |text| format!("\u{feff}{text}").into()),
     ("CRLF, and blank lines after", |text| (text.replace('\n', "\r\n") + " \r\n\r\n").into()),
@@ -33,7 +34,7 @@ pub fn wide(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {
     text.encode_utf16().flat_map(order).collect()
 }
 
-/// What a command printed, or else its error.
+/// A command's output, or its error message if it failed.
 pub fn outcome(command: &mut Command) -> Result<String, String> {
     let output = command.output().unwrap();
     match output.status.code() {
@@ -52,7 +53,7 @@ pub fn with_file(arguments: &str, bytes: impl AsRef<[u8]>) -> Result<String, Str
     outcome(command.args(arguments.split(' ')).arg(file.path()))
 }
 
-/// For [`with_file`]: the list of accounts or lines, through each adapter.
+/// Arguments for [`with_file`]: the list of accounts or phone lines, through each adapter.
 pub const STANDARD: &str = "normalise --industry bank --api BA01";
 pub const JSON: &str = "normalise --industry telecom --api TC01 --mapping telecom-json.toml";
 pub const XML: &str = "normalise --industry capital --api CP01 --mapping capital-xml.toml";

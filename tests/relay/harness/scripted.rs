@@ -1,6 +1,7 @@
-//! A relay whose providers and simple CA are one scripted server that agrees to everything.
+//! A relay whose providers and simple CA are one scripted server that accepts everything.
 //!
-//! So any CI is a subject, a consent costs one call on any day, and whatever reaches a provider is seen.
+//! So any CI is a valid subject, a consent needs only one call on any date, and the test sees every
+//! request that reaches a provider.
 
 use std::cell::RefCell;
 use std::io;
@@ -16,7 +17,7 @@ use super::{
     Answer, Backend, Client, Connection, Database, Message, Reply, Request, Sandbox, text,
 };
 
-/// The one provider whose subjects log in on the web. The others have an app.
+/// The only provider whose subjects log in on the web. The other providers use the app flow.
 pub const ON_THE_WEB: &str = "CARD000001";
 const CA: &str = "SIMPLECA01";
 
@@ -26,7 +27,7 @@ pub struct Scripted {
     backend: Backend,
 }
 
-/// A client that keeps its connection.
+/// A client that reuses its connection.
 pub struct Caller {
     pub client: Client,
     line: RefCell<Option<Connection>>,
@@ -67,7 +68,7 @@ impl Scripted {
         self.sandbox.start_relay(self.sandbox.on_relay_clock(&["serve"]).env("TZ", "UTC"));
     }
 
-    /// What the providers and the CA were asked since the last time.
+    /// The requests that the providers and the CA received since the last call of this method.
     pub fn asked(&self) -> Vec<Message> {
         self.backend.take_received()
     }
@@ -119,7 +120,7 @@ impl Scripted {
         self.oauth(recipient, provider, TOKEN_PATH, signed(&recipient.client, provider, ci, terms))
     }
 
-    /// With `reissues`, a refresh that replaces both tokens in either regime.
+    /// If `reissues` is true, the refresh replaces both tokens in either regime.
     pub fn refresh(
         &self,
         recipient: &Caller,
@@ -145,7 +146,7 @@ impl Caller {
         Self { client, line: RefCell::default() }
     }
 
-    /// A connection that has been closed since its last call is replaced.
+    /// Reconnects if the connection was closed after the last call.
     pub fn try_send(&self, request: &Request) -> io::Result<Reply> {
         let mut kept = self.line.borrow_mut();
         if let Some(Ok(reply)) = kept.as_mut().map(|line| line.send(request)) {
@@ -160,7 +161,7 @@ impl Caller {
         self.try_send(request).unwrap()
     }
 
-    /// 개별인증-001. Gives the login's session.
+    /// 개별인증-001. Returns the login's session.
     pub fn open_login(&self, provider: &str, ci: &str) -> String {
         let reply = self.send(&self.client.authorize(provider, ci, &[]));
         let next = reply
@@ -169,7 +170,7 @@ impl Caller {
         parameter(&next, "session")
     }
 
-    /// As a provider whose app ends a login in a consent. Gives the code.
+    /// Completes a login with a consent, as a provider's app does. Returns the authorisation code.
     pub fn code(&self, session: &str, ci: &str, terms: &Value) -> String {
         let path = format!("/link/v1/sessions/{session}/consent");
         let reply = self.send(&self.client.post(&path, &json!({ "ci": ci, "terms": terms })));
@@ -177,12 +178,12 @@ impl Caller {
     }
 }
 
-/// The CI of somebody who has not been heard of before.
+/// The CI of a new subject.
 pub fn new_subject() -> String {
     BASE64_STANDARD.encode(openssl::sha::sha512(&serial().to_be_bytes()))
 }
 
-/// A consent document that both regimes read. `targets` is its `target_info`.
+/// A consent document that is valid in both regimes. `targets` is its `target_info`.
 pub fn terms(targets: &Value, end_date: &str, is_scheduled: bool) -> Value {
     json!({
         "purpose": "통합조회", "target_info": targets, "end_date": end_date, "period": end_date,
@@ -191,7 +192,7 @@ pub fn terms(targets: &Value, end_date: &str, is_scheduled: bool) -> Value {
     })
 }
 
-/// The form of a consent that is signed with a simple certificate. Its signature is the signer's CI.
+/// The form of a consent signed with a simple certificate. The signer's CI serves as the signature.
 pub fn signed(recipient: &Client, provider: &str, ci: &str, terms: &Value) -> Value {
     let (recipient, serial, mut document) = (recipient.field("org_code"), serial(), terms.clone());
     (document["snd_org_code"], document["rcv_org_code"]) = (provider.into(), recipient.into());
@@ -205,7 +206,7 @@ pub fn signed(recipient: &Client, provider: &str, ci: &str, terms: &Value) -> Va
     })
 }
 
-/// Of a URL in JSON.
+/// A query parameter of a URL that is in a JSON string.
 pub fn parameter(url: &Value, name: &str) -> String {
     let url: Url = text(url).parse().unwrap();
     url.query_pairs().find(|(given, _)| given == name).unwrap().1.into_owned()
@@ -216,7 +217,8 @@ fn serial() -> u64 {
     SERIAL.fetch_add(1, Ordering::Relaxed)
 }
 
-/// A login's ticket is its subject's CI. No data has ever changed, which any API may say.
+/// A login's ticket is the subject's CI. Every data call is answered "not changed", which is a
+/// valid reply for any API.
 fn agree(request: &Message, is_finance: bool) -> Answer {
     let (success, unchanged) = if is_finance { ("00000", "00001") } else { ("20001", "20002") };
     let asked = || request.json();

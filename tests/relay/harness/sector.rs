@@ -1,4 +1,5 @@
-//! The all-sector regime from its tables: the headers, the credentials, and a consent to be signed.
+//! All-sector requests, built from the standard's tables: headers, credentials and an unsigned
+//! consent.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -15,7 +16,7 @@ pub const HOSPITAL: &str = "HEALTH0001";
 pub const RELAY: &str = "RELAY00001";
 pub const TOKEN_PATH: &str = "/oauth/2.0/token";
 
-/// One institution, as it addresses another.
+/// Builds one institution's calls to another institution.
 pub struct Calls {
     pub client: Client,
     pub to: &'static str,
@@ -30,7 +31,7 @@ impl Sandbox {
         Calls { client: self.recipient(recipient), to }
     }
 
-    /// Sets `key` of one entry in the registry file, from the relay's next start.
+    /// Sets `key` of one entry in the registry file. The change applies at the relay's next start.
     pub fn register(&self, id: &str, key: &str, value: Value) {
         self.edit("registry.toml", |registry| {
             let is_service = id.contains('-');
@@ -104,7 +105,7 @@ impl Calls {
 }
 
 impl Reply {
-    /// The body of an all-sector success.
+    /// The body of an all-sector success reply.
     #[track_caller]
     pub fn success(&self) -> Value {
         self.expect(200, "20001")
@@ -117,7 +118,7 @@ impl Reply {
         Tokens { access, refresh, reply }
     }
 
-    /// Asserts an OAuth error whose description holds `words`.
+    /// Asserts an OAuth error whose description contains `words`.
     #[track_caller]
     pub fn oauth_error(&self, error: &str, words: &str) {
         let body = self.json();

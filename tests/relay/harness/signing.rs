@@ -14,14 +14,14 @@ use super::{BANK, Reply, Request, Sandbox, day, faketime, run, text};
 
 pub const JOINT_CA: &str = "JOINTCA001";
 
-/// A good request of the first subject to the bank, before it is signed.
+/// A valid request of the first subject to the bank, before it is signed.
 #[derive(Clone)]
 pub struct Draft {
-    /// What is signed as the consent: `consent` and `consentNonce`.
+    /// The signed content of the consent: `consent` and `consentNonce`.
     pub content: Value,
     /// The nonce that is signed in the identity request.
     pub ucpid_nonce: Vec<u8>,
-    /// Of the consent, and of the identity request.
+    /// The signer of the consent, and the signer of the identity request.
     pub signers: [Signer; 2],
     pub fields: Form,
 }
@@ -33,7 +33,7 @@ pub struct Signer {
     pub key: String,
     /// More arguments for `openssl cms -sign`.
     pub options: &'static str,
-    /// How many seconds ahead its clock is.
+    /// How many seconds the signer's clock is ahead.
     pub clock: i64,
 }
 
@@ -48,7 +48,7 @@ impl Draft {
     pub fn to(sandbox: &Sandbox, provider: &str, industry: &str) -> Self {
         static DRAFTS: AtomicU64 = AtomicU64::new(0);
         let serial = DRAFTS.fetch_add(1, Ordering::Relaxed);
-        // They start with digits on which the two base64 alphabets differ.
+        // Each nonce starts with bytes that standard base64 and URL-safe base64 encode differently.
         let nonce =
             |kind| [&[0xfb, 0xff, 0xfe, kind, 0, 0, 0, 0], &serial.to_be_bytes()[..]].concat();
         let consent = json!({
@@ -79,7 +79,7 @@ impl Draft {
         }
     }
 
-    /// Makes it a consent of request type 1, to `assets` under `bank.deposit`.
+    /// Changes the draft to request type 1, for `assets` under `bank.deposit`.
     pub fn choose(&mut self, assets: &Value) {
         self.fields.set("request_type", "1");
         let consent = &mut self.content["consent"];
@@ -88,8 +88,8 @@ impl Draft {
             json!([{ "scope": "bank.list" }, { "scope": "bank.deposit", "asset_list": assets }]);
     }
 
-    /// Signs both with a certificate from the sandbox's CA that has `extensions`, and was made for
-    /// 30 days by a clock so many days ahead. `issuer` names its files in `pki/`.
+    /// Makes both signers use a new certificate that has `extensions`. The certificate is valid for
+    /// 30 days, starting `days` from now. `issuer` is the name of the CA's files in `pki/`.
     pub fn certify(&mut self, sandbox: &Sandbox, issuer: &str, extensions: &str, days: i64) {
         fs::write(sandbox.path("extensions"), extensions).unwrap();
         sandbox.openssl("pkey -in pki/subject0.key -pubout -out public", 0);
@@ -163,7 +163,7 @@ impl Form {
         self.set(name, value);
     }
 
-    /// Names another CA, in `tx_id` too.
+    /// Sets another CA code, in both `ca_code` and `tx_id`.
     pub fn set_ca(&mut self, code: &str) {
         self.set("tx_id", self.0["tx_id"].replace(&self.0["ca_code"], code));
         self.set("ca_code", code);
@@ -185,7 +185,7 @@ impl Form {
         self.request_to(sandbox, "/oauth/2.0/token")
     }
 
-    /// Asserts that it gets tokens, and gives the reply.
+    /// Asserts that the form gets tokens, and returns the reply.
     #[track_caller]
     pub fn granted(&self, sandbox: &Sandbox) -> Value {
         let reply = self.request(sandbox).send().expect(200, "");
@@ -219,7 +219,7 @@ impl Form {
 }
 
 impl Sandbox {
-    /// Runs `openssl` in the sandbox's folder, with a clock so many seconds ahead.
+    /// Runs `openssl` in the sandbox's folder, with its clock `clock` seconds ahead.
     pub fn openssl(&self, arguments: &str, clock: i64) -> String {
         let mut command = Command::new("openssl");
         if clock != 0 {

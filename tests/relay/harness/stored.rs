@@ -1,4 +1,4 @@
-//! What lies on disk, read without the relay.
+//! Reads the data on disk without the relay's code.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -31,7 +31,7 @@ pub fn families(data_dir: &Path) -> BTreeMap<String, Vec<Vec<u8>>> {
 }
 
 impl Database {
-    /// Without the lines that differ each time.
+    /// The output of `pg_dump`, without the lines that differ in every dump.
     pub fn dump(&self) -> String {
         let dump = self.try_run("pg_dump", &[&self.url()]).unwrap();
         let is_random =

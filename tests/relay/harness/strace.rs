@@ -1,4 +1,4 @@
-//! The relay under strace, which shows its system calls, and can fail or hold up chosen ones.
+//! Runs the relay under strace, which shows system calls and can fail or delay chosen calls.
 
 use std::fs;
 use std::process::Command;
@@ -7,7 +7,8 @@ use rustix::process::Signal;
 
 use super::{Sandbox, signal, wait_until};
 
-/// Stops the `strace` that follows the relay, so the relay's next sync waits until this is dropped.
+/// Pauses the `strace` that traces the relay, so the relay's next fsync blocks until this value is
+/// dropped.
 pub struct StalledDisk(u32);
 
 impl Sandbox {
@@ -22,14 +23,15 @@ impl Sandbox {
         strace
     }
 
-    /// As [`Self::traced`], on every thread, and stopping the relay only at `calls`.
+    /// Like [`Self::traced`], but traces every thread, and stops the relay only at `calls`.
     pub fn traced_at(&self, calls: &str, options: &[&str]) -> Command {
-        // strace stops a thread at every call until the thread has made a traced one, such as its first.
+        // strace stops a thread at every system call until the thread has made a traced call. So
+        // also trace `set_robust_list`, which a thread calls when it starts.
         let calls = format!("--trace={calls},set_robust_list");
         self.traced(&[&["-f", "--seccomp-bpf", &calls], options].concat())
     }
 
-    /// The option that keeps strace to one path in `data_dir`.
+    /// The option that limits strace to one path in `data_dir`.
     pub fn only_at(&self, name: &str) -> String {
         format!("--trace-path={}", self.path("data").join(name).display())
     }

@@ -1,4 +1,5 @@
-//! The all-sector support APIs as the platform and recipients call them, and the resident number's window.
+//! Clients for the all-sector support APIs (as the platform or a recipient), and for the resident
+//! number window.
 
 use serde_json::Value;
 use url::Url;

@@ -1,4 +1,4 @@
-//! `reload` and SIGHUP: what they swap, what outlives them, and what they refuse.
+//! `reload` and SIGHUP: which settings they replace, which state they keep, and what they refuse.
 
 use std::fs;
 
@@ -86,7 +86,7 @@ fn certificates_roots_crls_providers_and_policies_change_with_no_failed_call() {
 fn a_bad_file_or_a_fixed_setting_changes_nothing_and_is_named() {
     let sandbox = Sandbox::start();
     let (deposit, backend) = (Deposit::new(&sandbox, &[]), Backend::start(rows));
-    // Each attempt also holds this good change, which must not get in alone.
+    // Each attempt also includes this valid change, which a failed reload must not apply.
     sandbox.divert(BANK, &backend);
     let good = fs::read_to_string(sandbox.path("relay.toml")).unwrap();
     fs::write(sandbox.path("torn.pem"), "-----BEGIN CERTIFICATE-----\nMIIB").unwrap();
@@ -147,7 +147,7 @@ fn counts_buckets_and_breakers_outlive_a_reload_unless_their_settings_change() {
     reload(&sandbox, |config| config["providers"][BANK]["breaker"]["failures"] = 2.into());
     assert_eq!(status(), 200);
 
-    // A bucket that was made anew would have room for all of the second round.
+    // If the reload reset the rate limit's bucket, the whole second round would pass.
     let rule = |burst| json!([{ "per_second": 1, "burst": burst }]);
     let passing = || (0..60).take_while(|_| status() == 200).count();
     reload(&sandbox, |config| config["limits"]["rates"] = rule(60));
@@ -178,7 +178,8 @@ fn a_provider_is_removed_and_added_and_a_renewed_client_certificate_is_shown_to_
     reload(&sandbox, |config| config["providers"][LINKED] = table);
     assert_eq!(status(), 200);
 
-    // No key changes, only the files. A pooled connection would still be let in.
+    // Only the files change, not the configuration. A pooled connection with the old certificate
+    // would still be accepted.
     let untrusted = Certified::new(&Shape::client("1"), None).as_party(&sandbox);
     fs::copy(text(&untrusted["cert"]), sandbox.path("link.pem")).unwrap();
     fs::copy(text(&untrusted["key"]), sandbox.path("link.key")).unwrap();

@@ -1,5 +1,5 @@
-//! The relay's side of systemd, with the test in systemd's place: sockets, notices, credentials and
-//! the drain. `make prove` does the same under the real one.
+//! The relay's systemd support: sockets, notifications, credentials and the drain. The test
+//! simulates systemd. `make prove` tests the same under real systemd.
 
 use std::fs;
 use std::net::TcpListener;
@@ -26,7 +26,7 @@ fn with_the_socket_held_for_it_a_restart_under_load_fails_no_call() {
     let mut sandbox = Sandbox::start();
     let deposit = Deposit::new(&sandbox, &[]);
     sandbox.stop_relay(Signal::TERM);
-    // However slow this machine is, no caller is idle for so long.
+    // No caller is idle for 10 seconds, even on a slow machine.
     sandbox.edit("relay.toml", |config| config["edge"]["drain_linger"] = "10s".into());
 
     let stray = TcpListener::bind("127.0.0.1:0").unwrap();

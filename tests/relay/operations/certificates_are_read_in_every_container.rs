@@ -1,4 +1,5 @@
-//! Certificates, keys, CRLs and signatures, as CAs hand them out and as people join and paste them.
+//! Certificates, keys, CRLs and signatures, in the formats that CAs deliver and that people produce
+//! by concatenating and pasting.
 
 use std::fs;
 
@@ -15,7 +16,7 @@ fn pem(certified: &Certified) -> String {
     String::from_utf8(certified.chain[0].to_pem().unwrap()).unwrap()
 }
 
-/// Has `openssl` write `name`.
+/// Runs `openssl` to write the file `name`.
 fn made(sandbox: &Sandbox, name: &str, arguments: &str) -> Vec<u8> {
     sandbox.openssl(&format!("{arguments} -out {name}"), 0);
     fs::read(sandbox.path(name)).unwrap()

@@ -1,4 +1,4 @@
-//! `init` says what is left to do, and `doctor` finds each fault and says how to mend it.
+//! `init` lists the remaining steps. `doctor` finds each fault and says how to fix it.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -123,7 +123,7 @@ fn doctor_passes_a_sound_relay_and_names_each_fault_with_its_remedy() {
     fs::write(sandbox.path("keys/index.key"), "0".repeat(64)).unwrap();
     fs::set_permissions(sandbox.path("keys/seal-1.key"), Permissions::from_mode(0o644)).unwrap();
     let unwell = Backend::start(|_| Answer::http(500, "", ""));
-    // Bound but not listening, so that the port is this test's and refuses.
+    // Bound but not listening, so the port stays reserved for this test and refuses connections.
     let closed = tokio::net::TcpSocket::new_v4().unwrap();
     closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
     sandbox.edit("relay.toml", |config| {

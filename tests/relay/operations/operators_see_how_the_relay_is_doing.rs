@@ -1,4 +1,4 @@
-//! The console and `status`: who gets in, what they show, and that each search is recorded.
+//! The console and `status`: who has access, what they show, and that each search is recorded.
 
 use std::fs;
 
@@ -150,7 +150,7 @@ fn only_a_listed_operator_with_a_valid_certificate_gets_in() {
     fs::write(&crl, ca.crl(24, &[&on_call])).unwrap();
     wait_until("the revocation reaches the open connection", || overview() == 403);
 
-    // A reload takes up another list of operators, and another CA.
+    // A reload applies a new list of operators and a new CA.
     let newcomer =
         Certified::new(&Shape::client("2"), Some(&Certified::new(&Shape::ca("new"), None)));
     fs::write(sandbox.path("new-ca.pem"), newcomer.chain[1].to_pem().unwrap()).unwrap();

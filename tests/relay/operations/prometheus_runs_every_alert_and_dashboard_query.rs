@@ -12,7 +12,7 @@ use crate::harness::{BANK, Certified, Cluster, Database, Deposit, Process, Reply
 use crate::harness::{free_address, run, text, wait_until};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
-/// A single relay has none of these.
+/// Only a cluster exports these series.
 const CLUSTER_SERIES: [&str; 2] = ["cluster_leader", "history_shipped_timestamp_seconds"];
 
 struct Prometheus {
@@ -21,7 +21,8 @@ struct Prometheus {
 }
 
 impl Prometheus {
-    /// With the shipped files, but the sandbox's address and a quicker pace.
+    /// Starts Prometheus with the shipped files, but with the sandbox's address and shorter
+    /// intervals.
     fn start(sandbox: &Sandbox) -> Self {
         let config = read("ops/prometheus/prometheus.yml")
             .replace("127.0.0.1:9464", sandbox.node("admin_url").trim_start_matches("http://"))
@@ -75,7 +76,7 @@ fn read(file: &str) -> String {
     fs::read_to_string(format!("{ROOT}/{file}")).unwrap()
 }
 
-/// With its variables as Grafana would fill them in.
+/// The dashboard's queries, with the variables filled in as Grafana would do.
 fn dashboard_queries() -> Vec<String> {
     let dashboard: Value = serde_json::from_str(&read("ops/grafana/dashboard.json")).unwrap();
     let panels = dashboard["panels"].as_array().unwrap().iter();
@@ -89,7 +90,7 @@ fn dashboard_queries() -> Vec<String> {
     targets.map(|target| filled(text(&target["expr"]))).collect()
 }
 
-/// Each series of ours that `query` names, with its label matchers.
+/// Each relay series that `query` names, with its label matchers.
 fn selectors(query: &str) -> impl Iterator<Item = &str> {
     query.match_indices("mydata_relay_").map(|(start, _)| {
         let rest = &query[start..];
@@ -134,7 +135,7 @@ fn every_query_finds_its_series_and_real_trouble_raises_its_alerts() {
         config["providers"]["CARD000001"]["endpoints"] =
             json!([format!("http://{}", free_address())]);
     });
-    // Its notice waits in the outbox.
+    // The provider is unreachable, so the withdrawal notice stays in the outbox.
     deposit
         .recipient
         .oauth("/oauth/2.0/revoke", "CARD000001", &[("token", &withdrawn.access)])

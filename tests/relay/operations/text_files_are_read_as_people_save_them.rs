@@ -17,7 +17,7 @@ const LEGACY: [(&str, Save); 2] = [
     ("UTF-16 without a BOM", |text| wide(text, u16::to_le_bytes)),
 ];
 
-/// A sandbox in which each kind of file has Korean that shows in a reply, or must be understood.
+/// A sandbox in which each kind of file has Korean text that appears in a reply or must be parsed.
 fn in_korean() -> Sandbox {
     let sandbox = Sandbox::start();
     fs::create_dir_all(sandbox.path("정책/finance")).unwrap();
@@ -56,7 +56,7 @@ fn every_file_means_the_same_in_every_encoding() {
         assert_eq!(mapped["rsp_msg"], "똑바로 처리", "{name}");
         assert!(sandbox.operate(&["registry", "show"]).contains("\"똠방은행\""), "{name}");
     }
-    // The portal takes the secret.
+    // A successful registry sync shows that the portal accepts the secret.
     sandbox.operate(&["registry", "sync"]);
 }
 

@@ -62,7 +62,8 @@ fn after_kills_in_the_midst_of_calls_and_counting() {
                     }
                 });
             }
-            // A push saves the figures so far, so some are stored and some are only in the history.
+            // A push stores the current counts. So some counts are stored, and later calls are only
+            // in the history.
             wait_until("calls flow", || answered.load(Ordering::Relaxed) > 40);
             run(&mut sandbox.command(&push));
             let so_far = answered.load(Ordering::Relaxed);

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use crate::harness::portal::{compact, sunday};
 use crate::harness::{BANK, Sandbox, run, text, wait_until};
 
-/// Two for each provider.
+/// Two reports for each provider.
 fn reports_a_week(sandbox: &Sandbox) -> usize {
     2 * sandbox.manifest["providers"].as_array().unwrap().len()
 }
@@ -73,7 +73,8 @@ fn a_whole_week_goes_on_monday_and_not_before() {
     at(7, 0, 0);
     accounts("useless", "user-refresh").expect(401, "40101");
 
-    // The daily sync shows that the relay has looked at its clock on Monday, before the hour.
+    // The daily registry sync proves that the relay read its clock on Monday, before the reporting
+    // hour.
     wait_for_week(&sandbox, first_day);
     let syncs = sandbox.portal_calls("지원-003").len();
     at(8, 0, 30);
@@ -107,7 +108,7 @@ fn mondays_missed_by_the_relay_or_the_portal_are_made_up_once() {
     sandbox.tokens(BANK, &[]);
     sandbox.stop_relay(Signal::KILL);
 
-    // The relay is down on three Mondays, and when it is back the portal is down.
+    // The relay is down on three Mondays. When the relay restarts, the portal is down.
     sandbox.portal_faults(&["down"]);
     sandbox.set_relay_clock(sunday(2) + 3.days(), 12, 0);
     sandbox.start_relay(&mut sandbox.on_relay_clock(&["serve"]));

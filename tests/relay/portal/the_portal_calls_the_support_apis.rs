@@ -55,7 +55,8 @@ fn a_manage_token_opens_no_data_api_and_a_data_token_no_support_api() {
         recipient.get(STATUS).token(token).send().expect(401, "40104");
     }
 
-    // It outlives a restart, but neither its day nor its credential.
+    // The token survives a restart. It becomes invalid when it expires, or when the credential
+    // changes.
     let status = || portal.get(STATUS).header("authorization", &manage).send();
     sandbox.set_relay_clock(sunday(-1) - 1.day(), 12, 0);
     sandbox.restart_on_relay_clock(Signal::TERM);

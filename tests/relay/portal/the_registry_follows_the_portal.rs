@@ -115,7 +115,8 @@ fn a_sync_asks_only_for_changes_with_one_token_until_that_is_refused_or_expires(
     sandbox.sync(|portal| portal["tokens"] = json!({ "epoch": 1 }));
     assert_eq!(asked(&sandbox), (false, "00001".into(), 2));
 
-    // A day later it syncs unasked. After 30 days it renews the token before that is refused.
+    // After a day, the relay runs a registry sync automatically. After 30 days, the relay renews
+    // its token before the portal refuses the old token.
     let today = tz::offset(9).to_datetime(jiff::Timestamp::now()).date();
     sandbox.set_relay_clock(today, 0, 0);
     let syncs = |sandbox: &Sandbox| sandbox.log().matches("the registry is synced").count();
@@ -220,7 +221,7 @@ fn the_allow_list_is_exported_with_the_relay_running_or_stopped() {
     let mut sandbox = Sandbox::start();
     sandbox.sync(|portal| {
         entry(&mut portal["orgs"], SECOND)["ip_list"] = json!([{ "ip": "192.0.2.7" }]);
-        // A CA has no business at the relay.
+        // A CA never calls the relay, so the CA's address must not be exported.
         entry(&mut portal["orgs"], JOINT_CA)["ip_list"] = json!([{ "ip": "192.0.2.8" }]);
     });
     assert_eq!(run(&mut sandbox.command(&["registry", "export"])), "127.0.0.1\n192.0.2.7\n");

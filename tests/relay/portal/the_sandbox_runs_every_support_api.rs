@@ -3,14 +3,14 @@ use serde_json::{Value, json};
 use crate::harness::portal::{compact, sunday};
 use crate::harness::{BANK, Client, Sandbox, run, sandbox_command, text, wait_until};
 
-/// `mydata-sandbox portal`, which holds each reply to its table.
+/// Runs `mydata-sandbox portal`, which validates each reply against its field table.
 fn ask(sandbox: &Sandbox, question: &[&str]) -> Value {
     let mut command = sandbox_command();
     command.arg("portal").arg("--dir").arg(sandbox.path("")).args(question);
     serde_json::from_str(&run(&mut command)).unwrap()
 }
 
-/// One of those who may call the portal.
+/// A client for an institution that may call the portal.
 fn caller(sandbox: &Sandbox, org_code: &str, kind: char) -> Client {
     let (support, ca) = (&sandbox.manifest["support"], text(&sandbox.manifest["tls_ca"]["cert"]));
     let mut callers = support["callers"].as_array().unwrap().iter();

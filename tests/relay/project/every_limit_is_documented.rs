@@ -1,4 +1,5 @@
-//! `docs/reference/limits.md` has a row for each limit in the source, with its value, and names no other.
+//! `docs/reference/limits.md` must list each limit in the source with its value, and no other
+//! limits.
 
 use std::fs;
 use std::path::Path;
@@ -11,7 +12,7 @@ const WORDS: [&str; 15] = [
     "DEPTH", "LIFETIME", "WAIT", "TIMEOUT", "DEADLINE",
 ];
 
-/// Files whose constants in bytes are the sizes of a format, or estimates, and refuse nothing.
+/// In these files, byte constants are format sizes or estimates, not limits.
 const LAYOUTS: [&str; 10] = [
     "doctor/host.rs",
     "files/atomic.rs",
@@ -57,7 +58,7 @@ fn limits(path: &Path) -> Vec<(String, String)> {
     lines.filter_map(limit).collect()
 }
 
-/// A product of numbers and other limits, perhaps shifted.
+/// Evaluates a product of numbers and other limits, with an optional shift.
 fn number(expression: &str, all: &[(String, String)]) -> u64 {
     let (product, shift) = expression.split_once(" << ").unwrap_or((expression, "0"));
     let factor = |text: &str| match all.iter().find(|(name, _)| name == text) {
@@ -67,7 +68,7 @@ fn number(expression: &str, all: &[(String, String)]) -> u64 {
     product.split(" * ").map(factor).product::<u64>() << shift.parse::<u8>().unwrap()
 }
 
-/// The ways in which the page may give a value.
+/// The ways in which the page may write a value.
 fn spellings(expression: &str, all: &[(String, String)]) -> Vec<String> {
     let (value, units) = match expression.split_once("Duration::from_") {
         None => (number(expression, all), &[(1, ""), (1 << 10, " KiB"), (1 << 20, " MiB")][..]),

@@ -1,4 +1,4 @@
-//! The table in `docs/develop/architecture.md` is the order of the modules in `src/`.
+//! Imports in `src/` must follow the order of the table in `docs/develop/architecture.md`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -120,7 +120,7 @@ fn code_of(text: &str) -> String {
     lines.filter(|line| !line.trim_start().starts_with("//")).collect()
 }
 
-/// The first step of each path that follows `prefix`.
+/// The first segment of each path that follows `prefix`.
 fn names_after(prefix: &str, code: &str) -> Vec<String> {
     let mut names = Vec::new();
     for rest in code.split(prefix).skip(1) {
@@ -148,7 +148,7 @@ fn sources() -> Sources {
     sources_in(&Path::new(ROOT).join("src"))
 }
 
-/// Without the files of unit tests and fuzz targets, which may build their cases from anything.
+/// Skips the files of unit tests and fuzz targets, which may import any module.
 fn sources_in(src: &Path) -> Sources {
     let (mut sources, mut open) = (Sources::new(), vec![src.to_owned()]);
     while let Some(path) = open.pop() {

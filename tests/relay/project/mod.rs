@@ -1,4 +1,4 @@
-//! The manual and the layout, held to the code.
+//! Checks that the manual and the documented layout match the code.
 
 mod every_limit_is_documented;
 mod imports_point_down_the_layers;

@@ -1,4 +1,4 @@
-//! `docs/reference/conformance.md` must not drift from the suite that it points to.
+//! Every test that `docs/reference/conformance.md` names must exist.
 
 use std::fs;
 

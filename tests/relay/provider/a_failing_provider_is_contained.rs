@@ -1,4 +1,5 @@
-//! Providers that hang, hang up or fall over: who is told what, and who is left unharmed.
+//! Providers that hang, disconnect or crash: which error each caller gets, and which calls are not
+//! affected.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -8,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::harness::{Answer, BANK, Backend, Deposit, Message, Request, Sandbox, rows, wait_until};
 
-/// An address at which nothing listens: the port stays taken for as long as the socket lives.
+/// An address at which nothing listens. The port stays reserved until the socket is dropped.
 fn dead_address() -> (tokio::net::TcpSocket, String) {
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
@@ -35,7 +36,7 @@ fn a_get_is_retried_on_a_fresh_connection_and_a_post_is_never_delivered_twice() 
     let mut sandbox = Sandbox::start();
     let (deposit, backend) = (Deposit::new(&sandbox, &[]), Backend::start(any_reply));
     set_bank(&mut sandbox, &json!({ "data_endpoints": [backend.url(), backend.url()] }));
-    // One connection keeps to one worker, and so to one pool for each endpoint.
+    // A connection stays on one worker, so its calls use one connection pool for each endpoint.
     let mut connection = deposit.recipient.connect().unwrap();
     for (call, outcome, deliveries) in
         [(deposit.list(), "200 00000", 2), (deposit.call(), "500 50005", 1)]
@@ -112,7 +113,7 @@ fn the_breaker_opens_on_a_provider_that_keeps_failing_and_closes_when_it_is_back
     assert!(record["stage"] == "provider" && record["provider_micros"].as_u64() >= Some(1_000_000));
     backend.release();
 
-    // A front server with nothing behind it is as dead as one that does not answer.
+    // A 502 from the provider's front server counts as a failure, like no reply at all.
     set_bank(&mut sandbox, &settings);
     backend.script(|_| Answer::http(502, "", "Bad Gateway"));
     (0..3).for_each(|_| _ = deposit.call().send().expect(500, "50005"));
@@ -139,7 +140,7 @@ fn a_hung_provider_holds_its_own_places_only_and_scheduled_calls_are_shed_first(
     let shed = deposit.call().scheduled().send();
     assert!(shed.outcome() == "429 42901" && shed.retry_after() >= 1);
 
-    // One more fits, two queue, and two are turned away.
+    // One more call gets a permit, two calls queue, and two calls are refused.
     waiting.extend((0..5).map(|_| deposit.call().begin()));
     wait_until("the queue overflows", || sandbox.metric("refusals_total", "provider_busy") == 3);
     let cards = deposit.recipient.get("/v1/card/cards?org_code=CARD000001&limit=5").token(&card);
@@ -157,7 +158,8 @@ fn a_hung_provider_holds_its_own_places_only_and_scheduled_calls_are_shed_first(
 fn no_subject_ever_gets_anothers_data() {
     let mut sandbox = Sandbox::start();
     let deposits = ["0", "1", "2"].map(|subject| Deposit::new(&sandbox, &["--subject", subject]));
-    // It does not echo the transaction id, so only the pool's own discipline keeps replies apart.
+    // The backend does not echo the transaction id, so only the connection pool prevents mixed-up
+    // replies.
     let backend = Backend::start(|request| {
         match request.json()["next_page"].as_str().unwrap() {
             "late" => thread::sleep(Duration::from_millis(550)),

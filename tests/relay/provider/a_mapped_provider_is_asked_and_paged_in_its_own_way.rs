@@ -90,7 +90,7 @@ fn the_consent_page_reads_every_page_and_a_value_that_does_not_fit_is_refused() 
     assert!(text(&refusal.expect(400, "40001")["rsp_msg"]).contains("account_num is too long"));
 }
 
-/// Three lines, and five payments on each, in EUC-KR.
+/// Three phone lines with five payments each, in EUC-KR.
 fn telecom(request: &Message) -> Answer {
     let line = |n| json!({ "contract": format!("L/{n}"), "phone": { "masked": "010-****" }, "kind": "HOME", "state": "IN_USE" });
     let payment = |n| json!({ "day": "2026.02.28", "time": "09:05:00", "won": format!("{n},000"), "item": "똠얌 쿠폰" });

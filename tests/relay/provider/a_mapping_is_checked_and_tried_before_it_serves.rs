@@ -131,7 +131,7 @@ fn normalise_reads_a_saved_xml_reply_and_refuses_what_it_cannot_trust() {
         assert!(error.contains(complaint) && !error.contains("710710"), "{error}");
     }
 
-    // Even without a count, rows under another name do not pass for an empty list.
+    // Even without a count field, rows under a different name must not be read as an empty list.
     fs::write(
         &mapping,
         XML.replace(r#"{ field = "account_cnt", at = "Response/Body/AccountCnt" },"#, ""),

@@ -1,4 +1,5 @@
-//! A tap between the relay and the sandbox's 전문 bank changes what the bank's replies look like.
+//! A proxy (the tap) between the relay and the sandbox's telegram (전문) bank alters the bank's
+//! replies.
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -12,13 +13,13 @@ use serde_json::{Value, json};
 use crate::harness::{Request, Sandbox, day, text, wait_until};
 
 const BANK: &str = "BANK000002";
-/// Places in a frame, whose length takes six bytes.
+/// Byte offsets in a frame, including the six-byte length prefix.
 const SEQUENCE: usize = 6 + 14;
 const RESULT: usize = 6 + 34;
 const CI: usize = 6 + 38;
 const BODY: usize = 6 + 150;
 
-/// Gets the bank's frame and the relay's connection, which it closes by returning nothing.
+/// Receives the bank's frame and the relay's connection. Returning `None` closes the connection.
 type Script = Arc<dyn Fn(Vec<u8>, &mut TcpStream) -> Option<()> + Send + Sync>;
 
 struct Tap {
@@ -154,7 +155,7 @@ fn a_late_or_repeated_reply_never_reaches_the_next_subject() {
     let expected = second.send().data()["account_list"].clone();
     route_through(&mut sandbox, &[&tap], "0s", "3s");
 
-    // It holds the reply back until the line is used again, or closed.
+    // The tap delays the reply until the connection is reused or closed.
     tap.script(|late, relay| frame(relay).and_then(|_| relay.write_all(&late).ok()));
     first.send().expect(500, "50003");
     tap.overwrite(0, b"");
@@ -184,7 +185,7 @@ fn calls_avoid_an_address_for_as_long_as_it_fails_the_link_test() {
     assert_eq!([&good, &bad].map(|tap| tap.inquiries.load(SeqCst)), [6, 2]);
 }
 
-/// A host of another kind: no length prefix, three slots for rows, and pages by position.
+/// A different kind of provider: no length prefix, three slots for rows, and paging by position.
 #[test]
 fn rows_in_slots_are_paged_by_position_on_a_line_that_closes_after_each_reply() {
     const MAPPING: &str = r#"
@@ -215,7 +216,8 @@ fn rows_in_slots_are_paged_by_position_on_a_line_that_closes_after_each_reply() 
         ]"#;
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("tcp://{}", listener.local_addr().unwrap());
-    // One list, and three pages. The first of the provider's two is asked for twice.
+    // One list request, then three page requests. The relay fetches the first of the provider's two
+    // pages twice.
     let host = thread::spawn(move || {
         let serve = |(length, body): (usize, &str)| {
             let (mut stream, mut request) = (listener.accept().unwrap().0, vec![0; length]);

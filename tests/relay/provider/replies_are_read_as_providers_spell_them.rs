@@ -1,4 +1,5 @@
-//! In each adapter, a reply gives the same data as its clean twin, or an error that names the cause.
+//! In each adapter, an unusual reply must give the same data as the clean reply, or an error that
+//! names the cause.
 
 use serde_json::json;
 
@@ -7,7 +8,8 @@ use crate::harness::saved::{
 };
 use crate::harness::{Answer, BANK, Backend, Deposit, Sandbox};
 
-/// Each change replaces text, and is refused for a cause or else makes no difference.
+/// Each change is (old text, new text, cause). The changed reply must be refused with that cause.
+/// If the cause is empty, the result must not change.
 #[track_caller]
 fn judge(arguments: &str, clean: &str, save: fn(&str) -> Vec<u8>, changes: &[(&str, &str, &str)]) {
     let expected = with_file(arguments, save(clean)).unwrap();
@@ -96,7 +98,7 @@ fn a_telegram() {
     let expected = reply("710", &korean("적금"), "");
     assert!(expected.as_ref().unwrap().contains("\"적금\""));
     assert_eq!(reply("  710\0\0", &korean("적금\0\u{3000}"), "\r\n"), expected);
-    // These bytes are CP949 too, of other letters.
+    // These UTF-8 bytes are also valid CP949, where they mean different characters.
     assert_refused(reply("710", "신한".as_bytes(), ""), "prod_name is UTF-8 where EUC-KR");
     assert_refused(reply("710", &korean("적금"), "x"), "was the file saved as it arrived");
 }

@@ -1,4 +1,4 @@
-//! Going back to an earlier release must not cost the way forward again.
+//! An earlier release must not modify a later release's store, so that upgrading again still works.
 
 use std::fs;
 use std::path::Path;
@@ -9,7 +9,7 @@ use crate::harness::Fixture;
 use crate::harness::portal::failure;
 use crate::harness::stored::files;
 
-/// Between them, every way in which a command opens the store to write.
+/// Together, these commands cover every way of opening the store for writing.
 const WRITERS: [&[&str]; 4] = [
     &["serve"],
     &["history", "seal"],
@@ -23,7 +23,7 @@ fn unpack(name: &str) -> Fixture {
     Fixture::unpack(&Fixture::archives(name)[0])
 }
 
-/// The whole folder is compared, so the keys and the backup too.
+/// Compares the whole folder, including the keys and the backup.
 #[track_caller]
 fn assert_refused(fixture: &Fixture, commands: &[&[&str]]) {
     let before = files(&fixture.path(""));

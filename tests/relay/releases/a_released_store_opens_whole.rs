@@ -7,7 +7,7 @@ use serde_json::{Deserializer, Value};
 use crate::harness::stored::files;
 use crate::harness::{Fixture, run, text, wait_until};
 
-/// Whether `now` has all that `released` had. An object may have gained members.
+/// Whether `now` contains everything in `released`. An object may have new members.
 fn holds(now: &Value, released: &Value) -> bool {
     match (now, released) {
         (_, Value::Object(members)) => members.iter().all(|(name, it)| holds(&now[name], it)),
@@ -18,7 +18,7 @@ fn holds(now: &Value, released: &Value) -> bool {
     }
 }
 
-/// A line for each probe in `file` that does not give what it gave in its release.
+/// One message for each probe in `file` whose result differs from the result in its release.
 fn failed_probes(fixture: &Fixture, file: &str) -> Vec<String> {
     let failure = |line: &str| {
         let probe: Value = serde_json::from_str(line).unwrap();
@@ -26,7 +26,7 @@ fn failed_probes(fixture: &Fixture, file: &str) -> Vec<String> {
         let output = fixture.command(&words).output().unwrap();
         let [out, err] = [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));
         let is_as_released = if let Some(released) = probe["prints"].as_array() {
-            // The history has grown by the probes' own records.
+            // The probes have added their own records to the history.
             let mut printed = Deserializer::from_str(&out).into_iter().flatten();
             released.iter().all(|it| printed.next().is_some_and(|now| holds(&now, it)))
         } else {
@@ -54,7 +54,7 @@ fn assert_whole(name: &str) {
         let (asked, ci) = (fixture.others.received(), fixture.read("subject0.ci"));
         assert!(asked.iter().any(|call| call.header("x-user-ci") == Some(ci.trim())));
 
-        // Past the longest wait before a letter is tried again.
+        // Move past the longest retry delay of an outbox message.
         fixture.set_clock(11);
         wait_until("the notice that was waiting is delivered", || {
             fixture.others.received().iter().any(|call| call.body.contains("asked by telephone"))

@@ -1,4 +1,5 @@
-//! The history of release 0.1.0 goes on with today's records, and is shipped and moved as one chain.
+//! The history of release 0.1.0 continues with records in the current format. It is shipped and
+//! moved as one chain.
 
 use std::fs;
 
@@ -46,7 +47,8 @@ fn an_embedded_store_verifies_and_migrates_with_both_versions() {
         let released = history(&fixture);
         let relay = fixture.serve();
         call(&fixture);
-        // The tail now holds both versions. The next command to open the store packs them together.
+        // The tail now contains both versions. The next command that opens the store packs them
+        // together.
         run(&mut fixture.relay(&["history", "verify"]));
         drop(relay);
         run(&mut fixture.relay(&["history", "seal"]));
@@ -72,10 +74,11 @@ fn a_node_ships_the_backlog_and_the_event_that_the_release_left() {
     for name in ["finance-postgres", "all-sector-postgres"] {
         let fixture = unpack(name);
         let (database, released) = (fixture.database.as_ref().unwrap(), history(&fixture));
-        // As after a failover that lost every parcel: the whole chain is backlog.
+        // Simulate a failover that lost every parcel, so that the whole chain must be shipped
+        // again.
         database.sql("DELETE FROM relay.history");
         database.sql("UPDATE relay.chains SET next = 0, link = decode(repeat('00', 32), 'hex'), filed = 'epoch'");
-        // Version 1 of a withdrawal in September 2026 that has only a reason, "waited".
+        // A version 1 record of a withdrawal in September 2026. It has only a reason, "waited".
         let event = format!("01 8080afa2dbffad06 04 {} 0106776169746564 000000", "00".repeat(13));
         database.sql(&format!(
             "INSERT INTO relay.events (node, digest, record)

@@ -43,8 +43,8 @@ fn read_help(program: fn() -> Command, line: &str, found: &mut BTreeSet<String>)
     }
 }
 
-/// A line for each key under `key`. `complaint` is what the relay says of a value in that place: of a
-/// table with an unknown key, it lists the known ones.
+/// Adds a line for each key under `key`. `complaint` returns the relay's error for a value at
+/// `key`. For a table with an unknown key, that error lists the known keys.
 fn read_keys(key: &str, complaint: &dyn Fn(Value) -> String, found: &mut BTreeSet<String>) {
     let said = complaint(json!({ "zz": 1 }));
     if let Some((_, known)) = said.split_once("unknown field `zz`") {
@@ -112,7 +112,7 @@ fn keys_of_the_configuration_and_the_registry() {
     snapshot::assert_same("keys", &found);
 }
 
-/// A series with labels shows only once it has a value, so the manual's table is compared too.
+/// A series with labels appears only after it has a value, so the manual's table is compared too.
 #[test]
 fn metrics_and_their_labels() {
     let (database, line) = (Database::start(), free_address());

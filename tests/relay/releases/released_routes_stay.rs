@@ -1,7 +1,8 @@
-//! Every route of every listener, against its snapshot, from which the access matrix takes its rows.
+//! Compares the routes of every listener with the snapshot. The access matrix takes its rows from
+//! the same snapshot.
 //!
-//! No table lists them all. So whatever could be a path is gathered from the source and the policies,
-//! and the relay is asked which of those it has.
+//! No single table in the relay lists all routes. So the test collects candidate paths from the
+//! source and the policies, and asks the relay which paths exist.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -11,7 +12,8 @@ use crate::harness::sector::{Calls, RELAY};
 use crate::harness::stored::files;
 use crate::harness::{Client, Sandbox, snapshot, text};
 
-/// The paths that the files under `places` spell out, and those made of a prefix and a matched word.
+/// The literal paths in the files under `places`, and the paths built from a prefix and a matched
+/// word.
 fn paths_in(places: &[&str]) -> BTreeSet<String> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let sources = places.iter().flat_map(|place| files(&root.join(place)).into_values());
@@ -34,7 +36,7 @@ fn paths_in(places: &[&str]) -> BTreeSet<String> {
     paths
 }
 
-/// Those that none of `callers` is told do not exist.
+/// The routes for which none of `callers` gets a 404 or a 405.
 fn served(regime: &str, callers: &[Client], paths: &BTreeSet<String>) -> Vec<String> {
     let connect =
         |client: &Client| (Calls { client: client.clone(), to: RELAY }, client.connect().unwrap());
@@ -69,7 +71,7 @@ fn assert_routes(regime: &str, own_source: &str) {
         ),
         ("admin", vec![sandbox.operator()], paths_in(&["src/admin"])),
     ] {
-        // A released path may have moved to a file that is not read.
+        // A released path may have moved to a file that this test does not scan.
         let own = released.iter().filter(|route| route.starts_with(listener));
         paths.extend(own.filter_map(|route| route.rsplit(' ').next()).map(str::to_owned));
         found.extend(served(regime, &callers, &paths).iter().map(|it| format!("{listener} {it}")));

@@ -1,4 +1,4 @@
-//! Each CA service and the portal, behind a tap that does with their replies what a provider's may.
+//! Each CA service and the portal, behind a proxy (the tap) that misbehaves like a rogue provider.
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
@@ -33,7 +33,8 @@ impl Tap {
         Self { rogue: Rogue::start(framing, respond), conduct }
     }
 
-    /// Takes the place of the plain address in `url`.
+    /// Starts a tap in front of the non-TLS address in `url`, and changes `url` to point to the
+    /// tap.
     fn before(framing: Framing, url: &mut Value) -> Self {
         let address = text(url).split('/').nth(2).unwrap().to_owned();
         let real = address.clone();
@@ -46,7 +47,8 @@ impl Tap {
         tap
     }
 
-    /// Asserts that `attempt` fails under each of `conducts`, and then succeeds under each harmless one.
+    /// Asserts that `attempt` fails under each of `conducts`, and then succeeds under each harmless
+    /// conduct.
     #[track_caller]
     fn only_spoils(&self, conducts: &[Conduct], mut attempt: impl FnMut() -> bool) {
         for conduct in conducts {
@@ -60,7 +62,8 @@ impl Tap {
     }
 }
 
-/// Sends a form, and a new one once that is granted. Any other outcome must be "try again later".
+/// Each call sends the same form until the form is granted, and then signs a new form. Every
+/// failure must be `temporarily_unavailable`.
 fn granting<'a>(sandbox: &'a Sandbox, sign: impl Fn() -> Form + 'a) -> impl FnMut() -> bool + 'a {
     let mut kept = None;
     move || {
@@ -112,7 +115,7 @@ fn no_token_is_issued_on_a_cas_broken_late_or_foreign_answer() {
         (ca["ocsp"]["enabled"], ca["crl"]) =
             (false.into(), json!({ "sources": [source], "refresh": "0s" }));
     });
-    // A CRL is the same for everyone, so none is foreign.
+    // Every caller gets the same CRL, so `Conduct::Foreign` does not apply.
     tap.only_spoils(&Conduct::FATAL[1..], granting(&sandbox, || joint(&sandbox, 0)));
 }
 

@@ -13,7 +13,7 @@ fn set_faults(sandbox: &Sandbox, faults: &[&str]) {
     assert_eq!(post(&url(sandbox, 0, "/state"), "", &state).status, 200);
 }
 
-/// Goes through 통합인증-101, 102 and 103 as a recipient does, and gives the form for the relay.
+/// Calls 통합인증-101, 102 and 103 as a recipient does. Returns the form to send to the relay.
 pub fn signed(sandbox: &Sandbox, ca: usize) -> Form {
     let Draft { content, fields: mut form, .. } = Draft::new(sandbox);
     let [code, id, secret] = ["org_code", "client_id", "client_secret"]
@@ -95,7 +95,7 @@ fn one_cas_outage_is_not_the_subjects_fault_nor_the_other_cas() {
     set_faults(&sandbox, &["forgets_tokens"]);
     first.granted(&sandbox);
 
-    // The last finds the breaker open.
+    // The last attempt finds the circuit breaker open.
     for faults in [&["down"][..], &["silent"], &[]] {
         set_faults(&sandbox, faults);
         second.put_off(&sandbox, "ca_unreachable");

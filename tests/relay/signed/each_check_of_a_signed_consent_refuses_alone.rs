@@ -1,5 +1,6 @@
-//! Each test spoils one thing in a good request. The good request, with the same nonces, then earns
-//! its tokens: so nothing else was wrong, and the refusal spent nothing.
+//! Each test breaks one thing in a valid request. Afterwards the valid request, with the same
+//! nonces, must get its tokens. This shows that nothing else was wrong, and that the refusal did
+//! not consume the nonces.
 
 use serde_json::{Value, json};
 
@@ -23,7 +24,7 @@ fn check(before: Spoil<Draft>, after: Spoil<Form>, description: &str, reason: &s
     good.sign(&sandbox).granted(&sandbox);
 }
 
-/// `before` spoils the draft, and `after` the signed form.
+/// `before` changes the unsigned draft, and `after` changes the signed form.
 macro_rules! checks {
     ($($name:ident: $when:ident $spoil:expr => $description:literal, $reason:literal;)*) => {
         $(#[test] fn $name() { checks!(@$when $spoil, $description, $reason); })*

@@ -1,4 +1,4 @@
-//! Signed consents (통합인증), and the CAs that vouch for them.
+//! Signed consents (통합인증), and the CAs that verify them.
 
 mod a_rogue_ca_or_portal_grants_and_changes_nothing;
 mod a_signed_consent_earns_tokens_once;

@@ -13,7 +13,7 @@ fn fresh(sandbox: &Sandbox) -> Form {
     Draft::new(sandbox).sign(sandbox)
 }
 
-/// A request by the second subject, whom the referees list as revoked.
+/// A request by the second subject, whose certificate is revoked in OpenSSL's CA database.
 fn revoked(sandbox: &Sandbox) -> Form {
     let mut draft = Draft::new(sandbox);
     draft.signers = [Signer::subject(sandbox, 1), Signer::subject(sandbox, 1)];
@@ -21,7 +21,8 @@ fn revoked(sandbox: &Sandbox) -> Form {
     draft.sign(sandbox)
 }
 
-/// Each fault puts the same request off for its own reason, and that request then succeeds.
+/// Under each fault, the same request gets a 503 with that fault's reason. The request then
+/// succeeds.
 fn each_puts_off(sandbox: &Sandbox, faults: &[(&str, &str)]) {
     let form = fresh(sandbox);
     for (fault, reason) in faults {
@@ -59,7 +60,7 @@ fn write_crl(sandbox: &Sandbox) -> Vec<u8> {
 #[test]
 fn each_unusable_ocsp_answer_has_its_reason() {
     let mut sandbox = Sandbox::start();
-    // Without `url`, the responder's address is the certificate's.
+    // Without `url`, the responder's address comes from the certificate.
     sandbox.reconfigure_joint_ca(|ca| {
         ca["crl"] = json!({});
         ca["ocsp"].as_object_mut().unwrap().remove("url");
@@ -195,7 +196,8 @@ fn data_calls_go_on_while_signed_consents_wait_for_a_ca() {
     list.token(text(&tokens["access_token"])).send().data();
 }
 
-/// `openssl ocsp -port` listens on every interface, so it gets each request through files instead.
+/// `openssl ocsp -port` listens on every interface, so the test passes each request through files
+/// instead.
 #[test]
 fn openssl_answers_signed_ocsp_requests() {
     let mut sandbox = Sandbox::start();
@@ -290,7 +292,7 @@ fn a_crl_comes_from_slapd() {
     assert_eq!(use_sources(json!([missing]))[0]["error_description"], "crl_unreachable");
 }
 
-/// OpenLDAP with `entries`, and its address.
+/// Starts OpenLDAP with `entries`. Returns the process and its address.
 fn slapd(sandbox: &Sandbox, entries: &str) -> (Process, String) {
     let config =
         "include /etc/ldap/schema/core.schema\ndatabase ldif\nsuffix o=sandbox\ndirectory ldap\n";
@@ -303,7 +305,7 @@ fn slapd(sandbox: &Sandbox, entries: &str) -> (Process, String) {
         command
     };
     run(&mut command(&["-T", "add", "-l", "entries.ldif"]));
-    // It cannot be given port 0, and another test may take a free port before it does.
+    // slapd does not accept port 0, and another test may bind a free port before slapd does.
     for _ in 0..5 {
         let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
         let log = File::create(sandbox.path("slapd.log")).unwrap();

@@ -37,7 +37,7 @@ fn a_backup_taken_under_load_brings_back_tokens_withdrawals_and_history() {
     assert!(sandbox.refused(&take).contains("is not empty"));
     assert!(sandbox.refused(&restore).contains("already has a store"));
 
-    // Reading a backup where it lies must leave it fit to restore.
+    // A backup must still be restorable after a command has read it directly.
     let read = run(sandbox.command(&["history", "export"]).env("MYDATA_RELAY_DATA_DIR", &backup));
     assert!(read.contains("consent_withdrawn") && !read.contains(&later));
 
@@ -120,7 +120,8 @@ fn new_keys_are_used_at_once_and_the_old_still_open_what_they_made() {
 fn a_stopped_relays_key_is_rotated_and_its_store_stays_its_owners() {
     let mut sandbox = Sandbox::start();
     sandbox.stop_relay(Signal::TERM);
-    // As under the package, root is not the relay's user. Anyone else can rotate only their own.
+    // If the test runs as root, another user owns the files, as in a package installation. A
+    // non-root user can rotate only their own keys.
     let own = rustix::process::geteuid();
     let owner = if own.is_root() { 65534 } else { own.as_raw() }.to_string();
     run(Command::new("chown").args(["-R", &owner]).arg(sandbox.path("")));

@@ -8,7 +8,8 @@ use crate::harness::{BANK, Sandbox, wait_until};
 
 const VERIFY: &[&str] = &["history", "verify"];
 
-/// Lets `edit` change or drop the stopped relay's block that has the record of `tran_id`.
+/// Lets `edit` change or delete the block that contains the record of `tran_id`. The relay must be
+/// stopped.
 fn edit_block(
     sandbox: &Sandbox,
     tran_id: &str,
@@ -75,7 +76,8 @@ fn a_changed_or_cut_tail_is_named_and_keeps_the_relay_from_signing_over_it() {
     assert!(sandbox.refused(VERIFY).contains(&fault));
     assert!(sandbox.refused(&["serve"]).contains(&fault));
 
-    // Accepting the loss lets the relay serve. It does not make the changed record good.
+    // `reseal` accepts the loss, so the relay can serve. The changed record still fails
+    // verification.
     sandbox.operate(&["history", "reseal", "--reason", "disk replaced"]);
     sandbox.start_relay(&mut sandbox.command(&["serve"]));
     assert!(sandbox.refused(VERIFY).contains(&fault));
@@ -130,7 +132,8 @@ fn seals_kept_elsewhere_expose_a_rollback_with_only_the_public_key() {
     sandbox.stop_relay(Signal::TERM);
     assert!(fs::read_to_string(kept).unwrap().ends_with(&seal));
 
-    // OpenSSL is the referee of the format that docs/operate/history.md gives auditors.
+    // OpenSSL independently verifies the format that docs/operate/history.md documents for
+    // auditors.
     let words: Vec<_> = seal.split_whitespace().collect();
     let key = openssl::pkey::PKey::public_key_from_pem(pem.as_bytes()).unwrap();
     let mut referee = openssl::sign::Verifier::new_without_digest(&key).unwrap();

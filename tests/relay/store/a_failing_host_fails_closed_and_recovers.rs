@@ -1,4 +1,5 @@
-//! Disks that fill, fail or stall, descriptors that run out and clocks that step, all under load.
+//! Host faults under load: a full, failing or stalled disk, no free file descriptors, and clock
+//! steps.
 
 use std::fs;
 
@@ -10,7 +11,8 @@ use crate::harness::{Clock, Sandbox, StalledDisk, endure, wait_until};
 
 const DAY: i64 = 86_400;
 
-/// Asserts that calls are put off, that none is served, and that `/readyz` gives `cause`.
+/// Asserts that calls are told to retry later, that no call is served, and that `/readyz` reports
+/// `cause`.
 #[track_caller]
 fn assert_closed(sandbox: &Sandbox, load: &Progress, cause: &str) {
     wait_until(cause, || {
@@ -30,7 +32,8 @@ fn a_disk_that_is_full_fails_its_syncs_or_stalls_costs_no_acknowledged_call() {
     let mut workload = Workload::gather(&mut sandbox, Plan::SMALL);
     let mut random = fastrand::Rng::with_seed(23);
 
-    // With the signal ignored, a write is cut off at the limit, as the one that fills a disk is.
+    // With SIGXFSZ ignored, a write is truncated at the size limit, like the write that fills a
+    // disk.
     sandbox.restart_through(&["sh", "-c", r#"trap "" XFSZ; exec "$@""#, "sh"]);
     workload.during(|load| {
         for _ in 0..endure::scale(1, 20) {
@@ -45,7 +48,8 @@ fn a_disk_that_is_full_fails_its_syncs_or_stalls_costs_no_acknowledged_call() {
         load.goes_on(30);
     });
 
-    // Each thread's calls are counted apart, so this fails a batch, and then the first reopening.
+    // strace counts system calls per thread. So this fails one batch, and then the first attempt to
+    // reopen the store.
     for (error, cause) in [("ENOSPC", "No space left on device"), ("EIO", "Input/output error")] {
         sandbox.stop_relay(Signal::KILL);
         let failing = format!("--inject=fdatasync:error={error}:when=60..61");
@@ -77,7 +81,8 @@ fn without_descriptors_the_store_and_the_seals_wait_and_then_go_on() {
     sandbox.start_relay(&mut sandbox.command(&["serve"]));
     workload.during(|load| {
         load.goes_on(50);
-        // Open connections are served until RocksDB's write buffer is full, and it needs a new file.
+        // Open connections are served until RocksDB's write buffer is full and RocksDB needs a new
+        // file.
         sandbox.limit(Resource::Nofile, Some(3));
         load.is_put_off(1);
         for words in ["upkeep failed", "the store cannot write", "cannot open the store"] {
@@ -101,7 +106,7 @@ fn packing_and_archiving_that_fail_delete_nothing_and_hold_up_no_call() {
     let mut workload = Workload::gather(&mut sandbox, Plan::SMALL);
     let clock = Clock::of(&sandbox);
     clock.shift(0);
-    // One segment, and a tail.
+    // The clean stop leaves one segment, and the kill leaves a tail.
     for how in [Signal::TERM, Signal::KILL] {
         sandbox.start_relay(&mut sandbox.on_relay_clock(&["serve"]));
         workload.during(|load| load.goes_on(20));
@@ -111,7 +116,7 @@ fn packing_and_archiving_that_fail_delete_nothing_and_hold_up_no_call() {
     let segment = sandbox.volumes("history").remove(0);
     for (days, file, call, error, task) in [
         (1, "archive/volume.partial", "write", "ENOSPC", "archive"),
-        // The archive has its name, but that may not survive a loss of power.
+        // The archive is already renamed, but the rename may not survive a power loss.
         (2, "archive", "fsync", "EIO", "archive"),
         (3, "history/volume.partial", "openat", "EMFILE", "pack"),
     ] {
@@ -137,7 +142,7 @@ fn a_clock_that_steps_either_way_is_reported_revives_no_token_and_deletes_no_rec
     let clock = Clock::of(&sandbox);
     clock.shift(0);
     sandbox.start_relay(&mut sandbox.on_relay_clock(&["serve"]));
-    // It is spared the reports of the weeks that are skipped.
+    // The portal is down, so that it gets no reports for the skipped weeks.
     sandbox.portal_faults(&["down"]);
     let steps = || sandbox.log().matches("the clock has stepped").count();
     let step_to = |seconds| {
@@ -153,7 +158,8 @@ fn a_clock_that_steps_either_way_is_reported_revives_no_token_and_deletes_no_rec
         }
     });
 
-    // Beyond the access tokens' life, and in the long run beyond the records' retention.
+    // Step past the lifetime of the access tokens. The long run also steps past the retention
+    // period.
     workload.during(|load| {
         load.goes_on(30);
         load.while_clock_moves(|| {
@@ -161,7 +167,8 @@ fn a_clock_that_steps_either_way_is_reported_revives_no_token_and_deletes_no_rec
             wait_until("tokens are refused", || {
                 sandbox.metric("refusals_total", "token_expired") > 5
             });
-            // Retention runs once a minute, just before archiving. Only the long run waits for that.
+            // Retention runs once a minute, just before archiving. Only the long run waits for
+            // retention.
             if endure::scale(false, true) {
                 wait_until("retention has run", || !sandbox.volumes("archive").is_empty());
             }

@@ -1,5 +1,6 @@
-//! RocksDB's log after a loss of power, whose last write may be torn, and after damage to what had
-//! been synced. By itself RocksDB takes some damage for the log's end, and refuses some tears.
+//! RocksDB's write-ahead log in two cases: a torn last write after a power loss, and damage to data
+//! that was already fsynced. RocksDB alone mistakes some damage for the end of the write-ahead log,
+//! and refuses some torn writes.
 
 use std::fs;
 use std::ops::Range;
@@ -14,8 +15,8 @@ const BLOCK_BYTES: usize = 32 << 10;
 const HEADER_BYTES: usize = 7;
 const SECTOR_BYTES: usize = 512;
 
-/// Serves until the log's last block has some records and room for more, and gives the log. No seal
-/// covers them, so only the log can tell of a loss.
+/// Serves until the last block of the write-ahead log has some records and free space. Returns the
+/// write-ahead log. No seal covers these records, so only the write-ahead log can reveal a loss.
 fn crash(sandbox: &mut Sandbox, workload: &mut Workload) -> Vec<u8> {
     sandbox.edit("relay.toml", |config| config["history"] = json!({ "seal_interval": "1h" }));
     sandbox.start_relay(&mut sandbox.command(&["serve"]));
@@ -28,7 +29,7 @@ fn crash(sandbox: &mut Sandbox, workload: &mut Workload) -> Vec<u8> {
     read(sandbox)
 }
 
-/// Each starts with a checksum of four bytes, a length of two and a type of one.
+/// Each record starts with a 4-byte checksum, a 2-byte length and a 1-byte type.
 fn records_of_last_block(log: &[u8]) -> Vec<Range<usize>> {
     let record_at = |at: usize| {
         let length = u16::from_le_bytes(*log.get(at + 4..)?.first_chunk()?);
@@ -45,7 +46,7 @@ fn a_write_that_was_torn_is_dropped_with_a_warning() {
     let (mut random, tears) = (fastrand::Rng::with_seed(22), endure::scale(3, 30));
     for tear in 0..tears {
         let mut log = crash(&mut sandbox, &mut workload);
-        // A record of 2,048 bytes that was never synced.
+        // A record of 2,048 bytes that was never fsynced.
         let (start, end) = (log.len(), log.len() + HEADER_BYTES + 2048);
         log.extend([1, 2, 3, 4, 0, 8, 1]);
         log.extend(std::iter::repeat_with(|| random.u8(1..)).take(2048));

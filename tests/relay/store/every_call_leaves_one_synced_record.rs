@@ -106,7 +106,7 @@ fn no_reply_leaves_before_its_sync_and_a_stalled_disk_fails_closed() {
     sandbox.divert(BANK, &backend);
     sandbox.stop_relay(Signal::TERM);
     sandbox.start_relay(&mut sandbox.traced_at("fdatasync,fsync", &["-y"]));
-    // Those of the write-ahead log. A seal may be synced at any moment.
+    // Count only fsyncs of the write-ahead log, because a seal may be fsynced at any time.
     let syncs = || sandbox.trace().matches(".log>").count();
     deposit.call().send().data();
 
@@ -147,7 +147,7 @@ fn a_full_disk_and_a_crash_lose_nothing_that_was_answered() {
     let mut sandbox = Sandbox::start();
     let (deposit, withdrawn) =
         (Deposit::new(&sandbox, &[]), Deposit::new(&sandbox, &["--subject", "1"]));
-    // With the signal ignored, a write beyond the size limit fails as on a full disk.
+    // With SIGXFSZ ignored, a write beyond the size limit fails as on a full disk.
     sandbox.restart_through(&["sh", "-c", r#"trap "" XFSZ; exec "$@""#, "sh"]);
     let revoke =
         deposit.recipient.oauth("/oauth/2.0/revoke", BANK, &[("token", &withdrawn.tokens.access)]);

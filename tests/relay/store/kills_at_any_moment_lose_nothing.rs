@@ -1,5 +1,5 @@
-//! SIGKILL under load: at random moments, and at chosen system calls of the recovery after a kill,
-//! of packing and of archiving.
+//! SIGKILL under load: at random times, and at chosen system calls during crash recovery, packing
+//! and archiving.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -22,15 +22,17 @@ enum Moment {
     Archiving,
 }
 
-/// Each kill but those while serving finds records in the tail, from the one before it.
+/// Every kill outside `Serving` finds records in the tail, left by the previous kill.
 const CYCLE: [Moment; 7] = {
     use Moment::{Archiving, Packing, Recovering, Serving};
     [Serving, Recovering, Serving, Packing, Serving, Archiving, Recovering]
 };
-/// A volume's life, by the call on its draft and that call's number. After the last the volume has
-/// its name, and what it replaces is still there.
+/// The kill points while a volume is written: a system call on the temporary file, and which
+/// occurrence of that call. At the latest point, the volume has its final name, and the data that
+/// it replaces still exists.
 const DRAFT_CALLS: [(&str, u8); 4] = [("/^unlink", 2), ("/^rename", 1), ("fsync", 1), ("write", 1)];
-/// The calls with which RocksDB replays its log, and how many of each it makes at least.
+/// The system calls that RocksDB makes to replay its write-ahead log, and the minimum count of
+/// each.
 const RECOVERY_CALLS: [(&str, u8); 4] =
     [("fdatasync", 3), ("fsync", 3), ("/^rename", 2), ("/^unlink", 2)];
 
@@ -48,7 +50,7 @@ impl Killer {
         *kills += 1;
         match moment {
             Moment::Serving => {
-                // A clean stop packs, so that some days have several segments to merge.
+                // A clean stop packs the tail, so that some days have several segments to merge.
                 if self.random.u8(..4) == 0 {
                     self.serve(load);
                     self.sandbox.stop_relay(Signal::TERM);
@@ -114,7 +116,7 @@ fn every_acknowledged_call_has_one_record_and_every_token_keeps_its_state() {
     let mut sandbox = Sandbox::start();
     let many = Plan { callers: 12, hosts: &[Host::Json, Host::Xml, Host::Telegram], ..Plan::SMALL };
     let mut workload = Workload::gather(&mut sandbox, endure::scale(Plan::SMALL, many));
-    // So that kills meet seals being written too.
+    // Seal often, so that some kills interrupt the writing of a seal.
     sandbox.edit("relay.toml", |config| config["history"] = json!({ "seal_interval": "50ms" }));
     Clock::of(&sandbox).shift(0);
     let mut killer =

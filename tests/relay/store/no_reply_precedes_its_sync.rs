@@ -1,4 +1,5 @@
-//! A kill cannot show a missing sync, since the page cache outlives it. The system calls can.
+//! A kill cannot reveal a missing fsync, because the page cache survives the kill. So this test
+//! inspects the system calls.
 
 use std::collections::HashMap;
 
@@ -9,24 +10,25 @@ use crate::harness::workload::{Plan, Workload};
 use crate::harness::{Clock, Sandbox, endure, wait_until};
 
 const CALLS: &str = "write,writev,sendto,sendmsg,fsync,fdatasync,/^rename,/^unlink";
-/// In RocksDB's log: a block, the header that starts each, and a deletion from the tail's start.
+/// The format of RocksDB's write-ahead log: the block size, the size of the header that starts each
+/// block, and the bytes of a range deletion from the start of the tail.
 const BLOCK_BYTES: usize = 32 << 10;
 const HEADER_BYTES: usize = 7;
 const FROM_FIRST_KEY: [u8; 10] = [8, 0, 0, 0, 0, 0, 0, 0, 0, 8];
 const DELETE_RANGE: u8 = 0x0e;
-/// TLS's last message on a connection. Every reply is longer.
+/// The size of the TLS alert that closes a connection. Every reply is longer.
 const ALERT_BYTES: i64 = 24;
 
 /// A system call that succeeded.
 #[derive(Clone)]
 struct Call {
     name: String,
-    /// Its descriptor's path or socket, or else its first path.
+    /// The path or socket of the call's file descriptor. Otherwise the call's first path argument.
     file: String,
-    /// Of a write to RocksDB's log: the bytes, without the headers that may split a record.
+    /// For a write to the write-ahead log: the bytes, without the headers that may split a record.
     logged: Vec<u8>,
     result: i64,
-    /// The lines of the trace.
+    /// The line numbers in the trace where the call began and ended.
     began: usize,
     ended: usize,
 }
@@ -81,7 +83,8 @@ impl Trace {
         self.last("sync", file, before).is_some_and(|sync| sync.began > after.ended)
     }
 
-    /// The calls whose reply began before their record, and all that was logged before it, was synced.
+    /// The calls whose reply started too early: before their record and all earlier writes to the
+    /// write-ahead log were fsynced.
     fn early_replies<'a>(&self, seen: &'a [Seen], address: &str) -> Vec<&'a str> {
         let (mut records, mut first_writes) = (HashMap::<&[u8], Vec<&Call>>::new(), HashMap::new());
         for write in self.0.iter().filter(|call| !call.logged.is_empty()) {
@@ -102,7 +105,8 @@ impl Trace {
             let (handshake, replies) = sent.split_at(sent.len() - calls.len());
             assert!(handshake.len() <= 2, "a reply took several writes");
             for (call, reply) in calls.iter().zip(replies) {
-                // An authorization's id comes again in its grant, which is a later call's work.
+                // An authorization's transaction id appears again in its grant, which a later call
+                // writes.
                 let writes = records.get(call.tran_id.as_bytes()).map_or(&[][..], |it| it);
                 let is_authorization = call.answer.as_ref().is_some_and(|it| it.1.is_empty());
                 let write = if is_authorization { writes.first() } else { writes.last() };
@@ -116,7 +120,8 @@ impl Trace {
         early
     }
 
-    /// Whether the last draft in `folder` was synced, named, and its name synced, in this order.
+    /// Whether the last temporary file in `folder` was fsynced, then renamed, and then the folder
+    /// was fsynced.
     fn is_published(&self, folder: &str, draft: &str, before: &Call) -> bool {
         let draft = format!("/{folder}/{draft}.partial");
         self.last("rename", &draft, before.began).is_some_and(|rename| {
@@ -126,7 +131,8 @@ impl Trace {
         })
     }
 
-    /// For the deletions of the tail and those of segments: whether each followed its replacement.
+    /// Whether each deletion came after its replacement was written: first for the tail, then for
+    /// segments.
     fn deletions_are_safe(&self) -> [bool; 2] {
         let cuts_tail = |call: &&Call| {
             let mut places = memchr::memmem::find_iter(&call.logged, &FROM_FIRST_KEY);
@@ -186,7 +192,7 @@ fn under_load_each_reply_follows_its_sync_and_each_deletion_its_replacements() {
     let syncs = trace.0.iter().filter(|call| is_log_sync(call)).count();
     println!("{} replies followed {syncs} syncs", ledger.calls.len());
 
-    // The same trace with some syncs taken out is found wanting.
+    // The check must fail on the same trace with some fsyncs removed.
     let hasty = trace.without(|call| is_log_sync(call) && call.began % 2 == 0);
     assert!(!hasty.early_replies(&ledger.calls, &address).is_empty());
     for (file, safe) in [

@@ -1,5 +1,6 @@
-//! After every flow of a regime, at the most verbose log level, nothing that the relay keeps or shows
-//! holds a CI, an asset number, a resident number, a key, a secret, a code or a token.
+//! Runs every flow of a regime at the most verbose log level. Nothing that the relay stores or
+//! shows may then contain a CI, an asset number, a resident number, a key, a secret, a code or a
+//! token.
 
 mod all_sector;
 mod finance;
@@ -18,7 +19,8 @@ use crate::harness::{Database, Sandbox, endure, text};
 use search::Search;
 use witness::Witness;
 
-/// An operator's reason is the one way for any text into the history. Where that goes, this must be found.
+/// A marker that proves that the search works. It is entered as an operator's reason, which is the
+/// only free text in the history. The search must find the marker wherever the history is copied.
 const PLANTED: &str = "planted-to-be-found";
 const PLANTED_IN: [&str; 5] = ["PostgreSQL", "backup", "commands", "data folder", "exports"];
 
@@ -38,7 +40,7 @@ impl Findings {
         self.add(place, files(&sandbox.path(name)).into_values().collect::<Vec<_>>().concat());
     }
 
-    /// Runs the flows, and takes all that the running relay shows.
+    /// Runs the flows, and collects everything that the running relay shows.
     fn gather(&mut self, sandbox: &Sandbox, flows: fn(&mut Witness)) {
         let mut witness = Witness::new(sandbox);
         flows(&mut witness);
@@ -66,7 +68,7 @@ impl Findings {
                 sandbox.operate(&["consent", "show", "--ci-file", file.to_str().unwrap()]),
             );
         }
-        // While RocksDB's log still holds all that was ever written.
+        // Read now, while the write-ahead log still contains everything that was written.
         self.add_folder("data folder", sandbox, "data");
     }
 

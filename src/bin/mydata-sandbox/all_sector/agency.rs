@@ -1,4 +1,4 @@
-//! The identity agency (본인확인기관): it converts the subjects' resident numbers to their CIs.
+//! The identity agency (본인확인기관), which converts a subject's resident number to a CI.
 
 use anyhow::Result;
 use http::StatusCode;

@@ -1,4 +1,4 @@
-//! The all-sector recipients and providers. Every one is invented.
+//! The all-sector recipients and providers. All are fictional.
 
 use crate::cast::{Identifier, Institution, Provider, Wire, institution, provider};
 
@@ -45,15 +45,15 @@ pub static PROVIDERS: [Provider; 5] = [
 
 pub struct Recipient {
     pub institution: Institution,
-    /// Its designation, as the relay's registry names it.
+    /// The recipient's designation, spelled as in the relay's registry.
     pub class: &'static str,
     pub service: &'static str,
     pub service_cd: &'static str,
-    /// Names its host, its app scheme and its client ids.
+    /// Used in the recipient's host name, app scheme and client ids.
     pub brand: &'static str,
 }
 
-/// The scopes of a sector, the sensitive ones last.
+/// The scopes of a sector. Sensitive scopes come last.
 pub fn scopes(industry: &str, with_sensitive: bool) -> Vec<String> {
     let names: &[&str] = match industry {
         "health" if with_sensitive => &["organization", "medication-request"],

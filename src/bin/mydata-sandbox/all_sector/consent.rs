@@ -1,4 +1,5 @@
-//! A consent from start to finish: the subject is identified and signs, and the recipient posts it.
+//! The whole consent flow: the subject is identified and signs, and the recipient posts the signed
+//! consent.
 
 use anyhow::{Context, Result, ensure};
 use base64::prelude::{BASE64_URL_SAFE, BASE64_URL_SAFE_NO_PAD, Engine};
@@ -18,14 +19,14 @@ use crate::{data, random};
 
 type Form = Vec<(&'static str, String)>;
 
-/// Gives the token reply.
+/// Returns the token reply.
 pub async fn grant(
     recipient: &Recipient<'_>,
     subject: &Subject,
     choices: &Choices,
     is_simple: bool,
 ) -> Result<Value> {
-    ensure!(choices.assets.is_none(), "an all-sector consent chooses APIs, not assets");
+    ensure!(choices.assets.is_none(), "an all-sector consent chooses APIs, not assets; remove --assets");
     let tx_id = random::tx_id()?;
     let mut form = vec![
         ("grant_type", "password".to_owned()),
@@ -51,11 +52,11 @@ pub async fn grant(
     });
     let form: Vec<_> = form.iter().map(|(name, value)| (*name, value.as_str())).collect();
     let reply = recipient.with_credential(recipient.relay.join("/oauth/2.0/token")?, &form).await?;
-    ensure!(reply.status.is_success(), "the relay gave no token: {}", reply.excerpt());
+    ensure!(reply.status.is_success(), "the relay issued no token: {}", reply.excerpt());
     reply.json()
 }
 
-/// The 전송요구서, for a year.
+/// Builds the consent document (전송요구서), valid for one year.
 fn document(recipient: &Recipient, choices: &Choices) -> Result<Value> {
     let end = data::now_in_korea().date().checked_add(1.year())?.strftime("%Y%m%d").to_string();
     let industry = &recipient.provider.industry;
@@ -78,7 +79,7 @@ fn document(recipient: &Recipient, choices: &Choices) -> Result<Value> {
     Ok(document)
 }
 
-/// 전송요구-004 and 005, at the provider.
+/// Gets an ID token from the provider (전송요구-004 and 005).
 async fn id_token(recipient: &Recipient<'_>, subject: &Subject) -> Result<String> {
     let (nonce, state) = (random::hex(16)?, random::hex(16)?);
     let hci = hex::encode(sha256(format!("{nonce}{}", subject.ci).as_bytes()));
@@ -99,17 +100,17 @@ async fn id_token(recipient: &Recipient<'_>, subject: &Subject) -> Result<String
     let login = Call::form(authorize.join("/login")?, &[&asked[..], &typed].concat());
     let reply = recipient.client.send(login).await?;
     let back =
-        reply.header("location").with_context(|| format!("no login: {}", reply.excerpt()))?;
+        reply.header("location").with_context(|| format!("the login failed: {}", reply.excerpt()))?;
     let mut back = web::parameters(Url::parse(back)?.query().unwrap_or_default());
-    ensure!(back.get("state") == Some(&state), "the provider changed the state");
-    let code = back.remove("code").context("the provider gave no code")?;
+    ensure!(back.get("state") == Some(&state), "the provider returned a different `state`");
+    let code = back.remove("code").context("the provider's redirect has no `code`")?;
 
     let fields = [("grant_type", "authorization_code"), ("code", &code), asked[2]];
     let reply = recipient.with_credential(authorize.join("token")?, &fields).await?;
     text(&reply.json()?, "id_token").with_context(|| reply.excerpt())
 }
 
-/// The fields of 전송요구-002. Its nonces keep their padding (p. 113).
+/// The fields of 전송요구-002. The nonces keep their base64 padding (p. 113).
 fn sign_jointly(recipient: &Recipient, subject: &Subject, document: &Value) -> Result<Form> {
     let nonce = || anyhow::Ok(hex::decode(random::hex(16)?)?);
     let (consent_nonce, ucpid_nonce) = (BASE64_URL_SAFE.encode(nonce()?), nonce()?);

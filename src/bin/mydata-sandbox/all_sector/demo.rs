@@ -1,4 +1,4 @@
-//! The all-sector part of `demo`: a consent for each kind of subject identifier, and its end.
+//! The all-sector part of `demo`: a consent for each kind of subject identifier, then withdrawal.
 
 use anyhow::{Result, ensure};
 use jiff::ToSpan;
@@ -31,14 +31,14 @@ pub async fn tell(manifest: &Manifest) -> Result<()> {
     let health = grant(&hospital, "4. Health       ", "agrees to sensitive data", false).await?;
     let (token, page) = (text(&health, "access_token")?, json!({ "limit": 10 }));
     let reply = hospital.ask(&token, "medication-request", &page).await?;
-    ensure!(reply.json()?["resourceType"] == "Bundle", "no FHIR: {}", reply.excerpt());
+    ensure!(reply.json()?["resourceType"] == "Bundle", "not a FHIR Bundle: {}", reply.excerpt());
     let media_type = reply.header("content-type").unwrap_or_default();
     println!("{:<56}200 {media_type}", "                 FHIR passes through as it is");
 
     let reply = by_ci.refresh(&text(&tokens, "refresh_token")?).await?;
     ensure!(reply.status.is_success(), "the refresh failed: {}", reply.excerpt());
     let renewed = reply.json()?;
-    ensure!(renewed["refresh_token"] != tokens["refresh_token"], "no new refresh token");
+    ensure!(renewed["refresh_token"] != tokens["refresh_token"], "the refresh token did not rotate");
     println!("5. Refresh       both tokens rotate");
     let reply = by_ci.ask(&text(&tokens, "access_token")?, "member", &page).await?;
     step("                 and the old one is dead", &reply, "40101")?;
@@ -93,7 +93,7 @@ async fn grant(recipient: &Recipient<'_>, title: &str, how: &str, simple: bool) 
     let subject = recipient.manifest.subject(0)?;
     let tokens = consent::grant(recipient, subject, &CHOICES, simple).await?;
     let minutes = tokens["expires_in"].as_u64().unwrap_or_default() / 60;
-    ensure!((23 * 60..=24 * 60).contains(&minutes), "the token lasts {minutes} minutes");
+    ensure!((23 * 60..=24 * 60).contains(&minutes), "the token is valid for {minutes} minutes; expected 23 to 24 hours");
     println!("{title} {} {how}", subject.name);
     let (provider, csi) = (&recipient.provider.name, text(&tokens, "csi")?);
     println!("     {provider}: consent {csi}, a token for {}h {}m", minutes / 60, minutes % 60);
@@ -112,7 +112,7 @@ async fn show_bills(recipient: &Recipient<'_>, tokens: &Value) -> Result<()> {
         .map(drop)
 }
 
-/// Prints a step with the relay's answer, which must be `rsp_code`. Gives the reply's body.
+/// Prints a step and the relay's reply code, which must be `rsp_code`. Returns the reply's body.
 fn step(title: &str, reply: &Reply, rsp_code: &str) -> Result<Value> {
     let (status, body) = (reply.status.as_str(), reply.json()?);
     ensure!(

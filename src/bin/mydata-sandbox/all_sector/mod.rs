@@ -1,4 +1,4 @@
-//! The all-sector regime: who takes part, and what its recipients and providers do.
+//! The simulated parties of the all-sector regime.
 
 mod agency;
 pub mod cast;

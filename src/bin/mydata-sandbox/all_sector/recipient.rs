@@ -12,10 +12,10 @@ use crate::random;
 use crate::stage::Stage;
 use crate::web::{Call, Client, Reply};
 
-/// The key of the credential for support APIs, among those by provider.
+/// The key of the support API credential in `credentials`. The other keys are provider codes.
 pub const SUPPORT: &str = "support";
 
-/// One recipient, dealing with one provider.
+/// One recipient that calls one provider through the relay.
 pub struct Recipient<'a> {
     pub manifest: &'a Manifest,
     pub entry: &'a manifest::Recipient,
@@ -30,7 +30,7 @@ pub fn join(stage: &mut Stage, recipient: &cast::Recipient) -> Result<()> {
     let redirect_uri = format!("https://{brand}.example/callback");
     let app_scheme = format!("{brand}://consent");
     let identity = stage.register(institution, "recipient")?;
-    stage.registry.institutions.last_mut().context("not registered")?["class"] = json!(class);
+    stage.registry.institutions.last_mut().context("the recipient is not registered")?["class"] = json!(class);
 
     let (mut credentials, mut first) = (BTreeMap::new(), None);
     for provider in PROVIDERS.iter().map(Some).chain([None]) {
@@ -51,7 +51,7 @@ pub fn join(stage: &mut Stage, recipient: &cast::Recipient) -> Result<()> {
         credentials.insert(key.to_owned(), Credential { client_id, client_secret });
         first.get_or_insert(caller);
     }
-    let caller = first.context("there is no provider")?;
+    let caller = first.context("the sandbox has no provider")?;
     let entry = manifest::Recipient { caller, redirect_uri, app_scheme, credentials };
     stage.manifest.recipients.push(entry);
     Ok(())
@@ -67,7 +67,7 @@ impl<'a> Recipient<'a> {
             credential: entry
                 .credentials
                 .get(provider)
-                .context("sandbox.json has no credential")?,
+                .context("sandbox.json has no credential for this recipient and provider")?,
             client: Client::new(&manifest.tls_ca.cert, Some(&entry.caller.identity))?,
             relay: manifest.node()?.partner_url.parse()?,
         })
@@ -84,7 +84,7 @@ impl<'a> Recipient<'a> {
         self.with_credential(url, &[("token", token), ("csi", csi)]).await
     }
 
-    /// A 정보요청 API of the provider's sector.
+    /// Calls a 정보요청 API of the provider's sector.
     pub async fn ask(&self, token: &str, resource: &str, body: &Value) -> Result<Reply> {
         let url = self.relay.join(&format!("/v1/{}/{resource}", self.provider.industry))?;
         let call = Call::json(url, body).header("authorization", format!("Bearer {token}"));
@@ -97,7 +97,7 @@ impl<'a> Recipient<'a> {
         self.send(Call::form(url, &[&credential, fields].concat()), &self.provider.org_code).await
     }
 
-    /// Adds the headers of every call. `to` is the institution that is to answer.
+    /// Sends `call` with the headers that every call needs. `to` is the destination institution.
     pub async fn send(&self, call: Call, to: &str) -> Result<Reply> {
         let call = call.header("x-api-tx-id", random::tx_id()?).header("x-dst-inst-cd", to);
         self.client.send(call.header("x-src-inst-cd", &self.entry.caller.org_code)).await

@@ -1,4 +1,4 @@
-//! A recipient and a subject make a provider that holds resident numbers learn the CI (pp. 24, 29).
+//! The flow that gives a subject's CI to a provider that stores resident numbers (pp. 24, 29).
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
@@ -17,7 +17,7 @@ pub async fn is_member(recipient: &Recipient<'_>, subject: &Subject) -> Result<b
     Ok(text(&reply.json()?, "is_member").with_context(|| reply.excerpt())? == "true")
 }
 
-/// 전송요구-008, the relay's window, and 009.
+/// Calls 전송요구-008, enters the resident number in the relay's window, then calls 전송요구-009.
 pub async fn link(recipient: &Recipient<'_>, subject: &Subject) -> Result<()> {
     let state = random::hex(16)?;
     let asked =
@@ -28,19 +28,19 @@ pub async fn link(recipient: &Recipient<'_>, subject: &Subject) -> Result<()> {
 
     let mut browser = Browser::new(&recipient.manifest.tls_ca.cert)?;
     let Visit::Page(form) = browser.open(window.parse()?).await? else {
-        bail!("the relay showed no window");
+        bail!("the relay did not show the resident number window");
     };
-    let (front, back) = subject.resident_number.split_at_checked(6).context("no number")?;
+    let (front, back) = subject.resident_number.split_at_checked(6).context("the resident number is too short")?;
     let typed = [("agreed", "true"), ("front", front), ("back", back), ("action", "agree")];
     let Visit::Outside(callback) = browser.submit(&form, &typed).await? else {
-        bail!("the window did not lead back to the recipient");
+        bail!("the resident number window did not redirect to the recipient");
     };
     let told = web::parameters(callback.query().unwrap_or_default());
-    ensure!(told.get("state") == Some(&state), "the relay changed the state");
-    let code = told.get("code").with_context(|| format!("the window gave no code: {callback}"))?;
+    ensure!(told.get("state") == Some(&state), "the relay returned a different `state`");
+    let code = told.get("code").with_context(|| format!("the callback has no `code`: {callback}"))?;
 
     let url = recipient.relay.join("/v1/user/resident-result")?;
     let reply = recipient.with_credential(url, &[("code", code)]).await?;
-    ensure!(reply.json()?["result"] == "01", "the number was not converted: {}", reply.excerpt());
+    ensure!(reply.json()?["result"] == "01", "the resident number was not converted to a CI: {}", reply.excerpt());
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! An asset as one subject holds it at one provider: its numbers, its age and its ledger.
+//! One subject's asset at one provider: its numbers, its opening date and its ledger.
 
 use anyhow::Result;
 use jiff::civil::{Date, DateTime};
@@ -11,7 +11,7 @@ use super::template::{Object, Scope};
 use crate::cast::Subject;
 
 pub struct Holding<'a> {
-    /// Its row in the list API.
+    /// The asset's row in the list API.
     pub listed: Object,
     asset: &'a Asset,
     scope: Scope<'a>,
@@ -22,7 +22,7 @@ pub struct Holding<'a> {
 impl<'a> Holding<'a> {
     pub fn new(asset: &'a Asset, subject: &Subject, provider: Seed, now: DateTime) -> Result<Self> {
         let seed = provider.and(subject.login).and(&asset.name);
-        // Six years back, so that there are always the five years that a recipient may ask for.
+        // The asset opens six years ago, because a recipient may ask for five years of data.
         let month = seed.and("month").between(1, 12).try_into()?;
         let day = seed.and("day").between(1, 28).try_into()?;
         let opened = Date::new(now.year() - 6, month, day)?;

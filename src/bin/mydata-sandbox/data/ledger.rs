@@ -1,7 +1,7 @@
 //! An asset's transactions since it was opened, numbered from the oldest.
 //!
-//! The time and the balance are functions of an entry's number, and the amount is the difference
-//! from the balance before. So any page can be made on its own, and the figures still add up.
+//! An entry's time and balance are computed from the entry's number. The amount is the difference
+//! from the previous balance. So each page can be generated alone, and the figures still add up.
 
 use std::ops::Range;
 
@@ -11,19 +11,19 @@ use serde::Deserialize;
 
 use super::seed::Seed;
 
-/// How a balance moves. Each subject has these amounts in a proportion of their own.
+/// How a balance changes. The amounts are scaled by a different factor for each subject.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Plan {
-    /// The hours from one entry to the next; without it, there is one on the 1st of each month.
+    /// Hours between entries. If absent, there is one entry on the 1st of each month.
     every_hours: Option<i64>,
     #[serde(default)]
     opening: i64,
     step: i64,
-    /// Makes the steps differ, as purchases do.
+    /// Varies the size of each step, like real purchases.
     #[serde(default)]
     uneven: bool,
-    /// After this many steps the balance goes back to the opening one: a pay day.
+    /// After this many steps the balance returns to the opening balance, as on a pay day.
     cycle: Option<i64>,
 }
 
@@ -41,7 +41,7 @@ pub struct Entry {
     pub change: i64,
 }
 
-/// More than hourly entries would come to in the seven years that an asset can be old.
+/// Enough for hourly entries over seven years, which is the maximum age of an asset.
 const MAX_ENTRIES: usize = 70_000;
 const HOUR: i64 = 3600;
 const DAY: i64 = 24 * HOUR;
@@ -94,7 +94,7 @@ impl<'a> Ledger<'a> {
             }
             Some(hours) => {
                 let seconds = n * hours * HOUR + chance.between(0, hours * HOUR - 1);
-                // Each day is pressed into 08:00 to 22:00, when people are about.
+                // Map each day onto 08:00 to 22:00, when people are awake.
                 (self.opened, seconds / DAY * DAY + 8 * HOUR + seconds % DAY * 14 / 24)
             }
         };

@@ -1,7 +1,8 @@
-//! What the providers know about their customers, and their answers to data calls.
+//! The providers' customer data, and their replies to data calls.
 //!
-//! Nothing is stored: each value is worked out from the templates in `products/`, the provider, the
-//! subject and the time. No wire format is known here, so any kind of link can be put in front.
+//! Nothing is stored. Each value is computed from the templates in `products/`, the provider, the
+//! subject and the time. This module has no wire format, so the JSON, XML and telegram servers can
+//! all use it.
 
 mod holding;
 mod ledger;
@@ -26,11 +27,11 @@ use crate::cast::{Provider, Subject};
 /// One provider's customer records.
 pub struct Records {
     seed: Seed,
-    /// By the start of the paths that they serve, such as `/v1/bank`.
+    /// Keyed by path prefix, such as `/v1/bank`.
     products: Vec<(String, Products)>,
 }
 
-/// Why a provider gives no data.
+/// The reason that a provider returns no data.
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
     #[error("요청 항목 {0}의 값이 없거나 올바르지 않습니다")]
@@ -55,7 +56,7 @@ impl Records {
     pub fn of(provider: &Provider) -> anyhow::Result<Self> {
         let load = |version| {
             let prefix = format!("/{version}/{}", provider.industry);
-            let products = Products::serving(&prefix).context("the sandbox's data is broken")?;
+            let products = Products::serving(&prefix).context("cannot load the sandbox's built-in product data")?;
             anyhow::Ok((prefix, products))
         };
         let products = provider.versions().iter().map(load).collect::<Result<_, _>>()?;
@@ -129,7 +130,7 @@ fn reply(
     reply.insert("rsp_msg".into(), "성공".into());
 
     if api.history.is_none() && request.takes_timestamp() {
-        // Replies may name today's date, so each day counts as a change.
+        // A reply may contain today's date, so the data counts as changed every midnight.
         let midnight = as_of.date().to_datetime(Time::midnight());
         let changed = if api.lists_assets() { midnight } else { latest.time.max(midnight) };
         if request.search_timestamp()?.is_some_and(|seen| seen >= changed) {

@@ -1,4 +1,4 @@
-//! The files in `products/`: which assets every subject holds, and what each API says about them.
+//! The files in `products/`: the assets that every subject has, and each API's reply template.
 
 use anyhow::{Context, Result};
 use serde::Deserialize;
@@ -7,7 +7,7 @@ use super::ledger::Plan;
 use super::request::Request;
 use super::template::Fields;
 
-/// Where two files describe one call, the later one counts.
+/// If two files describe the same call, the later file wins.
 const FILES: [(&str, &str); 13] = [
     ("bank", include_str!("products/bank.toml")),
     ("bank-v2", include_str!("products/bank-v2.toml")),
@@ -27,7 +27,7 @@ const FILES: [(&str, &str); 13] = [
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Products {
-    /// Starts of paths, such as `/v1/bank`.
+    /// Path prefixes, such as `/v1/bank`.
     serves: Vec<String>,
     assets: Vec<Asset>,
     pub apis: Vec<Api>,
@@ -36,14 +36,14 @@ pub struct Products {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Asset {
-    /// Seeds its numbers, so it is unique at a provider.
+    /// The seed of the asset's generated numbers. It must be unique within a provider.
     pub name: String,
-    /// The names by which APIs ask for it.
+    /// The kinds that an API's `asset` and `only` can refer to.
     kinds: Vec<String>,
-    /// Values that its APIs use and the list does not show.
+    /// Values that the asset's APIs use, but that the list API does not show.
     #[serde(default)]
     pub facts: Fields,
-    /// Its row in the list API.
+    /// The asset's row in the list API.
     pub listed: Fields,
     pub ledger: Plan,
 }
@@ -53,17 +53,18 @@ pub struct Asset {
 pub struct Api {
     /// Method and resource. A `{name}` in the path becomes a request field.
     pub call: String,
-    /// The kind of asset that it describes.
+    /// The kind of asset that this API describes.
     pub asset: String,
-    /// The request fields that name the asset. With none, the first of the kind stands in.
+    /// The request fields that identify the asset. If empty, the first asset of the kind is used.
     #[serde(default)]
     pub key: Vec<String>,
     /// Replaces the asset's ledger.
     pub ledger: Option<Plan>,
     #[serde(default)]
     pub fields: Fields,
-    /// The paged list: `trans` gives `trans_cnt` and `trans_list`. It holds `rows`, or a `history`
-    /// row for each ledger entry in the period, or, with neither, the assets themselves.
+    /// The name of the paged list: `trans` produces `trans_cnt` and `trans_list`. The list contains
+    /// `rows`, or one `history` row for each ledger entry in the period. If neither is set, the
+    /// list contains the assets.
     pub list: Option<String>,
     pub rows: Option<Vec<Fields>>,
     pub history: Option<Fields>,
@@ -74,7 +75,7 @@ pub struct Api {
 impl Products {
     pub fn serving(prefix: &str) -> Result<Self> {
         let mut all = Self::default();
-        // The look at the text spares each provider the parsing of all the other industries' files.
+        // The text search avoids parsing the files of the other industries.
         for (name, text) in FILES.iter().filter(|(_, text)| text.contains(prefix)) {
             let file: Self = toml::from_str(text).with_context(|| format!("{name}.toml"))?;
             if file.serves.iter().any(|served| served == prefix) {

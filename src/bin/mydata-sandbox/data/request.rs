@@ -7,7 +7,7 @@ use jiff::civil::{Date, DateTime, Time};
 use super::template::Object;
 use super::{DTIME, Refusal};
 
-/// A data call in the standard's terms, however it arrived.
+/// A data call with the standard's paths and field names, whatever its wire format was.
 #[derive(Clone)]
 pub struct Request {
     pub method: String,
@@ -24,7 +24,7 @@ impl Request {
         self.fields.get(name).map(String::as_str)
     }
 
-    /// The moment that the reply describes: now, or the end of the month of a bill.
+    /// The time that the reply describes: now, or the end of the billing month if that is earlier.
     pub(super) fn as_of(&self, now: DateTime) -> Result<DateTime, Refusal> {
         if self.field("charge_month").is_none() {
             return Ok(now);
@@ -45,7 +45,7 @@ impl Request {
         Ok((from.to_datetime(Time::midnight()), to.to_datetime(Time::MAX)))
     }
 
-    /// Only a first page has a `search_timestamp`, and a past month's bill has none.
+    /// Only a first page has a `search_timestamp`. A request with `charge_month` has none.
     pub(super) fn takes_timestamp(&self) -> bool {
         self.field("next_page").is_none() && self.field("charge_month").is_none()
     }
@@ -58,8 +58,8 @@ impl Request {
             .map_err(|_| Refusal::BadField("search_timestamp"))
     }
 
-    /// The page asked for, and the `next_page` if rows remain. That names a row and not an offset,
-    /// so a transaction that arrives between two pages shifts nothing.
+    /// Returns the requested page, and `next_page` if more rows remain. `next_page` names a row,
+    /// not an offset, so a new transaction between two requests does not shift the pages.
     pub(super) fn page(
         &self,
         numbers: impl Iterator<Item = usize>,

@@ -1,4 +1,4 @@
-//! Repeatable chance: the same path of names always gives the same number.
+//! Deterministic random numbers: the same sequence of names always produces the same number.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
@@ -16,7 +16,7 @@ impl Seed {
         Self(hasher.finish())
     }
 
-    /// Both ends are possible.
+    /// The range includes both `low` and `high`.
     pub fn between(self, low: i64, high: i64) -> i64 {
         fastrand::Rng::with_seed(self.0).i64(low..=high.max(low))
     }

@@ -1,20 +1,20 @@
-//! The language of `products/`: a field's value is text with `{placeholders}`.
+//! The template language of `products/`. A field's value is text with `{placeholders}`.
 //!
-//! | Placeholder | Gives |
+//! | Placeholder | Value |
 //! |---|---|
 //! | `{name}` | an earlier field, a fact of the asset, or a word from `words.toml` |
 //! | `{subject}`, `{opened}` | the subject's name; the day the asset was opened |
-//! | `{date}`, `{time}` | those of the transaction, or else of the reply |
-//! | `{opening}`, `{balance}`, `{debt}` | the first balance; the balance; the same with no sign |
-//! | `{amount}`, `{count}` | the transaction's amount; how many there have been |
-//! | `{maybe name}` | leaves the field out if the asset has no such fact |
+//! | `{date}`, `{time}` | the transaction's date and time; otherwise the reply's |
+//! | `{opening}`, `{balance}`, `{debt}` | the opening balance; the balance; the unsigned balance |
+//! | `{amount}`, `{count}` | the transaction's amount; the number of transactions so far |
+//! | `{maybe name}` | omits the field if the asset has no such fact |
 //! | `{digits 9}`, `{number 1, 50}` | digits; a number in a range |
-//! | `{pick A, B}` | one of them; equally long lists agree within a row |
+//! | `{pick A, B}` | one of the choices; in one row, lists of equal length use the same position |
 //! | `{flow A, B}` | A if the balance rose, B if it fell |
 //! | `{times x, 1.04}`, `{sum x, y}`, `{less x, y}` | whole numbers, rounded towards zero |
 //! | `{anniversary 30}`, `{month -1}` | `opened` plus years; YYYYMM, counted from `date` |
 //!
-//! An argument that starts with a small letter is a name. An array of tables is a nested list.
+//! An argument that starts with a lowercase letter is a name. An array of tables is a nested list.
 
 use std::collections::HashMap;
 use std::sync::LazyLock;
@@ -35,7 +35,7 @@ pub type Object = Map<String, Value>;
 #[derive(Default, Deserialize)]
 pub struct Fields(Object);
 
-/// All that a template can refer to.
+/// The values that a template can refer to.
 #[derive(Clone)]
 pub struct Scope<'a> {
     seed: Seed,
@@ -51,7 +51,7 @@ static WORDS: LazyLock<Result<HashMap<String, Vec<String>>, toml::de::Error>> =
     LazyLock::new(|| toml::from_str(include_str!("words.toml")));
 
 impl Fields {
-    /// Each filled field joins the scope.
+    /// Each filled field is added to the scope, so later fields can refer to it.
     pub fn fill<'a>(&'a self, scope: &mut Scope<'a>) -> Result<Object> {
         scope.fill(&self.0)
     }
@@ -89,7 +89,7 @@ impl<'a> Scope<'a> {
         self
     }
 
-    /// A copy with chances of its own.
+    /// A copy of the scope with a separate seed for row `number`.
     pub fn row(&self, number: usize) -> Self {
         Self { seed: self.seed.and(number), ..self.clone() }
     }
@@ -108,7 +108,7 @@ impl<'a> Scope<'a> {
                 put_list(&mut object, list, rows.collect::<Result<_>>()?);
                 continue;
             }
-            let template = template.as_str().with_context(|| format!("{name} is not text"))?;
+            let template = template.as_str().with_context(|| format!("{name} is not a string"))?;
             let text = self.expand(name, template).with_context(|| format!("field {name}"))?;
             if !text.is_empty() {
                 object.insert(name.clone(), text.as_str().into());
@@ -121,7 +121,7 @@ impl<'a> Scope<'a> {
     fn expand(&self, field: &str, mut template: &str) -> Result<String> {
         let mut text = String::new();
         while let Some((before, rest)) = template.split_once('{') {
-            let (placeholder, after) = rest.split_once('}').context("a { is not closed")?;
+            let (placeholder, after) = rest.split_once('}').context("a placeholder has no closing brace")?;
             text += before;
             text += &self.evaluate(placeholder, self.seed.and((field, after.len())))?;
             template = after;
@@ -158,7 +158,7 @@ impl<'a> Scope<'a> {
                 let day = self.date.checked_add(Span::new().try_months(number(months)?)?)?;
                 day.strftime("%Y%m").to_string()
             }
-            _ => bail!("{{{placeholder}}} is not understood"),
+            _ => bail!("unknown placeholder {{{placeholder}}}"),
         })
     }
 
@@ -171,6 +171,6 @@ impl<'a> Scope<'a> {
         }
         let words = WORDS.as_ref().map_err(|error| anyhow!("words.toml: {error}"))?;
         let word = words.get(text).and_then(|words| self.seed.pick(words));
-        word.cloned().with_context(|| format!("nothing is called {text}"))
+        word.cloned().with_context(|| format!("no field, fact or word is named {text}"))
     }
 }

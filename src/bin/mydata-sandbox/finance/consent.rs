@@ -1,4 +1,5 @@
-//! 개별인증 from start to finish: the recipient asks, and the subject logs in and agrees.
+//! The whole 개별인증 flow: the recipient requests authorisation, and the subject logs in and
+//! agrees.
 
 use anyhow::{Context, Result, bail, ensure};
 use url::Url;
@@ -15,15 +16,15 @@ pub struct Choices {
     /// Agrees to scheduled transfers
     #[arg(long)]
     pub scheduled: bool,
-    /// Leaves the boxes for sensitive fields empty
+    /// Does not agree to the transfer of sensitive fields
     #[arg(long)]
     pub no_sensitive: bool,
-    /// Consents to the first N assets only, and to no scope that has no assets
+    /// Consents to the first N assets only, and leaves out scopes that have no assets
     #[arg(long, value_name = "N")]
     pub assets: Option<usize>,
 }
 
-/// Gives the authorisation code.
+/// Returns the authorisation code.
 pub async fn grant(
     manifest: &Manifest,
     recipient: &mut Recipient<'_>,
@@ -42,7 +43,7 @@ pub async fn grant(
     form.tick("opt_in", if choices.no_sensitive { 0 } else { usize::MAX });
     form.choose("is_scheduled", &choices.scheduled.to_string())?;
     let Visit::Outside(callback) = browser.submit(&form, &[("action", "agree")]).await? else {
-        bail!("the consent page did not take the choices");
+        bail!("the consent page did not accept the choices");
     };
 
     let query = callback.query().unwrap_or_default();
@@ -52,7 +53,7 @@ pub async fn grant(
         callback.as_str().starts_with(&format!("{}?", recipient.entry.redirect_uri))
             && answer.get("state") == Some(&state)
             && answer.get("api_tran_id") == recipient.tran_ids.last(),
-        "the callback's address, state or api_tran_id is not that of the request"
+        "the callback's URL, `state` or `api_tran_id` does not match the request"
     );
     Ok(code)
 }
@@ -63,13 +64,14 @@ fn first_page(provider: &Provider, reply: &Reply) -> Result<Url> {
     }
     ensure!(
         provider.flow == Flow::App && reply.status.is_success(),
-        "authorize answered {}",
+        "the authorize call did not start a login: {}",
         reply.excerpt()
     );
-    // A phone would open the app scheme. The page that stands in for the app takes its query.
+    // A phone would open the app scheme. Here a web page simulates the app, and gets the same
+    // query.
     let schemes = reply.json()?;
     let scheme = schemes["app_scheme_android"].as_str();
-    let scheme: Url = scheme.context("authorize gave no app_scheme_android")?.parse()?;
+    let scheme: Url = scheme.context("the authorize reply has no app_scheme_android")?.parse()?;
     let mut url: Url = provider.login_url.parse()?;
     url.set_query(scheme.query());
     Ok(url)

@@ -1,4 +1,5 @@
-//! The finance part of `demo`: one consent from grant to withdrawal. Each step's outcome is checked as it is told.
+//! The finance part of `demo`: one consent from grant to withdrawal. Each step's result is verified
+//! and printed.
 
 use anyhow::{Context, Result, bail, ensure};
 use jiff::ToSpan;
@@ -35,7 +36,7 @@ pub async fn tell(manifest: &Manifest) -> Result<()> {
     let rows = rows(&reply, "trans_list");
     ensure!(rows.len() == ROWS_SHOWN, "expected {ROWS_SHOWN} transactions, got {}", rows.len());
     for row in rows {
-        ensure!(row.get("trans_memo").is_none(), "a memo left without the subject's opt-in");
+        ensure!(row.get("trans_memo").is_none(), "the relay sent a memo without an opt-in");
         let sign = if row["trans_type"] == "03" { '+' } else { '-' };
         let amount = format!("{sign}{}", text(row, "trans_amt"));
         let (time, balance) = (text(row, "trans_dtime"), text(row, "balance_amt"));
@@ -64,13 +65,13 @@ async fn get_token(manifest: &Manifest, recipient: &mut Recipient<'_>) -> Result
 
     let reply = recipient.redeem(&code).await?;
     let scope = text(&reply, "scope");
-    ensure!(scope.split(' ').any(|scope| scope == "bank.deposit"), "the scope is {scope:?}");
+    ensure!(scope.split(' ').any(|scope| scope == "bank.deposit"), "the token's scope {scope:?} does not include bank.deposit");
     let days = text(&reply, "expires_in").parse::<u64>().context("expires_in")?.div_ceil(86_400);
     println!("2. Token         scope \"{scope}\", for {days} days");
     Ok(text(&reply, "access_token").into())
 }
 
-/// Gives the consented account and one that is not.
+/// Returns one account that the consent covers, and one account that it does not cover.
 async fn list_accounts(recipient: &mut Recipient<'_>, token: &str) -> Result<(Value, Value)> {
     let reply = recipient.list(token, ACCOUNTS).await?;
     let reply = step("3. Accounts      the bank's list, marked by the relay", &reply, "00000")?;
@@ -79,7 +80,7 @@ async fn list_accounts(recipient: &mut Recipient<'_>, token: &str) -> Result<(Va
     ensure!(
         first["is_consent"] == "true"
             && accounts[1..].iter().all(|row| row["is_consent"] == "false"),
-        "is_consent is not set on the first account alone"
+        "is_consent must be true for the first account only"
     );
     for row in accounts.iter().take(ROWS_SHOWN) {
         let (number, is_consent) = (text(row, "account_num"), text(row, "is_consent"));
@@ -100,7 +101,7 @@ async fn sign_consent(manifest: &Manifest, recipient: &mut Recipient<'_>) -> Res
     step("                 its token lists the accounts", &reply, "00000")?;
 
     let reply = recipient.post_signed(&request).await?;
-    ensure!(reply.status.is_client_error(), "a replay was answered {}", reply.excerpt());
+    ensure!(reply.status.is_client_error(), "a replayed signature was not refused: {}", reply.excerpt());
     let (status, refusal) = (reply.status.as_u16(), reply.json()?);
     let title = "                 the same signature again is refused";
     println!("{title:<56}{status} {}", text(&refusal, "error_description"));
@@ -111,10 +112,10 @@ async fn show_history(manifest: &Manifest, tran_ids: &[String]) -> Result<()> {
     let mut export = Command::new(relay_program()?);
     export.args(["history", "export", "--config"]).arg(&manifest.node()?.config);
     let output = export.kill_on_drop(true).output().await?;
-    ensure!(output.status.success(), "history export: {}", String::from_utf8_lossy(&output.stderr));
+    ensure!(output.status.success(), "`history export` failed: {}", String::from_utf8_lossy(&output.stderr));
     let records = serde_json::Deserializer::from_slice(&output.stdout).into_iter();
     let mut records = records.collect::<Result<Vec<Value>, _>>().context("history export")?;
-    // The others tell of the consent itself.
+    // Keep only the API calls. The other records are events of the consent itself.
     records.retain(|record| !text(record, "api_code").is_empty());
 
     println!("9. History       every call, from `mydata-relay history export`");
@@ -132,7 +133,7 @@ async fn show_history(manifest: &Manifest, tran_ids: &[String]) -> Result<()> {
     Ok(())
 }
 
-/// Prints a step with the relay's answer, which must be `rsp_code`. Gives the reply's body.
+/// Prints a step and the relay's reply code, which must be `rsp_code`. Returns the reply's body.
 fn step(title: &str, reply: &Reply, rsp_code: &str) -> Result<Value> {
     let status = if rsp_code == "00000" { "200" } else { &rsp_code[..3] };
     let body = reply.json()?;

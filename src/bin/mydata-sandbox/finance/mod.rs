@@ -1,4 +1,4 @@
-//! The finance regime: who takes part, and what its recipients do.
+//! The simulated parties of the finance regime.
 
 pub mod consent;
 pub mod demo;

@@ -12,11 +12,11 @@ use crate::stage::Stage;
 use crate::web::{Call, Client, Reply};
 use crate::{cast, random};
 
-/// One recipient, dealing with one provider.
+/// One recipient that calls one provider through the relay.
 pub struct Recipient<'a> {
     pub entry: &'a manifest::Recipient,
     pub provider: &'a manifest::Provider,
-    /// The id of each call made, oldest first.
+    /// The transaction id of each call made, oldest first.
     pub tran_ids: Vec<String>,
     client: Client,
     relay: Url,
@@ -77,7 +77,7 @@ impl<'a> Recipient<'a> {
             ("redirect_uri", &self.entry.redirect_uri),
         ];
         let reply = self.with_credential("/oauth/2.0/token", &fields).await?;
-        ensure!(reply.status.is_success(), "the relay gave no token: {}", reply.excerpt());
+        ensure!(reply.status.is_success(), "the relay issued no token: {}", reply.excerpt());
         reply.json()
     }
 

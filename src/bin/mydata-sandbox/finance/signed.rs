@@ -10,7 +10,8 @@ use crate::manifest::{Manifest, Subject};
 use crate::signing::{self, Signer};
 use crate::{data, random};
 
-/// The fields of 통합인증-002 for a 7-day consent to the list of assets (1차), but for the credential.
+/// The fields of 통합인증-002 for a 7-day consent to the asset list (1차). The caller adds the
+/// client credential.
 pub fn list_request(
     manifest: &Manifest,
     recipient: &Recipient<'_>,

@@ -1,5 +1,6 @@
-//! A CA of joint certificates (공동인증서): it issues the subjects' and the relay's, tells their
-//! status by OCSP and CRL, and names their holders by UCPID. docs/recipients/signed-consents.md shows its use.
+//! A CA for joint certificates (공동인증서). It issues the certificates of the subjects and the
+//! relay. It reports certificate status by OCSP and CRL, and identifies a certificate's holder by
+//! UCPID. docs/recipients/signed-consents.md shows how to use this CA.
 
 mod pki;
 mod status;
@@ -23,15 +24,15 @@ use crate::web::{self, Request, Response, Site};
 struct JointCa {
     pki: Pki,
     state: Mutex<State>,
-    /// OpenSSL has SEED only while this is loaded.
+    /// The SEED cipher is available only while OpenSSL's legacy provider is loaded.
     _legacy: Provider,
 }
 
-/// What `POST /state` sets.
+/// The state that `POST /state` sets.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct State {
-    /// Subjects by their login, or `issuer` for the issuing CA.
+    /// The login names of revoked subjects. The name `issuer` revokes the issuing CA.
     revoked: Vec<String>,
     faults: Vec<Fault>,
 }
@@ -63,11 +64,11 @@ enum Fault {
     UcpidOtherRequestNumber,
 }
 
-/// Set once the certificates, which name this site's address, are issued.
+/// The certificates contain this server's address, so the CA is set only after the server starts.
 struct Website(Arc<OnceLock<Arc<JointCa>>>);
 
 pub fn join(stage: &mut Stage) -> Result<()> {
-    let legacy = Provider::try_load(None, "legacy", true).context("OpenSSL has no SEED")?;
+    let legacy = Provider::try_load(None, "legacy", true).context("cannot load OpenSSL's legacy provider, which the SEED cipher needs")?;
     let site = Arc::new(OnceLock::new());
     let url = stage.serve(None, Website(site.clone()))?;
     let pki = Pki::issue(stage.folder, &url)?;
@@ -91,7 +92,7 @@ pub fn join(stage: &mut Stage) -> Result<()> {
         "policies": [pki::POLICY],
         "signing_key": own("relay-sign"),
         "encryption_key": own("relay-km"),
-        // Nothing is cached, so that a change of the CA's state shows at once.
+        // Caching is off, so that the relay sees a change of the CA's state immediately.
         "ocsp": { "url": format!("{url}/ocsp"), "responder_files": [responder.cert], "cache_for": "0s" },
         "crl": { "sources": ["certificate"], "refresh": "0s" },
         "ucpid": { "address": ucpid_address, "signer_files": [responder.cert], "cp_code": ucpid::CP_CODE },

@@ -1,7 +1,8 @@
-//! The joint CA's certificates, shaped like Korea's: RSA-2048, critical policies, and an OCSP
-//! responder that the root issued.
+//! The joint CA's certificates. Like real Korean certificates, they use RSA-2048 and critical
+//! policies, and the root issues the OCSP responder's certificate.
 //!
-//! Keys are kept from run to run. Certificates are issued anew, since they name this run's ports.
+//! Keys are kept between runs. Certificates are reissued at each start, because they contain this
+//! run's ports.
 
 use std::fs;
 
@@ -20,11 +21,12 @@ use crate::signing::Signer;
 use crate::stage::Folder;
 
 pub const ORGANISATION: &str = "SandboxSign";
-/// Under 1.3.6.1.4.1.32473, which is set aside for examples (RFC 5612).
+/// Under 1.3.6.1.4.1.32473, which is reserved for examples (RFC 5612).
 pub const POLICY: &str = "1.3.6.1.4.1.32473.1.1";
 const ANY_POLICY: &str = "2.5.29.32.0";
 const EXPONENT: u32 = 65_537;
-/// Either side of today, so that a relay whose clock a test has shifted accepts them too.
+/// Validity both before and after today, so that certificates still work when a test shifts the
+/// relay's clock.
 const VALID_SECONDS: i64 = 15 * 365 * 24 * 3600;
 
 pub struct Pki {
@@ -39,7 +41,7 @@ pub struct Pki {
 struct Workshop<'a> {
     folder: &'a Folder,
     primes: Vec<BigNum>,
-    /// The pairs of primes that have not made a key yet.
+    /// The pairs of primes that no key uses yet.
     unused: Vec<(usize, usize)>,
     serial: u32,
 }
@@ -132,8 +134,9 @@ impl Workshop<'_> {
         Ok(key)
     }
 
-    /// Finding primes would be most of the sandbox's start, so each one serves several keys: five
-    /// make ten. Any two such keys give each other away, which only a sandbox can afford.
+    /// Generating primes would take most of the sandbox's start time, so keys share primes: five
+    /// primes make ten keys. Two keys that share a prime can both be factored. This is acceptable
+    /// only in a sandbox.
     fn new_key(&mut self) -> Result<PKey<Private>> {
         let (p, q) = loop {
             if let Some((one, other)) = self.unused.pop() {

@@ -1,4 +1,4 @@
-//! The joint CA's OCSP responder (RFC 6960) and its CRLs. Each gives `None` while it is down.
+//! The joint CA's OCSP responder (RFC 6960) and CRLs. Each returns `None` to simulate an outage.
 
 use anyhow::Result;
 use openssl::hash::{MessageDigest, hash};
@@ -54,7 +54,7 @@ fn answer(ca: &JointCa, request: &[u8]) -> Result<Vec<u8>> {
     let members = asn1::members(asn1::at(request, &[0])?)?;
     let member = |tag| members.iter().copied().find(|member| member[0] == tag);
     let mut id = asn1::at(member(0x30).unwrap_or_default(), &[0, 0])?.to_vec();
-    // The nonce is the one extension that a request has.
+    // The nonce is the only extension in a request.
     let mut nonce = member(0xa2)
         .map(asn1::value)
         .transpose()?
@@ -89,7 +89,7 @@ fn answer(ca: &JointCa, request: &[u8]) -> Result<Vec<u8>> {
     Ok(sequence(&[&element(0x0a, &[0]), &element(0xa0, &bytes)]))
 }
 
-/// `data`, the algorithm and the signature, one after another.
+/// Concatenates `data`, the algorithm and the signature.
 fn signed(data: &[u8], signer: &Signer, badly: bool) -> Result<Vec<u8>> {
     let mut signer = openssl::sign::Signer::new(MessageDigest::sha256(), &signer.key)?;
     let mut bits = [vec![0], signer.sign_oneshot_to_vec(data)?].concat();
@@ -101,7 +101,7 @@ fn algorithm() -> Result<Vec<u8>> {
     Ok(sequence(&[&oid("sha256WithRSAEncryption")?, &[0x05, 0]]))
 }
 
-/// Changes the last bit, if `wanted`.
+/// Flips the last bit if `wanted` is true.
 pub fn spoil(bytes: &mut [u8], wanted: bool) {
     if let Some(last) = bytes.last_mut() {
         *last ^= u8::from(wanted);

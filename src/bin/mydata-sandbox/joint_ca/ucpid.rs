@@ -45,7 +45,7 @@ impl From<anyhow::Error> for Status {
     }
 }
 
-/// Gives the server's address, and the future that runs it.
+/// Returns the server's address, and the future that runs the server.
 pub fn listen(ca: Arc<JointCa>) -> Result<(String, impl Future<Output = ()> + Send)> {
     let listener = std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
     listener.set_nonblocking(true)?;
@@ -91,7 +91,7 @@ async fn exchange(ca: Arc<JointCa>, mut stream: TcpStream) -> Result<()> {
     Ok(())
 }
 
-/// Checks a UCPIDRequest, and gives the envelope that answers it.
+/// Verifies a UCPIDRequest, and returns the encrypted answer (CMS EnvelopedData).
 fn identify(ca: &JointCa, request: &[u8]) -> Result<Vec<u8>, Status> {
     let require = |holds: bool, otherwise| if holds { Ok(()) } else { Err(otherwise) };
     let cas = [&ca.pki.root.cert, &ca.pki.ca.cert];

@@ -1,4 +1,4 @@
-//! The app flow. Two pages stand in for the provider's app, and its server calls the relay.
+//! The app flow. Two web pages simulate the provider's app, and the app's server calls the relay.
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ pub struct App {
     pub office: Arc<Office>,
     pub client: Client,
     pub partner_url: String,
-    /// Where the list APIs are: the provider's own link, or the user's backend.
+    /// The base URL of the list APIs: the provider's own link, or the `--backend` server.
     pub data_url: String,
 }
 
@@ -93,12 +93,12 @@ impl App {
     async fn tell_relay(&self, session: &str, step: &str, body: &Value) -> Result<Value> {
         let mut url = Url::parse(&self.partner_url)?;
         let path = ["link", "v1", "sessions", session, step];
-        url.path_segments_mut().ok().context("the relay's URL takes no path")?.extend(path);
+        url.path_segments_mut().ok().context("cannot add a path to the relay's URL")?.extend(path);
         let tran_id = random::tran_id(self.office.provider.institution.org_code, 'S')?;
         self.client.send(Call::json(url, body).header("x-api-tran-id", tran_id)).await?.json()
     }
 
-    /// Goes on to the recipient's callback, or shows why the relay refused.
+    /// Redirects to the recipient's callback, or shows why the relay refused.
     fn leave(&self, reply: &Value) -> Result<Response> {
         if let Some(url) = reply["redirect_url"].as_str() {
             return web::redirect(url);

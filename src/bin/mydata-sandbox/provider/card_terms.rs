@@ -1,6 +1,7 @@
-//! The choices on a card app's consent screen, and the `terms` that they become.
+//! The choices on a card app's consent screen, and their conversion to `terms`.
 //!
-//! The controls have the names of those on the relay's own page, so one script can work both.
+//! The form controls have the same names as on the relay's consent page, so one script can fill in
+//! both forms.
 
 use std::collections::BTreeMap;
 

@@ -74,7 +74,7 @@ impl Link {
         let time = notice.text("withdrawn_at")?.parse::<jiff::Timestamp>();
         time.map_err(|_| Refusal::BadField("withdrawn_at"))?;
 
-        // One write for each line, so that the notices of several providers do not mingle.
+        // One write per line, so that notices from several providers do not interleave.
         let line = format!("{}\n", Value::Object(notice.0));
         let file = File::options().create(true).append(true).open(&self.0.notices);
         file.and_then(|mut file| file.write_all(line.as_bytes())).context("notices.jsonl")?;

@@ -19,7 +19,7 @@ impl Site for Login {
         let provider = self.office.provider;
         let entered = Entered::from(&request);
         let session = entered.get("session");
-        // A ticket must go to the relay and nowhere else.
+        // Redirect only to the relay, so that no other site gets a ticket.
         let return_url = Url::parse(entered.get("return_url")).ok().filter(|url| {
             url.origin().ascii_serialization() == self.pages_url
                 && request.path == "/login"

@@ -26,7 +26,7 @@ use crate::manifest::Identity;
 use crate::stage::{Servers, Stage};
 use crate::web::{Client, tls};
 
-/// What a provider's servers share.
+/// State shared by one provider's servers.
 struct Office {
     provider: &'static Provider,
     records: Records,
@@ -54,7 +54,8 @@ pub fn join(stage: &mut Stage, provider: &'static Provider) -> Result<()> {
     Ok(())
 }
 
-/// Gives the address and the mapping of a provider that does not speak the standard's JSON.
+/// If the provider does not use the standard's JSON, starts a server for the provider's format.
+/// Returns that server's address and the mapping.
 fn serve_own_format(
     stage: &mut Stage,
     office: Arc<Office>,
@@ -70,7 +71,7 @@ fn serve_own_format(
     })
 }
 
-/// Gives the login page's URL and the provider's `login` setting.
+/// Returns the login page's URL and the provider's `login` setting.
 fn serve_login(
     stage: &mut Stage,
     office: Arc<Office>,

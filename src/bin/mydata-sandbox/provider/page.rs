@@ -30,7 +30,7 @@ impl Entered {
         Self(web::parameters(if is_form { &request.body } else { request.query.as_bytes() }))
     }
 
-    /// Empty if it is missing.
+    /// Returns an empty string if the field is missing.
     pub fn get(&self, name: &str) -> &str {
         self.0.get(name).map_or("", String::as_str)
     }
@@ -44,7 +44,8 @@ impl Entered {
     }
 }
 
-/// The login form. The fields named in `carried` come back with it.
+/// The login form. The fields named in `carried` become hidden inputs, so the browser sends them
+/// back.
 pub fn login(
     provider: &Provider,
     entered: &Entered,

@@ -1,13 +1,16 @@
-//! Data calls as fixed-length 전문 in CP949, behind six digits of length.
+//! Data calls as fixed-length telegrams (전문) in CP949, with a six-digit length prefix.
 //!
-//! The header is the same both ways: `MYDT`, kind 4, job 6, sequence 6, time 14, result 4, CI 88,
-//! rows wanted 3, more 1, continuation key 20. A link test ends after the result.
+//! Requests and replies have the same header. Its fields and their widths in bytes are: `MYDT` 4,
+//! kind 4, job 6, sequence 6, time 14, result 4, CI 88, rows wanted 3, more 1, continuation key 20.
+//! A link test ends after the result field.
 //!
-//! | Picture | Holds |
+//! | Picture (field format) | Content |
 //! |---|---|
-//! | `X20` | text, with spaces behind it |
-//! | `N7.5`, `S19.3` | zeros, then digits with 5 implied decimals; the same behind a sign |
-//! | `B1`, `C1` | Y or N; an account's status, A for 01 |
+//! | `X20` | text, padded on the right with spaces |
+//! | `N7.5` | 7 zero-padded digits, of which the last 5 are decimals |
+//! | `S19.3` | a sign and 18 zero-padded digits, of which the last 3 are decimals |
+//! | `B1` | Y or N |
+//! | `C1` | an account's status: A means 01 |
 //! | `R` | rows, one after another |
 
 use std::collections::HashMap;
@@ -42,7 +45,7 @@ struct Job {
     rows: HashMap<String, String>,
 }
 
-/// Gives the server's address, and the future that runs it.
+/// Returns the server's address, and the future that runs the server.
 pub fn listen(office: Arc<Office>) -> Result<(String, impl Future<Output = ()> + Send)> {
     let host = Host { office, jobs: toml::from_str(include_str!("telegram.toml"))? };
     socket::telegrams(6, move |request| host.answer(request))
@@ -53,7 +56,7 @@ impl Host {
         if request.starts_with(b"MYDT0800") && request.len() == LINK_TEST_BYTES {
             return Ok([b"MYDT0810", &request[8..34], b"0000"].concat());
         }
-        ensure!(request.starts_with(b"MYDT0200") && request.len() >= HEADER_BYTES, "no such kind");
+        ensure!(request.starts_with(b"MYDT0200") && request.len() >= HEADER_BYTES, "the telegram has an unknown kind, or is shorter than its header");
         let (result, key, body) = self.inquire(request).unwrap_or_else(|refusal| {
             let result = match refusal {
                 Refusal::BadField(_) => "E101",
@@ -117,20 +120,20 @@ impl Job {
                     Some(size) => format!("-{}", digits(size, width - 1, decimals)?),
                     None => format!("+{}", digits(number, width - 1, decimals)?),
                 },
-                _ => bail!("{name} does not suit its picture"),
+                _ => bail!("the value of {name} does not match its picture"),
             };
             text +=
-                &" ".repeat(width.checked_sub(EUC_KR.encode(&text).0.len()).context("too long")?);
+                &" ".repeat(width.checked_sub(EUC_KR.encode(&text).0.len()).context("a value is too long for its field")?);
             record.extend_from_slice(&EUC_KR.encode(&text).0);
         }
         Ok(record)
     }
 }
 
-/// Each name, with its picture's letter, width and decimals.
+/// Each field's name, picture letter, width and number of decimals.
 fn cells(layout: &str) -> impl Iterator<Item = Result<(&str, &str, usize, usize)>> {
     layout.split_whitespace().map(|cell| {
-        let (name, picture) = cell.split_once(':').context("a cell has no picture")?;
+        let (name, picture) = cell.split_once(':').context("a field has no picture")?;
         let (letter, size) = picture.split_at(1);
         let (width, decimals) = size.split_once('.').unwrap_or((size, "0"));
         Ok((name, letter, if letter == "R" { 0 } else { width.parse()? }, decimals.parse()?))

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use crate::cast::Subject;
 use crate::random;
 
-/// Beyond this many unused tickets, the oldest is forgotten.
+/// Above this many unused tickets, the oldest ticket is dropped.
 const MAX_TICKETS: usize = 10_000;
 
 #[derive(Default)]

@@ -1,4 +1,5 @@
-//! Data calls as XML in EUC-KR, with names in camel case, dashed dates and grouped amounts.
+//! Data calls as XML in EUC-KR. Names are in camel case, dates have dashes, and amounts have
+//! thousands separators.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -59,7 +60,7 @@ impl Inquiries {
     }
 }
 
-/// The text of each element by its name in snake case, and the root's `id`.
+/// Maps each element's name, in snake case, to its text. Also includes the root's `id` attribute.
 fn leaves(document: &str) -> Result<HashMap<String, String>> {
     let (mut reader, mut name, mut found) =
         (Reader::from_str(document), String::new(), HashMap::new());

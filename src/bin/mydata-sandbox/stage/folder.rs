@@ -1,4 +1,4 @@
-//! The sandbox's folder: one sandbox at a time, and files that are whole or absent.
+//! The sandbox's folder. Only one sandbox can use it at a time. Files are written atomically.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
@@ -19,7 +19,7 @@ impl Folder {
         let shown = dir.display();
         fs::create_dir_all(dir).with_context(|| format!("cannot create {shown}"))?;
         let root = dir.canonicalize()?;
-        ensure!(root.to_str().is_some(), "{shown} is not UTF-8, so no configuration can name it");
+        ensure!(root.to_str().is_some(), "the path {shown} is not UTF-8, which relay.toml requires; choose another folder");
 
         let lock = root.join("sandbox.lock");
         for name in ["relay.toml", "registry.toml", "env.sh"] {
@@ -40,7 +40,7 @@ impl Folder {
         self.root.join(name)
     }
 
-    /// Only the owner can read the file: most hold a key or a secret.
+    /// Only the owner can read the file, because most files contain a key or a secret.
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> Result<()> {
         let (path, draft) = (self.path(name), self.path(&format!("{name}.draft")));
         let write = || {
@@ -62,7 +62,8 @@ impl Folder {
         }
     }
 
-    /// Random hexadecimal text, made once: the store of an earlier run needs the earlier keys.
+    /// Returns a random hexadecimal secret. The secret is generated only once, because the store of
+    /// an earlier run needs the same keys.
     pub fn secret(&self, name: &str, bytes: usize) -> Result<String> {
         let path = self.path(name);
         if !path.exists() {

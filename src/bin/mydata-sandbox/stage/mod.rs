@@ -1,7 +1,7 @@
-//! What the parties share while a sandbox is set up.
+//! State that the parties share while a sandbox is set up.
 //!
-//! Each party has a `join` function. It starts its servers here, and adds its own lines to the
-//! relay's configuration, the registry and the manifest. The relay starts last.
+//! Each party has a `join` function. That function starts the party's servers, and adds the party's
+//! entries to the relay's configuration, the registry and the manifest. The relay starts last.
 
 mod folder;
 mod pki;
@@ -54,8 +54,8 @@ pub struct Registry {
 const HEADING: &str = "# `mydata-sandbox up` writes this file anew at each start.\n\n";
 
 impl Registry {
-    /// Keeps only the entries' keys, and the relay learns the rest from the portal. A key that is
-    /// added to an entry overrides the portal's.
+    /// Reduces each entry, except the portal's, to its ids. The relay gets the other fields by
+    /// registry sync. A field that is later added to an entry overrides the portal's value.
     pub fn leave_to_portal(&mut self) {
         let is_portal = |entry: &Value| entry["org_code"] == PORTAL.org_code;
         for entry in self.institutions.iter_mut().filter(|entry| !is_portal(entry)) {
@@ -143,7 +143,7 @@ impl<'a> Stage<'a> {
         Ok(())
     }
 
-    /// Gives an institution its TLS certificate and its place in the registry.
+    /// Adds an institution to the registry, and issues its TLS certificate.
     pub fn register(&mut self, institution: &Institution, role: &str) -> Result<Identity> {
         self.registry.institutions.push(json!({
             "org_code": institution.org_code,
@@ -155,7 +155,7 @@ impl<'a> Stage<'a> {
         self.tls_ca.issue_for_tls(institution)
     }
 
-    /// Gives an institution a credential. `service` holds the rest of its entry in the registry.
+    /// Creates an institution's credential. `service` has the other fields of the registry entry.
     pub fn register_service(
         &mut self,
         institution: &Institution,
@@ -172,7 +172,7 @@ impl<'a> Stage<'a> {
         Ok(Caller { org_code, client_id: client_id.into(), client_secret, identity })
     }
 
-    /// Serves `site` on a free loopback port for as long as the sandbox runs, and gives its URL.
+    /// Serves `site` on a free loopback port until the sandbox stops. Returns the URL.
     pub fn serve(&mut self, tls: Option<Arc<ServerConfig>>, site: impl Site) -> Result<String> {
         let (url, server) = web::listen(tls, site)?;
         self.servers.spawn(server);

@@ -21,7 +21,8 @@ use super::Folder;
 use crate::cast::{Institution, Subject};
 use crate::manifest::Identity;
 
-/// Either side of today, so that a relay whose clock a test has shifted accepts them too.
+/// Validity both before and after today, so that certificates still work when a test shifts the
+/// relay's clock.
 const VALID_SECONDS: i64 = 15 * 365 * 24 * 3600;
 
 pub struct Authority<'a> {
@@ -52,7 +53,7 @@ impl<'a> Authority<'a> {
         Ok(Self { files, folder, pair })
     }
 
-    /// Good for a loopback server and for a client.
+    /// The certificate is valid both for a loopback server and for a client.
     pub fn issue_for_tls(&self, holder: &Institution) -> Result<Identity> {
         let name = [
             (Nid::ORGANIZATIONNAME, holder.name),
@@ -99,7 +100,7 @@ impl<'a> Authority<'a> {
 }
 
 impl Pair {
-    /// Without an issuer, the certificate signs itself.
+    /// Without an issuer, the certificate is self-signed.
     fn make(
         name: &[(Nid, &str)],
         issuer: Option<&Self>,
@@ -146,7 +147,8 @@ impl Pair {
         read().with_context(|| format!("cannot read {} and its key", files.cert.display()))
     }
 
-    /// The key goes first, so a start that is cut short leaves no certificate without one.
+    /// Writes the key first, so that an interrupted start never leaves a certificate without its
+    /// key.
     fn write(&self, folder: &Folder, file: &str) -> Result<()> {
         folder.write(&format!("pki/{file}.key"), self.key.private_key_to_pem_pkcs8()?)?;
         folder.write(&format!("pki/{file}.pem"), self.cert.to_pem()?)

@@ -1,17 +1,17 @@
-//! Ports for the relay, which stay its own even while it is dead.
+//! Ports for the relay. They stay reserved even while the relay is down.
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::ops::Range;
 
 use anyhow::{Context, Result};
 
-/// Below the ports that the system hands to outgoing connections.
+/// Below the ephemeral ports, which the kernel uses for outgoing connections.
 const RANGE: Range<u16> = 10_000..32_768;
 const TRIES: usize = 1000;
 
 pub struct Port {
     pub address: SocketAddr,
-    /// Holding the UDP port of the same number keeps other sandboxes off the TCP port.
+    /// Binding the UDP port of the same number stops other sandboxes from choosing the TCP port.
     _claim: UdpSocket,
 }
 

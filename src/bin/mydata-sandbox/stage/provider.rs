@@ -1,4 +1,4 @@
-//! A provider's lines in the relay's configuration and in the manifest, whatever its regime.
+//! A provider's entries in the relay's configuration and in the manifest, for both regimes.
 
 use anyhow::Result;
 use serde_json::{Value, json};
@@ -11,18 +11,18 @@ use crate::manifest::{self, Identity};
 pub struct Servers {
     pub link_url: String,
     pub login_url: String,
-    /// The address and the mapping of one that does not speak the standard's JSON.
+    /// The address and the mapping, for a provider that does not use the standard's JSON.
     pub own_format: Option<(String, &'static str)>,
 }
 
 impl Stage<'_> {
-    /// The user's own server, if it takes this provider's data calls.
+    /// The `--backend` server, if that server gets this provider's data calls.
     pub fn backend_of(&self, provider: &Provider) -> Option<String> {
         let backend = self.backend.as_ref().filter(|_| provider.wire == Wire::Json);
         backend.map(|url| url.as_str().trim_end_matches('/').to_owned())
     }
 
-    /// Gives the provider's table in the configuration, for its regime to add to.
+    /// Returns the provider's table in the configuration, so that the regime can add its settings.
     pub fn add_provider(
         &mut self,
         provider: &Provider,
@@ -44,7 +44,7 @@ impl Stage<'_> {
         }
         if let Some(backend) = backend {
             config["data_endpoints"] = json!([backend]);
-            // The user's server should get nothing but data calls.
+            // Turn off health checks, so that the `--backend` server gets only data calls.
             config["health_interval"] = "0s".into();
         }
         if let Some((url, mapping)) = own_format {

@@ -1,4 +1,4 @@
-//! The real `mydata-relay serve`, as a child that cannot outlive the sandbox.
+//! The real `mydata-relay serve`, as a child process that cannot outlive the sandbox.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -26,7 +26,7 @@ pub struct Relay {
     pub pid: u32,
     child: Child,
     log: PathBuf,
-    /// Where this run's output starts.
+    /// The byte offset in `log` where this run's output starts.
     log_start: usize,
     _ports: [Port; 3],
 }
@@ -36,7 +36,7 @@ pub struct Relay {
 pub struct PortTaken;
 
 impl Relay {
-    /// Call it on the main thread: the child dies with the thread that started it.
+    /// Call this on the main thread, because the child is killed when the starting thread exits.
     pub(super) fn spawn(node: &Node, log: PathBuf, ports: [Port; 3]) -> Result<Self> {
         let output = File::options().create(true).append(true).open(&log);
         let output = output.with_context(|| format!("cannot write {}", log.display()))?;
@@ -49,7 +49,8 @@ impl Relay {
             .stdin(Stdio::null())
             .stdout(output.try_clone()?)
             .stderr(output)
-            // Ctrl-C then reaches the sandbox alone, which stops the parties in order.
+            // With a separate process group, Ctrl-C reaches only the sandbox. The sandbox then
+            // stops the parties in order.
             .process_group(0)
             .kill_on_drop(true)
             .spawn()
@@ -74,7 +75,7 @@ impl Relay {
         let log = String::from_utf8_lossy(log.get(self.log_start..).unwrap_or_default());
         let lines: Vec<_> = log.lines().collect();
         let last = lines[lines.len().saturating_sub(LOG_LINES_SHOWN)..].join("\n");
-        let error = anyhow!("the relay {what}. {} ends:\n{last}", self.log.display());
+        let error = anyhow!("the relay {what}. The last lines of {} are:\n{last}", self.log.display());
         Err(if last.contains("already in use") { error.context(PortTaken) } else { error })
     }
 
@@ -83,7 +84,8 @@ impl Relay {
     }
 
     pub async fn stop(mut self) -> Result<()> {
-        // A child that has been waited for has no id, so no stranger gets the signal.
+        // A child that was already reaped has no id, so the signal cannot reach an unrelated
+        // process.
         let Some(pid) = self.child.id().and_then(|id| Pid::from_raw(id.cast_signed())) else {
             return Ok(());
         };
@@ -97,12 +99,12 @@ impl Relay {
 
 pub fn relay_program() -> Result<PathBuf> {
     let program = std::env::current_exe()?.with_file_name("mydata-relay");
-    ensure!(program.exists(), "{} is missing; `cargo build` makes it", program.display());
+    ensure!(program.exists(), "{} is missing; run `cargo build`", program.display());
     Ok(program)
 }
 
-/// Asks the kernel to kill this process when the sandbox dies, even of SIGKILL, and then becomes
-/// `program`. Asking between fork and exec would take unsafe code.
+/// Asks the kernel to kill this process when the sandbox exits, even by SIGKILL. Then replaces this
+/// process with `program`. Making that request between fork and exec would need unsafe code.
 pub fn tether(sandbox: i32, program: &Path, arguments: &[OsString]) -> Result<()> {
     #[cfg(target_os = "linux")]
     rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?;

@@ -31,7 +31,7 @@ impl Browser {
         self.follow(Call::get(url)).await
     }
 
-    /// Sends the form as it stands, together with `typed`.
+    /// Submits the form's current values, plus the fields in `typed`.
     pub async fn submit(&mut self, form: &Form, typed: &[(&str, &str)]) -> Result<Visit> {
         let fields: Vec<_> = form.fields().chain(typed.iter().copied()).collect();
         let origin = form.action.origin().ascii_serialization();

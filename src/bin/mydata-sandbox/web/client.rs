@@ -51,8 +51,8 @@ impl Client {
     }
 
     async fn connect_and_send(&self, call: Call) -> Result<Reply> {
-        let host = call.url.host_str().context("no host")?.replace(['[', ']'], "");
-        let port = call.url.port_or_known_default().context("no port")?;
+        let host = call.url.host_str().context("the URL has no host")?.replace(['[', ']'], "");
+        let port = call.url.port_or_known_default().context("the URL has no port")?;
         let stream = TcpStream::connect((host.as_str(), port)).await?;
         stream.set_nodelay(true)?;
         if call.url.scheme() == "https" {
@@ -93,10 +93,10 @@ impl Reply {
     }
 
     pub fn json(&self) -> Result<Value> {
-        serde_json::from_str(&self.body).with_context(|| format!("not JSON: {}", self.excerpt()))
+        serde_json::from_str(&self.body).with_context(|| format!("the reply is not JSON: {}", self.excerpt()))
     }
 
-    /// The status and the start of the body, or of a page's visible part, for an error message.
+    /// The status and the start of the body, for an error message. A page's `<head>` is skipped.
     pub fn excerpt(&self) -> String {
         let text = self.body.split_once("<body").map_or(&*self.body, |(_, visible)| visible);
         let words: Vec<_> = text.split_whitespace().collect();
@@ -117,7 +117,7 @@ async fn exchange(
         request = request.header(name, value);
     }
     let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
-    // It ends when `sender` is dropped.
+    // The task ends when `sender` is dropped.
     tokio::spawn(connection);
     let reply = sender.send_request(request.body(Full::<Bytes>::from(call.body))?).await?;
     let (head, body) = reply.into_parts();

@@ -1,4 +1,5 @@
-//! The first form of a page. It reads the plain HTML of the relay's and the providers' pages.
+//! The first form of a page. The parser handles only the plain HTML of the relay's and the
+//! providers' pages.
 
 use std::collections::HashMap;
 
@@ -14,14 +15,14 @@ pub struct Form {
 struct Control {
     name: String,
     value: String,
-    /// Hidden or checked.
+    /// True if the control is hidden or ticked.
     is_sent: bool,
 }
 
 impl Form {
     pub(super) fn find(page: &str, url: &Url) -> Result<Self> {
         let (_, rest) = page.split_once("<form").context("the page has no form")?;
-        let (form, _) = rest.split_once("</form>").context("the form does not end")?;
+        let (form, _) = rest.split_once("</form>").context("the form has no closing tag")?;
         let action = url.join(attributes(form)?.get("action").map_or("", String::as_str))?;
         let mut controls = Vec::new();
         for tag in form.split("<input").skip(1) {
@@ -40,7 +41,7 @@ impl Form {
         Ok(Self { action, controls })
     }
 
-    /// Ticks the first `count` boxes of a name, and clears the others.
+    /// Ticks the first `count` checkboxes named `name`, and clears the others of that name.
     pub fn tick(&mut self, name: &str, count: usize) {
         for (position, control) in self.named(name).enumerate() {
             control.is_sent = position < count;
@@ -66,7 +67,7 @@ impl Form {
 
 /// The attributes up to the first `>`. Values must be in double quotes.
 fn attributes(tag: &str) -> Result<HashMap<&str, String>> {
-    let (tag, _) = tag.split_once('>').context("a tag does not end")?;
+    let (tag, _) = tag.split_once('>').context("an HTML tag has no closing `>`")?;
     let mut found = HashMap::new();
     let mut parts = tag.split('"');
     while let Some(names) = parts.next() {

@@ -1,4 +1,4 @@
-//! As much HTTP, TLS and HTML as the parties need. Bodies are held whole.
+//! The minimal HTTP, TLS and HTML that the parties need. Bodies are fully buffered in memory.
 
 mod browser;
 mod client;
@@ -16,7 +16,7 @@ pub use self::server::{Request, Response, Site, html, json, listen, redirect, re
 
 const JSON: &str = "application/json; charset=UTF-8";
 
-/// The parameters of a query or a form. Of two with one name, the last counts.
+/// The parameters of a query or a form. If a name is repeated, the last value wins.
 pub fn parameters(encoded: impl AsRef<[u8]>) -> HashMap<String, String> {
     form_urlencoded::parse(encoded.as_ref()).into_owned().collect()
 }

@@ -24,7 +24,7 @@ use tokio_rustls::TlsAcceptor;
 use super::{JSON, socket, tls};
 
 const MAX_BODY_BYTES: usize = 1 << 20;
-/// For a handshake, and for a body.
+/// Applies to a TLS handshake, and separately to reading a request body.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub type Response = http::Response<Full<Bytes>>;
@@ -50,7 +50,7 @@ impl Request {
     }
 }
 
-/// Gives the server's URL, and the future that runs it.
+/// Returns the server's URL, and the future that runs the server.
 pub fn listen<S: Site>(
     tls: Option<Arc<ServerConfig>>,
     site: S,

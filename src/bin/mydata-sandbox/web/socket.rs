@@ -1,4 +1,4 @@
-//! Servers on free loopback ports: the accept loop, and 전문 behind their length.
+//! Servers on free loopback ports: the accept loop, and length-prefixed telegrams (전문).
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -9,10 +9,11 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
-/// Connections are likely to close meanwhile, and give back the descriptors that ran out.
+/// Gives connections time to close, in case accept failed because no file descriptor was free.
 const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(50);
 
-/// Gives the server's address, and the future that runs it. Its connections end with it.
+/// Returns the server's address, and the future that runs the server. Dropping the future closes
+/// all connections.
 pub fn accept<F: Future<Output = Result<()>> + Send + 'static>(
     converse: impl Fn(TcpStream) -> F + Send,
 ) -> Result<(SocketAddr, impl Future<Output = ()> + Send)> {
@@ -33,7 +34,8 @@ pub fn accept<F: Future<Output = Result<()>> + Send + 'static>(
     Ok((address, server))
 }
 
-/// Answers each 전문 that comes behind `digits` of length, and hangs up if `answer` fails.
+/// Answers each telegram. `digits` is the width of the length prefix. Closes the connection if
+/// `answer` fails.
 pub fn telegrams(
     digits: usize,
     answer: impl Fn(&[u8]) -> Result<Vec<u8>> + Send + Sync + 'static,

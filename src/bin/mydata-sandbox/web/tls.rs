@@ -15,7 +15,7 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use crate::manifest::Identity;
 
-/// With `client_ca`, a client must show a certificate from it.
+/// If `client_ca` is set, a client must present a certificate from that CA (mTLS).
 pub fn server(identity: &Identity, client_ca: Option<&Path>) -> Result<Arc<ServerConfig>> {
     let verifier = match client_ca {
         Some(ca) => WebPkiClientVerifier::builder_with_provider(roots(ca)?, crypto()).build()?,

@@ -1,7 +1,8 @@
-//! What the standards say of consents and tokens, with no wire and no store.
+//! The standards' rules for consents and tokens, with no wire format and no store.
 //!
-//! Finance: ch. 3.2, 3.3 and 5. All-sector: pp. 31, 47-51, 90 and 124-125. Neither orders its checks, so
-//! a call gets every code that applies, and the relay may answer with any of them.
+//! Finance: ch. 3.2, 3.3 and 5. All-sector: pp. 31, 47-51, 90 and 124-125. Neither standard gives
+//! an order for its checks. So the model returns every code that applies to a call, and the relay
+//! may answer with any of those codes.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -17,11 +18,11 @@ pub struct Model {
     pub now: Timestamp,
     pub consents: Vec<Consent>,
     pub tokens: Vec<Token>,
-    /// The Sunday until which a scheduled transfer's turn is used up.
+    /// The Sunday on which the next scheduled transfer is allowed.
     turns: BTreeMap<(Parties, Option<usize>), Date>,
 }
 
-/// Who calls, and about which provider.
+/// The calling recipient, and the provider that the call is for.
 pub type Route = [usize; 2];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,7 +33,8 @@ pub struct Parties {
 
 #[derive(Clone, Debug)]
 pub struct Terms {
-    /// Beside the list, which is always included. Only finance tells assets apart.
+    /// The assets, in addition to the list API, which is always included. Only finance
+    /// distinguishes assets.
     pub assets: Vec<usize>,
     pub is_scheduled: bool,
     pub last_day: Date,
@@ -45,7 +47,7 @@ pub struct Consent {
     ending: Option<Ending>,
     is_suspended: bool,
     code_until: Option<Timestamp>,
-    /// The access token and the refresh token that count.
+    /// The current access token and refresh token.
     pub pair: Option<[usize; 2]>,
     retry: Option<(usize, Timestamp)>,
 }
@@ -75,7 +77,7 @@ pub enum Refresh {
     Refused,
     Access,
     Both,
-    /// The same two again.
+    /// The relay returns the same token pair again.
     Repeated,
 }
 
@@ -88,7 +90,7 @@ impl Model {
         tz::offset(9).to_datetime(self.now).date()
     }
 
-    /// It takes the place of the one before it, and inherits a suspension.
+    /// The new consent replaces the previous consent, and inherits its suspension.
     pub fn grant(&mut self, parties: Parties, terms: Terms, has_code: bool) -> usize {
         let earlier = self.consents.iter_mut().rfind(|it| it.parties == parties);
         let is_suspended = earlier.is_some_and(|earlier| {
@@ -114,7 +116,8 @@ impl Model {
         may && self.consents[id].code_until.take_if(|until| self.now < *until).is_some()
     }
 
-    /// Notes a new token of `kind` 0, access, or 1, refresh. Says whether it may last so many `seconds`.
+    /// Records a new token. `kind` is 0 for access and 1 for refresh. Returns whether a lifetime of
+    /// `seconds` is allowed.
     pub fn issue(&mut self, id: usize, kind: usize, seconds: i64) -> bool {
         let pair = self.consents[id].pair.get_or_insert([0; 2]);
         pair[kind] = self.tokens.len();
@@ -146,7 +149,8 @@ impl Model {
         }
     }
 
-    /// Finance takes only a current token, and only once. The other regime takes any of the consent's.
+    /// Finance accepts only a current token, and only once. All-sector accepts any token of the
+    /// consent.
     pub fn revoke(&mut self, token: usize, route: Route) -> bool {
         let Token { consent: id, until } = self.tokens[token];
         let consent = &self.consents[id];
@@ -173,7 +177,8 @@ impl Model {
         true
     }
 
-    /// The codes with which a call for the list, or for an asset, may be refused. With none it succeeds.
+    /// The allowed refusal codes for a call to the list or to an asset. If empty, the call must
+    /// succeed.
     pub fn call(
         &mut self,
         token: usize,
@@ -192,7 +197,7 @@ impl Model {
             (*ending == Some(Ending::Withdrawn), ["40101", "40107"]),
             (*ending == Some(Ending::Refused), ["", "40391"]),
             (today > terms.last_day, ["40106", "40106"]),
-            // Nobody is told to refresh a token whose consent is over.
+            // All-sector does not tell a caller to refresh a token whose consent has ended.
             (has_expired && (self.is_finance || self.is_in_force(id)), ["40101", "40108"]),
             (*is_suspended, ["40301", "40392"]),
             (asset.is_some() && terms.assets.is_empty(), ["40104", "40105"]),
@@ -220,7 +225,7 @@ impl Model {
         self.consents.iter().rposition(|it| it.parties == self.consents[id].parties).unwrap()
     }
 
-    /// The moments to come at which something about a consent changes by itself.
+    /// The future times at which a consent's state changes without any call.
     pub fn deadlines(&self, id: usize) -> Vec<Timestamp> {
         let consent = &self.consents[id];
         let tokens = consent.pair.into_iter().flatten().map(|token| self.tokens[token].until);

@@ -1,4 +1,5 @@
-//! One random step, taken in the model and at the relay. Each gives what happened, or how they differ.
+//! Random steps, each applied to both the model and the relay. A step returns its outcome, or the
+//! difference between the model and the relay.
 
 use jiff::ToSpan;
 use serde_json::{Value, json};
@@ -55,7 +56,7 @@ impl World {
             .and_then(|it| self.take(&reply, 2).map(|()| it))
     }
 
-    /// The code, or once more the signature.
+    /// Posts the authorisation code, or posts the signature again.
     pub fn redeem(&mut self) -> Outcome {
         let route = self.route();
         let (expected, reply) = (self.model.redeem(self.focus, route), self.post_form(route));
@@ -145,7 +146,8 @@ impl World {
         if agrees { Ok(format!("call {code}")) } else { Err(differs()) }
     }
 
-    /// The operator's in finance. In the other regime, the provider's or the platform's.
+    /// Suspends, resumes, withdraws or refuses a consent. In finance, the operator gives the order.
+    /// In all-sector, the provider or the platform gives the order.
     pub fn order(&mut self) -> Outcome {
         let orders = [Order::Suspend, Order::Resume, Order::Resume, Order::Withdraw, Order::Refuse];
         let order = orders[self.rng.usize(..orders.len() - usize::from(self.relay.is_finance))];
@@ -184,7 +186,8 @@ impl World {
         agree(&action, self.model.order(id, order), is_done, &said)
     }
 
-    /// To the last second before a deadline, to its first, or a little way.
+    /// Moves the clock to one second before a deadline, to the deadline itself, or a little
+    /// forward.
     pub fn wait(&mut self, latest: jiff::Timestamp) -> String {
         let mut moments = self.model.deadlines(self.focus);
         moments.push(self.model.now + self.rng.i64(1..200).seconds());
@@ -215,7 +218,7 @@ impl World {
         self.relay.oauth(&self.recipients[recipient], self.providers[provider].0, TOKEN_PATH, form)
     }
 
-    /// Takes a reply's access token, or both of its tokens.
+    /// Stores a reply's access token, or both of its tokens.
     fn take(&mut self, reply: &Reply, count: usize) -> Result<(), String> {
         let names = [["access_token", "expires_in"], ["refresh_token", "refresh_token_expires_in"]];
         for (kind, [token, lifetime]) in names.into_iter().enumerate().take(count) {
@@ -227,7 +230,7 @@ impl World {
         Ok(())
     }
 
-    /// Mostly the consent's own recipient and provider.
+    /// Usually the consent's own recipient and provider.
     fn route(&mut self) -> Route {
         self.model.consents[self.focus]
             .parties
@@ -235,7 +238,7 @@ impl World {
             .map(|it| it ^ usize::from(self.rng.u8(..14) == 0))
     }
 
-    /// Mostly the consent's current one of `kind`, and otherwise one of its last few.
+    /// Usually the consent's current token of `kind`. Otherwise one of the consent's recent tokens.
     fn token(&mut self, kind: usize) -> Option<usize> {
         let (current, tokens) = (self.model.consents[self.focus].pair?[kind], &self.model.tokens);
         let own = (0..tokens.len()).rev().filter(|it| tokens[*it].consent == self.focus).take(5);

@@ -1,4 +1,4 @@
-//! A well-formed call to each route, with whichever certificate, token and credential.
+//! Builds a well-formed call to each route, with any certificate, token and credential.
 
 use serde_json::{Value, json};
 
@@ -42,7 +42,7 @@ pub fn request(row: &Row, hand: &Hand, [certificate, token, credential]: Cell) -
     request.header("x-api-type", "user-refresh")
 }
 
-/// The institution that the call is addressed to, and its fields.
+/// Returns the call's destination institution, and the call's fields.
 fn addressed_fields<'a>(row: &Row, hand: &Hand<'a>, token: Option<&str>) -> (&'a str, Value) {
     let (provider, own) = (hand.provider, &hand.cast.partner("own").client);
     let csi = || claims(&hand.consent("own").access)["csi"].take();

@@ -15,9 +15,9 @@ use crate::harness::{Certified, Client, Reply, Request, Shape, free_address};
 
 pub struct Cast {
     pub relay: Scripted,
-    /// The provider of every route but the catalogue's, and another one.
+    /// The provider used for all routes outside the catalogue, and a second provider.
     pub providers: [&'static str; 2],
-    /// By listener and kind of certificate.
+    /// Keyed by listener and kind of certificate.
     callers: BTreeMap<(&'static str, &'static str), Caller>,
     line: SocketAddr,
 }
@@ -37,7 +37,7 @@ impl Cast {
                     agency["attempts_per_subject"] = 1000.into();
                 }
             });
-            // So that it too may have health data.
+            // Allow the second recipient to receive health data too.
             sandbox.register("RECIP00002", "class", "special".into());
         });
         let providers = if relay.is_finance {
@@ -71,7 +71,7 @@ impl Cast {
         ] {
             for listener in ["partner", "pages", "admin"] {
                 let mut client = client.clone().at(sandbox.node(&format!("{listener}_url")));
-                // A resumed session would stand for another kind's certificate.
+                // A resumed TLS session would reuse the certificate of another kind.
                 Arc::make_mut(&mut client.tls).resumption = rustls::client::Resumption::disabled();
                 callers.insert((listener, kind), Caller::new(client));
             }
@@ -87,7 +87,7 @@ impl Cast {
         self.caller("partner", kind)
     }
 
-    /// What builds the headers that say who is calling.
+    /// The client that builds the headers that identify the caller.
     pub fn claimant(&self, kind: &'static str, intended: &'static str) -> &Client {
         let has_own_name = ["own", "other", "portal", "provider", "other-provider"].contains(&kind);
         &self.partner(if has_own_name { kind } else { intended }).client

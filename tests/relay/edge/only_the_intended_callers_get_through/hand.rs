@@ -18,7 +18,7 @@ pub struct Hand<'a> {
     pub cast: &'a Cast,
     pub provider: &'a str,
     apis: &'a [DataApi],
-    /// Each is made when it is first needed.
+    /// Each consent is created on first use.
     consents: [OnceCell<Tokens>; 6],
     support: [OnceCell<String>; 3],
     code: OnceCell<String>,
@@ -26,7 +26,7 @@ pub struct Hand<'a> {
     sessions: [OnceCell<Session>; 3],
 }
 
-/// A login that is under way.
+/// A login in progress.
 #[derive(Default)]
 pub struct Session {
     pub id: String,
@@ -41,7 +41,7 @@ impl<'a> Hand<'a> {
         Self { cast, provider, apis, consents, support, code, jointly_signed, sessions }
     }
 
-    /// To all that `provider` has.
+    /// Consent terms that cover every scope of `provider`.
     pub fn terms(&self, provider: &str) -> Value {
         let mut providers =
             self.cast.relay.sandbox.manifest["providers"].as_array().unwrap().iter();
@@ -57,7 +57,7 @@ impl<'a> Hand<'a> {
         terms(&scopes.into_iter().map(target).collect(), &day(30), false)
     }
 
-    /// `wanted` is the kind that would do.
+    /// Returns a token of `kind`. `wanted` is the kind that the route accepts.
     pub fn token(&self, kind: &str, wanted: &str) -> Option<String> {
         let of = |tokens: &Tokens| {
             if wanted == "refresh" { tokens.refresh.clone() } else { tokens.access.clone() }
@@ -100,7 +100,8 @@ impl<'a> Hand<'a> {
         })
     }
 
-    /// The first recipient's: of a consent in finance, and of a window in the other regime.
+    /// The first recipient's code: from a consent in finance, or from a resident number window in
+    /// all-sector.
     pub fn code(&self) -> &str {
         self.code.get_or_init(|| {
             let relay = &self.cast.relay;
@@ -125,7 +126,8 @@ impl<'a> Hand<'a> {
         })
     }
 
-    /// At the step for `path`. In the regime that has no such page, it is of the other page.
+    /// A session at the step that `path` handles. If the regime has no such page, the session
+    /// belongs to the regime's own page.
     pub fn session(&self, path: &str) -> &Session {
         match path {
             _ if !self.cast.relay.is_finance => self.sessions[0].get_or_init(|| self.in_window()),
@@ -165,7 +167,7 @@ impl<'a> Hand<'a> {
         Session { id, cookie: window.browser.cookie.unwrap(), csrf, ..Session::default() }
     }
 
-    /// Of the first recipient, the second, or the portal.
+    /// The support token of the first recipient (0), the second recipient (1) or the portal (2).
     fn support(&self, holder: usize) -> &str {
         self.support[holder].get_or_init(|| {
             let (cast, form) =
@@ -181,7 +183,8 @@ impl<'a> Hand<'a> {
         })
     }
 
-    /// A good token's own claims, so that only what `kind` names can be why it is refused.
+    /// Reuses a valid token's claims, so that the fault named by `kind` is the only reason for a
+    /// refusal.
     fn spoil(&self, token: &str, kind: &str) -> String {
         let (header, mut claims) = (jsonwebtoken::decode_header(token).unwrap(), claims(token));
         let key = fs::read_to_string(self.cast.relay.sandbox.path("keys/token-1.key")).unwrap();

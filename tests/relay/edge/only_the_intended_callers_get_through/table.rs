@@ -1,14 +1,16 @@
-//! The kinds of certificate, token and credential, and the table of those that a route lets through.
+//! The kinds of certificate, token and credential, and the table of the kinds that each route
+//! allows.
 
 use std::collections::BTreeSet;
 
 use fastrand::Rng;
 
-/// `plain` is no TLS, and `line` the first recipient's leased line. That and `impostor`, the other
-/// recipient's certificate, say that they are whoever the route is for.
+/// `plain` means no TLS. `line` is the first recipient's leased line. `impostor` is the other
+/// recipient's certificate. With `line` and `impostor`, the call claims to come from the route's
+/// intended caller.
 const CERTIFICATES: &str = "plain none unknown-ca expired operator unregistered impostor \
     other portal provider other-provider line own";
-/// From `others` on, each is the kind of token that the route wants, with one thing wrong.
+/// `others` and the kinds after it are the token that the route accepts, each with one fault.
 const TOKENS: &str = "none access refresh support portals \
     others other-providers withdrawn replaced rotated expired forged alg-none";
 const CREDENTIALS: &str =
@@ -20,7 +22,7 @@ const ALL_SECTOR_ONLY: [&[&str]; 3] =
 /// A certificate, a token and a credential.
 pub type Cell = [&'static str; 3];
 
-/// What the table says of one route.
+/// The table's rule for one route.
 pub struct Rule {
     pub name: &'static str,
     lines: Vec<[Vec<&'static str>; 3]>,
@@ -55,7 +57,7 @@ impl Rule {
         self.lines.iter().any(|line| line.iter().zip(cell).all(|(kinds, it)| kinds.contains(&it)))
     }
 
-    /// Whom the route is for, and the token that it wants.
+    /// The route's intended caller, and the kind of token that the route accepts.
     pub fn wants(&self) -> [&'static str; 2] {
         let first = |at: usize, usual, others: &[&'static str]| {
             let line = &self.lines[0][at];
@@ -71,8 +73,8 @@ impl Rule {
         product(&self.kinds)
     }
 
-    /// The cells that the table names, and all that differ from one of them in one thing. Where a line
-    /// takes any kind, one is drawn.
+    /// The cells that the table lists, and every cell that differs from a listed cell in one
+    /// column. If a line accepts any kind, one kind is chosen at random.
     pub fn near_cells(&self, rng: &mut Rng) -> Vec<Cell> {
         let mut named = vec![["own", self.wants()[1], "own"]];
         for line in &self.lines {

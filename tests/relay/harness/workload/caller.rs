@@ -1,4 +1,4 @@
-//! One thread of a workload: its connections, and the ledger of what came back on them.
+//! One thread of a workload: its connections, and the ledger of the replies.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -16,9 +16,9 @@ pub struct Caller {
     pub ledger: Ledger,
     pub recipient: Client,
     pub providers: HashMap<&'static str, Client>,
-    /// Whether its last call went unacknowledged.
+    /// Whether the last call was not acknowledged.
     pub is_wary: bool,
-    /// By the institution that calls on it.
+    /// Keyed by the calling institution.
     connections: HashMap<String, Connection>,
 }
 
@@ -37,7 +37,8 @@ impl Caller {
         }
     }
 
-    /// The reply, if it acknowledges the call. Otherwise the call may have been carried out or not.
+    /// Returns the reply if it acknowledges the call. With `None`, the call may or may not have
+    /// taken effect.
     pub fn send(&mut self, what: &str, request: &Request) -> Option<Reply> {
         let tran_id = request.tran_id();
         let connection = self.connection(&tran_id)?;
@@ -63,7 +64,7 @@ impl Caller {
         reply
     }
 
-    /// Sends it, and leaves within a moment.
+    /// Sends the request, and disconnects within 3 ms.
     pub fn abandon(&mut self, request: &Request) {
         let tran_id = request.tran_id();
         self.connection(&tran_id).map(|connection| connection.write(&request.bytes()));
@@ -78,7 +79,7 @@ impl Caller {
         self.is_wary = true;
     }
 
-    /// Notes a refusal that was not due, unless the clock has been moved since `clock_moves` was read.
+    /// Records an unexpected refusal, unless the clock has moved since `clock_moves` was read.
     pub fn complain(&mut self, what: &str, reply: &Reply, clock_moves: usize) {
         if clock_moves.is_multiple_of(2) && clock_moves == self.clock_moves() {
             self.ledger.faults.push(format!("refused: {what}: {reply:?}"));
@@ -89,7 +90,7 @@ impl Caller {
         self.progress.clock_moves.load(SeqCst)
     }
 
-    /// That of the institution whose code starts `tran_id`.
+    /// The connection of the institution whose code is at the start of `tran_id`.
     fn connection(&mut self, tran_id: &str) -> Option<&mut Connection> {
         let org_code = &tran_id[..10];
         if !self.connections.contains_key(org_code) {

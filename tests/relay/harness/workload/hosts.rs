@@ -1,5 +1,5 @@
-//! A workload's providers. Each answers with one transaction, whose number names the CI's subject and
-//! the call, and behaves as the first letter of the account says.
+//! A workload's providers. Each reply has one transaction, whose number identifies the subject and
+//! the call. The first letter of the account number selects the provider's conduct.
 
 use serde_json::{Value, json};
 
@@ -9,13 +9,13 @@ use crate::harness::{Answer, BANK, Message, text};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Host {
     Json,
-    /// It does not echo the transaction id, so nothing in its reply says whose that is.
+    /// Does not echo the transaction id, so the reply does not show which request it answers.
     MuteJson,
     Xml,
     Telegram,
 }
 
-/// Places in a 전문, after its length.
+/// Byte offsets in a telegram (전문), after the length prefix.
 const KIND: usize = 4;
 const RESULT: usize = 34;
 const CI: usize = 38;
@@ -32,7 +32,7 @@ impl Host {
         }
     }
 
-    /// The industry, a scope of it, and that scope's transactions.
+    /// The industry, one of its scopes, and that scope's transactions API.
     pub(super) fn api(self) -> [&'static str; 3] {
         match self {
             Self::Json | Self::Telegram => ["bank", "deposit", "accounts/deposit/transactions"],
@@ -40,13 +40,15 @@ impl Host {
         }
     }
 
-    /// No relay could tell a mute host's reply from one that it sends in that reply's place.
+    /// `MuteJson` skips the conducts that send a wrong reply, because no relay could detect such a
+    /// reply without an echoed transaction id.
     pub fn conducts(self) -> Vec<Conduct> {
         let needs_echo = [Conduct::Foreign, Conduct::Twice, Conduct::Repeats];
         Conduct::all().filter(|it| self != Self::MuteJson || !needs_echo.contains(it)).collect()
     }
 
-    /// Starts it, and puts it in `config` with the app flow, in which a test may name any subject.
+    /// Starts the provider, and adds it to `config`. It uses the app flow, so a test can name any
+    /// subject.
     pub fn start(self, config: &mut Value) -> Rogue {
         let framing = if self == Self::Telegram { Framing::Telegram } else { Framing::Http };
         let rogue = Rogue::start(framing, move |request| self.respond(request));
@@ -87,7 +89,7 @@ pub(super) fn ci(subject: usize) -> String {
     format!("{subject:04}{}==", "A".repeat(82))
 }
 
-/// It is also the number of the transaction that the right reply holds.
+/// The account number. The correct reply uses the same value as its transaction number.
 pub(super) fn account(conduct: Conduct, subject: usize, call: u64) -> String {
     format!("{}{subject:04}{call:011}", char::from(b'A' + conduct as u8))
 }

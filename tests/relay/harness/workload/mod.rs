@@ -1,5 +1,5 @@
-//! Many subjects who are granted, served, refreshed and withdrawn while a test does its worst to the
-//! relay, and the verdict on all that they saw.
+//! A workload of grants, data calls, refreshes and withdrawals for many subjects. It runs while a
+//! test injects faults into the relay. Afterwards, everything that the callers saw is verified.
 
 mod caller;
 mod hosts;
@@ -30,9 +30,10 @@ pub struct Plan {
     pub callers: usize,
     pub subjects_each: usize,
     pub hosts: &'static [Host],
-    /// Of the data calls: those in which the provider misbehaves, or the caller leaves.
+    /// The percentage of data calls in which the provider misbehaves or the caller disconnects.
     pub mischief_per_cent: u8,
-    /// Of 50 kB each, which soon fill the store's write buffer. Only at a bank.
+    /// Makes each consent 50 kB, which quickly fills the store's write buffer. Works only at a
+    /// bank.
     pub has_large_consents: bool,
 }
 
@@ -53,7 +54,7 @@ pub struct Progress {
     is_over: AtomicBool,
 }
 
-/// Ends the load when its owner is done, or has panicked.
+/// Stops the load on drop, even after a panic.
 struct Ending<'a>(&'a Progress);
 
 impl Plan {
@@ -67,7 +68,7 @@ impl Plan {
 }
 
 impl Workload {
-    /// Stops the relay, which has the workload's providers from its next start.
+    /// Stops the relay, and configures the workload's providers for the relay's next start.
     pub fn gather(sandbox: &mut Sandbox, plan: Plan) -> Self {
         sandbox.stop_relay(Signal::TERM);
         let (progress, mut hosts) = (Arc::default(), Vec::new());
@@ -95,7 +96,7 @@ impl Workload {
         })
     }
 
-    /// Tries every token that was ever issued, stops the relay, and gives all that was seen.
+    /// Tries every token that was ever issued, stops the relay, and returns the ledger.
     pub fn disperse(mut self, sandbox: &mut Sandbox) -> Ledger {
         thread::scope(|scope| {
             for (caller, subjects) in &mut self.groups {
@@ -113,7 +114,7 @@ impl Workload {
         self.take_ledger()
     }
 
-    /// What was seen since this was last called.
+    /// The ledger since the last call of this method.
     pub fn take_ledger(&mut self) -> Ledger {
         let mut ledger = Ledger::default();
         for (caller, _) in &mut self.groups {
@@ -122,7 +123,8 @@ impl Workload {
         ledger
     }
 
-    /// Disperses, and asserts that the replies, the history, the seals and the statistics all hold.
+    /// Runs [`Self::disperse`], and verifies the replies, the history, the seals and the
+    /// statistics.
     #[track_caller]
     pub fn judge(self, sandbox: &mut Sandbox) -> Ledger {
         let ledger = self.disperse(sandbox);
@@ -157,13 +159,13 @@ impl Workload {
 }
 
 impl Progress {
-    /// Waits until so many more data calls have succeeded.
+    /// Waits until `transfers` more data calls have succeeded.
     #[track_caller]
     pub fn goes_on(&self, transfers: usize) {
         self.waits_for("transfers go on", &self.transfers, transfers);
     }
 
-    /// Waits until so many more calls have been told to come back later.
+    /// Waits until `calls` more calls have been told to retry later.
     #[track_caller]
     pub fn is_put_off(&self, calls: usize) {
         self.waits_for("calls are put off", &self.put_off, calls);
@@ -173,7 +175,8 @@ impl Progress {
         self.transfers.load(SeqCst)
     }
 
-    /// Excuses the refusals that `moving` may cause: of logins and codes, and meanwhile of tokens.
+    /// Tolerates the refusals that `moving` may cause: expired logins and codes, and tokens that
+    /// are refused while the clock moves.
     pub fn while_clock_moves(&self, moving: impl FnOnce()) {
         self.clock_moves.fetch_add(1, SeqCst);
         moving();
@@ -195,7 +198,8 @@ fn keep_calling(caller: &mut Caller, subjects: &mut [Subject]) {
     let _ending = Ending(&progress);
     while !progress.is_over.load(SeqCst) {
         if caller.is_wary {
-            // A call that changes nothing, so that a long outage does not put every token in doubt.
+            // Make a call that changes nothing, so that a long outage does not leave every token in
+            // an unknown state.
             for subject in &mut *subjects {
                 subject.is_audited = false;
             }

@@ -1,7 +1,7 @@
-//! One subject's consents at one provider, and what their recipient may expect of each token.
+//! One subject's consents at one provider, and the expected state of each token.
 //!
-//! A call that is not acknowledged may have been carried out. The tokens that it would have ended
-//! are then in doubt, until an acknowledged call ends them for certain.
+//! A call that is not acknowledged may still have taken effect. The tokens that such a call would
+//! invalidate are in an unknown state until an acknowledged call invalidates them.
 
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -16,14 +16,15 @@ use crate::harness::{Reply, Request, day, text};
 pub struct Subject {
     number: usize,
     host: Host,
-    /// Asked of the host in turn.
+    /// The conducts to request from the provider, in turn.
     conducts: Vec<Conduct>,
     access: Option<String>,
     refresh: Option<String>,
     in_doubt: Vec<Token>,
     dead: Vec<Token>,
     under_way: Option<Step>,
-    /// Whether its tokens were tried since the last fault. A new grant would hide what that lost.
+    /// Whether the subject's tokens were tried since the last fault. A new grant before that would
+    /// hide data that the fault lost.
     pub is_audited: bool,
 }
 
@@ -56,7 +57,7 @@ impl Subject {
         }
     }
 
-    /// Makes its next call. `None` if that was not acknowledged.
+    /// Makes the subject's next call. Returns `None` if the call was not acknowledged.
     pub fn act(&mut self, caller: &mut Caller) -> Option<()> {
         if !self.is_audited {
             return self.audit(caller, 2);
@@ -82,7 +83,7 @@ impl Subject {
         }
     }
 
-    /// Tries the access token, and the `most` tokens that were ended last.
+    /// Tries the access token, and up to `most` of the most recently invalidated tokens.
     pub fn audit(&mut self, caller: &mut Caller, most: usize) -> Option<()> {
         self.dead.iter().rev().take(most).try_for_each(|token| self.try_dead(caller, token))?;
         if self.access.is_some() {
@@ -190,7 +191,7 @@ impl Subject {
         }
         match reply.status {
             200 => _ = caller.progress.transfers.fetch_add(1, SeqCst),
-            // It got as far as the provider, so the token works.
+            // The call reached the provider, so the token is valid.
             500 => {}
             _ => caller.complain("an issued token", &reply, clock_moves),
         }
@@ -209,7 +210,8 @@ impl Subject {
         Some(())
     }
 
-    /// `None` if the call was not acknowledged, and else the body of a success.
+    /// Returns `None` if the call was not acknowledged. The inner value is the body of a success
+    /// reply.
     #[expect(clippy::option_option, reason = "`?` passes on the first, as everywhere in this file")]
     fn succeed(
         caller: &mut Caller,
@@ -256,7 +258,7 @@ impl Subject {
         caller.recipient.oauth("/oauth/2.0/token", self.host.org_code(), &fields)
     }
 
-    /// With an account that no other call names.
+    /// Builds a data call with an account number that no other call uses.
     fn data_call(&self, caller: &Caller, token: &str, conduct: Conduct) -> (Request, String) {
         let account =
             hosts::account(conduct, self.number, caller.progress.accounts.fetch_add(1, SeqCst));

@@ -1,4 +1,4 @@
-//! Every flow of the all-sector regime, gone well and gone wrong.
+//! Every flow of the all-sector regime, in both success and failure.
 
 use serde_json::{Value, json};
 
@@ -83,7 +83,7 @@ fn oauth(calls: &Calls, path: &str, fields: &Value) -> Request {
     calls.oauth(path, &fields.collect::<Vec<_>>())
 }
 
-/// The first subject's window.
+/// Enters `number` in the first subject's resident number window.
 fn convert(witness: &mut Witness, number: &str, is_own: bool) {
     let (sandbox, mut window) = (witness.sandbox, witness.sandbox.window(0));
     witness.note(number);
@@ -98,7 +98,8 @@ fn convert(witness: &mut Witness, number: &str, is_own: bool) {
     }
 }
 
-/// The evidence of a consent is what was signed, so it alone may hold these.
+/// A consent's evidence is the signed content, so only the evidence may contain the ID token and
+/// its `sub`.
 fn note_id_token(witness: &mut Witness, csi: &str) {
     let evidence = witness.sandbox.operate(&["signature", "export", csi]);
     let id_token = evidence.split(r#"id_token\":\""#).nth(1).unwrap().split('\\').next().unwrap();

@@ -1,4 +1,4 @@
-//! Every flow of the finance regime, gone well and gone wrong.
+//! Every flow of the finance regime, in both success and failure.
 
 use serde_json::{Value, json};
 
@@ -12,7 +12,7 @@ const APP: &str = "CARD000002";
 
 pub fn run(witness: &mut Witness) {
     let (sandbox, recipient) = (witness.sandbox, witness.sandbox.recipient(0));
-    // By 전문, by XML and by JSON.
+    // One provider for each adapter: telegram (전문), XML and JSON.
     let lists =
         [("BANK000002", "bank/accounts"), ("CAPITAL002", "capital/loans"), (BANK, "bank/accounts")];
     let [.., (tokens, list)] = lists.map(|(provider, list)| {

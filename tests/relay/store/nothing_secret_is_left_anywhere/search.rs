@@ -1,4 +1,4 @@
-//! Finds secrets in bytes, however they are spelt or packed.
+//! Finds secrets in bytes, even if they are encoded or compressed.
 
 use std::collections::{BTreeSet, HashMap};
 use std::io::Read;
@@ -7,16 +7,16 @@ use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, BASE64_URL_SAFE_N
 use memchr::memmem::find_iter;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 
-/// Either end of a secret gives it away, as where a message was cut short.
+/// The start or the end of a secret also counts as a leak, for example in a truncated message.
 const END_BYTES: usize = 16;
 /// Anything shorter would be found by chance.
 const LEAST_BYTES: usize = 8;
 const ZSTD_FRAME: &[u8] = &[0x28, 0xb5, 0x2f, 0xfd];
 
 pub struct Search {
-    /// By their first bytes: each spelling, and its secret.
+    /// Each encoded form with its secret, keyed by the form's first bytes.
     spellings: HashMap<Vec<u8>, Vec<(Vec<u8>, String)>>,
-    /// Whether any spelling starts with these three bytes.
+    /// Whether any encoded form starts with these three bytes.
     starts: Vec<bool>,
 }
 
@@ -88,7 +88,8 @@ fn spellings(bytes: &[u8]) -> Vec<Vec<u8>> {
         form,
         format!("{bytes:?}").trim_matches(['[', ']']).to_owned(),
     ];
-    // Inside longer base64 it may start at any of three places, and shares a digit with each neighbour.
+    // Inside longer base64, the secret may start at any of three alignments. The first and last
+    // characters also depend on the neighbouring bytes.
     for skipped in 0..3 {
         let whole = (bytes.len() - skipped) / 3 * 3;
         let engines = [BASE64_STANDARD_NO_PAD, BASE64_URL_SAFE_NO_PAD];

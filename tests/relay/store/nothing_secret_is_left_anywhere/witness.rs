@@ -1,4 +1,4 @@
-//! Notes every secret that a run uses, and everything that the relay says when it refuses.
+//! Records every secret that a run uses, and every refusal that the relay sends.
 
 use std::collections::BTreeSet;
 use std::fmt::Write;
@@ -19,7 +19,7 @@ const MEMBERS: [&str; 7] = [
     "join_no",
     "plan_nm",
 ];
-/// The standards have a refusal repeat these.
+/// The standards require a refusal to echo these fields.
 const ECHOED: [&str; 2] = ["state", "tx_id"];
 const PORTALS_TOKEN: &str = "e8d1c07a5b3f4962a7c4d9e0b1f6a385";
 
@@ -27,7 +27,7 @@ pub struct Witness<'a> {
     pub sandbox: &'a Sandbox,
     pub secrets: BTreeSet<String>,
     pub refusals: String,
-    /// One secret of each kind, to be put where it does not belong.
+    /// One secret of each kind, to send in fields where it does not belong.
     pub samples: Vec<String>,
     pub tran_ids: Vec<String>,
 }
@@ -52,7 +52,8 @@ impl<'a> Witness<'a> {
         Self { sandbox, secrets, refusals: String::new(), samples, tran_ids: Vec::new() }
     }
 
-    /// A token's header and claims, and the start of a code, are no secret. Its last 32 digits are.
+    /// Records only the secret part: a token's signature, or the last 32 characters. A token's
+    /// header and claims, and the start of a code, are not secret.
     pub fn note(&mut self, secret: &str) {
         let last = secret.rsplit('.').next().unwrap();
         self.secrets.insert(
@@ -114,8 +115,8 @@ impl<'a> Witness<'a> {
         }
     }
 
-    /// Runs `calls` once for each way in which a party can put what it was sent into a bad reply.
-    /// Every party that `pointers` name in the configuration does so, and the portal too.
+    /// Runs `calls` once for each way in which a party can echo a request in a bad reply. The
+    /// portal echoes, and so does every party that `pointers` name in the configuration.
     pub fn among_parrots(&mut self, pointers: &[&str], mut calls: impl FnMut(&mut Self)) {
         let (parrot, sandbox) = (Backend::start(|_| Answer::HangUp), self.sandbox);
         let intact = fs::read(sandbox.path("relay.toml")).unwrap();

@@ -1,4 +1,5 @@
-//! Calls to the relay with a support token, and `platform`, which makes one as the platform.
+//! Calls to the relay with a support token. The `platform` command makes such a call as the
+//! platform.
 
 use std::io::{Write, stdout};
 use std::path::PathBuf;
@@ -76,7 +77,7 @@ impl<'a> Asker<'a> {
     }
 
     pub async fn recipient(recipient: &Recipient<'a>) -> Result<Self> {
-        let support = recipient.entry.credentials.get(SUPPORT).context("no support credential")?;
+        let support = recipient.entry.credentials.get(SUPPORT).context("sandbox.json has no support credential for this recipient")?;
         let (client_id, client_secret) = (support.client_id.clone(), support.client_secret.clone());
         let caller = Caller { client_id, client_secret, ..recipient.entry.caller.clone() };
         Self::new(recipient.manifest, &caller).await
@@ -86,7 +87,7 @@ impl<'a> Asker<'a> {
         self.post_to(&self.manifest.relay.org_code, path, body).await
     }
 
-    /// For an API that the relay answers in the name of `provider`.
+    /// Calls an API that the relay answers on behalf of `provider`.
     pub async fn post_to(&self, provider: &str, path: &str, body: &Value) -> Result<Reply> {
         self.send(Call::json(self.url(path)?, body), provider).await
     }

@@ -1,4 +1,4 @@
-//! The platform (개인정보 전송지원 플랫폼): its site for the relay, and its calls to the relay.
+//! The platform (개인정보 전송지원 플랫폼): the APIs that it serves, and its calls to the relay.
 
 pub mod ask;
 mod site;
@@ -15,7 +15,7 @@ use site::Platform;
 
 const RELAY_CLIENT_ID: &str = "relayclient";
 
-/// Comes last, since the platform lists all who have joined.
+/// Call this last, because the platform lists every party that has already joined.
 pub fn join(stage: &mut Stage) -> Result<()> {
     let secret_file = format!("secrets/{RELAY_CLIENT_ID}");
     let site = Platform::new(stage.folder, stage.folder.secret(&secret_file, 20)?)?;
@@ -77,7 +77,7 @@ fn credentials(stage: &Stage) -> Result<Vec<Value>> {
     stage.registry.services.iter().map(credential).collect()
 }
 
-/// P. 105.
+/// A field with no value is omitted, not sent as null (p. 105).
 fn without_nulls(mut object: Value) -> Value {
     if let Some(members) = object.as_object_mut() {
         members.retain(|_, value| !value.is_null());

@@ -1,5 +1,5 @@
-//! What the platform serves the relay. It reads its lists from `portal.json` at every call, and notes
-//! every call in `portal.jsonl`.
+//! The APIs that the platform serves to the relay. On every call, the platform reads its lists from
+//! `portal.json` and logs the call in `portal.jsonl`.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -18,7 +18,7 @@ use crate::web::{self, Request, Response, Site};
 
 pub const STATE_FILE: &str = "portal.json";
 
-/// Fewer than were asked for, as p. 108 allows, so that every list has several pages.
+/// Fewer rows than the caller asks for, so that every list has several pages. P. 108 allows this.
 const PAGE_ROWS: usize = 8;
 
 pub struct Platform {
@@ -42,11 +42,11 @@ struct State {
 enum Fault {
     /// Every API answers 50001.
     Down,
-    /// Only a list's later pages do.
+    /// Every page of a list after the first answers 50001.
     LaterPagesDown,
 }
 
-/// A response code, and what is wrong.
+/// A response code, and a description of the problem.
 type Refusal = (&'static str, &'static str);
 
 impl Site for Platform {

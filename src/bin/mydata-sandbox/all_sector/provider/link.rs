@@ -38,7 +38,7 @@ impl Site for Link {
             }
             Some("withdrawal") if !body[subject].is_string() => Err(BAD_FIELD),
             Some("withdrawal") => {
-                // One write for each line, so that the notices of several providers do not mingle.
+                // One write per line, so that notices from several providers do not interleave.
                 let file = File::options().create(true).append(true).open(&self.0.notices);
                 let line = format!("{body}\n");
                 file.and_then(|mut file| file.write_all(line.as_bytes()))

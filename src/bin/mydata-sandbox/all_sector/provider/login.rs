@@ -1,4 +1,5 @@
-//! 개별인증 at a provider without CIs: 전송요구-004 gives a code, and 005 the ID token for it.
+//! 개별인증 at a provider without CIs. 전송요구-004 issues a code, and 전송요구-005 exchanges the
+//! code for an ID token.
 
 use std::fs;
 use std::sync::Arc;
@@ -27,16 +28,16 @@ use crate::web::{self, Call, Client, Request, Response, Site};
 pub const AUTHORIZE: &str = "/oauth/2.0/authorize";
 
 const CARRIED: [&str; 6] = ["response_type", "client_id", "redirect_uri", "state", "nonce", "hci"];
-/// Unused codes remembered; older ones are forgotten.
+/// How many unused codes are kept. Older codes are dropped.
 const CODES: usize = 10_000;
-/// As long as the longest consent (p. 122).
+/// An ID token lasts as long as the longest consent (p. 122).
 const TOKEN_SECONDS: i64 = 366 * 86_400;
 
 pub struct Login {
     office: Arc<Office>,
     client: Client,
     credentials_url: Url,
-    /// Each with the client id and redirect URI that it was issued for, and its token's claims.
+    /// For each code: the client id and redirect URI that it was issued for, and the token claims.
     codes: Cache<String, ([String; 2], Value)>,
 }
 
@@ -67,7 +68,7 @@ impl Login {
         })
     }
 
-    /// What the relay knows of `client_id` (p. 120), or null.
+    /// Fetches the relay's entry for `client_id` (p. 120). Returns null if there is no entry.
     async fn credential(&self, client_id: &str) -> Result<Value> {
         let call = Call::get(self.credentials_url.clone())
             .header("x-api-tx-id", random::tx_id()?)
@@ -132,13 +133,13 @@ impl Login {
         else {
             return refuse("invalid_grant");
         };
-        let id_token = self.office.key.as_ref().context("no signing key")?.sign(&claims)?;
+        let id_token = self.office.key.as_ref().context("this provider has no ID token key")?.sign(&claims)?;
         Ok(web::json(StatusCode::OK, &json!({ "id_token": id_token, "expires_in": TOKEN_SECONDS })))
     }
 }
 
 impl SigningKey {
-    /// Made once, so that the ID tokens of an earlier run stay good.
+    /// The key is generated only once, so that ID tokens from an earlier run stay valid.
     pub fn open(folder: &Folder, org_code: &str) -> Result<Self> {
         let name = format!("pki/{org_code}-id-token.key");
         if !folder.path(&name).exists() {

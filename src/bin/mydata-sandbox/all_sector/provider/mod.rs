@@ -1,4 +1,4 @@
-//! An all-sector provider: its link for the relay and, if it holds no CI, its own login.
+//! An all-sector provider. It serves the provider link, and a login page if it has no CIs.
 
 mod link;
 mod login;
@@ -20,12 +20,12 @@ use crate::cast::{Identifier, Provider, SUBJECTS, Subject, Wire};
 use crate::stage::{Servers, Stage};
 use crate::web::tls;
 
-/// What a provider's servers share.
+/// State shared by one provider's servers.
 struct Office {
     provider: &'static Provider,
     /// Only a provider without CIs issues ID tokens.
     key: Option<SigningKey>,
-    /// At a provider that holds resident numbers: the CIs that it has been given.
+    /// The CIs received from the relay. Used only by a provider that stores resident numbers.
     linked: Mutex<HashSet<String>>,
     notices: PathBuf,
 }
@@ -33,7 +33,7 @@ struct Office {
 pub fn join(stage: &mut Stage, provider: &'static Provider) -> Result<()> {
     let org_code = provider.institution.org_code;
     let identity = stage.register(&provider.institution, "provider")?;
-    let entry = stage.registry.institutions.last_mut().context("not registered")?;
+    let entry = stage.registry.institutions.last_mut().context("the provider is not registered")?;
     entry["identifier"] = json!(provider.identifier);
     let has_login = provider.identifier == Identifier::Own;
     let office = Arc::new(Office {
@@ -59,7 +59,7 @@ pub fn join(stage: &mut Stage, provider: &'static Provider) -> Result<()> {
 }
 
 impl Office {
-    /// The member whom a CI names, or at a provider without CIs its own identifier.
+    /// Finds a member by CI. A provider without CIs uses its own identifier instead.
     fn member(&self, id: &str) -> Option<&'static Subject> {
         match self.provider.identifier {
             Identifier::Own => SUBJECTS.iter().find(|subject| self.own_id(subject) == id),
@@ -72,7 +72,7 @@ impl Office {
         format!("member-{:012x}", self.seed(subject.login) >> 16)
     }
 
-    /// The same for the same `text` at the same provider, in every run.
+    /// A seed that depends only on the provider and `text`, so every run gets the same value.
     fn seed(&self, text: &str) -> u64 {
         let hash = sha256(format!("{}/{text}", self.provider.institution.org_code).as_bytes());
         hash[..8].iter().fold(0, |seed, byte| seed << 8 | u64::from(*byte))

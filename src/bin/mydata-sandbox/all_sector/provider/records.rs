@@ -1,4 +1,4 @@
-//! What a provider holds: generated from the subject and the month, so the same in every run.
+//! A provider's data. It is generated from the subject and the month, so every run is the same.
 
 use jiff::ToSpan;
 use jiff::civil::Date;
@@ -14,11 +14,11 @@ pub const NO_SUCH_CONTRACT: &str = "40305";
 pub const NO_SUCH_API: &str = "40401";
 pub const NO_SUCH_SUBJECT: &str = "40403";
 
-/// Of each subject's contracts, and of each kind of health record.
+/// How many contracts each subject has, and how many health records of each kind.
 const ROWS: usize = 3;
 const PLANS: [&str; 3] = ["예시 5G 넉넉", "가상 LTE 알뜰", "본보기 데이터 함께"];
 
-/// The reply to `request`, or the code that refuses it.
+/// The reply to `request`, or the response code of the refusal.
 pub fn answer(
     office: &Office,
     subject: &Subject,
@@ -101,7 +101,7 @@ fn list(name: &str, rows: Vec<Value>) -> Value {
     json!({ format!("{name}_cnt"): rows.len().to_string(), format!("{name}_list"): Value::Array(rows) })
 }
 
-/// The rows of this page, and the first of the next.
+/// The rows of this page, and the first row of the next page.
 fn page(request: &Value) -> Result<(std::ops::Range<usize>, Option<usize>), &'static str> {
     let number = |text: &str| text.parse::<usize>().map_err(|_| BAD_FIELD);
     let start = request["next_page"].as_str().map_or(Ok(0), number)?.min(ROWS);
@@ -109,7 +109,7 @@ fn page(request: &Value) -> Result<(std::ops::Range<usize>, Option<usize>), &'st
     Ok((start..end, (end < ROWS).then_some(end)))
 }
 
-/// Those of the period that have begun.
+/// The months of the requested period, except future months.
 fn months(request: &Value) -> Result<impl Iterator<Item = String>, &'static str> {
     let month = |name: &str| {
         let text = request[name].as_str().unwrap_or_default();

@@ -1,6 +1,7 @@
-//! The `comms` APIs as fixed-length 전문 in CP949, behind four digits of length.
+//! The `comms` APIs as fixed-length telegrams (전문) in CP949, with a four-digit length prefix.
 //!
-//! The header is the same both ways: job 4, transaction id 36, result 4, CI 88.
+//! Requests and replies have the same header. Its fields and their widths in bytes are: job 4,
+//! transaction id 36, result 4, CI 88.
 
 use std::sync::Arc;
 
@@ -16,10 +17,10 @@ pub const MAPPING: &str = include_str!("../../../../../config/mappings/comms-tel
 
 const HEADER_BYTES: usize = 132;
 
-/// Names and widths. A name that ends in `_amt` or `_usqty` is a number, with zeros in front.
+/// Field names and widths. A field whose name ends in `_amt` or `_usqty` is a zero-padded number.
 type Layout = &'static [(&'static str, usize)];
 
-/// Each job's resource, the name of its list if it has one, and the layout of a row.
+/// For each job: its code, its resource, the name of its list (if any), and the layout of a row.
 const JOBS: [(&str, &str, &str, Layout); 5] = [
     (
         "J010",
@@ -38,13 +39,13 @@ const JOBS: [(&str, &str, &str, Layout); 5] = [
     ("J050", "mobile-payments", "pay", &[("pay_ym", 6), ("pay_amt", 11), ("pay_mthd", 2)]),
 ];
 
-/// Gives the server's address, and the future that runs it.
+/// Returns the server's address, and the future that runs the server.
 pub fn listen(office: Arc<Office>) -> Result<(String, impl Future<Output = ()> + Send)> {
     socket::telegrams(4, move |request| answer(&office, request))
 }
 
 fn answer(office: &Office, request: &[u8]) -> Result<Vec<u8>> {
-    ensure!(request.is_ascii() && request.len() >= HEADER_BYTES, "no such 전문");
+    ensure!(request.is_ascii() && request.len() >= HEADER_BYTES, "the telegram is not ASCII, or is shorter than its header");
     let request = str::from_utf8(request)?;
     let (result, body) = match inquire(office, request) {
         Ok(body) => ("0000", body),
@@ -56,7 +57,8 @@ fn answer(office: &Office, request: &[u8]) -> Result<Vec<u8>> {
     Ok(EUC_KR.encode(&reply).0.into_owned())
 }
 
-/// After the header come the contract 12, and the first and last month 6 each, as the job needs.
+/// The body has only the fields that the job needs: the contract number (12 bytes), the first month
+/// (6 bytes) and the last month (6 bytes).
 fn inquire(office: &Office, request: &str) -> Result<String, &'static str> {
     let job = JOBS.iter().find(|(job, ..)| request.starts_with(job));
     let (_, resource, list, layout) = job.ok_or(NO_SUCH_API)?;

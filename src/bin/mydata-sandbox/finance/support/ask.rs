@@ -1,4 +1,5 @@
-//! `portal`: the portal's calls to the relay and to recipients. Each reply is held to its table.
+//! The `portal` command: the portal's calls to the relay and to recipients. Each reply is validated
+//! against its field table.
 
 use std::io::{Write, stdout};
 use std::path::PathBuf;
@@ -37,7 +38,7 @@ enum Question {
         #[arg(long, value_name = "N", default_value_t = 0)]
         subject: usize,
     },
-    /// Asks for a week's statistics again (지원-104). They arrive in portal.jsonl
+    /// Asks for a week's statistics to be sent again (지원-104). They are logged in portal.jsonl
     Resend {
         /// The 기관코드 of a provider or a recipient
         #[arg(long, value_name = "ORG")]
@@ -51,7 +52,7 @@ enum Question {
     },
 }
 
-/// A caller of support APIs that has its token.
+/// A caller of support APIs, with its access token.
 pub struct Session<'a> {
     client: Client,
     url: Url,
@@ -91,7 +92,7 @@ pub async fn run(options: &Options) -> Result<()> {
 }
 
 impl<'a> Session<'a> {
-    /// 지원-001 or 지원-101.
+    /// Gets a token with 지원-001 or 지원-101.
     pub async fn open(
         manifest: &Manifest,
         url: &str,
@@ -133,9 +134,9 @@ impl<'a> Session<'a> {
         }
         let reply = self.client.send(call.header("x-api-tran-id", &tran_id)).await?;
         ensure!(reply.status.is_success(), "{path} answered {}", reply.excerpt());
-        ensure!(reply.header("x-api-tran-id") == Some(&tran_id), "{path} echoed no x-api-tran-id");
+        ensure!(reply.header("x-api-tran-id") == Some(&tran_id), "{path} did not echo the request's x-api-tran-id");
         let body = reply.json()?;
-        table::check(&body, table).map_err(|fault| anyhow!("in the reply of {path}, {fault}"))?;
+        table::check(&body, table).map_err(|fault| anyhow!("invalid reply from {path}: {fault}"))?;
         Ok(body)
     }
 }

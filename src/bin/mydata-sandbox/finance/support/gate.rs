@@ -1,5 +1,5 @@
-//! What every server of support APIs does first: it knows its caller by certificate, transaction
-//! id and token, and it issues those tokens (지원-001, 지원-101).
+//! Authentication for every server of support APIs. It checks the caller's certificate, transaction
+//! id and token. It also issues the tokens (지원-001, 지원-101).
 
 use anyhow::Result;
 use jiff::Timestamp;
@@ -20,11 +20,11 @@ pub struct Gate(Vec<Holder>);
 pub struct Holder {
     pub caller: Caller,
     pub serial_num: &'static str,
-    /// The eleventh character of its transaction ids.
+    /// The eleventh character of the institution's transaction ids.
     pub kind: char,
 }
 
-/// How long a token lasts. Another `epoch` ends all that were issued before.
+/// Token settings. Changing `epoch` invalidates every token that was issued earlier.
 #[derive(Clone, Copy, serde::Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Tokens {
@@ -32,7 +32,7 @@ pub struct Tokens {
     epoch: u32,
 }
 
-/// A reply, good or bad.
+/// A success reply or an error reply.
 pub struct Answer {
     pub status: u16,
     pub body: Value,
@@ -109,7 +109,7 @@ impl Holder {
         format!("{expiry}.{}", hex::encode(proof))
     }
 
-    /// 첨부14.
+    /// Checks the format of `x-api-tran-id` (첨부14).
     fn check_tran_id(&self, request: &Request) -> Result<(), String> {
         let start = format!("{}{}", self.caller.org_code, self.kind);
         let serial = request.header("x-api-tran-id").and_then(|id| id.strip_prefix(&start));
@@ -152,7 +152,7 @@ impl Default for Tokens {
     }
 }
 
-/// The path after `/mgmts/`, with or without a version in front.
+/// The path after `/mgmts/`. A `/v1` prefix is optional.
 pub fn resource(request: &Request) -> &str {
     let path = request.path.strip_prefix("/v1").unwrap_or(&request.path);
     path.strip_prefix("/mgmts/").unwrap_or_default()

@@ -1,6 +1,6 @@
-//! What a recipient remembers of its own calls to the relay, and 지원-004 as made from that.
+//! A recipient's own record of its calls to the relay. 지원-004 is built from this record.
 //!
-//! It is a file, since `token` and `up` are different processes.
+//! The record is a file, because `token` and `up` run as separate processes.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -98,7 +98,7 @@ impl Ledger {
     }
 }
 
-/// The lines whose consents have been neither replaced nor revoked in `lines`.
+/// The consents in `lines` that were neither replaced nor revoked, each with its line.
 pub fn standing<'a>(lines: impl IntoIterator<Item = &'a Line>) -> Vec<(&'a Line, &'a Consent)> {
     let mut held = BTreeMap::new();
     for line in lines {

@@ -1,4 +1,4 @@
-//! The support APIs (ch. 7): the portal's site, each recipient's, and the portal as their caller.
+//! The support APIs (ch. 7): the portal's server, each recipient's server, and the portal's calls.
 
 pub mod ask;
 mod gate;
@@ -18,7 +18,7 @@ use crate::stage::Stage;
 use crate::web::tls;
 use gate::{Gate, Holder};
 
-/// Comes last, since the portal lists all who have joined.
+/// Call this last, because the portal lists every party that has already joined.
 pub fn join(stage: &mut Stage) -> Result<()> {
     let relay = holder(stage, &RELAY, stage.manifest.relay.identity.clone(), 'R')?;
     let mut holders = vec![holder(stage, &JOINT_CA, stage.tls_ca.issue_for_tls(&JOINT_CA)?, 'A')?];
@@ -47,7 +47,7 @@ pub fn join(stage: &mut Stage) -> Result<()> {
     Ok(())
 }
 
-/// Gives an institution its 지원API 호출용 자격증명.
+/// Creates an institution's support API credential (지원API 호출용 자격증명).
 fn holder(stage: &Stage, party: &Institution, identity: Identity, kind: char) -> Result<Holder> {
     let client_id = format!("support{}", party.org_code.to_lowercase());
     let client_secret = stage.folder.secret(&format!("secrets/{client_id}"), 20)?;
@@ -55,7 +55,7 @@ fn holder(stage: &Stage, party: &Institution, identity: Identity, kind: char) ->
     Ok(Holder { caller, serial_num: party.serial_num, kind })
 }
 
-/// In the shape of 지원-002, without `op_type` and the counts.
+/// The institutions in the format of 지원-002, without `op_type` and the counts.
 fn orgs(stage: &Stage) -> Vec<Value> {
     let plain = |party: &Institution, org_type| json!({ "org_code": party.org_code, "org_type": org_type, "org_name": party.name });
     let mut orgs = Vec::new();
@@ -86,7 +86,7 @@ fn orgs(stage: &Stage) -> Vec<Value> {
     orgs
 }
 
-/// In the shape of 지원-003's `service_list`, each with its `org_code`.
+/// The services in the format of 지원-003's `service_list`, each with its `org_code`.
 fn services(stage: &Stage) -> Vec<Value> {
     let entries = RECIPIENTS.iter().zip(&stage.manifest.recipients);
     let services = entries.map(|(cast, entry)| {

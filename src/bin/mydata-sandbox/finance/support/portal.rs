@@ -1,5 +1,5 @@
-//! The portal's site: 지원-001 to 006. It reads its lists from `portal.json` at every call, and
-//! notes every call in `portal.jsonl`.
+//! The portal's server: 지원-001 to 006. On every call, the portal reads its lists from
+//! `portal.json` and logs the call in `portal.jsonl`.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -44,9 +44,9 @@ struct State {
 enum Fault {
     /// Every API answers 50001.
     Down,
-    /// Only 지원-003 does.
+    /// Only 지원-003 answers 50001.
     ServicesDown,
-    /// 지원-002 leaves out its last entry, but counts it.
+    /// 지원-002 omits its last entry, but `org_cnt` still counts that entry.
     OrgsCutShort,
 }
 
@@ -81,7 +81,7 @@ impl Portal {
         }
     }
 
-    /// Leaves in `message` what was asked, unless that holds a secret.
+    /// Stores the request's fields in `message` for logging, unless they contain a secret.
     fn serve(
         &self,
         api: &str,
@@ -93,7 +93,7 @@ impl Portal {
         if has(Fault::Down) || (api == "지원-003" && has(Fault::ServicesDown)) {
             return Err(Answer::refusal("50001", "시스템 장애"));
         }
-        // With the kinds of institution that may call it.
+        // Each API's method, and the kinds of institution that may call the API.
         let (method, callers) = match api {
             "지원-001" => return self.gate.issue(request, state.tokens),
             "지원-002" => ("GET", "RMA"),
@@ -180,7 +180,7 @@ fn by_owner(services: Vec<Value>) -> Vec<Value> {
     owners.into_iter().map(org).collect()
 }
 
-/// An institution as 지원-006 shows it, if it does.
+/// An institution in the format of 지원-006. Returns `None` if 지원-006 does not list its type.
 fn for_ca(org: Value) -> Option<Value> {
     let shown: &[&str] = match text(&org, "org_type") {
         "01" | "04" => &["domain", "cp_code", "server_cert_issuer_dn", "server_cert_subject_dn"],

@@ -80,7 +80,8 @@ impl Server {
         }
     }
 
-    /// The relay is asked about each consent, since only those in force may be listed.
+    /// Asks the relay about each consent, because the reply may list only consents that are in
+    /// force.
     async fn consents(&self, manifest: &Manifest, ci: &str) -> Result<Answer> {
         if Subject::with_ci(ci).is_none() {
             return Ok(Answer::success(&json!({ "is_member": "false" })));
@@ -115,12 +116,12 @@ async fn send_each_sunday(dir: PathBuf, number: usize) {
     }
 }
 
-/// 지원-004. `kind` is as 지원-104 gives it.
+/// Sends 지원-004. `kind` is the `type` of 지원-104, where 0 means both types.
 async fn send(dir: &Path, number: usize, sunday: Date, kind: &str) -> Result<()> {
     let manifest = Manifest::read(dir)?;
     let own = &manifest.recipient(number)?.caller;
     let credential = manifest.support.callers.iter().find(|it| it.org_code == own.org_code);
-    let credential = credential.context("it has no credential for the portal")?;
+    let credential = credential.context("the recipient has no credential for the portal")?;
     let portal = Session::open(&manifest, &manifest.support.portal_url, credential, 'M').await?;
     let lines = Ledger::of(dir, &own.org_code).read()?;
     for each in ["1", "2"].into_iter().filter(|each| ["0", each].contains(&kind)) {

@@ -1,4 +1,4 @@
-//! One of the portal's lists over time: it notices changes, and tells them as I, M and D.
+//! Tracks changes to a portal list, and reports each as I (inserted), M (modified) or D (deleted).
 
 use std::collections::HashSet;
 
@@ -9,12 +9,13 @@ use serde_json::{Map, Value};
 use crate::data;
 
 pub struct Roll {
-    /// The field that names an entry.
+    /// The field that identifies an entry.
     key: &'static str,
-    /// What a deleted entry still shows.
+    /// The fields that a deleted entry still shows.
     kept: &'static [&'static str],
     entries: Vec<Entry>,
-    /// Each change has a second of its own, so that no timestamp can hide one.
+    /// Each update gets a later second than the last, so that no `search_timestamp` misses a
+    /// change.
     last_change: DateTime,
     stamps_given: HashSet<String>,
 }
@@ -32,8 +33,9 @@ impl Roll {
         Self { key, kept, entries, last_change: DateTime::MIN, stamps_given }
     }
 
-    /// Takes `listed` as the present. Gives the reply's `search_timestamp`, and what has changed
-    /// since `stamp`. After a stamp that this portal never gave, such as 0, all is new.
+    /// Updates the list to `listed`. Returns the reply's `search_timestamp`, and the changes since
+    /// `stamp`. If this portal never issued `stamp` (for example 0), every entry is reported as
+    /// new.
     pub fn since(&mut self, listed: &[Value], stamp: &str) -> (String, Vec<Value>) {
         let now = data::now_in_korea().with().subsec_nanosecond(0).build().unwrap_or(DateTime::MIN);
         self.follow(listed, now.max(self.last_change.saturating_add(1.second())));

@@ -1,5 +1,7 @@
-//! Checks a message against a field table of ch. 7, strictly: every value a string of its class
-//! and length, none empty, none unknown, and every list as long as its count says.
+//! Strict validation of a message against a field table of ch. 7.
+//!
+//! Every value must be a non-empty string with the right character class and length. Unknown fields
+//! are refused. Every list must be as long as its count says.
 
 use jiff::civil::{Date, Weekday};
 use serde_json::Value;
@@ -10,7 +12,7 @@ pub struct Field {
     pub kind: Kind,
 }
 
-/// The types of 첨부2, with their greatest lengths.
+/// The types of 첨부2, with their maximum lengths.
 pub enum Kind {
     Digits(usize),
     Alphanumeric(usize),
@@ -31,7 +33,7 @@ pub const fn optional(name: &'static str, kind: Kind) -> Field {
     Field { name, is_required: false, kind }
 }
 
-/// The error names the first field at fault, by its path.
+/// The error gives the path of the first invalid field.
 pub fn check(message: &Value, table: &[Field]) -> Result<(), String> {
     let members = message.as_object().ok_or("not an object")?;
     let names = |field: &Field| match field.kind {
@@ -68,7 +70,7 @@ pub fn check(message: &Value, table: &[Field]) -> Result<(), String> {
     Ok(())
 }
 
-/// Gives each `NAME_list`, at any depth, the `NAME_cnt` that it lacks.
+/// Adds `NAME_cnt` to each `NAME_list` that has no count, at any depth.
 pub fn with_counts(message: &Value) -> Value {
     match message {
         Value::Array(items) => items.iter().map(with_counts).collect(),

@@ -23,7 +23,8 @@ const TM_SLOT: Field = required("tm_slot", OneOf(&["00", "01"]));
 const SUCCESSES: Field = required("success_api_cnt", Digits(10));
 const FAILURES: Field = required("fail_api_cnt", Digits(10));
 
-/// 지원-001 and 101. The values of `grant_type` and `scope` have errors of their own.
+/// 지원-001 and 101. The values of `grant_type` and `scope` are checked separately, because each
+/// has its own error code.
 pub const TOKEN_REQUEST: &[Field] = &[
     required("grant_type", Printable(18)),
     CLIENT_ID,
@@ -66,7 +67,7 @@ const TIMED_SLOT: &[Field] = &[
     FAILURES,
 ];
 
-/// 지원-005. A relay must give `org_code`.
+/// 지원-005. A relay must send `org_code`.
 const PROVIDER_STATISTICS: &[Field] = &[
     ORG_CODE,
     TYPE,
@@ -97,7 +98,7 @@ pub const CONSENTS_REPLY: &[Field] = &[
 ];
 const CONSENT: &[Field] = &[
     ORG_CODE,
-    // The table gives it no type.
+    // The standard's table gives no type for `scope`.
     required("scope", Text(1500)),
     required("consent_date", Day),
     required("consent_end_date", Day),
