@@ -118,7 +118,7 @@ pub const REASON_BYTES: usize = 300;
 /// The maximum waits before a retry: of a registry sync, of a destination's sender, and of one
 /// outbox entry.
 pub const REGISTRY_RETRY_WAIT: Duration = Duration::from_mins(5);
-pub const COURIER_RETRY_WAIT: Duration = Duration::from_secs(30);
+pub const SENDER_RETRY_WAIT: Duration = Duration::from_secs(30);
 pub const OUTBOX_RETRY_WAIT: Duration = Duration::from_mins(10);
 /// Withdrawal notices in flight to one provider.
 pub const NOTICES_AT_ONCE: usize = 8;
@@ -165,7 +165,7 @@ pub const POSTGRES_LONG_WAIT: Duration = Duration::from_hours(1);
 pub const WRITE_QUEUE: usize = 2 * CALLS_IN_FLIGHT;
 /// The maximum time that a batch waits for more calls to join, in addition to one scheduler turn of
 /// its worker.
-pub const SYNC_GATHERING: Duration = Duration::from_millis(1);
+pub const FSYNC_GATHERING: Duration = Duration::from_millis(1);
 /// Timeout of the wait for an fsync. After a timeout the call is refused, and the relay is not
 /// ready until an fsync succeeds.
 pub const STORE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -180,4 +180,4 @@ pub const CLOCK_STEP: Duration = Duration::from_secs(5);
 /// Log lines waiting for a slow reader. Further lines are dropped and counted.
 pub const LOG_QUEUE_LINES: usize = 8192;
 /// Log lines about unknown callers. Further events are only counted.
-pub const STRANGER_LINES_A_MINUTE: u32 = 30;
+pub const UNKNOWN_CALLER_LINES_A_MINUTE: u32 = 30;

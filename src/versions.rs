@@ -23,9 +23,10 @@ impl Versions {
     }
 
     pub fn decode<V: DeserializeOwned>(self, version: u8, bytes: &[u8]) -> Result<V> {
-        let upgrades = usize::from(version).checked_sub(1).and_then(|done| self.0.get(done..));
-        let upgrades =
-            upgrades.with_context(|| format!("the value has format {version}, from a later release"))?;
+        let done = version.checked_sub(1).context("the value is damaged")?;
+        let upgrades = self.0.get(usize::from(done)..);
+        let upgrades = upgrades
+            .with_context(|| format!("the value has format {version}, from a later release"))?;
         let mut newer: Option<Zeroizing<Vec<u8>>> = None;
         for upgrade in upgrades {
             let older = newer.as_deref().map_or(bytes, Vec::as_slice);
@@ -54,8 +55,7 @@ mod tests {
         assert_eq!(read(1, &[7]).unwrap(), (7, None, "new".into()));
         assert_eq!(read(2, &[7, 1, 8]).unwrap(), (7, Some(8), "new".into()));
         assert_eq!(read(3, &[7, 0, 1, b'x']).unwrap(), (7, None, "x".into()));
-        for unknown in [0, 4] {
-            assert!(read(unknown, &[7, 0, 0]).unwrap_err().to_string().contains("later release"));
-        }
+        assert!(read(4, &[7, 0, 0]).unwrap_err().to_string().contains("later release"));
+        assert!(read(0, &[7, 0, 0]).unwrap_err().to_string().contains("damaged"));
     }
 }

@@ -62,7 +62,11 @@ impl Commands {
             Request::Records(store_command) => runner.run(store_command).await,
             Request::UseKey { file } => {
                 let keys_dir = &setup.config.keys_dir;
-                ensure!(keys_dir.join(&file).exists(), "the new key is not in the running relay's `keys_dir`, {}", keys_dir.display());
+                ensure!(
+                    keys_dir.join(&file).exists(),
+                    "the new key is not in the running relay's `keys_dir`, {}",
+                    keys_dir.display()
+                );
                 setup.issuer.reload(keys_dir, setup.config.tokens.algorithm)?;
                 self.relay.store_keys.reload(keys_dir)?;
                 runner.run(StoreCommand::KeyAdded { file }).await

@@ -90,7 +90,10 @@ impl CommandRunner<'_> {
             StoreCommand::Backup => Ok(json!(store.local.snapshot().await?)),
             StoreCommand::KeyAdded { .. } => store.local.note_keys().await.map(|()| Value::Null),
             StoreCommand::Retire { node } => {
-                let cluster = store.cluster.as_ref().context("the relay is not in a cluster: `[postgres]` is not configured")?;
+                let cluster = store
+                    .cluster
+                    .as_ref()
+                    .context("the relay is not in a cluster: `[postgres]` is not configured")?;
                 cluster.retire(node).await.map(|()| Value::Null)
             }
             StoreCommand::Migrated
@@ -112,7 +115,10 @@ impl CommandRunner<'_> {
             operator: Some(self.operator.to_string()),
             ..Record::default()
         };
-        self.store.record(&record, None).await.context("the command cannot be recorded in the history, so it did not run")?;
+        self.store
+            .record(&record, None)
+            .await
+            .context("the command cannot be recorded in the history, so it did not run")?;
         Ok(tran_id)
     }
 

@@ -78,7 +78,9 @@ impl Listener {
             let listener = UnixListener::bind(path)?;
             fs::set_permissions(path, Permissions::from_mode(0o600)).map(|()| listener)
         });
-        listener.map(Self).with_context(|| format!("cannot create {}", data_dir.join(FILE).display()))
+        listener
+            .map(Self)
+            .with_context(|| format!("cannot create {}", data_dir.join(FILE).display()))
     }
 
     pub async fn serve(self, commands: Arc<Commands>) {
@@ -182,7 +184,12 @@ async fn receive(stream: &mut UnixStream) -> Result<(Request, Operator)> {
     ensure!(line.ends_with('\n'), "a command must be one line of at most {most} bytes");
     // Discard the parser's error, which would quote the request.
     let request = serde_json::from_str(&line).ok();
-    Ok((request.context("the running relay does not know this command; check that both versions match")?, operator))
+    Ok((
+        request.context(
+            "the running relay does not know this command; check that both versions match",
+        )?,
+        operator,
+    ))
 }
 
 async fn send(stream: &mut UnixStream, line: &Line) -> Result<()> {

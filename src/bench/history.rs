@@ -131,7 +131,10 @@ impl Bench {
                 LookUp::AbsentTransactionId => found.records.is_empty(),
                 _ => has_sample || found.next.is_some(),
             };
-            ensure!(is_right && found.faults.is_empty(), "a look-up by {kind:?} returned a wrong result");
+            ensure!(
+                is_right && found.faults.is_empty(),
+                "a look-up by {kind:?} returned a wrong result"
+            );
         }
         Ok(times)
     }

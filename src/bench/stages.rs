@@ -77,7 +77,8 @@ async fn stored_consent(store: Rocks, consents: Vec<Consent>, origin: Origin) ->
     }
     let mut ids = consents.into_iter().map(|it| it.id).collect::<Vec<_>>().into_iter().cycle();
     Ok(stage("consent/stored", move || {
-        let mut reading = coop::unconstrained(store.consent(ids.next().context("there are no consent ids")?));
+        let mut reading =
+            coop::unconstrained(store.consent(ids.next().context("there are no consent ids")?));
         loop {
             if let Some(read) = (&mut reading).now_or_never() {
                 return read?.context("a stored consent was not found");

@@ -55,7 +55,10 @@ impl Codes {
     pub(super) fn load(policies: &Policies) -> Result<Self> {
         let (codes, built_in): (Self, Self) = (policies.file(FILE)?, policies.built_in(FILE)?);
         for code in codes.errors.keys() {
-            ensure!(Self::status(code).is_some(), "{FILE}: {code} must start with a 4xx or 5xx HTTP status");
+            ensure!(
+                Self::status(code).is_some(),
+                "{FILE}: {code} must start with a 4xx or 5xx HTTP status"
+            );
         }
         for (name, code) in &codes.refusals {
             let is_known =

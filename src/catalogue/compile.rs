@@ -94,7 +94,10 @@ impl Compiler<'_> {
         let reply = self.schema(envelope.into(), &source.reply)?;
 
         let is_api_list = source.answer == Answer::ApiList;
-        ensure!(source.scope.is_some() != is_api_list, "every API needs a `scope`, except the API list, which cannot have one");
+        ensure!(
+            source.scope.is_some() != is_api_list,
+            "every API needs a `scope`, except the API list, which cannot have one"
+        );
         ensure!(source.resource.starts_with('/'), "`resource` must start with a slash");
         let path_parts = [&source.resource, self.version, &self.industry.name];
         let in_a_path = |byte: u8| byte.is_ascii_alphanumeric() || b"/-_.{}".contains(&byte);
@@ -184,7 +187,10 @@ impl Compiler<'_> {
         } else if source.name == IS_CONSENT {
             Kind::IsConsent
         } else {
-            ensure!(source.count.is_none() && source.rows.is_empty(), "only a list can have `count` or `fields`");
+            ensure!(
+                source.count.is_none() && source.rows.is_empty(),
+                "only a list can have `count` or `fields`"
+            );
             Kind::Value(match source.kind.parse().map_err(anyhow::Error::msg)? {
                 ValueType::Prose { bytes } if source.whole => {
                     ValueType::Code { class: "AH", bytes }

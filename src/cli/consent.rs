@@ -56,7 +56,9 @@ pub fn run(command: &Command) -> Result<()> {
         Command::Show { file, id: Some(id), .. } => (file.load()?, StoreCommand::ShowConsent(*id)),
         Command::Show { file, subject, .. } => {
             let config = file.load()?;
-            let subject = subject.fingerprint(&config)?.context("give a consent id, --subject or --ci-file")?;
+            let subject = subject
+                .fingerprint(&config)?
+                .context("give a consent id, --subject or --ci-file")?;
             (config, StoreCommand::ShowConsentsOf(subject))
         }
         Command::Revoke { which: Which { file, id }, reason } => {

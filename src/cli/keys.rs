@@ -67,8 +67,11 @@ fn rotate(config_file: &Path, config: &Config, kind: Kind) -> Result<()> {
     };
     if let Some(postgres) = &config.postgres {
         let is_idle = Session::visit(postgres)?.nodes()?.iter().all(|it| it["state"] != "running");
-        ensure!(is_idle, "stop every node first: nodes without the new key cannot read data that uses the \
-         key");
+        ensure!(
+            is_idle,
+            "stop every node first: nodes without the new key cannot read data that uses the \
+         key"
+        );
     }
     // Check that the rotation can be recorded before creating the key.
     let has_store = Reader::finds_store(&config.data_dir)?;

@@ -168,6 +168,9 @@ fn relay(file: &ConfigFile) -> Result<Client> {
 impl Whom {
     fn target(&self) -> Result<Target> {
         let service = || self.service.clone().map(Target::Service);
-        self.institution.map(Target::Institution).or_else(service).context("give --institution or --service")
+        self.institution
+            .map(Target::Institution)
+            .or_else(service)
+            .context("give --institution or --service")
     }
 }

@@ -127,7 +127,9 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     tokio::time::sleep(relay.setup().config.edge.drain_delay).await;
     tracing::info!("draining");
     if !public.drain().await {
-        tracing::warn!("some calls were cut off at `edge.drain_timeout`, and are recorded as abandoned");
+        tracing::warn!(
+            "some calls were cut off at `edge.drain_timeout`, and are recorded as abandoned"
+        );
     }
     relay.store.close().await;
     upkeep.finish().await;

@@ -47,7 +47,11 @@ pub fn run(command: &Command) -> Result<()> {
             let at = at.unwrap_or_else(Timestamp::now);
             let (report, passed) = inspect(&Inspection { file, trust, policies: policy, at })?;
             writeln!(io::stdout(), "{report:#}")?;
-            ensure!(passed, "verification of {} failed; the printed report shows which check", file.display());
+            ensure!(
+                passed,
+                "verification of {} failed; the printed report shows which check",
+                file.display()
+            );
         }
         Command::Export { config, consent } => {
             let config = config.load()?;

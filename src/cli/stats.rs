@@ -101,7 +101,9 @@ fn push(
 
 fn week(text: &str) -> Result<Week> {
     text.parse().map_err(|problem| match korea::parse_date(text.as_bytes()) {
-        Some(date) => anyhow!("the value {problem}; the week of that day is {}", Week::containing(date)),
+        Some(date) => {
+            anyhow!("the value {problem}; the week of that day is {}", Week::containing(date))
+        }
         None => anyhow!("the value {problem}"),
     })
 }

@@ -73,9 +73,10 @@ fn migrate(config: &Config) -> Result<String> {
     tokio::runtime::Builder::new_current_thread().enable_time().build()?.block_on(local.close());
     let mut lines: Vec<_> =
         copied?.iter().map(|(table, rows)| format!("{table:<16} {rows} rows")).collect();
-    store_command::run_here::<()>(config, StoreCommand::Migrated)
-        .context("the tables were migrated, but part of the history was not; run `serve` to ship the \
-         rest")?;
+    store_command::run_here::<()>(config, StoreCommand::Migrated).context(
+        "the tables were migrated, but part of the history was not; run `serve` to ship the \
+         rest",
+    )?;
     lines.push(format!("moved to PostgreSQL, with the history to record {}", end?.next_sequence));
     Ok(lines.join("\n"))
 }

@@ -100,7 +100,10 @@ impl DmzConfig {
         for (position, line) in self.leased_lines.iter().enumerate() {
             let key = format!("dmz.leased_lines[{position}]");
             ensure!(!line.from.0.is_empty(), "`{key}.from` must list at least one address");
-            ensure!(!taken.contains(&line.listen), "`{key}.listen` must differ from the partner, pages and admin listeners");
+            ensure!(
+                !taken.contains(&line.listen),
+                "`{key}.listen` must differ from the partner, pages and admin listeners"
+            );
             let differs = |other: &LeasedLineConfig| {
                 other.listen == line.listen
                     && other.from.overlaps(&line.from)

@@ -201,7 +201,10 @@ impl TokensConfig {
         ] {
             ensure!(value <= most, "`tokens.{key}` is longer than the standard's {text}");
         }
-        ensure!(self.refresh_grace <= bounds::REFRESH_GRACE, "`tokens.refresh_grace` must be at most 5m");
+        ensure!(
+            self.refresh_grace <= bounds::REFRESH_GRACE,
+            "`tokens.refresh_grace` must be at most 5m"
+        );
         Ok(())
     }
 }

@@ -157,7 +157,10 @@ pub struct CallsConfig {
 
 impl SignaturesConfig {
     pub(super) fn validate(&self) -> Result<()> {
-        ensure!(self.max_age <= OLDEST_SIGNATURE, "`signatures.max_age` is longer than the standard's 1h");
+        ensure!(
+            self.max_age <= OLDEST_SIGNATURE,
+            "`signatures.max_age` is longer than the standard's 1h"
+        );
         ensure!(self.skew <= WIDEST_SKEW, "`signatures.skew` is longer than 5m");
         for (code, ca) in &self.joint_cas {
             let table = format!("signatures.joint_cas.{code}");
@@ -202,7 +205,9 @@ fn web_url<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Url>, D:
 
 fn url_of<E: de::Error>(text: &str, schemes: &[&str]) -> Result<Url, E> {
     let url = Url::parse(text).ok().filter(|url| url.has_host() && schemes.contains(&url.scheme()));
-    url.ok_or_else(|| E::custom(format!("expected a URL with one of these schemes: {}", schemes.join(", "))))
+    url.ok_or_else(|| {
+        E::custom(format!("expected a URL with one of these schemes: {}", schemes.join(", ")))
+    })
 }
 
 impl Default for SignaturesConfig {

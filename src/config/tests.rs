@@ -76,11 +76,17 @@ fn no_address_in_the_dmz_may_have_two_readings() {
         ("partner_balancers = ['0.0.0.0/0']".to_owned(), "would trust every address"),
         ("pages_balancers = ['lb.example']".to_owned(), "is not an IP address"),
         ("accelerators = [{ from = ['10.0.0.5'] }]".to_owned(), "needs its `serial_num`"),
-        ("accelerators = [{ from = [], tls = false }]".to_owned(), "must list at least one address"),
+        (
+            "accelerators = [{ from = [], tls = false }]".to_owned(),
+            "must list at least one address",
+        ),
         (format!("accelerators = [{plain}, {plain}]"), "an earlier accelerator"),
         (format!("accelerators = [{plain}]\npartner_balancers = ['10.0.0.0/24']"), "overlaps"),
         (format!("leased_lines = [{wide}, {narrow}]"), "overlaps an earlier leased line"),
-        (format!("leased_lines = [{}]", line("0.0.0.0:8443", "10.1.0.7")), "must differ from the partner"),
+        (
+            format!("leased_lines = [{}]", line("0.0.0.0:8443", "10.1.0.7")),
+            "must differ from the partner",
+        ),
     ] {
         let error = error_after("[tokens]", &format!("[dmz]\n{table}\n[tokens]"));
         assert!(error.contains(cause), "{table}: {error}");

@@ -100,7 +100,8 @@ impl<H: Handler> Listener<H> {
                 .map_or(Ingress::Direct, |it| Ingress::Accelerator { tls: it.tls }),
             ListenerKind::Pages | ListenerKind::Admin => Ingress::Direct,
             ListenerKind::Leased(at) => {
-                let cause = "no entry of `dmz.leased_lines` matches this listener and source address";
+                let cause =
+                    "no entry of `dmz.leased_lines` matches this listener and source address";
                 let line =
                     dmz.lines(at, ip).next().ok_or_else(|| refused("no_leased_line")(cause))?;
                 let (org_code, tls) = (line.org_code.as_str(), line.tls);

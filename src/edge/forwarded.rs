@@ -32,8 +32,8 @@ impl Certificates {
         let only = values.next().filter(|value| !value.is_empty() && values.next().is_none());
         let value = only.ok_or_else(|| format!("header {name} is missing or repeated"))?.as_bytes();
         self.0.get_or_insert_with(value, || {
-            let der =
-                decode(value).ok_or_else(|| format!("header {name} does not contain exactly one certificate"))?;
+            let der = decode(value)
+                .ok_or_else(|| format!("header {name} does not contain exactly one certificate"))?;
             Ok(Arc::new(ClientCertificate::new(Arc::clone(trust), vec![der.into()], None)))
         })
     }

@@ -174,7 +174,7 @@ impl<H: Handler> Listener<H> {
     /// these, so the log lines are rate-limited.
     fn turn_away(&self, reason: &str, from: Option<SocketAddr>, cause: &dyn std::fmt::Display) {
         METRICS.unidentified.with_label_values(&[self.kind.name(), reason]).inc();
-        if logging::may_log_stranger() {
+        if logging::may_log_unknown_caller() {
             let from = from.map(tracing::field::display);
             tracing::warn!(listener = self.kind.name(), from, reason, %cause, "connection refused");
         }

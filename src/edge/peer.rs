@@ -61,7 +61,8 @@ impl<H: Handler> Listener<H> {
     ) -> Result<Peer, String> {
         let dmz = self.handler.dmz();
         let listed = dmz.accelerator(from).zip(self.trust.as_ref());
-        let (accelerator, trust) = listed.ok_or("the accelerator is no longer in `dmz.accelerators`")?;
+        let (accelerator, trust) =
+            listed.ok_or("the accelerator is no longer in `dmz.accelerators`")?;
         if let Some(serial) = &accelerator.serial_num {
             let own = own.filter(|own| own.serial().map(bare_serial) == Some(bare_serial(serial)));
             let own = own.ok_or("the accelerator's certificate does not match its `serial_num`")?;

@@ -25,7 +25,9 @@ pub(super) async fn source(
         return Err(bad("the load balancer sent PROXY protocol version 1: set it to version 2"));
     }
     if signature != *SIGNATURE {
-        return Err(bad("a listed balancer sent no PROXY header: enable PROXY protocol version 2 on it"));
+        return Err(bad(
+            "a listed balancer sent no PROXY header: enable PROXY protocol version 2 on it",
+        ));
     }
     let length = usize::from(u16::from_be_bytes([high, low]));
     if length > bounds::PROXY_HEADER_BYTES {

@@ -110,8 +110,10 @@ impl Trust {
                 }
                 Err(error) => {
                     if !is_refused {
-                        tracing::error!("the old CRLs stay in force: cannot load the changed CRL files: \
-                             {error:#}");
+                        tracing::error!(
+                            "the old CRLs stay in force: cannot load the changed CRL files: \
+                             {error:#}"
+                        );
                     }
                     // Retry after an I/O error, which can clear without a change to the file. An
                     // example is a lack of file descriptors.
@@ -194,7 +196,10 @@ impl Loaded {
 /// If any CRL is configured, every CA in a chain needs an unexpired CRL. A certificate whose
 /// revocation status is unknown is refused.
 fn client_verifier(config: &PartnerConfig) -> Result<(Arc<dyn ClientCertVerifier>, Vec<Expiry>)> {
-    ensure!(!config.client_ca_files.is_empty(), "`client_ca_files` is empty: list at least one CA file");
+    ensure!(
+        !config.client_ca_files.is_empty(),
+        "`client_ca_files` is empty: list at least one CA file"
+    );
     let mut crls = Vec::new();
     for path in &config.crl_files {
         let file = tls::crls(path);

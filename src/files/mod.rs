@@ -44,7 +44,11 @@ pub fn read_secret(path: &Path) -> Result<Secret> {
     let text = Secret::new(read_text(path)?);
     let secret = text.expose().trim_matches(|c: char| c.is_whitespace() || c == '\u{200b}');
     ensure!(!secret.is_empty(), "{} is empty", path.display());
-    ensure!(!secret.contains('\n'), "{} has several lines; the file must contain only the secret", path.display());
+    ensure!(
+        !secret.contains('\n'),
+        "{} has several lines; the file must contain only the secret",
+        path.display()
+    );
     Ok(Secret::new(secret.to_owned()))
 }
 
@@ -83,8 +87,10 @@ fn look_alike(text: &str, at: usize) -> Option<String> {
     let start = text.get(..at)?.rfind('\n').map_or(0, |end| end + 1);
     let is_one = |c: &char| !c.is_ascii() && c.is_whitespace() || "\u{200b}‘’“”＝".contains(*c);
     let found = u32::from(text[start..].lines().next()?.chars().find(is_one)?);
-    Some(format!("; the line contains U+{found:04X}, which is not ASCII; retype or delete that \
-     character"))
+    Some(format!(
+        "; the line contains U+{found:04X}, which is not ASCII; retype or delete that \
+     character"
+    ))
 }
 
 #[cfg(test)]

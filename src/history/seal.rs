@@ -107,6 +107,7 @@ impl FromStr for Seal {
                 signature: signature.concat().try_into().ok()?,
             })
         };
-        parse().with_context(|| format!("the seal is not a complete line of the form `{FORMAT} ...`"))
+        parse()
+            .with_context(|| format!("the seal is not a complete line of the form `{FORMAT} ...`"))
     }
 }

@@ -74,7 +74,10 @@ pub fn verify_tail(
     tail: impl Iterator<Item = Result<Block>>,
     seal: Seal,
 ) -> Result<()> {
-    ensure!(packed.next_sequence <= seal.chain.next_sequence, "the end seal is older than the packed records");
+    ensure!(
+        packed.next_sequence <= seal.chain.next_sequence,
+        "the end seal is older than the packed records"
+    );
     let faults = Verifier::new(packed, vec![seal]).finish(tail).faults;
     ensure!(faults.is_empty(), faults.join("; "));
     Ok(())

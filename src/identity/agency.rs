@@ -60,7 +60,10 @@ struct Codes {
 
 impl Agency {
     pub fn load(config: &AgencyConfig, policies: &Policies) -> Result<Self> {
-        ensure!(config.url.is_private(), "`url` must be https://, since resident registration numbers are sent to it");
+        ensure!(
+            config.url.is_private(),
+            "`url` must be https://, since resident registration numbers are sent to it"
+        );
         let secret = files::read_secret(&config.client_secret_file)?;
         let credential =
             BASE64_STANDARD.encode(format!("{}:{}", config.client_id, secret.expose()));
@@ -99,7 +102,11 @@ impl Agency {
         if !is_success && body[&told.code] != codes.unknown_number {
             bail!("the agency answered HTTP {} without a known code", reply.status().as_u16());
         }
-        ensure!(body[&told.tx_id] == tran_id.as_str(), "the reply's {} does not match the request", told.tx_id);
+        ensure!(
+            body[&told.tx_id] == tran_id.as_str(),
+            "the reply's {} does not match the request",
+            told.tx_id
+        );
         let ci = || body[&told.ci].as_str()?.parse().ok();
         is_success.then(|| ci().context("the reply has no valid CI")).transpose()
     }

@@ -32,8 +32,9 @@ impl CaGuard {
         &self,
         exchange: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Failure> {
-        let _slot = (self.slots.try_acquire())
-            .map_err(|_| Reason::Busy.because("calls to the CA have reached `calls.max_concurrent`"))?;
+        let _slot = (self.slots.try_acquire()).map_err(|_| {
+            Reason::Busy.because("calls to the CA have reached `calls.max_concurrent`")
+        })?;
         self.silence.unless(self.breaker.admits(Instant::now()), "the circuit breaker is open")?;
         let result = tokio::time::timeout(self.timeout, exchange).await.unwrap_or_else(|_| {
             Err(self.silence.because(format_args!("no answer in {:?}", self.timeout)))

@@ -75,9 +75,9 @@ fn read(file: &Path) -> Result<Signed> {
     let bytes = files::read_bytes(file)?;
     let text = Element::read(&bytes).is_err().then(|| files::read_text(file).ok()).flatten();
     let cms = match text {
-        Some(text) if text.contains("-----BEGIN ") => {
-            Signed::read(&pem::blocks(file)?.first().context("the file's PEM block is commented out")?.der)
-        }
+        Some(text) if text.contains("-----BEGIN ") => Signed::read(
+            &pem::blocks(file)?.first().context("the file's PEM block is commented out")?.der,
+        ),
         Some(text) => {
             let digits: String = text.split_whitespace().collect();
             let digits = percent_encoding::percent_decode_str(digits.trim_matches('"'));

@@ -190,15 +190,18 @@ impl Api {
 
         let members = members(reply)?;
         let member = |name: &String| {
-            text(&members, name).ok_or_else(|| Reason::CaMalformed.because(format!("the reply has no {name}")))
+            text(&members, name)
+                .ok_or_else(|| Reason::CaMalformed.because(format!("the reply has no {name}")))
         };
         let succeeded = member(&self.reply.code)? == self.success_code && status.is_success();
         Reason::CaRejected.unless(
             succeeded && member(&self.reply.result)?.eq_ignore_ascii_case("true"),
             "the CA did not verify the signature",
         )?;
-        Reason::CaMalformed
-            .unless(member(&self.reply.tx_id)? == tx_id, "the reply's tx_id does not match the request")?;
+        Reason::CaMalformed.unless(
+            member(&self.reply.tx_id)? == tx_id,
+            "the reply's tx_id does not match the request",
+        )?;
         member(&self.reply.ci)?.parse().or_fail(Reason::CaMalformed)
     }
 }

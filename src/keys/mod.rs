@@ -53,7 +53,8 @@ pub fn add(dir: &Path, kind: &str, key: &[u8]) -> Result<String> {
         let lock = File::open(dir)?;
         lock.lock()?;
         let (last, before) = numbered(dir, kind)?.pop_last().context("there is no previous key")?;
-        let name = format!("{kind}-{}.key", last.checked_add(1).context("key numbers are exhausted")?);
+        let name =
+            format!("{kind}-{}.key", last.checked_add(1).context("key numbers are exhausted")?);
         let (before, partial) = (before.metadata()?, dir.join(format!("{kind}.partial")));
         let mut atomic_file = AtomicFile::create(partial.clone())?;
         chown(&partial, Some(before.uid()), Some(before.gid()))?;

@@ -52,7 +52,8 @@ impl PublicKeys {
             for der in pem::read::<Vec<u8>>(path, "PUBLIC KEY", "public key")? {
                 let key =
                     PKey::public_key_from_der(&der).ok().filter(|key| key.id() == Id::ED25519);
-                let key = key.with_context(|| format!("{} is not an Ed25519 key", path.display()))?;
+                let key =
+                    key.with_context(|| format!("{} is not an Ed25519 key", path.display()))?;
                 keys.push(key.raw_public_key()?);
             }
         }
@@ -71,8 +72,7 @@ impl PublicKeys {
     pub fn verify(&self, message: &[u8], signature: &Signature) -> Result<()> {
         let (id, signature) = signature.split_at(KEY_ID_BYTES);
         let key = self.0.iter().find(|key| key.starts_with(id));
-        let key =
-            key.with_context(|| format!("signed by unknown key {}", hex::encode(id)))?;
+        let key = key.with_context(|| format!("signed by unknown key {}", hex::encode(id)))?;
         let holds = UnparsedPublicKey::new(&ED25519, key).verify(message, signature).is_ok();
         ensure!(holds, "signature verification failed");
         Ok(())

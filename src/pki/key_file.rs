@@ -67,7 +67,8 @@ pub fn open(block: &Block, password: &Password) -> Result<(PKey<Private>, Vec<X5
         .is_ok_and(|members| members.iter().map(Tagged::tag).eq([Tag::Sequence, Tag::OctetString]));
     if headers.is_empty() && !is_pkcs8 {
         return Ok((
-            PKey::private_key_from_der(der).map_err(|_| anyhow!("not a private key in a supported format"))?,
+            PKey::private_key_from_der(der)
+                .map_err(|_| anyhow!("not a private key in a supported format"))?,
             Vec::new(),
         ));
     }
@@ -101,7 +102,9 @@ pub fn certificates(path: &Path, password: &Password) -> Result<Vec<Vec<u8>>> {
 fn certificates_in(Block { label, der, .. }: &Block, password: &Password) -> Result<Vec<Vec<u8>>> {
     let encode = |certificate: &X509Ref| Ok(certificate.to_der()?);
     match &**label {
-        "TRUSTED CERTIFICATE" => bail!("OpenSSL's trust settings are not supported; save the certificate without them"),
+        "TRUSTED CERTIFICATE" => {
+            bail!("OpenSSL's trust settings are not supported; save the certificate without them")
+        }
         // Some CAs also label a PKCS#7 bundle as CERTIFICATE.
         "" | "CERTIFICATE" | "X509 CERTIFICATE" | "PKCS7" | "CMS" => {}
         _ => return Ok(Vec::new()),

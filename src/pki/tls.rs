@@ -64,7 +64,8 @@ pub fn identity(
     let (key_name, cert_name) = (key_file.display(), cert_file.display());
     let mut rest = Vec::new();
     for der in certificates(cert_file, password_file).context("`cert_file`")? {
-        let damaged = || format!("`cert_file`: {cert_name} contains data that is not a certificate");
+        let damaged =
+            || format!("`cert_file`: {cert_name} contains data that is not a certificate");
         rest.push((X509::from_der(&der).ok().with_context(damaged)?, der));
     }
     // Order the chain: first the key's own certificate, then the issuer of each previous
@@ -82,7 +83,8 @@ pub fn identity(
     }
     chain.extend(rest.into_iter().map(|(_, der)| der));
     let key = PrivateKeyDer::Pkcs8(key.private_key_to_pkcs8()?.into());
-    let identity = CertifiedKey::from_der(chain, key, &crypto())
-        .with_context(|| format!("`key_file`: {key_name} and {cert_name} cannot be used for TLS 1.3"))?;
+    let identity = CertifiedKey::from_der(chain, key, &crypto()).with_context(|| {
+        format!("`key_file`: {key_name} and {cert_name} cannot be used for TLS 1.3")
+    })?;
     Ok(Arc::new(identity.into()))
 }

@@ -90,7 +90,7 @@ async fn sender(relay: Arc<Relay>, to: Destination) {
             Err(error) => {
                 tracing::warn!(destination = %to, "{error:#}");
                 failures += 1;
-                sleep(backoff::after(failures, bounds::COURIER_RETRY_WAIT)).await;
+                sleep(backoff::after(failures, bounds::SENDER_RETRY_WAIT)).await;
             }
         }
     }

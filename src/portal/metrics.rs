@@ -21,12 +21,18 @@ pub static PORTAL: LazyLock<Series> = LazyLock::new(|| Series {
         "Attempts to deliver statistics and withdrawal notices.",
         &["destination", "outcome"],
     ),
-    synced_at: gauge("registry_synced_timestamp_seconds", "When the last registry sync was applied."),
+    synced_at: gauge(
+        "registry_synced_timestamp_seconds",
+        "When the last registry sync was applied.",
+    ),
     rejected: gauge("registry_rejected_entries", "Portal entries that are currently rejected."),
     blocks: gauge("registry_blocks", "Institutions and services under an emergency block."),
     letters: gauges("outbox_letters", "Messages waiting in the outbox.", &["destination"]),
     lag: gauges("outbox_lag_seconds", "Age of the oldest outbox message.", &["destination"]),
-    untallied: gauge("statistics_lag_records", "History records not yet counted in the statistics."),
+    untallied: gauge(
+        "statistics_lag_records",
+        "History records not yet counted in the statistics.",
+    ),
 });
 
 pub struct Series {

@@ -33,7 +33,9 @@ pub async fn sync_registry(relay: Arc<Relay>) {
             match sync::run(&relay, false).await {
                 Ok(_) => (last, failures) = (Some(now), 0),
                 Err(error) => {
-                    tracing::warn!("the registry may be out of date, because the registry sync failed: {error:#}");
+                    tracing::warn!(
+                        "the registry may be out of date, because the registry sync failed: {error:#}"
+                    );
                     failures += 1;
                     sleep(backoff::after(failures, bounds::REGISTRY_RETRY_WAIT)).await;
                 }

@@ -60,7 +60,8 @@ async fn fetch_and_apply(
 
     let update = Update { after: before.synced_at, at: Timestamp::now(), institutions, services };
     let after = relay.change_registry(Change::Sync(Box::new(update))).await?;
-    let after = after.context("another registry sync finished first, so this result was discarded")?;
+    let after =
+        after.context("another registry sync finished first, so this result was discarded")?;
     Ok(Synced {
         institutions: Counts::between(&before.institutions, &after.institutions),
         services: Counts::between(&before.services, &after.services),

@@ -66,7 +66,9 @@ pub fn check_echo(
 ) -> Result<bool, Refusal> {
     let echoes = reply.headers().get_all(trace_header);
     if echoes.iter().any(|echo| echo != tran_id.as_str()) {
-        return Err(Refusal::Unconvertible(format!("the reply's {trace_header} does not match the request")));
+        return Err(Refusal::Unconvertible(format!(
+            "the reply's {trace_header} does not match the request"
+        )));
     }
     Ok(echoes.iter().next().is_some())
 }

@@ -92,7 +92,9 @@ impl<T> Endpoints<T> {
                 }
             }
         }
-        Err(Refusal::ProviderDown(cause.unwrap_or_else(|| "the circuit breaker is open".to_owned())))
+        Err(Refusal::ProviderDown(
+            cause.unwrap_or_else(|| "the circuit breaker is open".to_owned()),
+        ))
     }
 
     pub fn any_up(&self) -> bool {

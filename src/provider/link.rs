@@ -77,7 +77,9 @@ impl Provider {
         match (action.as_deref(), ground) {
             (None, _) => Ok(Membership { is_member, refusal: None }),
             (Some("refuse"), Ok(ground)) => Ok(Membership { is_member, refusal: Some(ground) }),
-            _ => Err(Refusal::Unconvertible("`action` must be `refuse` with a valid `ground`".into())),
+            _ => Err(Refusal::Unconvertible(
+                "`action` must be `refuse` with a valid `ground`".into(),
+            )),
         }
     }
 

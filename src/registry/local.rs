@@ -88,7 +88,10 @@ impl Local {
                 .with_context(|| format!("service {id}"))?;
         }
         if !self.has_portal {
-            ensure!(!codes.is_empty(), "the file lists no `institutions`, and the configuration has no `portal`");
+            ensure!(
+                !codes.is_empty(),
+                "the file lists no `institutions`, and the configuration has no `portal`"
+            );
             let unused = Registry::compose(self, &Stored::default()).unused;
             ensure!(unused.is_empty(), unused.join("; "));
         }

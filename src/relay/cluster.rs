@@ -36,8 +36,10 @@ impl Relay {
             }
             match cluster.spend(&spent).await {
                 Ok(waits) => receipt.settle(waits),
-                Err(error) => tracing::warn!("the cluster may exceed its rate limits: cannot report usage to \
-                     PostgreSQL: {error:#}"),
+                Err(error) => tracing::warn!(
+                    "the cluster may exceed its rate limits: cannot report usage to \
+                     PostgreSQL: {error:#}"
+                ),
             }
         }
     }

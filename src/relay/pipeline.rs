@@ -37,7 +37,8 @@ impl<R: Regime> Handler for Partner<R> {
         let own = if let Ok(Endpoint::Own(own)) = endpoint { Some(own) } else { None };
 
         let recorded = async {
-            let identified = registry.identify(&call.peer).inspect_err(|_| count_stranger(call))?;
+            let identified =
+                registry.identify(&call.peer).inspect_err(|_| count_unknown_caller(call))?;
             let _place = self.room_to_record()?;
             let reply = match self.pass(&identified, endpoint, &mut cx).await {
                 Ok(reply) => reply,
@@ -220,17 +221,21 @@ pub(super) async fn refused(
 
 /// Counts an unknown caller, without a history record. Anyone with a certificate from a trusted CA
 /// can call, so records of these calls could fill the disk.
-fn count_stranger(call: &Call) {
+fn count_unknown_caller(call: &Call) {
     let (reason, cause, serial) = match &call.peer.proof {
         Proof::BadForward(cause) => ("bad_forward", cause.as_str(), None),
-        Proof::LeasedLine(_) => ("no_leased_line", "the leased line is no longer in `dmz.leased_lines`", None),
-        Proof::Serial(serial) => {
-            ("unknown_serial", "no institution in the registry has this serialNumber", Some(&**serial))
+        Proof::LeasedLine(_) => {
+            ("no_leased_line", "the leased line is no longer in `dmz.leased_lines`", None)
         }
+        Proof::Serial(serial) => (
+            "unknown_serial",
+            "no institution in the registry has this serialNumber",
+            Some(&**serial),
+        ),
         _ => ("unknown_serial", "no client certificate identifies the caller", None),
     };
     METRICS.unidentified.with_label_values(&["partner", reason]).inc();
-    if logging::may_log_stranger() {
+    if logging::may_log_unknown_caller() {
         tracing::warn!(from = %call.peer.ip, ?serial, "refused: {cause}");
     }
 }

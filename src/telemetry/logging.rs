@@ -50,9 +50,9 @@ pub fn set_level(level: LevelFilter) {
 }
 
 /// Whether the rate limit allows one more log line about an unknown caller.
-pub fn may_log_stranger() -> bool {
+pub fn may_log_unknown_caller() -> bool {
     static LINES: LazyLock<DefaultDirectRateLimiter> = LazyLock::new(|| {
-        let lines = const { NonZeroU32::new(bounds::STRANGER_LINES_A_MINUTE).unwrap() };
+        let lines = const { NonZeroU32::new(bounds::UNKNOWN_CALLER_LINES_A_MINUTE).unwrap() };
         RateLimiter::direct(Quota::per_minute(lines))
     });
     LINES.check().is_ok()

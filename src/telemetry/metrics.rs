@@ -62,7 +62,10 @@ impl Metrics {
                 "Calls over leased lines, which are exempt from mTLS.",
                 &["institution"],
             ),
-            token_reuse: counter("token_reuse_total", "Rotated refresh tokens that were used again."),
+            token_reuse: counter(
+                "token_reuse_total",
+                "Rotated refresh tokens that were used again.",
+            ),
             relay_seconds: histogram(
                 "relay_seconds",
                 "A call's time in the relay, including fsync and excluding the provider.",

@@ -26,7 +26,8 @@ struct Key {
 impl Keys {
     pub fn load(dir: &Path, wanted: TokenAlgorithm) -> Result<Self> {
         let read = |(number, path): (u16, std::path::PathBuf)| {
-            Key::read(number, &path).with_context(|| format!("cannot load the token key {}", path.display()))
+            Key::read(number, &path)
+                .with_context(|| format!("cannot load the token key {}", path.display()))
         };
         let keys =
             Self(keys::numbered(dir, "token")?.into_iter().map(read).collect::<Result<_>>()?);

@@ -81,7 +81,10 @@ fn asked(call: &Call) -> Result<TranId, (StatusCode, &'static str)> {
     // A browser also sends its certificate when it follows a link from another site. The history
     // would then record that search under the operator's name.
     if !matches!(call.optional_header("sec-fetch-site"), Ok(None | Some("same-origin" | "none"))) {
-        return Err((StatusCode::FORBIDDEN, "Another site started this search. Enter the id here."));
+        return Err((
+            StatusCode::FORBIDDEN,
+            "Another site started this search. Enter the id here.",
+        ));
     }
     let read = || call.parameters().ok()?.require("tran_id").ok()?.trim().parse().ok();
     read().ok_or((
@@ -108,7 +111,9 @@ async fn find(
     };
     let unavailable = |note| move |_| (StatusCode::SERVICE_UNAVAILABLE, note);
     let recorded = relay.store.record(&record, None).await;
-    recorded.map_err(unavailable("The search did not run, because it cannot be recorded in the history."))?;
+    recorded.map_err(unavailable(
+        "The search did not run, because it cannot be recorded in the history.",
+    ))?;
     let query = Query { filter, start: 0, limit: bounds::CONSOLE_RECORDS };
     relay.store.find(query).await.map_err(unavailable("The history cannot be read."))
 }
@@ -182,7 +187,9 @@ fn verdict(stage: Stage) -> &'static str {
         Stage::Identity => "The subject's login or signature was not confirmed.",
         Stage::Token => "The token or code is not valid for this call.",
         Stage::Consent => "The subject's consent does not allow this.",
-        Stage::Limits => "The call is outside the allowed period or hours, or exceeds a rate or quota.",
+        Stage::Limits => {
+            "The call is outside the allowed period or hours, or exceeds a rate or quota."
+        }
         Stage::Provider => "The provider refused the call, or could not answer it.",
         Stage::Normalise => {
             "The provider's reply does not follow the standard. The log names the field."

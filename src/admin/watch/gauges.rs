@@ -25,13 +25,20 @@ static GAUGES: LazyLock<Gauges> = LazyLock::new(|| Gauges {
     ready: gauge("ready", "1 while the relay accepts calls."),
     provider_up: gauges("provider_up", "1 while a provider can accept calls.", &["provider"]),
     maintenance: gauges("provider_maintenance", "1 in a maintenance window.", &["provider"]),
-    sync_interval: gauge("registry_sync_interval_seconds", "Configured registry sync interval; 0 without a portal."),
+    sync_interval: gauge(
+        "registry_sync_interval_seconds",
+        "Configured registry sync interval; 0 without a portal.",
+    ),
     certificates: gauges(
         "certificate_expiry_timestamp_seconds",
         "The earliest expiry time of the certificates in a file.",
         &["role", "key", "file"],
     ),
-    crls: gauges("crl_expiry_timestamp_seconds", "The earliest expiry time of the CRLs in a file.", &["file"]),
+    crls: gauges(
+        "crl_expiry_timestamp_seconds",
+        "The earliest expiry time of the CRLs in a file.",
+        &["file"],
+    ),
     disk_free: gauges("disk_free_bytes", "Disk space available to the relay.", &["folder"]),
     disk_size: gauges("disk_size_bytes", "Total size of the disk.", &["folder"]),
 });

@@ -186,7 +186,7 @@ impl Summary {
         }
         for Expiry { role, key, file, at, .. } in self.expiries.iter().filter(|it| self.is_near(it))
         {
-            let verb = if *at > self.now { "runs out" } else { "ran out" };
+            let verb = if *at > self.now { "expires" } else { "expired" };
             all.push(match role {
                 Role::Crl => format!("The CRL in {} {verb} {}.", file.display(), when(*at)),
                 _ => format!("A certificate of {key} {verb} {}.", when(*at)),
@@ -205,7 +205,7 @@ impl Summary {
             self.outbox.iter().filter(|it| it.oldest.duration_until(self.now) > OUTBOX_PATIENCE)
         {
             all.push(format!(
-                "A letter for {} was queued {}.",
+                "An outbox message for {} was queued {}.",
                 line.destination,
                 when(line.oldest)
             ));
@@ -218,7 +218,9 @@ impl Summary {
                 all.push(format!("The registry has not been synced for {age}."));
             }
             if portal.rejected_entries > 0 {
-                all.push("Entries from the portal stand rejected; see `registry show`.".to_owned());
+                all.push(
+                    "Some entries from the portal were rejected; see `registry show`.".to_owned(),
+                );
             }
         }
         all

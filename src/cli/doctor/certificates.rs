@@ -22,7 +22,8 @@ const NOTICE: SignedDuration = SignedDuration::from_hours(30 * 24);
 pub fn examine(config: &Config, now: Timestamp) -> Vec<Finding> {
     let or_unreadable = |key: &str, finding: Result<Finding>| {
         finding.unwrap_or_else(|error| {
-            Finding::new(key, format!("{error:#}")).fails("put a readable PEM or DER file at this path")
+            Finding::new(key, format!("{error:#}"))
+                .fails("put a readable PEM or DER file at this path")
         })
     };
     let mut findings = Vec::new();
@@ -46,8 +47,11 @@ pub fn examine(config: &Config, now: Timestamp) -> Vec<Finding> {
     findings.extend(public_name(config));
     if config.partner.crl_files.is_empty() {
         findings.push(
-            Finding::new("partner.crl_files", "revoked client certificates are accepted, because no CRL is configured")
-                .warns("fetch the CRL of each client CA regularly, and list the files in this key"),
+            Finding::new(
+                "partner.crl_files",
+                "revoked client certificates are accepted, because no CRL is configured",
+            )
+            .warns("fetch the CRL of each client CA regularly, and list the files in this key"),
         );
     }
     findings

@@ -24,9 +24,10 @@ pub fn examine(config: &Config) -> Vec<Finding> {
     if config.postgres.is_some() {
         findings.push(match View::open(config).and_then(|view| view.last_week_queued()) {
             Ok(_) => Finding::new("postgres", "answers"),
-            Err(error) => Finding::new("postgres", format!("{error:#}"))
-                .fails("check `[postgres]` and the route to the database; the relay's first start \
-                 creates the tables"),
+            Err(error) => Finding::new("postgres", format!("{error:#}")).fails(
+                "check `[postgres]` and the route to the database; the relay's first start \
+                 creates the tables",
+            ),
         });
     }
     findings.push(disk(&config.data_dir));
@@ -53,7 +54,9 @@ fn permissions(config: &Config) -> Vec<Finding> {
         let is_credential = path.parent().is_some_and(|folder| folder.ends_with(CREDENTIALS));
         let shut_out = relay.as_ref().filter(|relay| !is_credential && !can_read(relay, &file));
         if is_secret && mode & 0o027 != 0 {
-            findings.push(finding("is accessible to other users").fails(format!("chmod g-w,o= {name}")));
+            findings.push(
+                finding("is accessible to other users").fails(format!("chmod g-w,o= {name}")),
+            );
         } else if mode & 0o002 != 0 {
             findings.push(finding("can be changed by any user").fails(format!("chmod o-w {name}")));
         } else if let Some(relay) = shut_out {
@@ -89,8 +92,9 @@ fn store_keys(config: &Config) -> Option<Finding> {
         Ok(Some(Ok(()))) => Finding::new("store", "`keys_dir` holds its keys"),
         Ok(Some(Err(error))) => Finding::new("store", format!("{error:#}"))
             .fails("restore the store's original keys to `keys_dir` from your copy"),
-        Err(error) => Finding::new("store", format!("{error:#}"))
-            .fails("run this as root or as the relay's user; if the store is damaged, restore a backup"),
+        Err(error) => Finding::new("store", format!("{error:#}")).fails(
+            "run this as root or as the relay's user; if the store is damaged, restore a backup",
+        ),
     })
 }
 

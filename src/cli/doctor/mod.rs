@@ -30,9 +30,10 @@ enum Verdict {
 
 pub fn run(file: &ConfigFile) -> Result<()> {
     let unusable = |error: &anyhow::Error| {
-        Finding::new("configuration", format!("{error:#}"))
-            .fails("fix this error and run `doctor` again; providers, CAs and the portal were not \
-             checked")
+        Finding::new("configuration", format!("{error:#}")).fails(
+            "fix this error and run `doctor` again; providers, CAs and the portal were not \
+             checked",
+        )
     };
     let config = match file.load() {
         Ok(config) => config,

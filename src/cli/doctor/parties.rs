@@ -102,7 +102,8 @@ fn authorities(setup: &Setup) -> Vec<Visit<'_>> {
         visits.push(visit(format!("CA {code} {}", ca.endpoint), advice, call));
     }
     if let Some(agency) = &setup.config.identity_agency {
-        let (about, advice) = (format!("identity agency {}", agency.url), "check `identity_agency.url`");
+        let (about, advice) =
+            (format!("identity agency {}", agency.url), "check `identity_agency.url`");
         visits.push(visit(about, advice, connect(agency.url.clone(), agency.tls.as_ref())));
     }
     visits
@@ -145,12 +146,24 @@ fn advice(fault: &str) -> Option<&'static str> {
         ("UnknownIssuer", "add the CA of the peer's certificate to `tls.ca_file`"),
         ("BadSignature", "add the CA of the peer's certificate to `tls.ca_file`"),
         ("not valid for name", "use a host name that is in the peer's certificate"),
-        ("invalid peer certificate", "ask the peer for a valid certificate, and check this server's clock"),
+        (
+            "invalid peer certificate",
+            "ask the peer for a valid certificate, and check this server's clock",
+        ),
         ("ProtocolVersion", "the peer must offer TLS 1.3"),
-        ("fatal alert", "the peer refuses the relay: set `tls.cert_file`, and ask the peer to trust that \
-         certificate"),
-        ("corrupt message", "the peer does not use TLS on this port: check the scheme and the port"),
-        ("Connection refused", "nothing listens there: check the port, and that the peer is running"),
+        (
+            "fatal alert",
+            "the peer refuses the relay: set `tls.cert_file`, and ask the peer to trust that \
+         certificate",
+        ),
+        (
+            "corrupt message",
+            "the peer does not use TLS on this port: check the scheme and the port",
+        ),
+        (
+            "Connection refused",
+            "nothing listens there: check the port, and that the peer is running",
+        ),
         ("cannot connect", "open the route and the firewalls from this server to that address"),
     ];
     known.into_iter().find(|(words, _)| fault.contains(words)).map(|(_, advice)| advice)
@@ -159,7 +172,11 @@ fn advice(fault: &str) -> Option<&'static str> {
 async fn health(address: &Address, tls: Option<&ClientTlsConfig>) -> Result<Answer> {
     let request = Request::get("/link/v1/health").body(Bytes::new())?;
     let reply = pool(address.clone(), tls)?.exchange(request, bounds::LINK_REPLY_BYTES).await?;
-    ensure!(reply.status().is_success(), "the health check returned HTTP {}", reply.status().as_u16());
+    ensure!(
+        reply.status().is_success(),
+        "the health check returned HTTP {}",
+        reply.status().as_u16()
+    );
     let date = reply.headers().get(DATE);
     let theirs = date.and_then(|date| DateTimeParser::new().parse_timestamp(date.as_bytes()).ok());
     Ok(("passes its health check", theirs.map(|theirs| Timestamp::now().duration_since(theirs))))
@@ -195,7 +212,8 @@ fn clock(mut leads: Vec<SignedDuration>, skew: Duration) -> Finding {
     let advice = "set the clock by NTP; `timedatectl` shows whether NTP is active";
     leads.sort();
     let Some(lead) = leads.get(leads.len() / 2) else {
-        return Finding::new("clock", "not checked, because no provider sent its time").warns(advice);
+        return Finding::new("clock", "not checked, because no provider sent its time")
+            .warns(advice);
     };
     let (gap, others) = (lead.unsigned_abs(), leads.len());
     let side = if lead.is_negative() { "behind" } else { "ahead of" };

@@ -89,8 +89,12 @@ impl Volume {
         let mut footer = vec![0; FOOTER_BYTES];
         file.read_exact_at(&mut footer, body)?;
         ensure!(footer.ends_with(FORMAT), "the volume is truncated, or is from a later release");
-        let summary: Summary = postcard::from_bytes(&footer).context("the volume's summary is damaged")?;
-        ensure!(summary.ends.is_sorted() && summary.ends[3] == body, "the volume's length has changed");
+        let summary: Summary =
+            postcard::from_bytes(&footer).context("the volume's summary is damaged")?;
+        ensure!(
+            summary.ends.is_sorted() && summary.ends[3] == body,
+            "the volume's length has changed"
+        );
         let records = summary.start.next_sequence..summary.end.next_sequence;
         ensure!(records == label.records, "the volume's records do not match its file name");
         Ok(Self { summary, file, footer })
@@ -98,7 +102,10 @@ impl Volume {
 
     pub fn check_signature(&self, keys: &PublicKeys) -> Result<()> {
         let (summary, rest) = self.footer.split_at(SUMMARY_BYTES);
-        keys.verify(&[FORMAT, summary].concat(), rest.first_chunk().context("the volume is truncated")?)
+        keys.verify(
+            &[FORMAT, summary].concat(),
+            rest.first_chunk().context("the volume is truncated")?,
+        )
     }
 
     /// Verifies all four parts against the digest in the summary.

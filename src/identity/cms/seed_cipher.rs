@@ -18,7 +18,10 @@ pub fn load_provider() -> anyhow::Result<()> {
 
 pub fn decrypt(key: &[u8], iv: &[u8], encrypted: &[u8]) -> anyhow::Result<Zeroizing<Vec<u8>>> {
     load_provider()?;
-    ensure!(key.len() == BYTES && iv.len() == BYTES, "a SEED key and IV must be {BYTES} bytes each");
+    ensure!(
+        key.len() == BYTES && iv.len() == BYTES,
+        "a SEED key and IV must be {BYTES} bytes each"
+    );
     let plain = symm::decrypt(Cipher::seed_cbc(), key, Some(iv), encrypted);
     plain.map(Zeroizing::new).map_err(|_| anyhow!("SEED decryption failed"))
 }

@@ -126,7 +126,8 @@ impl Ucpid {
         if let Some(status) = status {
             return Err(Reason::UcpidRefused(status).because(format_args!("status {status}")));
         }
-        let envelope = envelope.ok_or("the reply has no PersonInfo").or_fail(Reason::UcpidMalformed)?;
+        let envelope =
+            envelope.ok_or("the reply has no PersonInfo").or_fail(Reason::UcpidMalformed)?;
         let plain = enveloped_data::open(envelope, &self.encryption);
         let answer = plain.and_then(|plain| read_signed(&plain)).or_fail(Reason::UcpidEnvelope)?;
 
@@ -136,7 +137,8 @@ impl Ucpid {
         answer.verify(signer.or_fail(Reason::UcpidSignature)?).or_fail(Reason::UcpidSignature)?;
 
         let person = self.layout.read(&answer.content).or_fail(Reason::UcpidMalformed)?;
-        Reason::UcpidNonce.unless(person.nonce == asked.nonce, "the reply's nonce does not match the request")?;
+        Reason::UcpidNonce
+            .unless(person.nonce == asked.nonce, "the reply's nonce does not match the request")?;
         Reason::UcpidRequestNumber.unless(
             person.request_number == asked.number.as_bytes(),
             "the reply's cpRequestNumber does not match the request",
@@ -159,7 +161,10 @@ pub(in crate::identity) async fn read_frame(
     stream: &mut (impl AsyncRead + Unpin),
 ) -> anyhow::Result<Vec<u8>> {
     let length = usize::try_from(stream.read_u32().await?)?;
-    ensure!(length <= bounds::CA_REPLY_BYTES, "the reply announces {length} bytes, which is over the limit");
+    ensure!(
+        length <= bounds::CA_REPLY_BYTES,
+        "the reply announces {length} bytes, which is over the limit"
+    );
     let mut frame = vec![0; length];
     stream.read_exact(&mut frame).await?;
     Ok(frame)

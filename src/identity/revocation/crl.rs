@@ -38,7 +38,8 @@ impl Crl {
             Element::read(der).and_then(Element::leading).or_fail(Reason::CrlMalformed)?;
         let signature = BitString::from_der(signature.raw).or_fail(Reason::CrlMalformed)?;
         let list = read_list(signed).or_fail(Reason::CrlMalformed)?;
-        Reason::CrlScope.unless(list.issuer == issuer.fields().subject, "the CRL was issued by another CA")?;
+        Reason::CrlScope
+            .unless(list.issuer == issuer.fields().subject, "the CRL was issued by another CA")?;
         Reason::CrlSignature.unless(issuer.permits(KeyUsages::CRLSign), "the CA lacks cRLSign")?;
         issuer.verify(&list.signature, signed.raw, &signature).or_fail(Reason::CrlSignature)?;
         Self::of(list).or_fail(Reason::CrlMalformed)
@@ -71,7 +72,10 @@ impl Crl {
                 ensure!(!read.indirect_crl, "indirect CRLs are not supported");
                 scope = Some(read);
             } else {
-                ensure!(extension.extn_id != rfc5280::ID_CE_DELTA_CRL_INDICATOR, "delta CRLs are not supported");
+                ensure!(
+                    extension.extn_id != rfc5280::ID_CE_DELTA_CRL_INDICATOR,
+                    "delta CRLs are not supported"
+                );
                 ensure!(!extension.critical, "unknown critical extension {}", extension.extn_id);
             }
         }

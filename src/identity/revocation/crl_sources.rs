@@ -200,7 +200,11 @@ fn locations(sources: &[CrlSource], certificate: &Certificate) -> Vec<Location> 
 
 fn read_file(path: &std::path::Path) -> anyhow::Result<Bytes> {
     let mut crls = tls::crls(path)?;
-    anyhow::ensure!(crls.len() == 1, "{} contains several CRLs; put each CRL in its own file", path.display());
+    anyhow::ensure!(
+        crls.len() == 1,
+        "{} contains several CRLs; put each CRL in its own file",
+        path.display()
+    );
     Ok(crls.swap_remove(0).to_vec().into())
 }
 

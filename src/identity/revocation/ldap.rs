@@ -26,7 +26,8 @@ const FILTER_PRESENT: u8 = 0x87;
 const USUAL_ATTRIBUTES: &str = "certificateRevocationList,authorityRevocationList";
 
 pub async fn fetch(url: &Url) -> Result<Bytes> {
-    let (host, port) = (url.host_str().context("the LDAP URL has no host")?, url.port().unwrap_or(PORT));
+    let (host, port) =
+        (url.host_str().context("the LDAP URL has no host")?, url.port().unwrap_or(PORT));
     let address: Address = format!("tcp://{host}:{port}").parse().map_err(anyhow::Error::msg)?;
     ask(&mut address.connect().await?, url).await
 }
@@ -39,7 +40,10 @@ pub(in crate::identity) async fn ask(
     stream.write_all(&message(1, BIND, &anonymous)).await?;
     let reply = read_message(stream).await?;
     let [_, bound] = Element::read(&reply)?.leading()?;
-    ensure!(bound.tag == BOUND && result_code(bound)? == 0, "the LDAP directory refused to bind anonymously");
+    ensure!(
+        bound.tag == BOUND && result_code(bound)? == 0,
+        "the LDAP directory refused to bind anonymously"
+    );
 
     let attributes = attributes(url);
     stream.write_all(&message(2, SEARCH, &search(url, &attributes))).await?;

@@ -86,15 +86,17 @@ impl Judge {
         let (algorithm, signature) = (&basic.signature_algorithm, &basic.signature);
         Reason::OcspSignature.unless(
             responders.iter().any(|it| it.verify(algorithm, signed.raw, signature).is_ok()),
-            format_args!("verification of the response's signature failed (algorithm {})", algorithm.oid),
+            format_args!(
+                "verification of the response's signature failed (algorithm {})",
+                algorithm.oid
+            ),
         )?;
 
         let data = &basic.tbs_response_data;
         let mut about_ours = data.responses.iter().filter(|it| is_same(&it.cert_id, &asked.id));
         let (Some(single), None) = (about_ours.next(), about_ours.next()) else {
-            return Err(
-                Reason::OcspOtherCertificate.because("expected exactly one answer for this certificate")
-            );
+            return Err(Reason::OcspOtherCertificate
+                .because("expected exactly one answer for this certificate"));
         };
         let mut extensions =
             data.response_extensions.iter().chain(&single.single_extensions).flatten();

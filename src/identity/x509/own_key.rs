@@ -51,11 +51,14 @@ impl OwnKey {
         };
         let certificates = certificates.iter().map(|der| Certificate::from_der(der));
         let certificates: Vec<_> = certificates.collect::<Result<_>>().context("`cert_file`")?;
-        ensure!(!certificates.is_empty(), "{name} contains no certificate, so it needs `cert_file`");
+        ensure!(
+            !certificates.is_empty(),
+            "{name} contains no certificate, so it needs `cert_file`"
+        );
         ensure!(key.id() == Id::RSA, "{name} is not an RSA key");
         let certificate = certificates.into_iter().find(|it| it.key.public_eq(&key));
-        let certificate =
-            certificate.with_context(|| format!("{name} is another certificate's key; check `cert_file`"))?;
+        let certificate = certificate
+            .with_context(|| format!("{name} is another certificate's key; check `cert_file`"))?;
         if !certificate.is_valid_at(Timestamp::now()) {
             // Not fatal: data calls do not need this certificate, and must still work after a
             // restart.

@@ -62,7 +62,10 @@ impl Compiler<'_> {
         let scope = Scope::empty(&values);
         let request = self.items("request", &source.request, scope)?;
         let reply = self.items("reply", &source.reply, Scope { is_reply: true, ..scope })?;
-        ensure!(!request.is_empty() && !reply.is_empty(), "`request` and `reply` each need at least one item");
+        ensure!(
+            !request.is_empty() && !reply.is_empty(),
+            "`request` and `reply` each need at least one item"
+        );
         Ok(Exchange {
             method: Method::POST,
             path: String::new(),
@@ -106,7 +109,10 @@ impl Compiler<'_> {
         let is_placed = source.at.is_some() || source.width.is_some();
         if fixed.is_some() {
             ensure!(matches!(role, Role::Field), "only a plain field can be given a `value`");
-            ensure!(!is_placed, "a field with a `value` is not read from the reply; remove `at` and `width`");
+            ensure!(
+                !is_placed,
+                "a field with a `value` is not read from the reply; remove `at` and `width`"
+            );
         } else {
             self.protocol.codec.check_position(source, is_list)?;
         }
@@ -136,7 +142,9 @@ impl Compiler<'_> {
             (NEXT_PAGE, _) if !scope.is_row => (Role::Key, TEXT),
             ("$more", _) if !scope.is_row => (Role::More, ValueType::Boolean),
             ("$total", _) if !scope.is_row => (Role::Total, COUNTER),
-            (RSP_MSG, _) | (_, Some(Kind::IsConsent)) => bail!("the relay fills {name} itself; remove this item"),
+            (RSP_MSG, _) | (_, Some(Kind::IsConsent)) => {
+                bail!("the relay fills {name} itself; remove this item")
+            }
             (_, Some(Kind::Value(kind))) => (Role::Field, *kind),
             (_, Some(Kind::Count(_))) => (Role::Count, COUNTER),
             (_, Some(Kind::List { count, rows })) => {
@@ -160,7 +168,10 @@ impl Compiler<'_> {
         let Some(path) = path else { return Ok(Vec::new()) };
         let steps: Vec<&str> = path.split('/').collect();
         let is_sound = steps.len() <= bounds::DOCUMENT_DEPTH && !steps.contains(&"");
-        ensure!(is_sound, "{path:?} has an empty name or too many levels; use a path such as a/b/c");
+        ensure!(
+            is_sound,
+            "{path:?} has an empty name or too many levels; use a path such as a/b/c"
+        );
         let step = |step: &str| {
             if scope.is_reply { self.protocol.codec.reply_step(step) } else { step.to_owned() }
         };
@@ -223,7 +234,9 @@ fn given(name: &str, source: &source::Item, scope: Scope) -> Result<(Role, Value
         (ORG_CODE, _) if scope.is_header => (Given::Field, TEXT),
         _ => match constant {
             Some(value) => return Ok((Role::Constant(value.clone()), TEXT)),
-            None if name.starts_with('$') => bail!("{name} is neither built in nor defined in `values`"),
+            None if name.starts_with('$') => {
+                bail!("{name} is neither built in nor defined in `values`")
+            }
             None => bail!("the standard's request has no field {name}"),
         },
     };

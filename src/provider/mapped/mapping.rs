@@ -78,7 +78,11 @@ impl Mapping {
             let (version, code) = key.split_once('/').map_or((None, &**key), |(v, c)| (Some(v), c));
             let code = code.parse().with_context(place)?;
             let answer = industry.api(code, version).with_context(place)?.answer;
-            ensure!(answer == Answer::Provider, "{}: the relay answers this API itself; remove its mapping", place());
+            ensure!(
+                answer == Answer::Provider,
+                "{}: the relay answers this API itself; remove its mapping",
+                place()
+            );
             for api in industry.apis.iter().filter(|api| api.code == code) {
                 let has_own = file.apis.contains_key(&format!("{}/{code}", api.version));
                 if versions.contains(&api.version) && version.map_or(!has_own, |v| v == api.version)

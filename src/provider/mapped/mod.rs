@@ -65,7 +65,10 @@ impl Mapped {
         config: &ProviderConfig,
         served: impl Iterator<Item = &'a Api>,
     ) -> Result<Self> {
-        ensure!(mapping.adapter == config.adapter, "`adapter` differs between the mapping file and the provider's configuration");
+        ensure!(
+            mapping.adapter == config.adapter,
+            "`adapter` differs between the mapping file and the provider's configuration"
+        );
         for api in served.filter(|api| api.answer == Answer::Provider) {
             ensure!(
                 api.pass_through.is_none(),

@@ -19,7 +19,11 @@ pub fn check(exchange: &Exchange, api: &Api, protocol: Protocol) -> Result<()> {
     for echo in &exchange.reply {
         let is_sent = exchange.request.iter().any(|item| item.name == echo.name);
         let is_echo = matches!(echo.role, Role::Given(_));
-        ensure!(is_sent || !is_echo, "the reply echoes {}, which the request does not send", echo.name);
+        ensure!(
+            is_sent || !is_echo,
+            "the reply echoes {}, which the request does not send",
+            echo.name
+        );
     }
     fills(&exchange.reply, &api.reply)?;
     pages(exchange)?;
@@ -58,7 +62,10 @@ fn pages(exchange: &Exchange) -> Result<()> {
     );
     let counts = exchange.counts_rows();
     let tells_end = reads(|role| matches!(role, Role::More | Role::Total));
-    ensure!(has_key || tells_end || !counts, "the reply needs $more or $total to mark the last page");
+    ensure!(
+        has_key || tells_end || !counts,
+        "the reply needs $more or $total to mark the last page"
+    );
     ensure!(
         has_key || counts || !tells_end,
         "the request needs {NEXT_PAGE}, $offset, $position or $page to ask for the next page"

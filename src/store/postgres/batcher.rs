@@ -116,7 +116,9 @@ impl<V: Value + Send + Sync> Statement<V> {
                     }
                 }
                 // A damaged value fails only the calls that asked for that value.
-                Err(error) => tracing::error!("some calls are refused because the store cannot read: {error:#}"),
+                Err(error) => tracing::error!(
+                    "some calls are refused because the store cannot read: {error:#}"
+                ),
             }
         }
         for ask in asks.drain(..) {

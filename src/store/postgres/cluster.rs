@@ -58,7 +58,9 @@ impl Cluster {
 
     async fn borrow(self: Arc<Self>, patience: Duration) -> Result<Borrowed> {
         let place = timeout(bounds::STORE_TIMEOUT, Arc::clone(&self.places).acquire_owned()).await;
-        let place = place.context("timed out waiting for the connection pool: all `postgres.connections` are busy")??;
+        let place = place.context(
+            "timed out waiting for the connection pool: all `postgres.connections` are busy",
+        )??;
         let mut session = self.idle.lock().pop();
         self.servers.keep(&mut session).await?.patience = patience;
         Ok(Borrowed { session, cluster: self, _place: place })

@@ -26,8 +26,9 @@ use crate::telemetry::metrics;
 const REGISTRY_VERSION: &str =
     "coalesce((SELECT substring(value FOR 14) FROM relay.portal WHERE key = $1), '')";
 
-static LEADS: LazyLock<IntGauge> =
-    LazyLock::new(|| metrics::gauge("cluster_leader", "1 on the leader, the node that runs the background jobs."));
+static LEADS: LazyLock<IntGauge> = LazyLock::new(|| {
+    metrics::gauge("cluster_leader", "1 on the leader, the node that runs the background jobs.")
+});
 
 #[derive(Default)]
 pub struct Pulse(ArcSwapOption<Result<Beat, String>>);

@@ -122,7 +122,10 @@ impl Session {
             let column = format!("{}_seal", purpose.as_str());
             let read = |text: &str| {
                 let seal: Seal = text.parse()?;
-                ensure!(seal.purpose == purpose, "the seal has the wrong purpose (`start` or `end`)");
+                ensure!(
+                    seal.purpose == purpose,
+                    "the seal has the wrong purpose (`start` or `end`)"
+                );
                 seal.check(keys).map(|()| seal)
             };
             chain.try_get::<_, Option<&str>>(&*column)?.map(read).transpose().context(column)

@@ -196,8 +196,10 @@ impl Backend for Postgres {
         let (node, local) = (self.node.clone(), Arc::clone(&self.local));
         let left = self.cluster.run(STORE_TIMEOUT, move |session, _| session.leave(&node, &local));
         if let Err(error) = left.await {
-            tracing::error!("history look-ups may be incomplete until this node restarts, \
-                 because it did not leave the cluster cleanly: {error:#}");
+            tracing::error!(
+                "history look-ups may be incomplete until this node restarts, \
+                 because it did not leave the cluster cleanly: {error:#}"
+            );
         }
     }
 }

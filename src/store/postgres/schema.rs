@@ -47,7 +47,8 @@ impl Session {
                 }
                 anyhow::Ok(())
             });
-            upgraded.context("cannot migrate the schema; run `store prepare` as the schema's owner")?;
+            upgraded
+                .context("cannot migrate the schema; run `store prepare` as the schema's owner")?;
         }
         Ok(MIGRATIONS.len())
     }

@@ -51,7 +51,10 @@ impl Servers {
         let url = config.url.expose().replace("sslmode=verify-full", "sslmode=require");
         let mut given: Config = url.parse().context("`url`")?;
         ensure!(!given.get_hosts().is_empty(), "`url` names no host");
-        ensure!(given.get_hostaddrs().is_empty(), "`hostaddr` in `url` is not supported; list the hosts instead");
+        ensure!(
+            given.get_hostaddrs().is_empty(),
+            "`hostaddr` in `url` is not supported; list the hosts instead"
+        );
         ensure!(
             given.get_channel_binding() != ChannelBinding::Require,
             "`url` requires channel binding, which the relay does not support; remove \

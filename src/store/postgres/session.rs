@@ -87,7 +87,9 @@ impl Session {
     }
 
     pub fn one(&self, sql: &str, parameters: Parameters) -> Result<Row> {
-        self.query(sql, parameters)?.pop().context("a row that the relay wrote is missing from PostgreSQL")
+        self.query(sql, parameters)?
+            .pop()
+            .context("a row that the relay wrote is missing from PostgreSQL")
     }
 
     pub fn script(&self, sql: &str) -> Result<()> {

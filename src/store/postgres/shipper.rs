@@ -40,7 +40,10 @@ const SHIP: &str = "
     SELECT node, $3, $5, $6, $7, $8, $9 FROM moved RETURNING id";
 
 static SHIPPED_AT: LazyLock<IntGauge> = LazyLock::new(|| {
-    metrics::gauge("history_shipped_timestamp_seconds", "Unix time at which this node last finished shipping its history to PostgreSQL.")
+    metrics::gauge(
+        "history_shipped_timestamp_seconds",
+        "Unix time at which this node last finished shipping its history to PostgreSQL.",
+    )
 });
 
 pub struct Shipper {
@@ -266,7 +269,11 @@ impl Shipper {
                 &events,
             ],
         )?;
-        ensure!(!added.is_empty(), "node {} is retired, or its shipped position in PostgreSQL changed unexpectedly", self.node);
+        ensure!(
+            !added.is_empty(),
+            "node {} is retired, or its shipped position in PostgreSQL changed unexpectedly",
+            self.node
+        );
         (end.chain, end.filed) = (parcel.end, filed);
         Ok(())
     }

@@ -18,7 +18,7 @@ const SHARDS: u8 = 64;
 /// The approximate memory for one consent, and for each of its assets and third-party consents.
 const CONSENT_BYTES: u64 = 800;
 const ASSET_BYTES: u64 = 80;
-const PROVISION_BYTES: u64 = 400;
+const THIRD_PARTY_BYTES: u64 = 400;
 
 pub struct ConsentCache(Box<[Mutex<Shard>]>);
 
@@ -82,6 +82,6 @@ impl Weighter<ConsentId, Arc<Consent>> for ByMemory {
             Assets::Chosen(assets) => assets.len() as u64,
         });
         let third_parties = consent.third_parties.len() as u64;
-        CONSENT_BYTES + ASSET_BYTES * assets.sum::<u64>() + PROVISION_BYTES * third_parties
+        CONSENT_BYTES + ASSET_BYTES * assets.sum::<u64>() + THIRD_PARTY_BYTES * third_parties
     }
 }

@@ -294,7 +294,9 @@ impl Backend for Rocks {
         if let Some(ended) = ended
             && tokio::time::timeout(bounds::STORE_TIMEOUT, ended).await.is_err()
         {
-            tracing::error!("the store did not close in time; the next start will recover from the write-ahead log");
+            tracing::error!(
+                "the store did not close in time; the next start will recover from the write-ahead log"
+            );
         }
     }
 }

@@ -116,7 +116,7 @@ impl Queue {
     async fn gather(&self, number: u64, joined_at: Instant) {
         let mut size = 0;
         while let Some(larger) = self.size_of(number).filter(|now| *now > size)
-            && joined_at.elapsed() < bounds::SYNC_GATHERING
+            && joined_at.elapsed() < bounds::FSYNC_GATHERING
         {
             size = larger;
             // Returns after the worker has polled its sockets and run the tasks that became ready.

@@ -71,7 +71,10 @@ impl Database {
         let start = self.history_dir.start()?;
         let packed =
             self.history_dir.volumes(start..u64::MAX)?.last().map_or(start, |it| it.records.end);
-        ensure!(packed <= end, "the store is older than the volumes: it ends at record {end}, and they end at {packed}");
+        ensure!(
+            packed <= end,
+            "the store is older than the volumes: it ends at record {end}, and they end at {packed}"
+        );
         Ok(())
     }
 

@@ -43,7 +43,10 @@ async fn other_keys_do_not_open_a_store() {
     let dir = tempfile::tempdir().unwrap();
     open(dir.path()).close().await;
     let error = Rocks::open(dir.path(), Arc::new(StoreKeys::for_tests(2))).err().unwrap();
-    assert!(format!("{error:#}").contains("storage key does not belong to this store"), "{error:#}");
+    assert!(
+        format!("{error:#}").contains("storage key does not belong to this store"),
+        "{error:#}"
+    );
 }
 
 #[test]

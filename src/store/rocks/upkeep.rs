@@ -26,10 +26,17 @@ const TIDY_INTERVAL: Duration = Duration::from_mins(1);
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
 
 pub static FAILURES: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    metrics::counters("upkeep_failures_total", "Failed runs of the store's background upkeep, by task.", &["task"])
+    metrics::counters(
+        "upkeep_failures_total",
+        "Failed runs of the store's background upkeep, by task.",
+        &["task"],
+    )
 });
 static SEALED: LazyLock<IntGauge> = LazyLock::new(|| {
-    metrics::gauge("history_sealed_timestamp_seconds", "Unix time at which every record in the history was last confirmed to be sealed.")
+    metrics::gauge(
+        "history_sealed_timestamp_seconds",
+        "Unix time at which every record in the history was last confirmed to be sealed.",
+    )
 });
 
 pub struct Upkeep {

@@ -135,6 +135,10 @@ impl fmt::Display for Flaw {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { path, at, bytes_after, is_tear } = self;
         let what = if *is_tear { "ended in a torn write" } else { "is damaged" };
-        write!(f, "write-ahead log {} {what} at byte {at}, {bytes_after} bytes before its end", path.display())
+        write!(
+            f,
+            "write-ahead log {} {what} at byte {at}, {bytes_after} bytes before its end",
+            path.display()
+        )
     }
 }

@@ -204,7 +204,7 @@ fn no_number_is_in_the_data_folder_the_log_the_metrics_or_the_history() {
     seen.extend(sandbox.log().bytes());
 
     let holds = |text: &str| memchr::memmem::find(&seen, text.as_bytes()).is_some();
-    assert!(holds("a number was not converted") && holds("discarded"));
+    assert!(holds("a resident registration number was not converted") && holds("discarded"));
     for number in &numbers {
         let (front, back) = number.split_at(6);
         for form in [

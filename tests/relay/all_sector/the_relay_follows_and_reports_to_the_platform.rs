@@ -37,7 +37,7 @@ fn api_groups_addresses_and_deletions_take_effect_and_half_a_list_does_not() {
     let output = sandbox.command(&["registry", "sync"]).output().unwrap();
     let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
     assert!(
-        said.contains("rcv_type is no known code") && said.contains("snd_org_code is missing"),
+        said.contains("rcv_type is not a known code") && said.contains("snd_org_code is missing"),
         "{said}"
     );
     assert_eq!(outcome(), "401 40102");

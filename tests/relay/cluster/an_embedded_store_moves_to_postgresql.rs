@@ -38,7 +38,11 @@ fn its_tokens_nonces_slots_history_and_figures_carry_over() {
     assert_eq!(signed.request(&sandbox).send().status, 400);
     sandbox.operate(&["history", "verify"]);
     assert!(sandbox.refused(&["keys", "rotate", "token"]).contains("stop every node first"));
-    assert!(sandbox.refused(&["backup", "--to", "unused"]).contains("use its own backups"));
+    assert!(
+        sandbox
+            .refused(&["backup", "--to", "unused"])
+            .contains("use PostgreSQL's own backup tools")
+    );
 
     // The embedded store must not be used again, because it lacks withdrawals made after the move.
     sandbox.stop_relay(Signal::TERM);
@@ -79,7 +83,7 @@ fn a_node_needs_only_a_verified_server_and_a_role_that_cannot_change_the_history
     trust(&sandbox, &sandbox.manifest["tls_ca"]["cert"]);
     let said = failure(&mut sandbox.command(&["serve"]));
     assert!(
-        said.contains("run `store prepare` as its owner") && !said.contains("sesame"),
+        said.contains("run `store prepare` as the schema's owner") && !said.contains("sesame"),
         "{said}"
     );
 
@@ -100,5 +104,5 @@ fn a_node_needs_only_a_verified_server_and_a_role_that_cannot_change_the_history
 
     sandbox.stop_relay(Signal::TERM);
     database.sql("INSERT INTO relay.versions SELECT max(version) + 1 FROM relay.versions");
-    assert!(sandbox.refused(&["serve"]).contains("of a later release"));
+    assert!(sandbox.refused(&["serve"]).contains("from a later release"));
 }

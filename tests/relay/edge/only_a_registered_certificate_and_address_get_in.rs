@@ -162,7 +162,7 @@ fn a_certificate_that_lapses_stops_on_new_resumed_and_open_connections() {
     let mut open = client.bank_apis().begin();
     open.reply().data();
     fs::write(&crl, root.crl(10, &[&certificate])).unwrap();
-    sandbox.wait_for_log("the CRL files have changed");
+    sandbox.wait_for_log("loaded the changed CRL files");
     let revoked = client.bank_apis();
     open.send(&revoked).unwrap().expect(401, "40103");
     assert_eq!(sandbox.record(&revoked.tran_id())["reason"], "certificate_invalid");

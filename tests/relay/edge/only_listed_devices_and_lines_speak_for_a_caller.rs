@@ -233,7 +233,7 @@ fn a_forwarded_certificate_is_checked_again_and_one_that_fails_leaves_no_record(
         (&[&self_signed, from][..], "UnknownIssuer"),
         (&[&expired, from], "expired"),
         (&["x-client-cert: AAAA", from], "BadEncoding"),
-        (&["x-client-cert: (null)", from], "is not one certificate"),
+        (&["x-client-cert: (null)", from], "does not contain exactly one certificate"),
         (&[&good, &good, from], "is missing or repeated"),
         (&[from], "is missing or repeated"),
         (&[&good, "x-forwarded-for: 127.0.0.1"], "x-real-ip does not end in an IP address"),

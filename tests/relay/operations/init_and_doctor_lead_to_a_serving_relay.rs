@@ -142,7 +142,7 @@ fn doctor_passes_a_sound_relay_and_names_each_fault_with_its_remedy() {
         &["FAIL  certificate", text(&expired["cert"]), "expired on", "reload"][..],
         &["warn  certificate", text(&ending["cert"]), "expires soon"],
         &["warn  pages.public_url", "is not for"],
-        &["FAIL  CRL", "went stale", "fetch a new one"],
+        &["FAIL  CRL", "went stale", "fetch a new CRL"],
         &["FAIL  permissions", "seal-1.key (mode 644)", "-> chmod"],
         &["FAIL  store", "from your copy"],
         &["FAIL  provider BANK000001", "nothing listens there"],

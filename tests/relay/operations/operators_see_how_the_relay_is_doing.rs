@@ -67,7 +67,7 @@ fn an_operator_reads_the_overview_and_traces_calls_in_chromium() {
     let concerns = read("#concerns");
     assert_eq!(
         concerns.lines().filter(|line| !line.contains(" disk has ")).collect::<Vec<_>>(),
-        ["A certificate of partner.client_ca_files runs out in 4 days."]
+        ["A certificate of partner.client_ca_files expires in 4 days."]
     );
     assert!(read("#expiries tr:nth-child(2)").contains("<b>Old CA</b>"));
     assert!(read("#portal").contains("synced"));
@@ -166,7 +166,7 @@ fn only_a_listed_operator_with_a_valid_certificate_gets_in() {
     sandbox.edit("relay.toml", |config| {
         config["admin"]["console"]["client_ca_files"] = json!([institutions_ca]);
     });
-    assert!(sandbox.refused(&["check"]).contains("institutions could pass for operators"));
+    assert!(sandbox.refused(&["check"]).contains("institutions could log in as operators"));
     sandbox.reconfigure(|config| _ = config["admin"].as_object_mut().unwrap().remove("console"));
     assert!(sandbox.admin("/console").unwrap().body.contains("is not configured"));
     assert!(operator.get("/console").try_send().is_err());

@@ -136,7 +136,8 @@ fn a_failed_sync_changes_nothing_and_the_relay_starts_with_the_portal_down() {
     sandbox.edit_portal(|portal| {
         entry(&mut portal["orgs"], FIRST)["ip_list"] = json!([{ "ip": "192.0.2.1" }]);
     });
-    for (fault, cause) in [("services_down", "50001"), ("orgs_cut_short", "org_cnt is not")] {
+    for (fault, cause) in [("services_down", "50001"), ("orgs_cut_short", "org_cnt does not match")]
+    {
         sandbox.portal_faults(&[fault]);
         let said = failure(&mut sandbox.command(&["registry", "sync"]));
         assert!(said.contains(cause), "{said}");

@@ -40,7 +40,7 @@ fn check_names_what_is_wrong_with_a_mapping() {
         ("[apis.IR04]", "[apis.\"v2/IR04\"]", "there is no `apis.IR04`"),
     ];
     let capital = [
-        ("Request/Body/Seqno", "Request/Body/AccountNum", "meet at Request/Body/AccountNum"),
+        ("Request/Body/Seqno", "Request/Body/AccountNum", "conflict at Request/Body/AccountNum"),
         ("Request/Customer", "Other/Customer", "second root"),
         ("Request/Customer", "Request/Cus tomer", "XML names"),
         (

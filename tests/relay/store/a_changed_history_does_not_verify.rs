@@ -148,5 +148,5 @@ fn seals_kept_elsewhere_expose_a_rollback_with_only_the_public_key() {
     assert!(sandbox.refused(&audit).contains("cut from the end"));
 
     fs::write(kept, seal.replacen(" end ", " end 1", 1)).unwrap();
-    assert!(sandbox.refused(&audit).contains("line 1: its signature does not hold"));
+    assert!(sandbox.refused(&audit).contains("line 1: signature verification failed"));
 }

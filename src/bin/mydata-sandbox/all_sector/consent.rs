@@ -26,7 +26,10 @@ pub async fn grant(
     choices: &Choices,
     is_simple: bool,
 ) -> Result<Value> {
-    ensure!(choices.assets.is_none(), "an all-sector consent chooses APIs, not assets; remove --assets");
+    ensure!(
+        choices.assets.is_none(),
+        "an all-sector consent chooses APIs, not assets; remove --assets"
+    );
     let tx_id = random::tx_id()?;
     let mut form = vec![
         ("grant_type", "password".to_owned()),
@@ -99,8 +102,9 @@ async fn id_token(recipient: &Recipient<'_>, subject: &Subject) -> Result<String
     let typed = [("login", subject.login.as_str()), ("password", &subject.password)];
     let login = Call::form(authorize.join("/login")?, &[&asked[..], &typed].concat());
     let reply = recipient.client.send(login).await?;
-    let back =
-        reply.header("location").with_context(|| format!("the login failed: {}", reply.excerpt()))?;
+    let back = reply
+        .header("location")
+        .with_context(|| format!("the login failed: {}", reply.excerpt()))?;
     let mut back = web::parameters(Url::parse(back)?.query().unwrap_or_default());
     ensure!(back.get("state") == Some(&state), "the provider returned a different `state`");
     let code = back.remove("code").context("the provider's redirect has no `code`")?;

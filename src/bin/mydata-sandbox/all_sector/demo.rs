@@ -38,7 +38,10 @@ pub async fn tell(manifest: &Manifest) -> Result<()> {
     let reply = by_ci.refresh(&text(&tokens, "refresh_token")?).await?;
     ensure!(reply.status.is_success(), "the refresh failed: {}", reply.excerpt());
     let renewed = reply.json()?;
-    ensure!(renewed["refresh_token"] != tokens["refresh_token"], "the refresh token did not rotate");
+    ensure!(
+        renewed["refresh_token"] != tokens["refresh_token"],
+        "the refresh token did not rotate"
+    );
     println!("5. Refresh       both tokens rotate");
     let reply = by_ci.ask(&text(&tokens, "access_token")?, "member", &page).await?;
     step("                 and the old one is dead", &reply, "40101")?;
@@ -93,7 +96,10 @@ async fn grant(recipient: &Recipient<'_>, title: &str, how: &str, simple: bool) 
     let subject = recipient.manifest.subject(0)?;
     let tokens = consent::grant(recipient, subject, &CHOICES, simple).await?;
     let minutes = tokens["expires_in"].as_u64().unwrap_or_default() / 60;
-    ensure!((23 * 60..=24 * 60).contains(&minutes), "the token is valid for {minutes} minutes; expected 23 to 24 hours");
+    ensure!(
+        (23 * 60..=24 * 60).contains(&minutes),
+        "the token is valid for {minutes} minutes; expected 23 to 24 hours"
+    );
     println!("{title} {} {how}", subject.name);
     let (provider, csi) = (&recipient.provider.name, text(&tokens, "csi")?);
     println!("     {provider}: consent {csi}, a token for {}h {}m", minutes / 60, minutes % 60);

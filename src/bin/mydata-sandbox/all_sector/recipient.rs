@@ -30,7 +30,8 @@ pub fn join(stage: &mut Stage, recipient: &cast::Recipient) -> Result<()> {
     let redirect_uri = format!("https://{brand}.example/callback");
     let app_scheme = format!("{brand}://consent");
     let identity = stage.register(institution, "recipient")?;
-    stage.registry.institutions.last_mut().context("the recipient is not registered")?["class"] = json!(class);
+    stage.registry.institutions.last_mut().context("the recipient is not registered")?["class"] =
+        json!(class);
 
     let (mut credentials, mut first) = (BTreeMap::new(), None);
     for provider in PROVIDERS.iter().map(Some).chain([None]) {

@@ -30,17 +30,23 @@ pub async fn link(recipient: &Recipient<'_>, subject: &Subject) -> Result<()> {
     let Visit::Page(form) = browser.open(window.parse()?).await? else {
         bail!("the relay did not show the resident number window");
     };
-    let (front, back) = subject.resident_number.split_at_checked(6).context("the resident number is too short")?;
+    let (front, back) =
+        subject.resident_number.split_at_checked(6).context("the resident number is too short")?;
     let typed = [("agreed", "true"), ("front", front), ("back", back), ("action", "agree")];
     let Visit::Outside(callback) = browser.submit(&form, &typed).await? else {
         bail!("the resident number window did not redirect to the recipient");
     };
     let told = web::parameters(callback.query().unwrap_or_default());
     ensure!(told.get("state") == Some(&state), "the relay returned a different `state`");
-    let code = told.get("code").with_context(|| format!("the callback has no `code`: {callback}"))?;
+    let code =
+        told.get("code").with_context(|| format!("the callback has no `code`: {callback}"))?;
 
     let url = recipient.relay.join("/v1/user/resident-result")?;
     let reply = recipient.with_credential(url, &[("code", code)]).await?;
-    ensure!(reply.json()?["result"] == "01", "the resident number was not converted to a CI: {}", reply.excerpt());
+    ensure!(
+        reply.json()?["result"] == "01",
+        "the resident number was not converted to a CI: {}",
+        reply.excerpt()
+    );
     Ok(())
 }

@@ -56,7 +56,8 @@ impl Records {
     pub fn of(provider: &Provider) -> anyhow::Result<Self> {
         let load = |version| {
             let prefix = format!("/{version}/{}", provider.industry);
-            let products = Products::serving(&prefix).context("cannot load the sandbox's built-in product data")?;
+            let products = Products::serving(&prefix)
+                .context("cannot load the sandbox's built-in product data")?;
             anyhow::Ok((prefix, products))
         };
         let products = provider.versions().iter().map(load).collect::<Result<_, _>>()?;

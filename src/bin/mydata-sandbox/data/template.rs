@@ -121,7 +121,8 @@ impl<'a> Scope<'a> {
     fn expand(&self, field: &str, mut template: &str) -> Result<String> {
         let mut text = String::new();
         while let Some((before, rest)) = template.split_once('{') {
-            let (placeholder, after) = rest.split_once('}').context("a placeholder has no closing brace")?;
+            let (placeholder, after) =
+                rest.split_once('}').context("a placeholder has no closing brace")?;
             text += before;
             text += &self.evaluate(placeholder, self.seed.and((field, after.len())))?;
             template = after;

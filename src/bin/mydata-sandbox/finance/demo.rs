@@ -65,7 +65,10 @@ async fn get_token(manifest: &Manifest, recipient: &mut Recipient<'_>) -> Result
 
     let reply = recipient.redeem(&code).await?;
     let scope = text(&reply, "scope");
-    ensure!(scope.split(' ').any(|scope| scope == "bank.deposit"), "the token's scope {scope:?} does not include bank.deposit");
+    ensure!(
+        scope.split(' ').any(|scope| scope == "bank.deposit"),
+        "the token's scope {scope:?} does not include bank.deposit"
+    );
     let days = text(&reply, "expires_in").parse::<u64>().context("expires_in")?.div_ceil(86_400);
     println!("2. Token         scope \"{scope}\", for {days} days");
     Ok(text(&reply, "access_token").into())
@@ -101,7 +104,11 @@ async fn sign_consent(manifest: &Manifest, recipient: &mut Recipient<'_>) -> Res
     step("                 its token lists the accounts", &reply, "00000")?;
 
     let reply = recipient.post_signed(&request).await?;
-    ensure!(reply.status.is_client_error(), "a replayed signature was not refused: {}", reply.excerpt());
+    ensure!(
+        reply.status.is_client_error(),
+        "a replayed signature was not refused: {}",
+        reply.excerpt()
+    );
     let (status, refusal) = (reply.status.as_u16(), reply.json()?);
     let title = "                 the same signature again is refused";
     println!("{title:<56}{status} {}", text(&refusal, "error_description"));
@@ -112,7 +119,11 @@ async fn show_history(manifest: &Manifest, tran_ids: &[String]) -> Result<()> {
     let mut export = Command::new(relay_program()?);
     export.args(["history", "export", "--config"]).arg(&manifest.node()?.config);
     let output = export.kill_on_drop(true).output().await?;
-    ensure!(output.status.success(), "`history export` failed: {}", String::from_utf8_lossy(&output.stderr));
+    ensure!(
+        output.status.success(),
+        "`history export` failed: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     let records = serde_json::Deserializer::from_slice(&output.stdout).into_iter();
     let mut records = records.collect::<Result<Vec<Value>, _>>().context("history export")?;
     // Keep only the API calls. The other records are events of the consent itself.

@@ -68,7 +68,8 @@ enum Fault {
 struct Website(Arc<OnceLock<Arc<JointCa>>>);
 
 pub fn join(stage: &mut Stage) -> Result<()> {
-    let legacy = Provider::try_load(None, "legacy", true).context("cannot load OpenSSL's legacy provider, which the SEED cipher needs")?;
+    let legacy = Provider::try_load(None, "legacy", true)
+        .context("cannot load OpenSSL's legacy provider, which the SEED cipher needs")?;
     let site = Arc::new(OnceLock::new());
     let url = stage.serve(None, Website(site.clone()))?;
     let pki = Pki::issue(stage.folder, &url)?;

@@ -56,7 +56,10 @@ impl Host {
         if request.starts_with(b"MYDT0800") && request.len() == LINK_TEST_BYTES {
             return Ok([b"MYDT0810", &request[8..34], b"0000"].concat());
         }
-        ensure!(request.starts_with(b"MYDT0200") && request.len() >= HEADER_BYTES, "the telegram has an unknown kind, or is shorter than its header");
+        ensure!(
+            request.starts_with(b"MYDT0200") && request.len() >= HEADER_BYTES,
+            "the telegram has an unknown kind, or is shorter than its header"
+        );
         let (result, key, body) = self.inquire(request).unwrap_or_else(|refusal| {
             let result = match refusal {
                 Refusal::BadField(_) => "E101",
@@ -122,8 +125,11 @@ impl Job {
                 },
                 _ => bail!("the value of {name} does not match its picture"),
             };
-            text +=
-                &" ".repeat(width.checked_sub(EUC_KR.encode(&text).0.len()).context("a value is too long for its field")?);
+            text += &" ".repeat(
+                width
+                    .checked_sub(EUC_KR.encode(&text).0.len())
+                    .context("a value is too long for its field")?,
+            );
             record.extend_from_slice(&EUC_KR.encode(&text).0);
         }
         Ok(record)

@@ -19,7 +19,10 @@ impl Folder {
         let shown = dir.display();
         fs::create_dir_all(dir).with_context(|| format!("cannot create {shown}"))?;
         let root = dir.canonicalize()?;
-        ensure!(root.to_str().is_some(), "the path {shown} is not UTF-8, which relay.toml requires; choose another folder");
+        ensure!(
+            root.to_str().is_some(),
+            "the path {shown} is not UTF-8, which relay.toml requires; choose another folder"
+        );
 
         let lock = root.join("sandbox.lock");
         for name in ["relay.toml", "registry.toml", "env.sh"] {

@@ -75,7 +75,8 @@ impl Relay {
         let log = String::from_utf8_lossy(log.get(self.log_start..).unwrap_or_default());
         let lines: Vec<_> = log.lines().collect();
         let last = lines[lines.len().saturating_sub(LOG_LINES_SHOWN)..].join("\n");
-        let error = anyhow!("the relay {what}. The last lines of {} are:\n{last}", self.log.display());
+        let error =
+            anyhow!("the relay {what}. The last lines of {} are:\n{last}", self.log.display());
         Err(if last.contains("already in use") { error.context(PortTaken) } else { error })
     }
 

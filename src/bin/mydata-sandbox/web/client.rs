@@ -93,7 +93,8 @@ impl Reply {
     }
 
     pub fn json(&self) -> Result<Value> {
-        serde_json::from_str(&self.body).with_context(|| format!("the reply is not JSON: {}", self.excerpt()))
+        serde_json::from_str(&self.body)
+            .with_context(|| format!("the reply is not JSON: {}", self.excerpt()))
     }
 
     /// The status and the start of the body, for an error message. A page's `<head>` is skipped.

@@ -16,7 +16,10 @@ use crate::refusal::Refusal;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 
 pub fn check_position(item: &source::Item) -> Result<()> {
-    ensure!(item.width.is_none() && item.slots.is_none(), "`width` and `slots` are only for a telegram (전문)");
+    ensure!(
+        item.width.is_none() && item.slots.is_none(),
+        "`width` and `slots` are only for a telegram (전문)"
+    );
     ensure!(item.at.is_some(), "`at` is missing");
     Ok(())
 }
@@ -40,7 +43,10 @@ pub fn body_paths(exchange: &Exchange, is_attribute: fn(&str) -> bool) -> Result
         let collides = earlier.iter().any(|other| is_inside(other, at) || is_inside(at, other));
         ensure!(!collides, "two request items conflict at {shown}; change one `at`");
         let is_get = exchange.method == Method::GET;
-        ensure!(!is_get || at.len() == 1, "{shown} is nested, so it cannot be a parameter of a GET");
+        ensure!(
+            !is_get || at.len() == 1,
+            "{shown} is nested, so it cannot be a parameter of a GET"
+        );
         earlier.push(at);
     }
     ensure!(!path.contains(['{', '}']), "`call` has a placeholder that no request item fills");

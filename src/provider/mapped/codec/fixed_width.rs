@@ -26,8 +26,14 @@ impl Codec for FixedWidth {
     }
 
     fn check_position(&self, item: &source::Item, is_list: bool) -> Result<()> {
-        ensure!(item.at.is_none() && item.then.is_none(), "a telegram (전문) item cannot have `at` or `then`");
-        ensure!(item.width.is_some() != is_list, "every item needs a `width`, except a list, which cannot have one");
+        ensure!(
+            item.at.is_none() && item.then.is_none(),
+            "a telegram (전문) item cannot have `at` or `then`"
+        );
+        ensure!(
+            item.width.is_some() != is_list,
+            "every item needs a `width`, except a list, which cannot have one"
+        );
         Ok(())
     }
 

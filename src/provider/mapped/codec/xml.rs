@@ -59,7 +59,10 @@ impl Codec for Xml {
                     && name.chars().all(|c| c.is_alphanumeric() || "_-.:".contains(c))
             };
             ensure!(at.iter().enumerate().all(is_name), "{shown} is not a path of valid XML names");
-            ensure!(at[0] == paths[0][0], "{shown} starts at a second root element; XML allows only one");
+            ensure!(
+                at[0] == paths[0][0],
+                "{shown} starts at a second root element; XML allows only one"
+            );
         }
         Ok(())
     }

@@ -89,7 +89,8 @@ impl Channel for TcpChannel {
     async fn check_health(&self, provider: OrgCode, timeout: Duration, test: &NewLinkTest<'_>) {
         let checks = self.endpoints.iter().map(|endpoint| async move {
             let outcome = tokio::time::timeout(timeout, self.test(&endpoint.transport, test)).await;
-            let outcome = outcome.unwrap_or_else(|_| Err("the provider did not answer in time".to_owned()));
+            let outcome =
+                outcome.unwrap_or_else(|_| Err("the provider did not answer in time".to_owned()));
             endpoint.note_health(provider, outcome.err());
         });
         join_all(checks).await;

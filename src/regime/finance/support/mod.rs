@@ -71,7 +71,10 @@ async fn changes<K, V>(
     // A portal may omit timestamps (ch. 2.1). The relay then asks for the whole list each time.
     let new_mark = json::text(&body, SEARCH_TIMESTAMP)?.filter(|it| it != FROM_THE_START);
     let is_timestamp = |it: &String| it.len() <= 14 && it.bytes().all(|byte| byte.is_ascii_digit());
-    ensure!(new_mark.as_ref().is_none_or(is_timestamp), "{SEARCH_TIMESTAMP} is not a number of at most 14 digits");
+    ensure!(
+        new_mark.as_ref().is_none_or(is_timestamp),
+        "{SEARCH_TIMESTAMP} is not a number of at most 14 digits"
+    );
     if body[RSP_CODE] == *portal.setup.catalogue.codes.unchanged.code {
         let mark = new_mark.or(mark.map(str::to_owned));
         return Ok(Changes { mark, is_whole: false, entries: Vec::new() });

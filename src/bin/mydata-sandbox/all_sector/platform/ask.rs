@@ -77,7 +77,11 @@ impl<'a> Asker<'a> {
     }
 
     pub async fn recipient(recipient: &Recipient<'a>) -> Result<Self> {
-        let support = recipient.entry.credentials.get(SUPPORT).context("sandbox.json has no support credential for this recipient")?;
+        let support = recipient
+            .entry
+            .credentials
+            .get(SUPPORT)
+            .context("sandbox.json has no support credential for this recipient")?;
         let (client_id, client_secret) = (support.client_id.clone(), support.client_secret.clone());
         let caller = Caller { client_id, client_secret, ..recipient.entry.caller.clone() };
         Self::new(recipient.manifest, &caller).await

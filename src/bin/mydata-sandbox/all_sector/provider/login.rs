@@ -133,7 +133,8 @@ impl Login {
         else {
             return refuse("invalid_grant");
         };
-        let id_token = self.office.key.as_ref().context("this provider has no ID token key")?.sign(&claims)?;
+        let id_token =
+            self.office.key.as_ref().context("this provider has no ID token key")?.sign(&claims)?;
         Ok(web::json(StatusCode::OK, &json!({ "id_token": id_token, "expires_in": TOKEN_SECONDS })))
     }
 }

@@ -45,7 +45,10 @@ pub fn listen(office: Arc<Office>) -> Result<(String, impl Future<Output = ()> +
 }
 
 fn answer(office: &Office, request: &[u8]) -> Result<Vec<u8>> {
-    ensure!(request.is_ascii() && request.len() >= HEADER_BYTES, "the telegram is not ASCII, or is shorter than its header");
+    ensure!(
+        request.is_ascii() && request.len() >= HEADER_BYTES,
+        "the telegram is not ASCII, or is shorter than its header"
+    );
     let request = str::from_utf8(request)?;
     let (result, body) = match inquire(office, request) {
         Ok(body) => ("0000", body),

@@ -134,9 +134,13 @@ impl<'a> Session<'a> {
         }
         let reply = self.client.send(call.header("x-api-tran-id", &tran_id)).await?;
         ensure!(reply.status.is_success(), "{path} answered {}", reply.excerpt());
-        ensure!(reply.header("x-api-tran-id") == Some(&tran_id), "{path} did not echo the request's x-api-tran-id");
+        ensure!(
+            reply.header("x-api-tran-id") == Some(&tran_id),
+            "{path} did not echo the request's x-api-tran-id"
+        );
         let body = reply.json()?;
-        table::check(&body, table).map_err(|fault| anyhow!("invalid reply from {path}: {fault}"))?;
+        table::check(&body, table)
+            .map_err(|fault| anyhow!("invalid reply from {path}: {fault}"))?;
         Ok(body)
     }
 }
