@@ -16,6 +16,7 @@ ARG ROCKSDB_DIR=
 ENV PROFILE=${PROFILE} ROCKSDB_DIR=${ROCKSDB_DIR}
 WORKDIR /build
 COPY ops/build/compile.sh Cargo.toml Cargo.lock ./
+COPY ops/build/rocksdb.sh ops/build/rocksdb.mk ops/build/
 COPY .cargo/config.toml .cargo/
 COPY fuzz/Cargo.toml fuzz/
 RUN ./compile.sh dependencies

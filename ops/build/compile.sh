@@ -3,9 +3,8 @@
 # manifest and the lock file, and `compile.sh relay` leaves ./mydata-relay.
 set -euo pipefail
 
-if [ -n "$ROCKSDB_DIR" ]; then
-    export ROCKSDB_LIB_DIR=$ROCKSDB_DIR ROCKSDB_STATIC=1
-fi
+ROCKSDB_LIB_DIR=${ROCKSDB_DIR:-$(ops/build/rocksdb.sh dir)}
+export ROCKSDB_LIB_DIR ROCKSDB_STATIC=1
 
 # Cargo refuses a manifest that names a target without a file.
 stub() {
@@ -23,6 +22,7 @@ dependencies)
     touch src/lib.rs
     sed -n '/^\[\[bench\]\]$/{n;s/^name = "\(.*\)"$/\1/p;}' Cargo.toml |
         while read -r name; do stub "benches/$name.rs"; done
+    [ -n "$ROCKSDB_DIR" ] || ops/build/rocksdb.sh build
     compile
     rm -r src
     ;;

@@ -24,6 +24,7 @@ for purpose in "$@"; do
     case $purpose in
     build)
         need g++ program c++
+        need make program make
         need pkg-config program pkg-config
         need libssl-dev pkg-config --exists openssl
         need libclang-dev library 'libclang.so'

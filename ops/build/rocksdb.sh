@@ -6,6 +6,8 @@
 # format is the crate's. The crate's own build parses the same headers once for each of 350 files.
 # This script joins the files into a few unity files, and leaves out those that the relay never calls.
 set -euo pipefail
+# In another locale, wc would translate the word "total".
+export LC_ALL=C
 script=$(realpath "$0")
 cd "$(dirname "$script")/../.."
 
@@ -46,9 +48,9 @@ fail() {
     exit 1
 }
 
-# crate NAME: the folder into which cargo unpacked the crate.
+# crate NAME: the folder into which cargo unpacked or vendored the crate.
 crate() {
-    grep -oP "\"manifest_path\":\"\K[^\"]*/$1-[0-9][^\"/]*(?=/Cargo.toml\")" "$work/metadata.json" ||
+    grep -oP "\"manifest_path\":\"\K[^\"]*/$1(-[0-9][^\"/]*)?(?=/Cargo.toml\")" "$work/metadata.json" ||
         fail "cargo does not list the crate $1"
 }
 
@@ -92,7 +94,7 @@ build() {
     zstd=$(crate zstd-sys)
     write_units "$rocksdb"
 
-    echo "Compiling RocksDB in $units parts, once for this machine: about 4 minutes on 2 cores."
+    echo "Compiling RocksDB in $units parts, once for this machine: 3 to 6 minutes on 2 cores."
     make --no-print-directory --directory "$work" --file "${script%.sh}.mk" --jobs "$(jobs_that_fit)" \
         CXXFLAGS="${flags[*]} -I'$rocksdb/rocksdb' -I'$rocksdb/rocksdb/include' -I'$lz4/liblz4/lib' -I'$zstd/zstd/lib'"
     mv "$work/librocksdb.a" "$dir/librocksdb.a"

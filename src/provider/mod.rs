@@ -123,16 +123,16 @@ impl Provider {
         if (now.max_concurrent, now.max_queued) == (was.max_concurrent, was.max_queued) {
             self.bulkhead = Arc::clone(&old.bulkhead);
         }
-        let is_same_way = (&now.endpoints, &now.data_endpoints, now.adapter, now.breaker, &self.tls)
+        let is_same_route = (&now.endpoints, &now.data_endpoints, now.adapter, now.breaker, &self.tls)
             == (&was.endpoints, &was.data_endpoints, was.adapter, was.breaker, &old.tls)
             // If a reload turned health checks off, an unhealthy address would never be tried
             // again.
             && now.health_interval == was.health_interval;
-        if is_same_way {
+        if is_same_route {
             (self.link, self.data) = (Arc::clone(&old.link), Arc::clone(&old.data));
         }
         if let (Some(mapped), Some(old)) = (&mut self.mapped, &old.mapped) {
-            mapped.inherit(old, is_same_way);
+            mapped.inherit(old, is_same_route);
         }
     }
 

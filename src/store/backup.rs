@@ -24,7 +24,7 @@ pub(super) const MANIFEST: &str = "backup.json";
 /// copying any file.
 const FORMAT: u32 = 2;
 /// The temporary folder of a restored store, until the rest of the restore has succeeded.
-const STORE_DRAFT: &str = "store.partial";
+const PARTIAL_STORE: &str = "store.partial";
 
 #[derive(Serialize, Deserialize)]
 pub struct Manifest {
@@ -104,7 +104,7 @@ pub fn restore(
 ) -> Result<Manifest> {
     let manifest = Manifest::read(from)?;
     let (store, partial, history_dir) =
-        (data_dir.join(STORE_FOLDER), data_dir.join(STORE_DRAFT), HistoryDir::of(data_dir));
+        (data_dir.join(STORE_FOLDER), data_dir.join(PARTIAL_STORE), HistoryDir::of(data_dir));
     ensure!(
         !store.try_exists()?,
         "{} already has a store; stop the relay and move its files away first",

@@ -38,7 +38,7 @@ impl Storage {
     ) -> Result<Rocks> {
         // Check the schema first, because opening RocksDB writes to `data_dir`. Use a new thread,
         // because the check blocks and the caller may be inside an async runtime.
-        let check = || super::postgres::refuse_later(cluster);
+        let check = || super::postgres::settle_version(cluster);
         let checked = std::thread::scope(|scope| scope.spawn(check).join());
         checked.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
         match broken_seal {

@@ -84,11 +84,11 @@ impl Mapped {
 
     /// The sequence number always continues after a reload, because a provider may refuse a
     /// repeated number.
-    pub fn inherit(&mut self, old: &Self, is_same_way: bool) {
+    pub fn inherit(&mut self, old: &Self, is_same_route: bool) {
         self.sequence = Arc::clone(&old.sequence);
         let (now, was) = (&self.mapping, &old.mapping);
         let has_same_test = now.link_test.is_some() == was.link_test.is_some();
-        if is_same_way && has_same_test && now.framing == was.framing {
+        if is_same_route && has_same_test && now.framing == was.framing {
             self.channel = Arc::clone(&old.channel);
         }
     }

@@ -33,7 +33,7 @@ use tokio_util::sync::CancellationToken;
 pub use cluster::Cluster;
 pub use migrate::migrate;
 pub use nodes::Joiner;
-pub(super) use schema::refuse_later;
+pub(super) use schema::settle_version;
 pub use session::Session;
 
 use super::Backend;

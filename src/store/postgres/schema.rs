@@ -20,12 +20,15 @@ pub fn families() -> impl Iterator<Item = &'static str> {
     FAMILIES.iter().copied().filter(|family| *family != HISTORY)
 }
 
-/// Fails if the schema is from a later release. Call this before opening a node's own store,
-/// because opening writes to that store. An unreachable database is not an error here: the code
-/// that needs the database reports the failure. Blocks.
-pub fn refuse_later(config: Option<&PostgresConfig>) -> Result<()> {
-    let session = config.and_then(|config| Session::open(config).ok());
-    session.map_or(Ok(()), |session| session.version().map(drop))
+/// Upgrades an earlier release's schema, and fails on a later release's. Call this before opening a
+/// node's own store: after that, the earlier release can no longer start. An unreachable or empty
+/// database is not an error here, because joining the cluster deals with both. Blocks.
+pub fn settle_version(config: Option<&PostgresConfig>) -> Result<()> {
+    let Some(session) = config.and_then(|config| Session::open(config).ok()) else { return Ok(()) };
+    if session.version()? > 0 {
+        session.upgrade()?;
+    }
+    Ok(())
 }
 
 impl Session {

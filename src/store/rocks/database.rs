@@ -13,6 +13,7 @@ use rocksdb::{
     WriteBatch, WriteOptions,
 };
 
+use super::format_version::MARKERS;
 use super::wal;
 use crate::history::HistoryDir;
 use crate::keys::store_keys::StoreKeys;
@@ -53,9 +54,12 @@ impl Database {
             );
             DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
             let cache = Cache::new_lru_cache(8 * MIB);
+            let present = DB::list_cf(&Options::default(), &path).unwrap_or_default();
+            let (marked, unmarked): (Vec<_>, Vec<_>) =
+                MARKERS.iter().partition(|marker| present.iter().any(|name| name == *marker));
             let families = FAMILIES
                 .iter()
-                .chain(super::format_version::MARKERS)
+                .chain(marked)
                 .map(|name| ColumnFamilyDescriptor::new(*name, family_options(name, &cache)));
             let (mut options, flaw) = (options(), wal::inspect(&path)?);
             if let Some(flaw) = &flaw {
@@ -66,9 +70,13 @@ impl Database {
             if let Some(tear) = flaw {
                 tracing::warn!("{tear}; that write was never acknowledged, and is dropped");
             }
-            let database = Self { db, history_dir: HistoryDir::of(data_dir) };
+            let mut database = Self { db, history_dir: HistoryDir::of(data_dir) };
             database.history_dir.create()?;
             database.check_keys(store_keys)?;
+            // After the key check, so that a start with the wrong keys does not prevent going back.
+            for marker in unmarked {
+                database.db.create_cf(marker, &family_options(marker, &cache))?;
+            }
             // This write also proves that the disk is writable.
             database.note_keys(store_keys)?;
             anyhow::Ok(database)

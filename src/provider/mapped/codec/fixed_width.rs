@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use encoding_rs::{EUC_KR, Encoding};
+use http::Method;
 
 use super::tree::Node;
 use super::{Codec, Decoded, Message};
@@ -42,6 +43,8 @@ impl Codec for FixedWidth {
     }
 
     fn check_exchange(&self, exchange: &Exchange) -> Result<()> {
+        let has_no_parts = exchange.method == Method::POST && !exchange.path.contains(['{', '}']);
+        ensure!(has_no_parts, "a 전문 is sent whole: `call` must be a POST without `{{...}}`");
         check_lists(&exchange.reply)?;
         let head = &exchange.reply[..exchange.head];
         ensure!(
