@@ -43,8 +43,14 @@ pub const LOGIN_LIFETIME: Duration = Duration::from_mins(15);
 pub const CONSENT_ASSETS: usize = 2000;
 /// Third-party consents that are kept with one consent.
 pub const THIRD_PARTY_CONSENTS: usize = 200;
-/// How long a resubmitted form waits for the outcome of the first submission.
-pub const CONVERSION_WAIT: Duration = Duration::from_secs(30);
+/// Suspensions that are kept with one consent. The history keeps the older ones.
+pub const CONSENT_SUSPENSIONS: usize = 200;
+/// Pages of one scheduled transfer that may be answered again, new starts included.
+pub const SCHEDULED_REPEATS: u8 = 10;
+/// How often a page's step is tried when a repeat of the same step changes the login first.
+pub const STEP_ATTEMPTS: usize = 4;
+/// How long a repeated step of a page waits for the outcome of the first request.
+pub const REPEAT_WAIT: Duration = Duration::from_secs(30);
 /// Pages of one list API that the consent page reads.
 pub const ASSET_LIST_PAGES: usize = 100;
 /// Time to read all pages of that list API.

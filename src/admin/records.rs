@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use super::Operator;
 use crate::bounds;
-use crate::consent::{Assets, Cause, Change, Consent, Ground, Suspension, Target};
+use crate::consent::{Assets, Cause, Change, Consent, Ground, Owner, Suspension, Target};
 use crate::history::{Filter, Kind, Origin, Query, Record};
 use crate::ids::{ConsentId, TranId};
 use crate::keys::store_keys::Fingerprint;
@@ -83,10 +83,12 @@ impl CommandRunner<'_> {
             }
             StoreCommand::Revoke { id, reason } => {
                 let reason = format!("revoked_by_operator: {}", reason.trim());
-                change(id, Change::Withdraw { token: None, reason }).await
+                change(id, Change::Withdraw { reason }).await
             }
-            StoreCommand::Suspend { id, ground } => change(id, Change::Suspend(ground)).await,
-            StoreCommand::Resume(id) => change(id, Change::Resume).await,
+            StoreCommand::Suspend { id, ground } => {
+                change(id, Change::Suspend(Owner::Operator, ground)).await
+            }
+            StoreCommand::Resume(id) => change(id, Change::Resume(Owner::Operator)).await,
             StoreCommand::Backup => Ok(json!(store.local.snapshot().await?)),
             StoreCommand::KeyAdded { .. } => store.local.note_keys().await.map(|()| Value::Null),
             StoreCommand::Retire { node } => {
@@ -166,7 +168,7 @@ impl StoreCommand {
 /// The items of guideline p. 94, without the CI and with asset numbers masked.
 fn show(consent: &Consent, now: Timestamp) -> Value {
     let (parties, terms) = (&consent.parties, &consent.terms);
-    let (state, replaced_by, reason) = match consent.ending.as_ref().map(|it| &it.cause) {
+    let (state, replaced_by, reason) = match consent.cause() {
         Some(Cause::ReplacedBy(next)) => ("replaced", Some(next.to_string()), None),
         Some(Cause::Withdrawn { reason }) => ("withdrawn", None, Some(reason.clone())),
         Some(Cause::Refused(ground)) => ("refused", None, Some(ground.name())),
@@ -179,9 +181,9 @@ fn show(consent: &Consent, now: Timestamp) -> Value {
         (None, Some(_)) => "code_issued",
         (None, None) => "none",
     };
-    let suspension = |it: &Suspension| {
+    let suspension = |(owner, it): (Option<Owner>, &Suspension)| {
         let (at, lifted_at) = (shown(it.at), it.lifted_at.map(shown));
-        json!({ "at": at, "ground": it.ground.name(), "item": it.ground.item(), "lifted_at": lifted_at })
+        json!({ "at": at, "ground": it.ground.name(), "item": it.ground.item(), "lifted_at": lifted_at, "by": owner })
     };
     let schedule = terms.schedule.map(
         |it| json!({ "basic": it.basic.to_string(), "additional": it.additional.to_string() }),
@@ -204,7 +206,8 @@ fn show(consent: &Consent, now: Timestamp) -> Value {
         "ended_at": consent.ending.as_ref().map(|ending| shown(ending.at)),
         "replaced_by": replaced_by,
         "withdrawal_reason": reason,
-        "suspensions": consent.suspensions.iter().map(suspension).collect::<Value>(),
+        "refusal_reason": consent.refusal_reason,
+        "suspensions": consent.suspensions().map(suspension).collect::<Value>(),
     })
 }
 

@@ -39,7 +39,7 @@ pub enum Command {
         #[arg(long, value_enum)]
         ground: Ground,
     },
-    /// Resume a suspended consent
+    /// Lift the operator's suspension of a consent; a provider's suspension stays
     Resume(Which),
 }
 

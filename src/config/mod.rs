@@ -110,8 +110,8 @@ pub struct TokensConfig {
     pub refresh_lifetime: Duration,
     #[serde(deserialize_with = "duration")]
     pub code_lifetime: Duration,
-    /// How long a rotated refresh token still returns the tokens that replaced it. This lets a
-    /// recipient retry after a lost reply.
+    /// How long a rotated refresh token returns the tokens that replaced it even though the new
+    /// access token is in use. This lets concurrent refreshes agree.
     #[serde(deserialize_with = "duration_or_zero")]
     pub refresh_grace: Duration,
 }

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{Asset, Conversion, Parties};
-use crate::ids::TranId;
+use crate::ids::{ConsentId, TranId};
 use crate::keys::store_keys::Fingerprint;
 use crate::refusal::Refusal;
 use crate::{bounds, random};
@@ -50,6 +50,26 @@ pub enum Step {
         browser: Fingerprint,
         conversion: Conversion,
     },
+    /// One request is exchanging the provider's single-use ticket. A repeat waits for that request.
+    Confirming {
+        browser: Fingerprint,
+        since: Timestamp,
+    },
+    /// The subject has agreed on the consent page. The login is kept, so that a step can be repeated.
+    Agreed {
+        browser: Fingerprint,
+        csrf: String,
+        offer: Offer,
+        consent: ConsentId,
+    },
+    AgreedInApp(ConsentId),
+    /// The login gave no consent. `browser` is absent in the app flow.
+    Denied {
+        browser: Option<Fingerprint>,
+        /// The recipient's callback, with the error.
+        callback: String,
+        is_cancelled: bool,
+    },
 }
 
 /// The assets that the subject can choose from on the consent page.
@@ -67,6 +87,47 @@ pub struct OfferedAsset {
     pub scopes: Vec<String>,
     /// The texts by which the subject recognises the asset. The asset's name is first.
     pub shown: Vec<String>,
+}
+
+impl Step {
+    /// The browser to which a login of the web flow is bound.
+    pub fn browser(&self) -> Option<Fingerprint> {
+        match self {
+            Self::AtProvider { browser }
+            | Self::Confirming { browser, .. }
+            | Self::Deciding { browser, .. }
+            | Self::Agreed { browser, .. } => Some(*browser),
+            Self::Denied { browser, .. } => *browser,
+            Self::InApp
+            | Self::AgreedInApp(_)
+            | Self::AwaitingBrowser
+            | Self::AwaitingWindow
+            | Self::InWindow { .. } => None,
+        }
+    }
+
+    pub fn is_in_app(&self) -> bool {
+        matches!(self, Self::InApp | Self::AgreedInApp(_) | Self::Denied { browser: None, .. })
+    }
+
+    /// The consent that the login has given, if any.
+    pub fn consent(&self) -> Option<ConsentId> {
+        match self {
+            Self::Agreed { consent, .. } | Self::AgreedInApp(consent) => Some(*consent),
+            _ => None,
+        }
+    }
+
+    /// The step after the subject has agreed to `consent`.
+    pub fn agreed(&self, consent: ConsentId) -> Result<Self, Refusal> {
+        match self.clone() {
+            Self::InApp => Ok(Self::AgreedInApp(consent)),
+            Self::Deciding { browser, csrf, offer } | Self::Agreed { browser, csrf, offer, .. } => {
+                Ok(Self::Agreed { browser, csrf, offer, consent })
+            }
+            _ => Err(Refusal::NoSuchLogin),
+        }
+    }
 }
 
 impl LoginId {

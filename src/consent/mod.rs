@@ -4,6 +4,7 @@ mod code;
 mod evidence;
 mod grant;
 mod login;
+mod receipt;
 mod resident_number;
 mod rotation;
 mod suspension;
@@ -19,9 +20,10 @@ pub use code::{Code, PendingCode};
 pub use evidence::{Attachment, Evidence};
 pub use grant::Grant;
 pub use login::{Login, LoginId, Offer, OfferedAsset, Step};
+pub use receipt::Receipt;
 pub use resident_number::{Attempts, Conversion, Outcome};
 pub use rotation::TokenRotation;
-pub use suspension::{Ground, Suspension};
+pub use suspension::{Ground, Owner, Suspension};
 pub use terms::{Asset, Assets, Cycle, ItemNames, Schedule, Target, Terms};
 pub use third_party::ThirdPartyConsent;
 
@@ -33,6 +35,7 @@ use crate::time::korea;
 /// The reason recorded when the subject withdraws a consent through the recipient.
 pub const REVOKED_BY_RECIPIENT: &str = "revoked_by_recipient";
 
+/// Stored by position: a new field goes last, with an upgrade in `store/state/tables.rs`.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Consent {
     pub id: ConsentId,
@@ -45,8 +48,8 @@ pub struct Consent {
     pub code: Option<PendingCode>,
     pub tokens: Option<Tokens>,
     pub ending: Option<Ending>,
-    /// Oldest first. Only the last suspension can still be active.
-    pub suspensions: Vec<Suspension>,
+    /// The suspensions that 0.1.0 stored, without their owners. See [`Self::suspensions`].
+    pub ownerless_suspensions: Vec<Suspension>,
     /// Present only in a regime that rotates both tokens.
     pub rotation: Option<TokenRotation>,
     /// The service's code, in a regime where `client_id` names only one of the service's
@@ -54,6 +57,11 @@ pub struct Consent {
     pub service_cd: Option<String>,
     /// The provider's own id for the subject, if the provider does not identify the subject by CI.
     pub own_id: Option<OwnId>,
+    /// Oldest first. Each owner has at most one that is not lifted.
+    pub owned_suspensions: Vec<(Owner, Suspension)>,
+    pub receipt: Receipt,
+    /// Why the relay itself refused the request. Such a consent never had terms or tokens.
+    pub refusal_reason: Option<String>,
 }
 
 /// At most one consent is in force between the same parties (ch. 3.2.1.1).
@@ -93,30 +101,37 @@ pub enum Cause {
 
 /// A change to a stored consent. The store applies each change atomically.
 pub enum Change {
+    /// `tokens` become current, unless an earlier code has given the consent tokens.
     RedeemCode {
         code: Code,
         redirect_uri: String,
         tokens: Tokens,
     },
+    /// Makes a code valid, if exactly `redeemed` codes have been redeemed so far.
+    OfferCode {
+        code: PendingCode,
+        redeemed: u32,
+    },
+    /// A refresh in finance. A repeated reissue succeeds and changes nothing.
     RotateTokens {
         refresh: TokenId,
         tokens: Tokens,
     },
-    AddThirdPartyConsent(ThirdPartyConsent),
-    /// Rotates both tokens. A retry within the grace period succeeds and changes nothing.
+    /// A refresh in the all-sector regime. A repeat succeeds, and keeps the ids of both tokens.
     Renew {
         refresh: TokenId,
         tokens: Tokens,
         rotation: TokenRotation,
     },
-    /// If `token` is given, it must be one of the two current tokens.
+    /// The recipient has presented this access token.
+    NoteUse(TokenId),
+    AddThirdPartyConsent(ThirdPartyConsent),
     Withdraw {
-        token: Option<TokenId>,
         reason: String,
     },
     /// Stops transfers. The tokens stay valid and can be refreshed, so that transfers can resume.
-    Suspend(Ground),
-    Resume,
+    Suspend(Owner, Ground),
+    Resume(Owner),
     /// The provider ends the consent.
     Refuse(Ground),
 }
@@ -133,10 +148,13 @@ impl Consent {
             code: None,
             tokens: None,
             ending: None,
-            suspensions: Vec::new(),
+            ownerless_suspensions: Vec::new(),
             rotation: None,
             service_cd: None,
             own_id: None,
+            owned_suspensions: Vec::new(),
+            receipt: Receipt::default(),
+            refusal_reason: None,
         }
     }
 
@@ -156,28 +174,18 @@ impl Consent {
         self.ending.as_ref().map_or(lapse, |ending| ending.at.min(lapse))
     }
 
-    /// The ground of the active suspension, if there is one.
-    pub fn suspension(&self) -> Option<Ground> {
-        self.suspensions.last().filter(|last| last.lifted_at.is_none()).map(|last| last.ground)
+    pub fn cause(&self) -> Option<&Cause> {
+        self.ending.as_ref().map(|ending| &ending.cause)
     }
 
     pub fn apply(&mut self, change: &Change, now: Timestamp) -> Result<(), Refusal> {
         match change {
             Change::RedeemCode { code, redirect_uri, tokens } => {
-                let opens = |pending: &PendingCode| pending.is_opened_by(code, redirect_uri, now);
-                if !self.code.as_ref().is_some_and(opens) {
-                    return Err(Refusal::BadCode);
-                }
-                self.in_force(now)?;
-                (self.code, self.tokens) = (None, Some(*tokens));
+                self.redeem(code, redirect_uri, *tokens, now)?;
             }
-            Change::RotateTokens { refresh, tokens } => {
-                self.in_force(now)?;
-                if self.tokens.is_none_or(|current| current.refresh != *refresh) {
-                    return Err(Refusal::TokenRetired);
-                }
-                self.tokens = Some(*tokens);
-            }
+            Change::OfferCode { code, redeemed } => self.offer_code(code, *redeemed, now)?,
+            Change::RotateTokens { refresh, tokens } => self.rotate(*refresh, *tokens, now)?,
+            Change::NoteUse(access) => self.note_access_used(*access),
             Change::AddThirdPartyConsent(third_party) => {
                 self.add_third_party_consent(third_party)?;
             }
@@ -188,25 +196,13 @@ impl Consent {
                 self.in_force(now)?;
                 self.end(Cause::Refused(*ground), now);
             }
-            Change::Withdraw { token, reason } => {
-                self.not_ended()?;
-                let is_current =
-                    |token| self.tokens.is_some_and(|t| [t.access, t.refresh].contains(&token));
-                if !token.is_none_or(is_current) {
-                    return Err(Refusal::TokenRetired);
-                }
+            Change::Withdraw { reason } => {
+                // An expired consent has ended already, and the record of how it ended stays.
+                self.in_force(now)?;
                 self.end(Cause::Withdrawn { reason: reason.clone() }, now);
             }
-            Change::Suspend(ground) => {
-                self.in_force(now)?;
-                self.not_suspended()?;
-                self.suspensions.push(Suspension { at: now, ground: *ground, lifted_at: None });
-            }
-            Change::Resume => {
-                let open = self.suspensions.last_mut().filter(|last| last.lifted_at.is_none());
-                open.ok_or(Refusal::bad_field("the consent", "is not suspended"))?.lifted_at =
-                    Some(now);
-            }
+            Change::Suspend(owner, ground) => self.suspend(*owner, *ground, now)?,
+            Change::Resume(owner) => self.resume(*owner, now)?,
         }
         Ok(())
     }
@@ -217,12 +213,8 @@ impl Consent {
         self.ending = Some(Ending { at: now, cause });
     }
 
-    pub fn not_suspended(&self) -> Result<(), Refusal> {
-        self.suspension().map_or(Ok(()), |ground| Err(Refusal::ConsentSuspended(ground.name())))
-    }
-
     fn not_ended(&self) -> Result<(), Refusal> {
-        match self.ending.as_ref().map(|ending| &ending.cause) {
+        match self.cause() {
             None => Ok(()),
             Some(Cause::ReplacedBy(_)) => Err(Refusal::TokenRetired),
             Some(Cause::Withdrawn { .. }) => Err(Refusal::ConsentWithdrawn),

@@ -6,7 +6,6 @@
 use jiff::Timestamp;
 use jiff::civil::Date;
 use serde::{Deserialize, Serialize};
-use subtle::ConstantTimeEq;
 
 use super::LoginId;
 use crate::keys::store_keys::StoreKeys;
@@ -19,8 +18,15 @@ pub enum Conversion {
         outcome: Outcome,
         at: Timestamp,
     },
-    /// The recipient has used the outcome code.
+    /// Only 0.1.0 stores this: the recipient has used the outcome code, and the outcome is not kept.
     Collected,
+    /// The recipient has used `codes` outcome codes. If the browser repeats its step, `again_at` is
+    /// set, and one more code is valid.
+    Told {
+        outcome: Outcome,
+        codes: u32,
+        again_at: Option<Timestamp>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,6 +48,17 @@ pub struct Attempts {
     count: u32,
 }
 
+impl Conversion {
+    /// The outcome that a code can fetch, the number of that code, and when the code was made.
+    pub fn offered(self) -> Option<(Outcome, u32, Timestamp)> {
+        match self {
+            Self::Ended { outcome, at } => Some((outcome, 0, at)),
+            Self::Told { outcome, codes, again_at: Some(at) } => Some((outcome, codes, at)),
+            _ => None,
+        }
+    }
+}
+
 impl Attempts {
     /// Counts one more attempt. Returns `None` if `most` attempts have already been made today.
     pub fn and_one(earlier: Option<Self>, today: Date, most: u32) -> Option<Self> {
@@ -54,14 +71,15 @@ impl Attempts {
 impl LoginId {
     /// The code with which the recipient fetches the outcome. The code is derived and not stored,
     /// so a form that is submitted twice gets the same code.
-    pub fn outcome_code(self, store_keys: &StoreKeys) -> String {
-        let id = self.to_string();
-        format!("{id}{}", hex::encode(store_keys.fingerprint("outcome-code", [&*id]).0))
+    pub fn outcome_code(self, number: u32, store_keys: &StoreKeys) -> String {
+        let (id, later) = (self.to_string(), (number > 0).then(|| number.to_string()));
+        let parts = [&*id].into_iter().chain(later.as_deref());
+        format!("{id}{}", hex::encode(store_keys.fingerprint("outcome-code", parts).0))
     }
 
-    pub fn of_outcome_code(code: &str, store_keys: &StoreKeys) -> Option<Self> {
-        let id: Self = code.get(..2 * size_of::<Self>())?.parse().ok()?;
-        bool::from(id.outcome_code(store_keys).as_bytes().ct_eq(code.as_bytes())).then_some(id)
+    /// The login that `code` names. The rest of the code is not verified.
+    pub fn named_by(code: &str) -> Option<Self> {
+        code.get(..2 * size_of::<Self>())?.parse().ok()
     }
 }
 

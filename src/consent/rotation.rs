@@ -23,8 +23,8 @@ pub struct TokenRotation {
     pub scopes: Vec<String>,
     pub access_until: Timestamp,
     pub refresh_until: Timestamp,
-    /// The previous refresh token, and the time until which a retry with that token still returns
-    /// the current tokens.
+    /// The previous refresh token, and the time until which a retry with that token returns the
+    /// current tokens even if the current access token has been used.
     pub retry: Option<(TokenId, Timestamp)>,
 }
 
@@ -85,14 +85,18 @@ impl Consent {
         if !Tokens::is_refresh(presented) {
             return Err(Refusal::TokenInvalid);
         }
+        let grace = self.rotation.as_ref().and_then(|rotation| rotation.retry);
         if self.tokens.is_some_and(|current| current.refresh == presented) {
-            (self.tokens, self.rotation) = (Some(tokens), Some(rotation.clone()));
+            self.replace_tokens(presented, tokens);
+        } else if grace.is_some_and(|(earlier, until)| earlier == presented && now < until) {
+            // Concurrent refreshes get identical tokens, even if one of the callers has used them.
             return Ok(());
+        } else if self.receipt.previous_refresh != Some(presented) {
+            return Err(Refusal::TokenReused);
         }
-        match self.rotation.as_ref().and_then(|rotation| rotation.retry) {
-            Some((earlier, until)) if earlier == presented && now < until => Ok(()),
-            _ => Err(Refusal::TokenReused),
-        }
+        // After a lost reply, the same two tokens get new lifetimes.
+        self.rotation = Some(rotation.clone());
+        Ok(())
     }
 }
 

@@ -4,12 +4,24 @@ use clap::ValueEnum;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::Consent;
+use crate::bounds;
+use crate::refusal::Refusal;
+
 /// A suspension is kept with its consent even after it is lifted (guideline p. 94).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Suspension {
     pub at: Timestamp,
     pub ground: Ground,
     pub lifted_at: Option<Timestamp>,
+}
+
+/// Who made a suspension. Only its owner can lift it. Stored by position.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Owner {
+    Operator,
+    Provider,
 }
 
 /// The items of 개인정보 보호법 시행령 제42조의8 제1항, in order. Stored by position: do not
@@ -50,6 +62,78 @@ pub enum Ground {
     /// 11: there are signs of deceit or threat, or another reasonable ground
     #[value(alias = "11")]
     DeceitOrThreat,
+}
+
+impl Consent {
+    /// Oldest first. A suspension that 0.1.0 stored has no owner, and either party can lift it.
+    pub fn suspensions(&self) -> impl Iterator<Item = (Option<Owner>, &Suspension)> {
+        let ownerless = self.ownerless_suspensions.iter().map(|it| (None, it));
+        ownerless.chain(self.owned_suspensions.iter().map(|(owner, it)| (Some(*owner), it)))
+    }
+
+    /// The ground of the newest suspension that is not lifted.
+    pub fn suspension(&self) -> Option<Ground> {
+        self.active_suspensions().last().map(|(_, suspension)| suspension.ground)
+    }
+
+    pub fn not_suspended(&self) -> Result<(), Refusal> {
+        match self.suspension() {
+            Some(ground) => Err(Refusal::ConsentSuspended(ground.name())),
+            None => Ok(()),
+        }
+    }
+
+    /// Takes over each suspension of `earlier` that is not lifted. Otherwise whoever obtained a
+    /// suspended consent improperly would only have to ask again.
+    pub fn inherit_suspensions(&mut self, earlier: &Self, now: Timestamp) {
+        for (owner, suspension) in earlier.active_suspensions() {
+            let suspension = Suspension { at: now, ..*suspension };
+            match owner {
+                Some(owner) => self.owned_suspensions.push((owner, suspension)),
+                None => self.ownerless_suspensions.push(suspension),
+            }
+        }
+    }
+
+    /// A suspension on another ground replaces the owner's earlier suspension.
+    pub(super) fn suspend(
+        &mut self,
+        owner: Owner,
+        ground: Ground,
+        now: Timestamp,
+    ) -> Result<(), Refusal> {
+        self.in_force(now)?;
+        if let Some(active) = active_of(&mut self.owned_suspensions, owner) {
+            if active.ground == ground {
+                return Err(Refusal::ConsentSuspended(ground.name()));
+            }
+            active.lifted_at = Some(now);
+        }
+        let all = &mut self.owned_suspensions;
+        if all.len() >= bounds::CONSENT_SUSPENSIONS
+            && let Some(oldest) = all.iter().position(|(_, it)| it.lifted_at.is_some())
+        {
+            all.remove(oldest);
+        }
+        all.push((owner, Suspension { at: now, ground, lifted_at: None }));
+        Ok(())
+    }
+
+    pub(super) fn resume(&mut self, owner: Owner, now: Timestamp) -> Result<(), Refusal> {
+        let ownerless = self.ownerless_suspensions.iter_mut().find(|it| it.lifted_at.is_none());
+        let active = active_of(&mut self.owned_suspensions, owner).or(ownerless);
+        active.ok_or(Refusal::NothingToResume)?.lifted_at = Some(now);
+        Ok(())
+    }
+
+    fn active_suspensions(&self) -> impl Iterator<Item = (Option<Owner>, &Suspension)> {
+        self.suspensions().filter(|(_, suspension)| suspension.lifted_at.is_none())
+    }
+}
+
+fn active_of(all: &mut [(Owner, Suspension)], owner: Owner) -> Option<&mut Suspension> {
+    let found = all.iter_mut().find(|(by, it)| *by == owner && it.lifted_at.is_none());
+    found.map(|(_, suspension)| suspension)
 }
 
 impl Ground {

@@ -185,6 +185,10 @@ impl Schedule {
     }
 }
 
+impl Cycle {
+    pub const LONGEST: Self = Self { weeks: 4 };
+}
+
 impl FromStr for Cycle {
     type Err = ();
 

@@ -96,9 +96,7 @@ fn a_code_works_once_in_time_with_its_own_redirect_uri() {
 fn a_withdrawal_ends_both_tokens_and_keeps_the_reason() {
     let mut consent = consent();
     let tokens = consent.tokens.unwrap();
-    let withdraw = |token| Change::Withdraw { token: Some(token), reason: "asked".into() };
-    assert_eq!(consent.apply(&withdraw(TokenId::random()), noon()), Err(Refusal::TokenRetired));
-    assert_eq!(consent.apply(&withdraw(tokens.access), noon()), Ok(()));
+    assert_eq!(consent.apply(&Change::Withdraw { reason: "asked".into() }, noon()), Ok(()));
     let refresh = Change::RotateTokens { refresh: tokens.refresh, tokens };
     assert_eq!(consent.apply(&refresh, noon()), Err(Refusal::ConsentWithdrawn));
     assert_eq!(consent.ending.unwrap().cause, Cause::Withdrawn { reason: "asked".into() });

@@ -1,14 +1,20 @@
 //! Allows one scheduled transfer per cycle for each subject, asset and API (ch. 3.3.1).
 //!
 //! A later page belongs to the same transfer, if the provider named that page in `next_page`.
+//!
+//! A transfer may be repeated until it has succeeded once (ch. 3.3.2). The relay cannot see that a
+//! reply was lost, so a recipient may ask for a page again, or restart an unfinished transfer, a
+//! limited number of times.
 
 use jiff::civil::Date;
 use jiff::{Timestamp, ToSpan};
 use serde::{Deserialize, Serialize};
 
 use super::{ApiType, Permit};
+use crate::bounds;
 use crate::catalogue::{LIMIT, NEXT_PAGE, Request, SEARCH_TIMESTAMP};
 use crate::consent::Cycle;
+use crate::ids::TranId;
 use crate::keys::store_keys::{Fingerprint, StoreKeys};
 use crate::refusal::Refusal;
 use crate::time::korea;
@@ -16,12 +22,26 @@ use crate::time::korea;
 /// The stored state of a transfer that succeeded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Slot {
-    /// The Sunday on which the next cycle starts.
-    pub free_from: Date,
+    /// The Sunday on which the next cycle starts, under the cycle of the last call.
+    free_from: Date,
     /// A keyed hash of the only request that continues the transfer.
     next: Option<Fingerprint>,
     /// Whether the provider failed on the `next` page. If so, the transfer may start again.
     broke_off: bool,
+    /// Absent in a slot that 0.1.0 stored.
+    progress: Option<Progress>,
+}
+
+/// Stored by position, inside [`Slot`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Progress {
+    /// The Sunday of the week in which the transfer began.
+    week: Date,
+    /// The last page has been answered.
+    is_finished: bool,
+    repeats: u8,
+    /// The requests that may be repeated, the newest first. See [`Claim::request`].
+    recent: [Option<Fingerprint>; 4],
 }
 
 /// A scheduled call's request for its slot.
@@ -31,6 +51,9 @@ pub struct Claim {
     /// transfer.
     pub key: Fingerprint,
     page: Option<Fingerprint>,
+    /// `page`, or for a first page the transaction id. Without that id, a repeat of a transfer that
+    /// has only one page could not be told from a second transfer.
+    request: Fingerprint,
     cycle: Cycle,
     now: Timestamp,
 }
@@ -44,17 +67,26 @@ pub struct Settlement {
 
 impl Claim {
     /// Returns `None` unless the call is scheduled.
-    pub fn of(permit: &Permit, store_keys: &StoreKeys, now: Timestamp) -> Option<Self> {
+    pub fn of(
+        permit: &Permit,
+        tran_id: TranId,
+        store_keys: &StoreKeys,
+        now: Timestamp,
+    ) -> Option<Self> {
         let consent = permit.consent().filter(|_| permit.api_type() == ApiType::Scheduled)?;
         let (parties, request) = (&consent.parties, permit.request());
         let who = [parties.ci.expose(), parties.client_id.as_str(), parties.provider.as_str()];
         let what = request.about().map(Option::unwrap_or_default);
+        let page =
+            request.get(NEXT_PAGE).map(|marker| fingerprint("page", request, marker, store_keys));
+        let first_page = || fingerprint("first page", request, tran_id.as_str(), store_keys);
         Some(Self {
             key: store_keys.fingerprint(
                 "slot",
                 who.into_iter().chain([request.api.code.as_str()]).chain(what),
             ),
-            page: request.get(NEXT_PAGE).map(|next_page| page(request, next_page, store_keys)),
+            page,
+            request: page.unwrap_or_else(first_page),
             cycle: consent.terms.schedule?.cycle(request.api.cycle),
             now,
         })
@@ -62,43 +94,92 @@ impl Claim {
 
     #[cfg(test)]
     pub fn weekly(key: Fingerprint, now: Timestamp) -> Self {
-        Self { key, page: None, cycle: Cycle { weeks: 1 }, now }
+        Self {
+            key,
+            page: None,
+            request: Fingerprint(crate::random::bytes()),
+            cycle: Cycle { weeks: 1 },
+            now,
+        }
     }
 
-    /// Given the stored slot, returns the slot that applies if the call succeeds.
+    /// Given the stored slot, returns the slot against which the call is made.
     pub fn against(&self, stored: Option<Slot>) -> Result<Slot, Refusal> {
-        let today = korea::date(self.now);
-        match stored {
+        let (today, cycle) = (korea::date(self.now), i32::from(self.cycle.weeks).weeks());
+        let begun_in =
+            |week, is_finished| Progress { week, is_finished, repeats: 0, recent: [None; 4] };
+        if let Some(slot) = stored {
+            let assumed = || begun_in(slot.free_from.saturating_sub(cycle), slot.next.is_none());
+            let progress = slot.progress.unwrap_or_else(assumed);
+            // From the consent's current cycle, so that a changed cycle applies at once.
+            let free_from = progress.week.saturating_add(cycle);
+            let slot = Slot { free_from, progress: Some(progress), ..slot };
             // A transfer that began on Saturday night may finish on Sunday.
-            Some(slot)
-                if self.page.is_some() && slot.next == self.page && today <= slot.free_from =>
-            {
-                Ok(slot)
+            let is_in_time = today < free_from || (today == free_from && self.page.is_some());
+            if is_in_time && (self.follows(slot) || self.may_repeat(progress)) {
+                return Ok(slot);
             }
-            Some(slot) if today < slot.free_from && !(slot.broke_off && self.page.is_none()) => {
+            if today < free_from {
                 let retry_after =
-                    self.now.duration_until(korea::start_of(slot.free_from)).unsigned_abs();
-                Err(Refusal::QuotaUsed { retry_after })
-            }
-            _ => {
-                let free_from =
-                    korea::week_start(today).saturating_add(i32::from(self.cycle.weeks).weeks());
-                Ok(Slot { free_from, next: None, broke_off: false })
+                    self.now.duration_until(korea::start_of(free_from)).unsigned_abs();
+                return Err(Refusal::QuotaUsed { retry_after });
             }
         }
+        let week = korea::week_start(today);
+        let progress = Some(begun_in(week, false));
+        Ok(Slot { free_from: week.saturating_add(cycle), next: None, broke_off: false, progress })
+    }
+
+    /// The slot after the call was answered. `next` is [`Self::page_after`] of the reply.
+    pub fn answered(&self, slot: Slot, next: Option<Fingerprint>) -> Slot {
+        let progress = slot.progress.map(|mut progress| {
+            let has_begun = slot.next.is_some() || progress.is_finished;
+            let is_repeat = has_begun && !self.follows(slot);
+            progress.repeats = progress.repeats.saturating_add(is_repeat.into());
+            // If both copies of a request were answered, the recipient may follow either reply.
+            let displaced = slot.next.filter(|_| is_repeat && slot.next != next);
+            for request in displaced.into_iter().chain([self.request]) {
+                if !progress.recent.contains(&Some(request)) {
+                    progress.recent.rotate_right(1);
+                    progress.recent[0] = Some(request);
+                }
+            }
+            if next.is_none() {
+                progress.is_finished = true;
+                progress.recent = [Some(self.request), None, None, None];
+            }
+            progress
+        });
+        Slot { next, broke_off: false, progress, ..slot }
+    }
+
+    /// Stands for the request that would follow `request` with the marker `next_page`.
+    pub fn page_after(request: &Request, next_page: &str, store_keys: &StoreKeys) -> Fingerprint {
+        fingerprint("page", request, next_page, store_keys)
+    }
+
+    /// Whether the call asks for the next page, or starts again after the provider failed.
+    fn follows(&self, slot: Slot) -> bool {
+        match self.page {
+            Some(_) => self.page == slot.next,
+            None => slot.broke_off && !slot.progress.is_some_and(|it| it.is_finished),
+        }
+    }
+
+    fn may_repeat(&self, progress: Progress) -> bool {
+        let is_restart = self.page.is_none() && !progress.is_finished;
+        let is_asked_again = progress.recent.contains(&Some(self.request));
+        progress.repeats < bounds::SCHEDULED_REPEATS && (is_restart || is_asked_again)
     }
 }
 
 impl Slot {
-    /// The slot after `request` was answered with `next_page`.
-    pub fn answered(
-        self,
-        request: &Request,
-        next_page: Option<&str>,
-        store_keys: &StoreKeys,
-    ) -> Self {
-        let next = next_page.map(|next_page| page(request, next_page, store_keys));
-        Self { next, broke_off: false, ..self }
+    /// The last day on which the slot can matter, even if the consent changes to the longest cycle.
+    pub fn kept_until(&self) -> Date {
+        match self.progress {
+            Some(progress) => progress.week.saturating_add(i32::from(Cycle::LONGEST.weeks).weeks()),
+            None => self.free_from,
+        }
     }
 
     /// The slot after `refusal`, or `None` if the slot is unchanged.
@@ -112,11 +193,16 @@ impl Slot {
     }
 }
 
-/// A page marker is valid only with the same period and other fields as the first page.
-fn page(request: &Request, next_page: &str, store_keys: &StoreKeys) -> Fingerprint {
+/// A page marker or a transaction id counts only with the same period and other fields.
+fn fingerprint(
+    purpose: &str,
+    request: &Request,
+    value: &str,
+    store_keys: &StoreKeys,
+) -> Fingerprint {
     let fixed =
         request.given().filter(|(name, _)| ![NEXT_PAGE, LIMIT, SEARCH_TIMESTAMP].contains(name));
-    store_keys.fingerprint("page", fixed.flat_map(<[&str; 2]>::from).chain([next_page]))
+    store_keys.fingerprint(purpose, fixed.flat_map(<[&str; 2]>::from).chain([value]))
 }
 
 #[cfg(test)]
@@ -125,24 +211,83 @@ mod tests {
 
     use super::*;
 
+    /// Page 0 is a first page. `id` stands for its transaction id.
+    fn claim(now: &str, weeks: u8, page: u8, id: u8) -> Claim {
+        let page = (page > 0).then_some(Fingerprint([page; 16]));
+        let (request, now) =
+            (page.unwrap_or(Fingerprint([!id; 16])), format!("{now}+09:00").parse().unwrap());
+        Claim { key: Fingerprint([0; 16]), page, request, cycle: Cycle { weeks }, now }
+    }
+
+    /// Makes each call, as its page, its id and the reply's next page. Returns which were answered.
+    fn run(slot: &mut Option<Slot>, calls: &[(u8, u8, u8)]) -> String {
+        let call = |&(page, id, next): &(u8, u8, u8)| {
+            let claim = claim("2021-12-01T12:00:00", 1, page, id);
+            let Ok(claimed) = claim.against(*slot) else { return '-' };
+            *slot = Some(claim.answered(claimed, (next > 0).then_some(Fingerprint([next; 16]))));
+            '+'
+        };
+        calls.iter().map(call).collect()
+    }
+
     #[test]
-    fn a_slot_frees_on_sunday_and_only_the_named_page_continues_it() {
-        let [named, made_up] = [1, 2].map(|byte| Some(Fingerprint([byte; 16])));
-        let stored = Slot { free_from: date(2021, 12, 5), next: named, broke_off: false };
+    fn a_released_slot_frees_on_sunday_and_its_named_page_continues_it() {
+        let next = Some(Fingerprint([1; 16]));
+        let stored = Slot { free_from: date(2021, 12, 5), next, broke_off: false, progress: None };
         for (now, page, weeks, free_from) in [
-            ("2021-12-04T23:59:59", None, 1, None),
-            ("2021-12-04T23:59:59", made_up, 1, None),
-            ("2021-12-04T23:59:59", named, 1, Some(5)),
-            ("2021-12-05T00:00:00", named, 1, Some(5)),
-            ("2021-12-05T00:00:00", None, 1, Some(12)),
-            ("2021-12-05T00:00:00", made_up, 1, Some(12)),
-            ("2021-12-06T00:00:00", named, 1, Some(12)),
-            ("2021-12-11T12:00:00", None, 2, Some(19)),
+            ("2021-12-04T23:59:59", 0, 1, Some(5)),
+            ("2021-12-04T23:59:59", 2, 1, None),
+            ("2021-12-04T23:59:59", 1, 1, Some(5)),
+            ("2021-12-05T00:00:00", 1, 1, Some(5)),
+            ("2021-12-05T00:00:00", 0, 1, Some(12)),
+            ("2021-12-05T00:00:00", 2, 1, Some(12)),
+            ("2021-12-06T00:00:00", 1, 1, Some(12)),
+            ("2021-12-11T12:00:00", 0, 2, Some(19)),
         ] {
-            let now = format!("{now}+09:00").parse().unwrap();
-            let claim = Claim { key: Fingerprint([0; 16]), page, cycle: Cycle { weeks }, now };
+            let claim = claim(now, weeks, page, 0);
             let found = claim.against(Some(stored)).ok().map(|slot| slot.free_from.day());
             assert_eq!(found, free_from, "{claim:?}");
+        }
+        let finished = Slot { next: None, ..stored };
+        assert!(claim("2021-12-04T23:59:59", 1, 0, 0).against(Some(finished)).is_err());
+    }
+
+    #[test]
+    fn an_unfinished_transfer_can_be_finished_and_a_finished_one_is_not_repeated() {
+        for (calls, answered) in [
+            // Page 2 again, the last page again, and then neither a new start nor an earlier page.
+            (
+                &[(0, 1, 2), (2, 0, 3), (2, 0, 3), (3, 0, 0), (3, 0, 0), (0, 2, 2), (2, 0, 3)][..],
+                "+++++--",
+            ),
+            (&[(0, 1, 2), (2, 0, 3), (0, 2, 2), (2, 0, 3), (3, 0, 0), (0, 3, 2)], "+++++-"),
+            // The two answers to one request name different pages.
+            (&[(0, 1, 2), (0, 1, 7), (2, 0, 3), (3, 0, 0)], "++++"),
+            (&[(0, 1, 2), (9, 0, 0)], "+-"),
+            // A single page is answered again only under the same transaction id.
+            (&[(0, 1, 0), (0, 2, 0), (0, 1, 0)], "+-+"),
+        ] {
+            assert_eq!(run(&mut None, calls), answered, "{calls:?}");
+        }
+    }
+
+    #[test]
+    fn ten_repeats_are_answered_and_the_next_page_still_is() {
+        let (mut slot, restarts) = (None, (0..12).map(|id| (0, id, 2)).collect::<Vec<_>>());
+        assert_eq!(run(&mut slot, &restarts), "+++++++++++-");
+        assert_eq!(run(&mut slot, &[(2, 0, 0), (2, 0, 0)]), "+-");
+    }
+
+    #[test]
+    fn a_changed_cycle_applies_at_once() {
+        for (before, after, is_free) in [(4, 1, true), (1, 4, false), (4, 4, false), (1, 1, true)] {
+            let first = claim("2021-12-01T12:00:00", before, 0, 1);
+            let slot = first.answered(first.against(None).unwrap(), None);
+            assert_eq!(
+                claim("2021-12-08T12:00:00", after, 0, 2).against(Some(slot)).is_ok(),
+                is_free
+            );
+            assert_eq!(slot.kept_until(), date(2021, 12, 26));
         }
     }
 }

@@ -1,7 +1,6 @@
 //! The window of 전송요구-008, in which a subject agrees and enters their resident registration number.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use askama::Template;
 use http::StatusCode;
@@ -9,7 +8,7 @@ use jiff::Timestamp;
 use subtle::ConstantTimeEq;
 use url::Url;
 
-use super::browser::Browser;
+use super::browser::{Browser, pause};
 use super::html;
 use crate::bounds;
 use crate::call::fields::Fields;
@@ -19,10 +18,9 @@ use crate::identity::ResidentNumber;
 use crate::keys::store_keys::Fingerprint;
 use crate::provider::Provider;
 use crate::refusal::Refusal;
-use crate::relay::Relay;
+use crate::regime::all_sector::WINDOW_PATH;
+use crate::relay::{Relay, unless_overtaken};
 use crate::time::korea;
-
-const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Template)]
 #[template(path = "pages/number.html")]
@@ -51,13 +49,18 @@ pub async fn show(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
     let (login, cookie) = (relay.live_login(id, call.now).await?.0, Browser::of(call));
     let browser = cookie.fingerprint(&relay.store_keys);
     if login.step == Step::AwaitingWindow {
+        if let Some(detour) =
+            cookie.detour(call, || relay.setup().config.pages.url(WINDOW_PATH, id))
+        {
+            return Ok(detour);
+        }
         let step = Step::InWindow { browser, conversion: Conversion::AwaitingNumber };
-        relay.store.advance_login(login, step).await?;
+        unless_overtaken(relay.store.advance_login(login, step).await)?;
     }
     let window = Window::of(relay, id, browser).await?;
     match window.conversion {
         Conversion::AwaitingNumber => Ok(cookie.set_on(window.page(false, None))),
-        _ => window.leave().await,
+        _ => window.leave(call).await,
     }
 }
 
@@ -71,7 +74,7 @@ pub async fn submit(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
         return Err(Refusal::NoSuchLogin);
     }
     if window.conversion != Conversion::AwaitingNumber {
-        return window.leave().await;
+        return window.leave(call).await;
     }
     let number = match part("action") {
         "cancel" => None,
@@ -92,12 +95,13 @@ pub async fn submit(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
                 Some(number) => relay.convert(number, &window.login, &window.provider).await?,
                 None => Outcome::Cancelled,
             };
-            window.advance(Conversion::Ended { outcome, at: Timestamp::now() }).await?;
+            let ended = Conversion::Ended { outcome, at: Timestamp::now() };
+            unless_overtaken(window.advance(ended).await)?;
         }
         Err(Refusal::NoSuchLogin) => drop(number),
         Err(refusal) => return Err(refusal),
     }
-    window.leave().await
+    window.leave(call).await
 }
 
 impl<'a> Window<'a> {
@@ -139,15 +143,32 @@ impl<'a> Window<'a> {
         html::leading_to(html::page(status, &page), &[&self.login.redirect_uri])
     }
 
-    /// Waits for the outcome, and then redirects the browser to the recipient.
-    async fn leave(mut self) -> Result<Response, Refusal> {
-        let deadline = tokio::time::Instant::now() + bounds::CONVERSION_WAIT;
+    /// Waits for the outcome, and then redirects the browser to the recipient with a code that works.
+    async fn leave(mut self, call: &Call) -> Result<Response, Refusal> {
+        let code_lifetime = self.relay.setup().config.tokens.code_lifetime;
+        let is_fresh = |at: Timestamp| call.now < at + code_lifetime;
         loop {
-            match self.conversion {
-                Conversion::Ended { outcome, .. } => return self.to_recipient(outcome),
-                Conversion::Collected => return Err(Refusal::NoSuchLogin),
-                _ if tokio::time::Instant::now() > deadline => return Err(Refusal::ProviderLate),
-                _ => tokio::time::sleep(POLL_INTERVAL).await,
+            let now = Timestamp::now();
+            let next = match (self.conversion, self.conversion.offered()) {
+                (_, Some((outcome, number, at))) if is_fresh(at) => {
+                    return self.to_recipient(outcome, number);
+                }
+                (Conversion::Collected, _) => return Err(Refusal::NoSuchLogin),
+                (Conversion::Ended { outcome, .. }, _) => {
+                    Some(Conversion::Ended { outcome, at: now })
+                }
+                (Conversion::Told { outcome, codes, .. }, _) => {
+                    Some(Conversion::Told { outcome, codes, again_at: Some(now) })
+                }
+                // The request that had the number has died.
+                _ if call.started.elapsed() > bounds::REPEAT_WAIT => {
+                    Some(Conversion::Ended { outcome: Outcome::Unavailable, at: now })
+                }
+                _ => None,
+            };
+            match next {
+                Some(next) => _ = unless_overtaken(self.advance(next).await)?,
+                None => pause(call).await?,
             }
             self = Self::of(self.relay, self.login.id, self.browser).await?;
         }
@@ -155,10 +176,10 @@ impl<'a> Window<'a> {
 
     /// Follows RFC 6749, section 4.1.2. The URL does not reveal whether the provider has the
     /// number.
-    fn to_recipient(&self, outcome: Outcome) -> Result<Response, Refusal> {
+    fn to_recipient(&self, outcome: Outcome, code_number: u32) -> Result<Response, Refusal> {
         let Login { id, redirect_uri, state, .. } = &self.login;
         let mut url: Url = redirect_uri.parse().map_err(|_| Refusal::UnregisteredRedirect)?;
-        let code = id.outcome_code(&self.relay.store_keys);
+        let code = id.outcome_code(code_number, &self.relay.store_keys);
         let error = |error, why| vec![("error", error), ("error_description", why)];
         let told = match outcome {
             Outcome::Converted | Outcome::NotHeld => vec![("code", &*code)],

@@ -42,7 +42,7 @@ impl DataCall<'_> {
             KnownAs::Ci(ci) => headers.insert(USER_CI, header(ci.expose())),
             KnownAs::Own(id) => headers.insert(USER_ID, header(id.expose())),
         };
-        if let Some(consent) = permit.consent().filter(|consent| consent.rotation.is_some()) {
+        if let Some(consent) = permit.consent() {
             headers.insert(CONSENT_ID, header(&consent.id.to_string()));
             headers.insert(RECIPIENT, header(consent.parties.recipient.as_str()));
         }

@@ -95,6 +95,10 @@ pub enum Refusal {
     ConsentSuspended(String),
     #[error("the provider has refused the consent: {0}")]
     ConsentRefused(String),
+    #[error(
+        "the consent is not suspended, or only by another party, who must lift that suspension"
+    )]
+    NothingToResume,
     #[error("the credential does not cover this API or provider")]
     OutOfCredential,
     #[error("the consent does not cover this API")]
@@ -242,6 +246,7 @@ impl Refusal {
             Self::ConsentEnded => (Stage::Consent, "consent_ended"),
             Self::ConsentSuspended(_) => (Stage::Consent, "consent_suspended"),
             Self::ConsentRefused(_) => (Stage::Consent, "consent_refused"),
+            Self::NothingToResume => (Stage::Consent, "nothing_to_resume"),
             Self::OutOfScope => (Stage::Consent, "out_of_scope"),
             Self::AssetNotConsented => (Stage::Consent, "asset_not_consented"),
             Self::NotScheduled => (Stage::Consent, "not_scheduled"),

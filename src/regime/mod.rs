@@ -6,6 +6,8 @@ pub mod finance;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 mod oauth;
+mod stop;
+mod withdrawal;
 
 use std::path::Path;
 

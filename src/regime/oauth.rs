@@ -6,12 +6,13 @@ use http::StatusCode;
 use jiff::Timestamp;
 
 use crate::call::fields::Fields;
-use crate::consent::Consent;
+use crate::consent::{Change, Consent};
 use crate::ids::OrgCode;
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Institution, Service};
 use crate::relay::CallContext;
+use crate::telemetry::metrics::METRICS;
 use crate::token::Claims;
 
 pub const MESSAGE_BYTES: usize = 450;
@@ -25,10 +26,19 @@ pub struct Client<'a> {
     pub fields: Fields<'a>,
 }
 
-impl<'a> Client<'a> {
+/// A request with a correct `client_id` and `client_secret`. Its provider may be blocked or unknown.
+pub struct Credential<'a> {
+    pub caller: Caller<'a>,
+    pub service: &'a Service,
+    pub addressee: OrgCode,
+    pub found: Result<(&'a Provider, &'a Institution), Refusal>,
+    pub fields: Fields<'a>,
+}
+
+impl<'a> Credential<'a> {
     /// `addressee` reads the provider's code. `may_address` is the regime's rule for which
     /// providers a credential may address.
-    pub fn authenticate(
+    pub fn prove(
         caller: Caller<'a>,
         cx: &mut CallContext<'a>,
         addressee: impl FnOnce(&Fields) -> Result<OrgCode, Refusal>,
@@ -36,20 +46,41 @@ impl<'a> Client<'a> {
     ) -> Result<Self, Refusal> {
         let fields = Fields::from_form(cx.call.form()?)?;
         // Note the provider and the client in the record before either check can refuse the call.
-        let found = addressee(&fields).and_then(|code| cx.provider(code));
+        let named = addressee(&fields).map(|code| (code, cx.provider(code)));
         cx.record.client_id = caller.named_service(&fields).ok().map(|it| it.client_id.clone());
         let service = caller.proven_service(&fields)?;
-        let (provider, registered) = found?;
-        if !may_address(service, provider.org_code) {
-            return Err(Refusal::OutOfCredential);
+        let (code, found) = named?;
+        if !may_address(service, code) {
+            return Err(found.err().unwrap_or(Refusal::OutOfCredential));
         }
-        cx.spend(service, provider)?;
-        Ok(Self { caller, service, provider, registered, fields })
+        if let Ok((provider, _)) = found {
+            cx.spend(service, provider)?;
+        }
+        Ok(Self { caller, service, addressee: code, found, fields })
     }
 
+    /// Every call but a withdrawal needs a provider that is served and not blocked.
+    pub fn into_client(self) -> Result<Client<'a>, Refusal> {
+        let Self { caller, service, found, fields, .. } = self;
+        let (provider, registered) = found?;
+        Ok(Client { caller, service, provider, registered, fields })
+    }
+
+    /// Like [`Client::own_token`], for a token that may have expired.
+    pub async fn any_token(
+        &self,
+        field: &str,
+        cx: &mut CallContext<'_>,
+    ) -> Result<(Arc<Consent>, Claims), Refusal> {
+        let found =
+            cx.consent_as_at(self.fields.require(field)?, self.caller, Timestamp::MIN).await;
+        issued_to(self.service, self.addressee, found)
+    }
+}
+
+impl Client<'_> {
     pub fn holds(&self, consent: &Consent) -> bool {
-        consent.parties.client_id == self.service.client_id
-            && consent.parties.provider == self.provider.org_code
+        is_between(self.service, self.provider.org_code, consent)
     }
 
     /// Verifies the token in `field`. The token must have been issued to this client for this
@@ -60,12 +91,43 @@ impl<'a> Client<'a> {
         at: Timestamp,
         cx: &mut CallContext<'_>,
     ) -> Result<(Arc<Consent>, Claims), Refusal> {
-        match cx.consent_as_at(self.fields.require(field)?, self.caller, at).await {
-            Ok((consent, claims)) if self.holds(&consent) => Ok((consent, claims)),
-            // The client is already authenticated, so the fault is in the token.
-            Ok(_) | Err(Refusal::SerialMismatch) => Err(Refusal::TokenMisdirected),
-            Err(refusal) => Err(refusal),
-        }
+        let found = cx.consent_as_at(self.fields.require(field)?, self.caller, at).await;
+        issued_to(self.service, self.provider.org_code, found)
+    }
+}
+
+/// Applies a refresh. The reuse of a replaced refresh token is counted and logged.
+pub async fn refresh(
+    consent: &Consent,
+    change: Change,
+    cx: &CallContext<'_>,
+) -> Result<Consent, Refusal> {
+    let refreshed = cx.relay.store.change_consent(consent.id, change, cx.origin()).await;
+    if matches!(refreshed, Err(Refusal::TokenReused)) {
+        METRICS.token_reuse.inc();
+        tracing::warn!(
+            consent_id = %consent.id,
+            client_id = %consent.parties.client_id,
+            "a refresh token may have been stolen: it was used again after its successor"
+        );
+    }
+    refreshed
+}
+
+fn is_between(service: &Service, provider: OrgCode, consent: &Consent) -> bool {
+    consent.parties.client_id == service.client_id && consent.parties.provider == provider
+}
+
+fn issued_to(
+    service: &Service,
+    provider: OrgCode,
+    found: Result<(Arc<Consent>, Claims), Refusal>,
+) -> Result<(Arc<Consent>, Claims), Refusal> {
+    match found {
+        Ok((consent, claims)) if is_between(service, provider, &consent) => Ok((consent, claims)),
+        // The client is already authenticated, so the fault is in the token.
+        Ok(_) | Err(Refusal::SerialMismatch) => Err(Refusal::TokenMisdirected),
+        Err(refusal) => Err(refusal),
     }
 }
 

@@ -3,10 +3,13 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use url::Url;
 
 use super::Relay;
-use crate::consent::{Code, Consent, Login, LoginId, Terms};
+use crate::bounds;
+use crate::consent::{Code, Consent, Login, LoginId, PendingCode, Receipt, Step, Terms};
 use crate::history::{Kind, Record};
+use crate::ids::ConsentId;
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 
@@ -47,7 +50,8 @@ impl Relay {
             .map(|consent| consent.terms.clone()))
     }
 
-    /// Stores the consent, and returns the code that its recipient exchanges for tokens.
+    /// Stores the consent, and returns the code that its recipient exchanges for tokens. Fails with
+    /// [`Refusal::NoSuchLogin`] if another request has changed the login first.
     pub async fn grant(
         &self,
         login: &Login,
@@ -55,31 +59,65 @@ impl Relay {
         now: Timestamp,
     ) -> Result<Code, Refusal> {
         let mut consent = Consent::new(login.parties.clone(), terms, now);
-        let code = Code::random(consent.id);
-        consent.code =
-            Some(code.pending(&login.redirect_uri, now, self.setup().config.tokens.code_lifetime));
-        self.store
-            .replace_consent(consent, Some(login.id), self.origin(now, Some(login.tran_id)))
-            .await?;
+        let code = Code::next(&consent, login.id, &self.store_keys);
+        (consent.code, consent.receipt) =
+            (Some(self.pending(&code, login, now)), Receipt::unused());
+        let from = Some((login.clone(), login.step.agreed(consent.id)?));
+        self.store.replace_consent(consent, from, self.origin(now, Some(login.tran_id))).await?;
         tracing::info!(tran_id = %login.tran_id, consent_id = %code.consent, "consent granted");
         Ok(code)
     }
 
-    /// Ends the login without a consent, and records why.
+    /// A code that works for the consent `id`, which `login` gave earlier.
+    pub async fn grant_again(
+        &self,
+        login: &Login,
+        id: ConsentId,
+        now: Timestamp,
+    ) -> Result<Code, Refusal> {
+        for _ in 0..bounds::STEP_ATTEMPTS {
+            let consent = self.store.consent(id).await?.ok_or(Refusal::NoSuchLogin)?;
+            let code = Code::next(&consent, login.id, &self.store_keys);
+            let offer = consent.code_offer(self.pending(&code, login, now));
+            match self.store.change_consent(id, offer, self.origin(now, Some(login.tran_id))).await
+            {
+                Err(Refusal::BadCode) => {}
+                offered => return offered.map(|_| code),
+            }
+        }
+        Err(Refusal::Overloaded)
+    }
+
+    /// Ends the login without a consent, and records why. `callback` tells the recipient.
     pub async fn deny(
         &self,
         login: &Login,
         refusal: &Refusal,
+        callback: &Url,
         now: Timestamp,
     ) -> Result<(), Refusal> {
-        let mut event = Record::event(
-            Kind::ConsentRefused,
-            &login.parties,
-            self.origin(now, Some(login.tran_id)),
-        );
+        let origin = self.origin(now, Some(login.tran_id));
+        let mut event = Record::event(Kind::ConsentRefused, &login.parties, origin);
         event.note_refusal(refusal);
-        self.store.close_login(login.id, event).await?;
+        let step = Step::Denied {
+            browser: login.step.browser(),
+            callback: callback.to_string(),
+            is_cancelled: *refusal == Refusal::Cancelled,
+        };
+        self.store.deny_login(login.clone(), step, event).await?;
         tracing::info!(tran_id = %login.tran_id, "login ended without a consent: {refusal}");
         Ok(())
+    }
+
+    fn pending(&self, code: &Code, login: &Login, now: Timestamp) -> PendingCode {
+        code.pending(&login.redirect_uri, now, self.setup().config.tokens.code_lifetime)
+    }
+}
+
+/// `None` if another request changed the login first.
+pub fn unless_overtaken<T>(outcome: Result<T, Refusal>) -> Result<Option<T>, Refusal> {
+    match outcome {
+        Err(Refusal::NoSuchLogin) => Ok(None),
+        outcome => outcome.map(Some),
     }
 }

@@ -25,6 +25,7 @@ use tokio::sync::{Mutex, Semaphore};
 
 pub use availability::Availability;
 pub use context::CallContext;
+pub use logins::unless_overtaken;
 pub use pipeline::Partner;
 pub use portal::client::PortalClient;
 pub use portal::protocol::PortalProtocol;

@@ -94,6 +94,13 @@ impl<R: Regime> Partner<R> {
         if consent.parties.provider != provider.org_code {
             return Err(Refusal::TokenMisdirected);
         }
+        if consent.is_news(claims.jti) {
+            // The token has arrived, so the tokens before it stop standing in for it.
+            relay
+                .store
+                .change_consent(consent.id, Change::NoteUse(claims.jti), cx.origin())
+                .await?;
+        }
         provider.serves(route.api)?;
 
         // Consent: in force, and covering the API and the asset.
@@ -105,8 +112,8 @@ impl<R: Regime> Partner<R> {
         let mut permit =
             cx.setup.limits.permit(grant, request.api_type, &registered.np_times, now)?;
         let mut slot = None;
-        if let Some(claim) = Claim::of(&permit, &relay.store_keys, now) {
-            slot = Some((claim.key, relay.store.claim_slot(claim).await?));
+        if let Some(claim) = Claim::of(&permit, request.tran_id, &relay.store_keys, now) {
+            slot = Some((claim, relay.store.claim_slot(claim).await?));
             cx.slot = Some(Settlement { key: claim.key, used: None });
         }
 
@@ -127,13 +134,15 @@ impl<R: Regime> Partner<R> {
                 transfer(&self.regime, provider, &mut permit, request.tran_id, cx).await
             };
             transferred.inspect_err(|refusal| {
-                cx.slot = slot.map(|(key, slot)| Settlement { key, used: slot.failed(refusal) });
+                cx.slot = slot
+                    .map(|(claim, slot)| Settlement { key: claim.key, used: slot.failed(refusal) });
             })?
         };
-        cx.slot = slot.map(|(key, slot)| Settlement {
-            key,
-            used: Some(slot.answered(permit.request(), next_page.as_deref(), &relay.store_keys)),
-        });
+        if let Some((claim, slot)) = slot {
+            let next =
+                next_page.map(|it| Claim::page_after(permit.request(), &it, &relay.store_keys));
+            cx.slot = Some(Settlement { key: claim.key, used: Some(claim.answered(slot, next)) });
+        }
         Ok(reply)
     }
 

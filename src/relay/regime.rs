@@ -52,9 +52,7 @@ pub trait Regime: Send + Sync + 'static {
     }
 
     /// The refusal or suspension of a consent that a provider's error reply reports.
-    fn stop_in(&self, _reply: &[u8]) -> Option<Change> {
-        None
-    }
+    fn stop_in(&self, reply: &[u8]) -> Option<Change>;
 
     /// The reply of the API that returns a consent's terms.
     fn terms(&self, consent: &Consent, cx: &CallContext) -> Reply;

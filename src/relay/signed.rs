@@ -9,7 +9,7 @@ use std::pin::pin;
 
 use super::CallContext;
 use crate::consent::{
-    Attachment, Change, Consent, Evidence, Ground, Parties, Terms, TokenRotation, Tokens,
+    Attachment, Change, Consent, Evidence, Ground, Parties, Receipt, Terms, TokenRotation, Tokens,
 };
 use crate::identity::{self, JointSignatures, Reason, SimpleSignature};
 use crate::ids::{KnownAs, OrgCode, OwnId};
@@ -66,6 +66,7 @@ impl CallContext<'_> {
         let tokens = if rotation.is_some() { Tokens::marked() } else { Tokens::random() };
         let mut consent = Consent {
             tokens: Some(tokens),
+            receipt: Receipt::unused(),
             rotation,
             service_cd,
             own_id,

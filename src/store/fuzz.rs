@@ -77,7 +77,7 @@ fn seeds() -> Result<Vec<Vec<u8>>> {
         stored(&registry)?,
         stored(&OutboxEntry::new(OutboxMessage::Withdrawal { provider: code, consent: id }, NOW))?,
         stored(&(code, day, [code, code], [1_u64, 2], [calls.clone(), calls]))?,
-        stored(&(day, Some(hash), true))?,
+        stored(&(day, Some(hash), true, Some((day, false, 1_u8, [Some(hash); 4]))))?,
         stored(&(day, 3_u32))?,
         stored(&Week::containing(day))?,
     ];

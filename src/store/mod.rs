@@ -40,12 +40,12 @@ pub trait Store: PortalOps {
     /// All of a subject's consents that are still kept, oldest first.
     async fn consents_of(&self, subject: Fingerprint) -> Result<Vec<Consent>, Refusal>;
 
-    /// Stores `consent`, ends the previous consent and its tokens, and records the event. The login
-    /// `from` must still be open, and is closed by this operation.
+    /// Stores `consent`, ends the previous consent and its tokens, and records the event. If `from`
+    /// is given, the same operation does [`Self::advance_login`] with it.
     async fn replace_consent(
         &self,
         consent: Consent,
-        from: Option<LoginId>,
+        from: Option<(Login, Step)>,
         origin: Origin,
     ) -> Result<(), Refusal>;
 
@@ -79,15 +79,19 @@ pub trait Store: PortalOps {
         origin: Origin,
     ) -> Result<Consent, Refusal>;
 
+    /// Withdraws `held`, whose token the recipient has presented. If no token of a later consent
+    /// between the same parties has been used, withdraws that later consent instead.
+    async fn withdraw_held(&self, held: &Consent, origin: Origin) -> Result<Consent, Refusal>;
+
     async fn open_login(&self, login: Login) -> Result<(), Refusal>;
 
     async fn login(&self, id: LoginId) -> Result<Option<Login>, Refusal>;
 
-    /// Moves a login to `step`, unless another operation has moved or closed the login first.
+    /// Moves a login to `step`, unless another operation has moved the login first.
     async fn advance_login(&self, login: Login, step: Step) -> Result<(), Refusal>;
 
-    /// Closes a login that produced no consent, and records why.
-    async fn close_login(&self, id: LoginId, event: Record) -> Result<(), Refusal>;
+    /// Like [`Self::advance_login`], for a login that produced no consent. Records why.
+    async fn deny_login(&self, login: Login, step: Step, event: Record) -> Result<(), Refusal>;
 
     /// Counts one attempt under `key`. Returns `false` if `most` attempts were already made today.
     async fn spend_attempt(

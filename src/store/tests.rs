@@ -123,8 +123,10 @@ async fn a_code_and_a_refresh_token_each_give_one_pair<E: Engine>(stores: [&E; 2
         store.change_consent(code.consent, change, origin()).await
     })
     .await;
-    assert_eq!(rotated.len(), 1);
-    assert_eq!(stores[1].consent(code.consent).await.unwrap().unwrap().tokens, rotated[0].tokens);
+    // Any of the replies may be the one that arrives, so all give the same pair.
+    let current = stores[1].consent(code.consent).await.unwrap().unwrap().tokens;
+    assert_eq!(rotated.iter().filter(|it| it.tokens == current).count(), RACERS);
+    assert_ne!(current, redeemed[0].tokens);
 }
 
 async fn a_nonce_is_spent_once<E: Engine>(stores: [&E; 2]) {
@@ -146,10 +148,11 @@ async fn a_slot_has_one_holder_and_is_used_only_with_a_success<E: Engine>(stores
         })
         .await;
         let [(holder, slot)] = held[..] else { panic!("{held:?}") };
-        let settlement = Settlement { key, used: is_used.then_some(slot) };
+        let settlement = Settlement { key, used: is_used.then(|| claim.answered(slot, None)) };
         stores[holder].record(&record, Some(settlement)).await.unwrap();
     }
-    assert_eq!(race(stores, async |store| store.claim_slot(claim).await).await, []);
+    let second = Claim::weekly(key, noon());
+    assert_eq!(race(stores, async |store| store.claim_slot(second).await).await, []);
     let next_week = Claim::weekly(key, noon() + Duration::from_hours(7 * 24));
     assert_eq!(race(stores, async |store| store.claim_slot(next_week).await).await.len(), 1);
 }
@@ -184,7 +187,7 @@ async fn a_withdrawal_is_seen_at_once_and_leaves_one_record_and_one_notice<E: En
     let (consent, [first, second]) = (consent(), stores);
     first.replace_consent(consent.clone(), None, origin()).await.unwrap();
     assert!(second.consent(consent.id).await.unwrap().unwrap().tokens.is_some());
-    let withdraw = || Change::Withdraw { token: None, reason: REVOKED_BY_RECIPIENT.into() };
+    let withdraw = || Change::Withdraw { reason: REVOKED_BY_RECIPIENT.into() };
     first.change_consent(consent.id, withdraw(), origin()).await.unwrap();
     assert!(second.consent(consent.id).await.unwrap().unwrap().tokens.is_none());
     let again = second.change_consent(consent.id, withdraw(), origin()).await;
@@ -199,8 +202,12 @@ async fn a_withdrawal_is_seen_at_once_and_leaves_one_record_and_one_notice<E: En
 }
 
 async fn a_consent_whose_login_is_over_leaves_no_trace<E: Engine>([store, _]: [&E; 2]) {
-    let (consent, login) = (consent(), LoginId::random(noon()));
-    let refused = store.replace_consent(consent.clone(), Some(login), origin()).await;
+    let (consent, (redirect_uri, app_scheme, state)) = (consent(), Default::default());
+    let (id, parties, tran_id) =
+        (LoginId::random(noon()), consent.parties.clone(), origin().tran_id);
+    let login = Login { id, parties, redirect_uri, app_scheme, state, tran_id, step: Step::InApp };
+    let from = Some((login, Step::AgreedInApp(consent.id)));
+    let refused = store.replace_consent(consent.clone(), from, origin()).await;
     assert_eq!(refused, Err(Refusal::NoSuchLogin));
     assert!(store.consent(consent.id).await.unwrap().is_none());
     assert_eq!(kinds(store).await, []);
@@ -261,8 +268,8 @@ async fn the_sweep_takes_each_thing_when_it_has_expired_and_no_sooner<E: Engine>
     for (now, expected) in [
         ("2021-12-01T12:09", "login code slot nonce consent evidence latest subject"),
         ("2021-12-01T12:15", "code slot nonce consent evidence latest subject"),
-        ("2021-12-05T23:59", "slot nonce consent evidence latest subject"),
-        ("2021-12-06T00:00", "nonce consent evidence latest subject"),
+        ("2021-12-26T23:59", "slot nonce consent evidence latest subject"),
+        ("2021-12-27T00:00", "nonce consent evidence latest subject"),
         ("2022-12-01T23:59", "nonce consent evidence latest subject"),
         ("2022-12-02T00:00", "consent evidence latest subject"),
         ("2025-12-01T23:59", "consent evidence latest subject"),

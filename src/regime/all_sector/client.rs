@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use super::headers;
 use crate::consent::{Terms, TokenRotation};
 use crate::refusal::Refusal;
-use crate::regime::oauth::Client;
+use crate::regime::oauth::{Client, Credential};
 use crate::registry::Caller;
 use crate::relay::{CallContext, Setup};
 
@@ -14,8 +14,12 @@ pub fn authenticate<'a>(
     caller: Caller<'a>,
     cx: &mut CallContext<'a>,
 ) -> Result<Client<'a>, Refusal> {
+    prove(caller, cx)?.into_client()
+}
+
+pub fn prove<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Credential<'a>, Refusal> {
     let addressee = cx.call.header(headers::DESTINATION);
-    Client::authenticate(caller, cx, |_| addressee, |service, code| service.provider == Some(code))
+    Credential::prove(caller, cx, |_| addressee, |service, code| service.provider == Some(code))
 }
 
 /// The scopes and expiry times for the next tokens of a consent with `terms`.

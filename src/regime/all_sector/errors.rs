@@ -82,7 +82,9 @@ fn meaning(refusal: &Refusal) -> (&'static str, &'static str) {
             ("unavailable", "temporarily_unavailable")
         }
         R::Signature(_) | R::IdToken(_) | R::BadCode => ("request", "invalid_grant"),
-        R::UnregisteredRedirect | R::NoSuchLogin => ("request", "invalid_request"),
+        R::UnregisteredRedirect | R::NoSuchLogin | R::NothingToResume => {
+            ("request", "invalid_request")
+        }
         R::NoSuchConsent => ("identifier", "invalid_request"),
         R::UnknownProvider => ("unknown_institution", "invalid_request"),
         R::UnknownClient | R::WrongSecret => ("request", "invalid_client"),

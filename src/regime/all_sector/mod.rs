@@ -12,6 +12,7 @@ mod link;
 mod membership;
 mod platform;
 mod policies;
+mod refused;
 mod resident;
 mod signed;
 mod support;
@@ -167,7 +168,7 @@ impl Regime for AllSector {
     }
 
     fn stop_in(&self, reply: &[u8]) -> Option<Change> {
-        link::stop_in(reply)
+        super::stop::in_reply(reply)
     }
 
     fn terms(&self, consent: &Consent, cx: &CallContext) -> Reply {

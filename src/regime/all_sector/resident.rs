@@ -4,6 +4,8 @@
 //! The recipient names the subject first. So the window confirms only that person's number, and
 //! cannot be used to look up another person's number.
 
+use subtle::ConstantTimeEq;
+
 use super::client;
 use super::wire::Wire;
 use super::{headers, terms};
@@ -69,23 +71,28 @@ pub async fn tell_outcome<'a>(
     let Client { service: credential, fields, .. } = client::authenticate(caller, cx)?;
     let wire = Wire::of(cx.setup);
     let (relay, now) = (cx.relay, cx.call.now);
-    let id = LoginId::of_outcome_code(fields.require("code")?, &relay.store_keys);
-    let login = relay.store.login(id.ok_or(Refusal::BadCode)?).await?;
+    let code = fields.require("code")?;
+    let login = relay.store.login(LoginId::named_by(code).ok_or(Refusal::BadCode)?).await?;
     let login = login.filter(|it| it.parties.client_id == credential.client_id);
     let login = login.filter(|it| !it.id.has_expired(now)).ok_or(Refusal::BadCode)?;
+    let Step::InWindow { browser, conversion } = login.step else { return Err(Refusal::BadCode) };
+    let (outcome, number, at) = conversion.offered().ok_or(Refusal::BadCode)?;
+    let expected = login.id.outcome_code(number, &relay.store_keys);
+    if !bool::from(expected.as_bytes().ct_eq(code.as_bytes())) {
+        return Err(Refusal::BadCode);
+    }
     cx.record.note_parties(&login.parties);
 
-    let Step::InWindow { browser, conversion: Conversion::Ended { outcome, at } } = login.step
-    else {
-        return Err(Refusal::BadCode);
-    };
     let result = match outcome {
         _ if now >= at + cx.setup.config.tokens.code_lifetime => return Err(Refusal::BadCode),
         Outcome::Converted => "result_converted",
         Outcome::NotHeld => "result_not_held",
         _ => return Err(Refusal::BadCode),
     };
-    let collected = Step::InWindow { browser, conversion: Conversion::Collected };
+    let collected = Step::InWindow {
+        browser,
+        conversion: Conversion::Told { outcome, codes: number.saturating_add(1), again_at: None },
+    };
     match relay.store.advance_login(login, collected).await {
         Err(Refusal::NoSuchLogin) => return Err(Refusal::BadCode),
         advanced => advanced?,

@@ -3,6 +3,7 @@
 use serde_json::Map;
 
 use super::client;
+use super::refused;
 use super::wire::{Api, Wire};
 use super::{terms, tokens};
 use crate::bounds;
@@ -41,10 +42,6 @@ pub async fn issue<'a>(
     cx.record.note_parties(&parties);
 
     let id_token = id_token(&client, wire)?;
-    let own_id = match id_token {
-        Some(text) => Some(own_id(text, &client, &parties, cx).await?),
-        None => None,
-    };
     let read_terms = |text: &str| {
         let (provider_name, recipient_name) = (wire.name("provider"), wire.name("recipient"));
         let document = document::read_signed(text, (provider_name, from), (recipient_name, to))?;
@@ -60,9 +57,22 @@ pub async fn issue<'a>(
     };
     let body = Map::from_iter([(wire.name("tx_id").into(), tx_id.as_str().into())]);
     let service_cd = credential.service_cd.clone();
-    let request = SignedRequest { parties, provider, service_cd, own_id, ca, tx_id, signature };
-    let (consent, _) = cx.grant_signed(request, read_terms).await?;
-    tokens::reply(&consent, body, cx)
+    let granting = async {
+        let own_id = match id_token {
+            Some(text) => Some(own_id(text, &client, &parties, cx).await?),
+            None => None,
+        };
+        let (parties, service_cd) = (parties.clone(), service_cd.clone());
+        let request = SignedRequest { parties, provider, service_cd, own_id, ca, tx_id, signature };
+        cx.grant_signed(request, read_terms).await
+    };
+    match Box::pin(granting).await {
+        Ok((consent, _)) => tokens::reply(&consent, body, cx),
+        Err(refusal) => {
+            refused::keep(parties, service_cd, &refusal, cx).await?;
+            Err(refusal)
+        }
+    }
 }
 
 /// The relay sends `tx_id` to the CA as UCPID's `cpRequestNumber` (p. 114).

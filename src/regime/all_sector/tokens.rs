@@ -7,14 +7,15 @@ use serde_json::{Map, Value, json};
 use super::client;
 use super::wire::Wire;
 use crate::call::Call;
-use crate::consent::{Change, Consent, REVOKED_BY_RECIPIENT, TokenRotation, Tokens};
+use crate::consent::{Change, Consent, TokenRotation, Tokens};
 use crate::ids::ConsentId;
-use crate::refusal::{Refusal, Stage};
+use crate::refusal::Refusal;
+use crate::regime::oauth;
+use crate::regime::withdrawal::{self, Withdrawal};
 use crate::registry::Caller;
 use crate::relay::{CallContext, Reply};
-use crate::telemetry::metrics::METRICS;
 
-/// Rotates both tokens. A retry within the grace period gets the same new tokens.
+/// Rotates both tokens. A retry gets the same new tokens, until one of them has been used.
 pub async fn refresh<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Reply, Refusal> {
     let client = client::authenticate(caller, cx)?;
     let (consent, claims) = client.own_token("refresh_token", Timestamp::MIN, cx).await?;
@@ -27,40 +28,23 @@ pub async fn refresh<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result
     let rotation =
         TokenRotation { retry, ..client::rotation(&client, &consent.terms, cx.setup, now)? };
     let change = Change::Renew { refresh: claims.jti, tokens: Tokens::marked(), rotation };
-    let renewed = cx.relay.store.change_consent(consent.id, change, cx.origin()).await;
-    if matches!(renewed, Err(Refusal::TokenReused)) {
-        METRICS.token_reuse.inc();
-        tracing::warn!(
-            consent_id = %consent.id,
-            client_id = %consent.parties.client_id,
-            "a refresh token may have been stolen: it was used again after its grace period"
-        );
-    }
-    reply(&renewed?, Map::new(), cx)
+    let renewed = oauth::refresh(&consent, change, cx).await?;
+    reply(&renewed, Map::new(), cx)
 }
 
-/// Accepts any token that the consent ever had, so that a withdrawal never needs a refresh first.
 pub async fn revoke<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Reply, Refusal> {
-    let client = client::authenticate(caller, cx)?;
+    let credential = client::prove(caller, cx)?;
     let wire = Wire::of(cx.setup);
-    let named: ConsentId = client.fields.parse(wire.name("csi"))?;
-    let withdrawn = async {
-        let (consent, _) = client.own_token("token", Timestamp::MIN, cx).await?;
-        if consent.id != named {
-            return Err(Refusal::bad_field(wire.name("csi"), "is not the token's"));
+    let named: ConsentId = credential.fields.parse(wire.name("csi"))?;
+    let is_named = |consent: &Consent| {
+        if consent.id == named {
+            Ok(())
+        } else {
+            Err(Refusal::bad_field(wire.name("csi"), "is not the token's"))
         }
-        let change = Change::Withdraw { token: None, reason: REVOKED_BY_RECIPIENT.to_owned() };
-        cx.relay.store.change_consent(consent.id, change, cx.origin()).await
     };
-    let is_withdrawn = match withdrawn.await {
-        Ok(_) => true,
-        // RFC 7009 §2.2: an invalid token is not an error, because the token is already unusable.
-        Err(refusal) if matches!(refusal.reason().0, Stage::Token | Stage::Consent) => {
-            cx.note_refusal(&refusal);
-            refusal == Refusal::ConsentWithdrawn
-        }
-        Err(refusal) => return Err(refusal),
-    };
+    let is_withdrawn =
+        withdrawal::withdraw(&credential, cx, is_named).await? != Withdrawal::Nothing;
     let member = (wire.name("is_withdrawn").to_owned(), is_withdrawn.to_string().into());
     Ok(Reply::success(cx.codes(), [member]))
 }

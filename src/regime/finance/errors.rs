@@ -56,9 +56,11 @@ fn wire(refusal: &Refusal) -> (&str, &'static str) {
         R::VersionNotServed => ("40003", "invalid_request"),
         R::BadHeader(_) => ("40002", "invalid_request"),
         R::Signature(failure) if failure.reason.is_outage() => ("50002", "temporarily_unavailable"),
-        R::BadField { .. } | R::Signature(_) | R::IdToken(_) | R::UnregisteredRedirect => {
-            ("40001", "invalid_request")
-        }
+        R::NothingToResume
+        | R::BadField { .. }
+        | R::Signature(_)
+        | R::IdToken(_)
+        | R::UnregisteredRedirect => ("40001", "invalid_request"),
         R::UnknownProvider => ("40303", "invalid_request"),
         R::UnknownClient | R::WrongSecret => ("40001", "invalid_client"),
         R::UnsupportedResponseType => ("40001", "unsupported_response_type"),

@@ -3,7 +3,8 @@
 mod api_list;
 mod app_flow;
 mod authorize;
-pub mod callback;
+mod callback;
+pub mod decision;
 mod errors;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
@@ -24,10 +25,11 @@ pub use policies::built_in_catalogue;
 pub use policies::policies;
 pub use terms::{ITEM_NAMES, PURPOSE};
 
+use super::stop;
 use crate::call::fields::Fields;
 use crate::call::{Call, Response};
 use crate::catalogue::{Answer, Api, ORG_CODE, Route};
-use crate::consent::Consent;
+use crate::consent::{Change, Consent};
 use crate::ids::{OrgCode, TranId};
 use crate::refusal::Refusal;
 use crate::registry::{Caller, Role};
@@ -55,6 +57,7 @@ pub enum Own<'a> {
     Revoke,
     ApiList(&'a Api),
     Support(served::Api),
+    Stop,
     AppFlow { session: &'a str, step: app_flow::AppStep },
 }
 
@@ -87,7 +90,7 @@ impl Regime for Finance {
             Endpoint::Own(Own::Token { grant: Some(GrantType::Signed), .. }) => "AU11".parse().ok(),
             Endpoint::Own(Own::Revoke) => "AU04".parse().ok(),
             Endpoint::Own(Own::Support(api)) => api.code(),
-            Endpoint::Own(Own::AppFlow { .. }) => None,
+            Endpoint::Own(Own::AppFlow { .. } | Own::Stop) => None,
         };
         Ok(endpoint)
     }
@@ -116,6 +119,11 @@ impl Regime for Finance {
             Own::Revoke => tokens::revoke(recipient()?, cx).await,
             Own::ApiList(api) => api_list::answer(api, recipient()?, cx),
             Own::Support(api) => api.answer(caller.acting_as(Role::Portal)?, cx).await,
+            Own::Stop => {
+                let provider = caller.acting_as(Role::Provider)?;
+                cx.provider(provider.org_code())?;
+                stop::answer(provider, cx).await
+            }
             Own::AppFlow { session, step } => {
                 app_flow::answer(session, step, caller.acting_as(Role::Provider)?, cx).await
             }
@@ -143,6 +151,10 @@ impl Regime for Finance {
         Ok(DataRequest { tran_id, token: call.bearer()?, api_type, provider, fields })
     }
 
+    fn stop_in(&self, reply: &[u8]) -> Option<Change> {
+        stop::in_reply(reply)
+    }
+
     fn terms(&self, consent: &Consent, cx: &CallContext) -> Reply {
         let provider = cx.setup.providers.get(&consent.parties.provider);
         let opt_ins = provider.map_or(&[][..], |provider| &provider.industry.opt_ins);
@@ -161,7 +173,7 @@ impl Regime for Finance {
             Some(Own::Token { .. } | Own::Revoke | Own::Support(served::Api::Token)) => {
                 errors::oauth_reply(refusal)
             }
-            Some(Own::ApiList(_) | Own::Support(_) | Own::AppFlow { .. }) | None => {
+            Some(Own::ApiList(_) | Own::Support(_) | Own::AppFlow { .. } | Own::Stop) | None => {
                 errors::reply(refusal, cx.codes())
             }
         }
@@ -179,6 +191,9 @@ fn own_endpoint(call: &Call) -> Option<Own<'_>> {
     if let Some(rest) = path.strip_prefix("/link/v1/sessions/") {
         let (session, step) = rest.split_once('/')?;
         return Some(Own::AppFlow { session, step: step.parse().ok()? });
+    }
+    if path == stop::PATH {
+        return Some(Own::Stop);
     }
     if let Some(api) = served::Api::at(path) {
         return Some(Own::Support(api));

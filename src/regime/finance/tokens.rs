@@ -1,16 +1,16 @@
 //! 개별인증-002, 003 and 004 (ch. 5.1.2 to 5.1.4): issuing, refreshing and revoking tokens.
 
 use http::{Method, StatusCode};
-use jiff::Timestamp;
 use serde_json::{Map, Value, json};
 
 use super::{errors, signed};
 use crate::call::{self, Call};
 use crate::catalogue::{ORG_CODE, RSP_CODE, RSP_MSG};
-use crate::consent::{Change, Code, Consent, REVOKED_BY_RECIPIENT, Tokens};
+use crate::consent::{Change, Code, Consent, Tokens};
 use crate::ids::TokenId;
-use crate::refusal::{Refusal, Stage};
-use crate::regime::oauth::Client;
+use crate::refusal::Refusal;
+use crate::regime::oauth::{self, Client, Credential};
+use crate::regime::withdrawal::{self, Withdrawal};
 use crate::registry::Caller;
 use crate::relay::{CallContext, Reply};
 
@@ -31,7 +31,7 @@ pub async fn issue<'a>(
     caller: Caller<'a>,
     cx: &mut CallContext<'a>,
 ) -> Result<Reply, Refusal> {
-    let client = authenticate(caller, cx)?;
+    let client = prove(caller, cx)?.into_client()?;
     let body = match grant.ok_or(Refusal::UnsupportedGrantType)? {
         GrantType::Code => redeem(&client, cx).await,
         GrantType::Signed => signed::issue(&client, is_v2, cx).await,
@@ -41,31 +41,20 @@ pub async fn issue<'a>(
 }
 
 pub async fn revoke<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Reply, Refusal> {
-    let client = authenticate(caller, cx)?;
-    let withdrawn = async {
-        // A consent outlives its access token, so an expired token can still withdraw the consent
-        // (ch. 3.2.1.2).
-        let (consent, claims) = client.own_token("token", Timestamp::MIN, cx).await?;
-        if cx.call.now.as_second() >= claims.exp {
-            consent.in_force(cx.call.now)?;
+    let credential = prove(caller, cx)?;
+    match withdrawal::withdraw(&credential, cx, |_| Ok(())).await? {
+        Withdrawal::Done | Withdrawal::Expired { has_token_expired: false } => {
+            return Ok(Reply::success(cx.codes(), []));
         }
-        let change =
-            Change::Withdraw { token: Some(claims.jti), reason: REVOKED_BY_RECIPIENT.to_owned() };
-        cx.relay.store.change_consent(claims.csi, change, cx.origin()).await
-    };
-    match withdrawn.await {
-        Ok(_) => Ok(Reply::success(cx.codes(), [])),
-        // RFC 7009: an invalid token is not an error, because the token is already unusable.
-        Err(refusal) if matches!(refusal.reason().0, Stage::Token | Stage::Consent) => {
-            cx.note_refusal(&refusal);
-            let body = json!({ RSP_CODE: NOTHING_TO_REVOKE, RSP_MSG: "폐기하려는 토큰이 유효하지 않습니다" });
-            Ok(Reply {
-                response: call::json(StatusCode::OK, body),
-                code: errors::rsp_code(NOTHING_TO_REVOKE),
-            })
-        }
-        Err(refusal) => Err(refusal),
+        Withdrawal::Expired { has_token_expired: true } => cx.note_refusal(&Refusal::ConsentEnded),
+        Withdrawal::Repeated | Withdrawal::Nothing => {}
     }
+    let body =
+        json!({ RSP_CODE: NOTHING_TO_REVOKE, RSP_MSG: "폐기하려는 토큰이 유효하지 않습니다" });
+    Ok(Reply {
+        response: call::json(StatusCode::OK, body),
+        code: errors::rsp_code(NOTHING_TO_REVOKE),
+    })
 }
 
 /// The reply body with a new consent's tokens.
@@ -88,11 +77,11 @@ async fn redeem(
     let consent = store
         .change_consent(id, Change::RedeemCode { code, redirect_uri, tokens }, cx.origin())
         .await?;
-    Ok(first_tokens(&consent, tokens, cx))
+    Ok(first_tokens(&consent, consent.tokens.unwrap_or(tokens), cx))
 }
 
 /// Invalidates the old access token. The refresh token is replaced only if a v2 request asks for a
-/// new refresh token.
+/// new refresh token. If that reply is lost, the old refresh token gets the same pair again.
 async fn refresh(
     client: &Client<'_>,
     is_v2: bool,
@@ -100,12 +89,17 @@ async fn refresh(
 ) -> Result<Map<String, Value>, Refusal> {
     const REISSUE: &str = "is_refresh_token_reissue";
     let reissues = is_v2 && client.fields.get(REISSUE).is_some() && client.fields.parse(REISSUE)?;
-    let (_, claims) = client.own_token("refresh_token", cx.call.now, cx).await?;
-    let new_refresh = reissues.then(TokenId::random);
-    let tokens = Tokens { access: TokenId::random(), refresh: new_refresh.unwrap_or(claims.jti) };
+    let (consent, claims) = client.own_token("refresh_token", cx.call.now, cx).await?;
+    let refresh = if reissues { TokenId::random() } else { claims.jti };
+    let tokens = Tokens { access: TokenId::random(), refresh };
     let change = Change::RotateTokens { refresh: claims.jti, tokens };
-    let consent = cx.relay.store.change_consent(claims.csi, change, cx.origin()).await?;
-    Ok(token_fields(&consent, tokens.access, new_refresh, cx))
+    let consent = match oauth::refresh(&consent, change, cx).await {
+        // RFC 6749 has `invalid_grant` for a grant that was revoked.
+        Err(Refusal::ConsentRefused(_)) => return Err(Refusal::TokenRetired),
+        refreshed => refreshed?,
+    };
+    let current = consent.tokens.ok_or(Refusal::TokenInvalid)?;
+    Ok(token_fields(&consent, current.access, reissues.then_some(current.refresh), cx))
 }
 
 fn token_fields(
@@ -146,7 +140,7 @@ impl GrantType {
 }
 
 /// In this regime, a service's credential is valid for every provider.
-fn authenticate<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Client<'a>, Refusal> {
+fn prove<'a>(caller: Caller<'a>, cx: &mut CallContext<'a>) -> Result<Credential<'a>, Refusal> {
     cx.call.expect(&Method::POST)?;
-    Client::authenticate(caller, cx, |fields| fields.parse(ORG_CODE), |_, _| true)
+    Credential::prove(caller, cx, |fields| fields.parse(ORG_CODE), |_, _| true)
 }

@@ -3,7 +3,7 @@
 use super::tables::{BY_SUBJECT, CONSENTS, EVIDENCE, LATEST, NONCES};
 use super::transaction::{Failure, Transaction};
 use super::{Source, figures, outbox};
-use crate::consent::{Cause, Change, Consent, Ending, Evidence, Ground, Parties};
+use crate::consent::{Cause, Change, Consent, Evidence, Ground, Parties, REVOKED_BY_RECIPIENT};
 use crate::history::{Kind, Origin, Record};
 use crate::ids::ConsentId;
 use crate::keys::store_keys::{Fingerprint, StoreKeys};
@@ -15,43 +15,58 @@ pub fn parties_key(parties: &Parties) -> Vec<u8> {
     [&parties.subject.0, provider.as_bytes(), b"/", service.as_bytes()].concat()
 }
 
-pub fn replace(batch: &mut Transaction, consent: &Consent, origin: Origin) -> Result<(), Failure> {
+pub fn replace(
+    batch: &mut Transaction,
+    mut consent: Consent,
+    origin: Origin,
+) -> Result<(), Failure> {
     batch.put(&BY_SUBJECT, &[consent.parties.subject.0, consent.id.0].concat(), &())?;
-    // A consent that the provider refused immediately does not replace the previous consent.
-    if let Some(Ending { cause: Cause::Refused(ground), .. }) = consent.ending {
-        batch.record(&ground_event(Kind::ConsentRefused, consent, ground, origin));
-        return save(batch, consent);
+    // A consent that is refused from the start does not replace the previous consent.
+    if let Some(Cause::Refused(ground)) = consent.cause() {
+        batch.record(&ground_event(Kind::ConsentRefused, &consent, *ground, origin));
+        return save(batch, &consent);
     }
     let key = parties_key(&consent.parties);
-    let earlier =
-        batch.get(&LATEST, &key)?.map(|id| batch.get(&CONSENTS, &id.0)).transpose()?.flatten();
-    let suspension = earlier.as_ref().and_then(Consent::suspension);
     let mut kind = Kind::ConsentGranted;
-    if let Some(mut earlier) = earlier.filter(|earlier| earlier.ending.is_none()) {
+    if let Some(mut earlier) = latest(batch, &key)? {
+        consent.follow(&earlier);
+        consent.inherit_suspensions(&earlier, origin.now);
         if earlier.in_force(origin.now).is_ok() {
             kind = Kind::ConsentChanged;
+            earlier.end(Cause::ReplacedBy(consent.id), origin.now);
+            save(batch, &earlier)?;
         }
-        earlier.end(Cause::ReplacedBy(consent.id), origin.now);
-        save(batch, &earlier)?;
     }
-    save(batch, consent)?;
+    save(batch, &consent)?;
     batch.put(&LATEST, &key, &consent.id)?;
-    batch.record(&event(kind, consent, origin));
-    // The new consent inherits the suspension. Otherwise whoever obtained the suspended consent
-    // improperly would only have to ask again.
-    if let Some(ground) = suspension {
-        let mut consent = consent.clone();
-        consent.apply(&Change::Suspend(ground), origin.now)?;
-        save(batch, &consent)?;
-        let event = ground_event(Kind::ConsentSuspended, &consent, ground, origin);
+    batch.record(&event(kind, &consent, origin));
+    for (_, inherited) in consent.suspensions() {
+        let event = ground_event(Kind::ConsentSuspended, &consent, inherited.ground, origin);
         batch.record(&Record { tran_id: None, cause: Some(origin.tran_id), ..event });
     }
     Ok(())
 }
 
+/// `key` is the [`parties_key`] of consent `id`.
+pub fn withdraw_held(
+    batch: &mut Transaction,
+    id: ConsentId,
+    key: &[u8],
+    origin: Origin,
+) -> Result<Consent, Failure> {
+    // The latest consent first, as in `replace`, so that the two operations cannot deadlock.
+    let latest = latest(batch, key)?;
+    let held = batch.get(&CONSENTS, &id.0)?.ok_or(Refusal::TokenInvalid)?;
+    let target = match latest {
+        Some(latest) if held.stands_for(&latest) => latest.id,
+        _ => id,
+    };
+    change(batch, target, &Change::Withdraw { reason: REVOKED_BY_RECIPIENT.to_owned() }, origin)
+}
+
 pub fn replace_signed(
     batch: &mut Transaction,
-    consent: &Consent,
+    consent: Consent,
     evidence: &Evidence,
     origin: Origin,
 ) -> Result<(), Failure> {
@@ -75,22 +90,24 @@ pub fn change(
     consent.apply(change, origin.now)?;
     save(batch, &consent)?;
     match change {
-        Change::Withdraw { reason, .. } => {
+        Change::Withdraw { reason } => {
             let notice =
                 OutboxMessage::Withdrawal { provider: consent.parties.provider, consent: id };
             outbox::post(batch, &[OutboxEntry::new(notice, origin.now)])?;
             let reason = Some(reason.clone().into());
             batch.record(&Record { reason, ..event(Kind::ConsentWithdrawn, &consent, origin) });
         }
-        Change::Suspend(ground) => {
+        Change::Suspend(_, ground) => {
             batch.record(&ground_event(Kind::ConsentSuspended, &consent, *ground, origin));
         }
-        Change::Resume => batch.record(&event(Kind::ConsentResumed, &consent, origin)),
+        Change::Resume(_) => batch.record(&event(Kind::ConsentResumed, &consent, origin)),
         Change::Refuse(ground) => {
             batch.record(&ground_event(Kind::ConsentRefused, &consent, *ground, origin));
         }
         Change::AddThirdPartyConsent(_)
         | Change::RedeemCode { .. }
+        | Change::OfferCode { .. }
+        | Change::NoteUse(_)
         | Change::RotateTokens { .. }
         | Change::Renew { .. } => {}
     }
@@ -123,6 +140,13 @@ pub fn of_subject(
     }
     consents.sort_by_key(|consent| consent.granted_at);
     Ok(consents)
+}
+
+fn latest(batch: &Transaction, parties_key: &[u8]) -> Result<Option<Consent>, Failure> {
+    match batch.get(&LATEST, parties_key)? {
+        Some(id) => batch.get(&CONSENTS, &id.0),
+        None => Ok(None),
+    }
 }
 
 /// Stores `consent`, and updates the count of consents in force.

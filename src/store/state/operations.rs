@@ -33,12 +33,14 @@ impl<E: Engine> Store for E {
     async fn replace_consent(
         &self,
         consent: Consent,
-        from: Option<LoginId>,
+        from: Option<(Login, Step)>,
         origin: Origin,
     ) -> Result<(), Refusal> {
         self.transact(move |batch| {
-            from.map(|login| close(batch, login)).transpose()?;
-            consents::replace(batch, &consent, origin)
+            if let Some((login, step)) = from {
+                advance(batch, login, step)?;
+            }
+            consents::replace(batch, consent, origin)
         })
         .await
     }
@@ -49,7 +51,7 @@ impl<E: Engine> Store for E {
         evidence: Evidence,
         origin: Origin,
     ) -> Result<(), Refusal> {
-        self.transact(move |batch| consents::replace_signed(batch, &consent, &evidence, origin))
+        self.transact(move |batch| consents::replace_signed(batch, consent, &evidence, origin))
             .await
     }
 
@@ -80,6 +82,11 @@ impl<E: Engine> Store for E {
         .await
     }
 
+    async fn withdraw_held(&self, held: &Consent, origin: Origin) -> Result<Consent, Refusal> {
+        let (id, key) = (held.id, consents::parties_key(&held.parties));
+        self.transact(move |batch| consents::withdraw_held(batch, id, &key, origin)).await
+    }
+
     async fn open_login(&self, login: Login) -> Result<(), Refusal> {
         self.transact(move |batch| batch.put(&LOGINS, &login.id.0, &login)).await
     }
@@ -89,15 +96,7 @@ impl<E: Engine> Store for E {
     }
 
     async fn advance_login(&self, login: Login, step: Step) -> Result<(), Refusal> {
-        self.transact(move |batch| {
-            let key = login.id.0;
-            batch
-                .get(&LOGINS, &key)?
-                .filter(|stored| stored.step == login.step)
-                .ok_or(Refusal::NoSuchLogin)?;
-            batch.put(&LOGINS, &key, &Login { step, ..login })
-        })
-        .await
+        self.transact(move |batch| advance(batch, login, step)).await
     }
 
     async fn spend_attempt(
@@ -113,13 +112,16 @@ impl<E: Engine> Store for E {
         .await
     }
 
-    async fn close_login(&self, id: LoginId, event: Record) -> Result<(), Refusal> {
-        self.transact(move |batch| close(batch, id).map(|()| batch.record(&event))).await
+    async fn deny_login(&self, login: Login, step: Step, event: Record) -> Result<(), Refusal> {
+        self.transact(move |batch| advance(batch, login, step).map(|()| batch.record(&event))).await
     }
 }
 
-fn close(batch: &mut Transaction, id: LoginId) -> Result<(), Failure> {
-    batch.get(&LOGINS, &id.0)?.ok_or(Refusal::NoSuchLogin)?;
-    batch.delete(&LOGINS, &id.0);
-    Ok(())
+fn advance(batch: &mut Transaction, login: Login, step: Step) -> Result<(), Failure> {
+    let key = login.id.0;
+    batch
+        .get(&LOGINS, &key)?
+        .filter(|stored| stored.step == login.step)
+        .ok_or(Refusal::NoSuchLogin)?;
+    batch.put(&LOGINS, &key, &Login { step, ..login })
 }

@@ -34,8 +34,7 @@ pub async fn sweep(store: &impl Engine, now: Timestamp, cutoff: Timestamp) -> Re
     if store.get(&SWEPT, SWEPT_KEY).await? == Some(today) {
         return Ok(());
     }
-    // Keep a slot on the day that it becomes free, so that the last transfer's pages can finish.
-    let is_free = move |slot: &Slot| slot.free_from < today;
+    let is_free = move |slot: &Slot| slot.kept_until() < today;
     sweep_table(store, &SLOTS, is_free, |batch, key, _| {
         batch.delete(&SLOTS, key);
         Ok(())

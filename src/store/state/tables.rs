@@ -15,12 +15,23 @@ use crate::limits::Slot;
 use crate::outbox::OutboxEntry;
 use crate::registry::Stored;
 use crate::stats::{FigureKey, Figures, Week};
-use crate::versions::Versions;
+use crate::versions::{self, Versions};
 
 /// By storage key number: a value that proves that the keys belong to this store.
 pub const KEY_CHECKS: Table<Vec<u8>> = Table::encrypted("key-checks", Versions::FIRST);
 /// By consent id.
-pub const CONSENTS: Table<Consent> = Table::encrypted("consents", Versions::FIRST);
+pub const CONSENTS: Table<Consent> = Table::encrypted(
+    "consents",
+    Versions(&[
+        // 2: `owned_suspensions`, the five fields of `receipt`, and `refusal_reason`.
+        |v1| {
+            versions::append(
+                v1,
+                &(&[(); 0][..], (false, None::<()>, None::<()>, false, 0_u32), None::<()>),
+            )
+        },
+    ]),
+);
 /// By subject, provider and service: the latest consent between them.
 pub const LATEST: Table<ConsentId> = Table::plain("latest", Versions::FIRST);
 /// By subject and consent id.
@@ -34,7 +45,13 @@ pub const LOGINS: Table<Login> = Table::encrypted("logins", Versions::FIRST);
 /// By the keyed hash of who makes the attempts.
 pub const ATTEMPTS: Table<Attempts> = Table::plain("attempts", Versions::FIRST);
 /// By a claim's key.
-pub const SLOTS: Table<Slot> = Table::plain("slots", Versions::FIRST);
+pub const SLOTS: Table<Slot> = Table::plain(
+    "slots",
+    Versions(&[
+        // 2: `progress`.
+        |v1| versions::append(v1, &None::<()>),
+    ]),
+);
 /// A single value: the portal's lists and the registry blocks.
 pub const REGISTRY: Table<Stored> = Table::encrypted("portal", Versions::FIRST);
 pub const REGISTRY_KEY: &[u8] = b"registry";

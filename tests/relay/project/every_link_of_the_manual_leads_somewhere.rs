@@ -54,5 +54,5 @@ fn the_index_lists_every_page() {
     let listed: BTreeSet<_> = links(&index).into_iter().map(|(path, _)| path).collect();
     let unlisted: Vec<_> =
         pages().into_iter().filter(|it| *it != index && !listed.contains(it)).collect();
-    assert_eq!(unlisted, [Path::new(""); 0]);
+    assert!(unlisted.is_empty(), "{unlisted:?}");
 }

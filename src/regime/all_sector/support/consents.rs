@@ -33,7 +33,7 @@ pub async fn list(request: &Request<'_>, cx: &mut CallContext<'_>) -> Result<Rep
     let mut consents = cx.relay.store.consents_of(subject).await?;
     consents.retain(|consent| {
         consent.granted_at < period.end
-            && consent.ends_at() > period.start
+            && (consent.ends_at() > period.start || consent.granted_at >= period.start)
             && provider.is_none_or(|code| code == consent.parties.provider)
             && recipient.is_none_or(|code| code == consent.parties.recipient)
             && (service_cd.is_none() || service_cd == consent.service_cd)
@@ -77,13 +77,13 @@ pub async fn count_calls(
     Ok(request.reply([("csi", consent.id.to_string().into()), ("apis", rows.collect())]))
 }
 
-/// Withdrawing a withdrawn consent succeeds and changes nothing, because the platform may be
+/// Withdrawing a withdrawn or expired consent succeeds and changes nothing, because the platform may be
 /// retrying.
 pub async fn withdraw(request: &Request<'_>, cx: &mut CallContext<'_>) -> Result<Reply, Refusal> {
     let (id, store) = (request.consent(cx, |_| true).await?.id, &cx.relay.store);
-    let change = Change::Withdraw { token: None, reason: REVOKED_BY_PORTAL.to_owned() };
+    let change = Change::Withdraw { reason: REVOKED_BY_PORTAL.to_owned() };
     match store.change_consent(id, change, cx.origin()).await {
-        Ok(_) | Err(Refusal::ConsentWithdrawn) => {}
+        Ok(_) | Err(Refusal::ConsentWithdrawn | Refusal::ConsentEnded) => {}
         // A newer consent has replaced this consent, so the subject must not be told that transfers
         // have stopped.
         Err(Refusal::TokenRetired) => return Err(Refusal::ConsentEnded),
@@ -104,7 +104,7 @@ fn expect_whole(gaps: &[String]) -> Result<(), Refusal> {
 fn entry(consent: &Consent, wire: &Wire, now: Timestamp) -> Value {
     let ground = |ground: Ground| ("ground", ground.item().to_string().into());
     let has_lapsed = consent.ends_at() <= now;
-    let (status, why) = match consent.ending.as_ref().map(|ending| &ending.cause) {
+    let (status, why) = match consent.cause() {
         Some(Cause::Withdrawn { reason }) => {
             ("status_withdrawn", Some(("withdrawal_reason", reason.as_str().into())))
         }
@@ -133,10 +133,13 @@ fn entry(consent: &Consent, wire: &Wire, now: Timestamp) -> Value {
         Some(("status", wire.name(status).into())),
         has_ended.then(|| ("ended_at", format_time(consent.ends_at()))),
         why,
-        Some(("suspensions", consent.suspensions.iter().map(suspension).collect())),
+        consent.refusal_reason.as_deref().map(|reason| ("refusal_reason", reason.into())),
+        Some(("suspensions", consent.suspensions().map(|(_, it)| suspension(it)).collect())),
         Some(("has_provisions", (!consent.third_parties.is_empty()).to_string().into())),
     ];
     let mut entry = wire.object(members.into_iter().flatten());
-    entry.extend(terms::items(&consent.terms, wire));
+    if consent.refusal_reason.is_none() {
+        entry.extend(terms::items(&consent.terms, wire));
+    }
     entry.into()
 }
