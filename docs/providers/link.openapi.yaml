@@ -3,7 +3,7 @@ info:
   title: mydata-relay provider link
   version: "1"
   description: >-
-    What a provider builds to stand behind the relay; provider-link.md explains the flows. Data calls
+    What a provider builds to stand behind the relay; link.md explains the flows. Data calls
     have the standard's own paths and shapes, which `mydata-relay openapi` prints.
 tags:
   - { name: provider, description: Served by the provider and called by the relay }
@@ -181,24 +181,33 @@ paths:
     post:
       tags: [relay]
       operationId: stop
-      summary: All-sector. Refuse or suspend a consent, or resume it
-      parameters:
-        - $ref: "#/components/parameters/TxId"
-        - $ref: "#/components/parameters/Source"
-        - $ref: "#/components/parameters/Destination"
+      summary: Refuse or suspend a consent, or lift the provider's own suspension
+      description: In the all-sector regime, x-api-tx-id, x-src-inst-cd and x-dst-inst-cd replace x-api-tran-id
+      parameters: [{ $ref: "#/components/parameters/TranId" }]
       requestBody:
         required: true
         content:
           application/json:
             schema:
               type: object
-              required: [consent_id, action]
+              required: [action]
+              anyOf: [{ required: [consent_id] }, { required: [ci] }]
               properties:
+                ci: { $ref: "#/components/schemas/Ci" }
                 consent_id: { type: string, pattern: "^[0-9a-f]{32}$" }
                 action: { enum: [refuse, suspend, resume] }
                 ground: { type: integer, minimum: 1, maximum: 11, description: Needed unless it resumes }
       responses:
-        "200": { description: It is kept with the consent }
+        "200":
+          description: It is kept with the consent. A repeat changes nothing
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [rsp_code, changed_cnt, is_suspended]
+                properties:
+                  changed_cnt: { type: string, pattern: "^[0-9]+$" }
+                  is_suspended: { $ref: "#/components/schemas/Flag" }
         default: { description: "`rsp_code` says why not" }
   /link/v1/withdrawal:
     post:
@@ -324,12 +333,12 @@ components:
       schema: { $ref: "#/components/schemas/Session" }
   responses:
     WaysBack:
-      description: The session is over
+      description: The session is decided. A repeat gets the same outcome
       content:
         application/json:
           schema: { $ref: "#/components/schemas/WaysBack" }
     Refusal:
-      description: 40001 leaves the session open; 40402 means that it is unknown, over or another provider's
+      description: 40001 leaves the session open; 40402 means that it is unknown, expired or another provider's
       content:
         application/json:
           schema:
@@ -353,6 +362,7 @@ components:
       properties:
         redirect_url: { type: string, description: "The recipient's callback, with the code or the error" }
         app_return_url: { type: string, description: "The recipient's app, with rsp_code 01, 02 or 03" }
+        consent_id: { type: string, pattern: "^[0-9a-f]{32}$", description: If the subject agreed }
     Terms:
       type: object
       required: [is_scheduled, end_date, period, purpose, target_info]

@@ -185,7 +185,7 @@ impl Consent {
             }
             Change::OfferCode { code, redeemed } => self.offer_code(code, *redeemed, now)?,
             Change::RotateTokens { refresh, tokens } => self.rotate(*refresh, *tokens, now)?,
-            Change::NoteUse(access) => self.note_access_used(*access),
+            Change::NoteUse(access) => self.note_access_used(*access, now),
             Change::AddThirdPartyConsent(third_party) => {
                 self.add_third_party_consent(third_party)?;
             }

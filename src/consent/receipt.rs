@@ -6,7 +6,7 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Cause, Consent, Tokens};
+use super::{Cause, Consent, REVOKED_BY_RECIPIENT, Tokens};
 use crate::ids::{ConsentId, TokenId};
 use crate::refusal::Refusal;
 
@@ -35,10 +35,12 @@ impl Receipt {
 
 impl Consent {
     /// Whether a call with `access` proves a receipt that is not yet stored.
-    pub fn is_news(&self, access: TokenId) -> bool {
+    pub fn is_news(&self, access: TokenId, now: Timestamp) -> bool {
         let receipt = &self.receipt;
         let proves_refresh = receipt.previous_refresh.is_some() && !receipt.is_access_sent_alone;
-        (receipt.is_unused || proves_refresh) && self.tokens.is_some_and(|it| it.access == access)
+        (receipt.is_unused || proves_refresh)
+            && self.tokens.is_some_and(|it| it.access == access)
+            && self.in_force(now).is_ok()
     }
 
     /// Notes which consent's tokens the recipient may still hold, now that this one replaces `earlier`.
@@ -54,8 +56,8 @@ impl Consent {
         self.is_held() && latest.is_unused() && follows
     }
 
-    pub(super) fn note_access_used(&mut self, access: TokenId) {
-        if self.is_news(access) {
+    pub(super) fn note_access_used(&mut self, access: TokenId, now: Timestamp) {
+        if self.is_news(access, now) {
             self.receipt.is_unused = false;
             if !self.receipt.is_access_sent_alone {
                 self.receipt.previous_refresh = None;
@@ -98,9 +100,10 @@ impl Consent {
         self.receipt.is_unused || (self.tokens.is_none() && self.ending.is_none())
     }
 
-    /// After a withdrawal or a refusal, a consent's tokens stand for no later consent.
+    /// False once the recipient has withdrawn the consent. A repeat of that withdrawal must not end a
+    /// consent that the subject has given since.
     fn is_held(&self) -> bool {
-        matches!(self.cause(), None | Some(Cause::ReplacedBy(_)))
+        !matches!(self.cause(), Some(Cause::Withdrawn { reason }) if reason == REVOKED_BY_RECIPIENT)
     }
 
     fn held_since(&self) -> ConsentId {

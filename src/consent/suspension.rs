@@ -95,7 +95,6 @@ impl Consent {
         }
     }
 
-    /// A suspension on another ground replaces the owner's earlier suspension.
     pub(super) fn suspend(
         &mut self,
         owner: Owner,
@@ -104,10 +103,7 @@ impl Consent {
     ) -> Result<(), Refusal> {
         self.in_force(now)?;
         if let Some(active) = active_of(&mut self.owned_suspensions, owner) {
-            if active.ground == ground {
-                return Err(Refusal::ConsentSuspended(ground.name()));
-            }
-            active.lifted_at = Some(now);
+            return Err(Refusal::ConsentSuspended(active.ground.name()));
         }
         let all = &mut self.owned_suspensions;
         if all.len() >= bounds::CONSENT_SUSPENSIONS

@@ -103,6 +103,25 @@ fn a_withdrawal_ends_both_tokens_and_keeps_the_reason() {
 }
 
 #[test]
+fn either_party_lifts_an_ownerless_suspension_and_only_the_newest_200_are_kept() {
+    let ground = Ground::DataMisused;
+    for owner in [Owner::Operator, Owner::Provider] {
+        let mut consent = consent();
+        consent.ownerless_suspensions.push(Suspension { at: noon(), ground, lifted_at: None });
+        assert_eq!(consent.apply(&Change::Resume(owner), noon()), Ok(()));
+        assert_eq!(consent.suspension(), None);
+    }
+    let mut consent = consent();
+    consent.apply(&Change::Suspend(Owner::Operator, ground), noon()).unwrap();
+    for count in 2..=202 {
+        consent.apply(&Change::Suspend(Owner::Provider, Ground::ImproperMeans), noon()).unwrap();
+        consent.apply(&Change::Resume(Owner::Provider), noon()).unwrap();
+        assert_eq!(consent.suspensions().count(), count.min(200));
+    }
+    assert_eq!(consent.suspension(), Some(ground));
+}
+
+#[test]
 fn terms_beyond_the_standard_or_the_industry_are_refused() {
     let catalogue = built_in_catalogue();
     let check = |edit: fn(&mut Terms)| {

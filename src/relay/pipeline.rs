@@ -94,7 +94,7 @@ impl<R: Regime> Partner<R> {
         if consent.parties.provider != provider.org_code {
             return Err(Refusal::TokenMisdirected);
         }
-        if consent.is_news(claims.jti) {
+        if consent.is_news(claims.jti, now) {
             // The token has arrived, so the tokens before it stop standing in for it.
             relay
                 .store

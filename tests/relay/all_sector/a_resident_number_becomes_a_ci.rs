@@ -180,6 +180,28 @@ fn two_taps_convert_once_and_an_agency_that_fails_is_never_taken_for_an_answer()
 }
 
 #[test]
+fn the_same_browser_gets_a_new_code_after_the_result_was_lost() {
+    let sandbox = Sandbox::all_sector();
+    let (calls, mut window) = (sandbox.calls(0, BY_NUMBER), sandbox.window(0));
+    let mut backs = vec![window.enter(sandbox.number(0), &[])];
+    for is_reload in [true, false] {
+        let spent = backs.last().unwrap();
+        assert_eq!(result(&sandbox, spent), "01");
+        let collect = calls.collect(&spent.parameter("code").unwrap());
+        let url = window.url.clone();
+        assert_eq!(Browser::new(&sandbox).open(&url).status, 403);
+        backs.push(if is_reload {
+            window.browser.open(&url)
+        } else {
+            window.enter(sandbox.number(0), &[])
+        });
+        assert_eq!(collect.send().outcome(), "400 40001", "a code works once");
+    }
+    assert_eq!(result(&sandbox, &backs[2]), "01");
+    assert_eq!(steps(&sandbox), "number_consented generated delivered");
+}
+
+#[test]
 fn no_number_is_in_the_data_folder_the_log_the_metrics_or_the_history() {
     let mut sandbox = Sandbox::all_sector();
     sandbox.reconfigure(|config| config["log"]["level"] = "trace".into());

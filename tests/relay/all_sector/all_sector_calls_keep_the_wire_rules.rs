@@ -111,7 +111,7 @@ fn a_call_ends_at_the_deadline_whatever_the_providers_timeout() {
     // Longer than the harness's own timeout of one minute.
     sandbox.reconfigure(|config| config["providers"][BY_CI]["timeout"] = "10m".into());
     backend.hold();
-    assert_eq!(calls.contracts(&token).send().outcome(), "408 40801");
+    assert_eq!(calls.contracts(&token).send().outcome(), "504 50401");
 }
 
 #[test]

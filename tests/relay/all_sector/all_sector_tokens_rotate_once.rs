@@ -99,10 +99,13 @@ fn fifty_refreshes_give_one_successor_and_a_late_one_raises_the_alert() {
 
     // The first refresh token is two rotations old, so its grace period no longer applies.
     calls.refresh(&first.refresh).send().oauth_error("invalid_grant", "used before");
+    // Once a successor is in use, only the grace period keeps the earlier token alive.
+    calls.contracts(&second.access).send().success();
+    assert_eq!(calls.refresh(refresh).send().tokens().access, second.access);
     clock.shift(301);
     calls.refresh(refresh).send().oauth_error("invalid_grant", "used before");
     assert_eq!(sandbox.metric("token_reuse_total", ""), 2);
-    sandbox.wait_for_log("used again after its grace");
+    sandbox.wait_for_log("used again after its successor");
     calls.contracts(&second.access).send().success();
 }
 

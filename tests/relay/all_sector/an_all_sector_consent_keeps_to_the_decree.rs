@@ -163,10 +163,18 @@ fn a_refusal_at_the_grant_is_kept_with_its_consent_and_leaves_the_earlier_one() 
     calls.signed(&form).send().oauth_error("invalid_grant", "SIGN_908");
     calls.contracts(&earlier.access).send().success();
 
-    // No consent is created if another person signed, or if the provider's refusal is malformed.
+    // The relay's own refusal is listed too, once a day. A provider's malformed refusal is no verdict.
     let mut borrowed = draft();
     borrowed.fields.set("username", sandbox.ci(1));
-    calls.submit(&sandbox, &borrowed).oauth_error("invalid_grant", "SIGN_002");
+    for _ in 0..2 {
+        calls.submit(&sandbox, &borrowed).oauth_error("invalid_grant", "SIGN_002");
+    }
+    let asked = json!({ "ci": sandbox.ci(1), "limit": 9 });
+    let listed = sandbox.platform().post("/v1/consents", &asked).send().success();
+    let [unconfirmed] = &listed["consent_list"].as_array().unwrap()[..] else { panic!("{listed}") };
+    let told_why = ["status", "stop_ground", "refusal_reason"].map(|name| &unconfirmed[name]);
+    assert_eq!(told_why, ["04", "6", "ci_mismatch"]);
+    assert!(unconfirmed.get("target_info").is_none(), "nobody is known to have signed the terms");
     for (action, ground) in [("refuse", 12), ("suspend", 1)] {
         backend.script(told(action, ground));
         calls.submit(&sandbox, &draft()).expect(500, "50007");
@@ -181,7 +189,11 @@ fn a_refusal_at_the_grant_is_kept_with_its_consent_and_leaves_the_earlier_one() 
     let events: Value = events.map(|it| json!([it["kind"], it["reason"]])).collect();
     assert_eq!(
         events,
-        json!([["consent_granted", null], ["consent_refused", "excessive_repetition"]])
+        json!([
+            ["consent_granted", null],
+            ["consent_refused", "excessive_repetition"],
+            ["consent_refused", "identity_unconfirmed"]
+        ])
     );
 }
 

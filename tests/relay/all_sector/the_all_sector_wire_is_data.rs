@@ -122,7 +122,7 @@ fn a_faulty_correction_is_named() {
         ("wire.toml", "\nrevoke =", "\nrevok =", "line 13: unknown variant `revok`"),
         ("wire.toml", "\"/oauth/2.0/revoke\"", "\"oauth/revoke\"", "is not a path"),
         ("wire.toml", "/oauth/2.0/revoke", TOKEN_PATH, "does not tell them apart"),
-        ("codes.toml", "late = \"40801\"", "late = \"40802\"", "not in `errors`"),
+        ("codes.toml", "late = \"50401\"", "late = \"50402\"", "not in `errors`"),
         ("codes.toml", "\nlate =", "\nlat =", "`refusals.lat` is not a key"),
         ("apis/health.toml", "application/fhir+json", "FHIR", "is a media type"),
     ] {

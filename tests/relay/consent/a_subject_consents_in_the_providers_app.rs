@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 use url::Url;
 
+use crate::harness::sector::claims;
 use crate::harness::{BANK, Reply, Sandbox, day, text};
 
 const APP: &str = "CARD000002";
@@ -79,12 +80,22 @@ fn the_app_flow_ends_in_a_code_a_refusal_or_a_cancellation() {
     let granted = tell(&sandbox, &session, "consent", &consent).data();
     assert_eq!(granted["app_return_url"], back_to_app("01"));
     assert_eq!(parameter(&granted["redirect_url"], "api_tran_id"), call.tran_id());
-    tell(&sandbox, &session, "consent", &consent).expect(404, "40402");
+    assert_eq!(tell(&sandbox, &session, "consent", &consent).data(), granted);
+    let mut other_terms = consent.clone();
+    other_terms["terms"]["is_scheduled"] = "false".into();
+    tell(&sandbox, &session, "consent", &other_terms).expect(404, "40402");
+    tell(&sandbox, &session, "cancel", &json!({})).expect(404, "40402");
     let code = parameter(&granted["redirect_url"], "code");
     assert_eq!(
         recipient.redeem(APP, &code).send().json()["scope"],
         "card.list card.point card.card"
     );
+
+    // The recipient's reply was lost, so the app asks again.
+    let again = tell(&sandbox, &session, "consent", &consent).data();
+    recipient.redeem(APP, &code).send().expect(400, "invalid_grant");
+    let tokens = recipient.redeem(APP, &parameter(&again["redirect_url"], "code")).send().tokens();
+    assert_eq!(claims(&tokens.access)["csi"], granted["consent_id"]);
 
     let change = tell(&sandbox, &begin(&sandbox), "login", &json!({ "ci": ci })).data();
     assert_eq!(change["earlier"], terms());
@@ -101,7 +112,9 @@ fn the_app_flow_ends_in_a_code_a_refusal_or_a_cancellation() {
             (text(&ended["app_return_url"]), &ended["earlier"]),
             (&*back_to_app(result), &Value::Null)
         );
-        tell(&sandbox, &session, "consent", &consent).expect(404, "40402");
+        for (step, body) in [(step, body), ("consent", &consent)] {
+            assert_eq!(tell(&sandbox, &session, step, body).data(), ended);
+        }
     }
 }
 

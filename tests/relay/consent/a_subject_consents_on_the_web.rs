@@ -90,7 +90,8 @@ fn a_login_that_gives_no_consent_tells_the_recipient_why_and_is_recorded() {
     let mut outcomes = vec![browser.open(&someone_else)];
     let page = browser.consent_page(&calls[1], 0);
     outcomes.push(browser.submit(&page, &[("action", "cancel")]));
-    assert_eq!(browser.submit(&page, &[]).status, 403, "a cancelled login is over");
+    let again = browser.submit(&page, &[]).location();
+    assert_eq!(again, outcomes[1].location(), "a cancelled login stays cancelled");
     let return_with = |browser: &mut Browser, call: &Request, parameter: &str| {
         let back = browser.open(&call.send().location()).parameter("return_url").unwrap();
         browser.open(&format!("{back}&{parameter}").parse().unwrap())
@@ -179,7 +180,7 @@ fn only_the_browser_that_logged_in_can_decide_and_only_on_what_was_offered() {
     );
     assert_eq!(granted.parameter("api_tran_id"), Some(call.tran_id()));
     assert!(granted.parameter("code").unwrap().len() <= 128);
-    assert_eq!(browser.submit(&page, &[]).status, 403, "one login gives one consent");
+    assert_eq!(browser.submit(&page, &[]).location(), callback, "one login gives one consent");
 }
 
 #[test]

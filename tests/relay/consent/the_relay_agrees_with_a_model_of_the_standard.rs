@@ -1,8 +1,10 @@
-//! Seeded random grants, changes, refreshes, withdrawals, suspensions, expiries and calls.
+//! Seeded random grants, changes, refreshes, withdrawals, suspensions, expiries and calls. Any reply
+//! may be lost, and any request may come twice.
 //!
 //! The relay's clock is frozen between steps, so each deadline is tested to the exact second.
 
 mod model;
+mod network;
 mod steps;
 
 use std::collections::BTreeMap;
@@ -18,12 +20,13 @@ use crate::harness::{Clock, Database, endure};
 use model::Model;
 
 /// A run continues until it has seen each of these outcomes.
-const IN_BOTH: &str = "grant true,redeem false,refresh Both true,refresh Refused true,revoke true,\
-    revoke false,suspend true,resume true,withdraw true,call served,call 40101,call 40103,call 40105,\
-    call 40106,call 42901";
+const IN_BOTH: &str = "grant true,redeem false,refresh Both true,refresh Again true,refresh Refused true,\
+    revoke true,revoke false,Operator suspend true,Operator resume true,Provider suspend true,\
+    Provider resume true,Provider refuse true,Operator withdraw true,recovered true,left true,left false,\
+    call served,call 40101,call 40103,call 40105,call 40106,call 42901";
 const IN_FINANCE: &str = "redeem true,refresh Access true,call 40104,call 40301";
-const IN_ALL_SECTORS: &str =
-    "refresh Repeated true,refuse true,call 40107,call 40108,call 40306,call 40391,call 40392";
+const IN_ALL_SECTORS: &str = "refresh Identical true,Platform withdraw true,call 40107,call 40108,\
+    call 40306,call 40391,call 40392";
 /// Less than three years, because an ended consent is deleted after three years.
 const MOST_HOURS: i64 = 1000 * 24;
 const MOST_STEPS: usize = 20_000;
@@ -92,7 +95,9 @@ impl World {
                 let (now, consent) = (self.model.now, &self.model.consents[self.focus]);
                 format!("step {step} at {now}: {difference}\n{consent:?}")
             })?;
-            *seen.entry(outcome).or_default() += 1;
+            for outcome in outcome.split(',') {
+                *seen.entry(outcome.to_owned()).or_default() += 1;
+            }
         }
         panic!("not all of {wanted} came about: {seen:?}");
     }
@@ -107,9 +112,11 @@ impl World {
             0..9 => self.grant(),
             9..12 => self.redeem(),
             12..28 => self.refresh(),
-            28..31 => self.revoke(),
-            31..36 => self.order(),
-            36..45 => Ok(self.wait(latest)),
+            28..30 => self.revoke(),
+            30..32 => self.leave(),
+            32..38 => self.order(),
+            38..48 => Ok(self.wait(latest)),
+            48..54 => self.recover(),
             _ => self.call(),
         }
     }
@@ -145,5 +152,5 @@ fn a_relay_that_keeps_other_rules_is_found_out() {
         .edit("relay.toml", |config| config["tokens"] = json!({ "refresh_grace": "0s" }));
     world.relay.sandbox.operate(&["reload"]);
     let difference = world.run(400).unwrap_err();
-    assert!(difference.contains("expected refresh Repeated"), "{difference}");
+    assert!(difference.contains("expected refresh Identical"), "{difference}");
 }

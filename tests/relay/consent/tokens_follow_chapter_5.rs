@@ -143,9 +143,12 @@ fn refreshing_changing_and_revoking_leave_at_most_one_pair() {
     }
     reissue(&first.refresh, "/v2", "perhaps").send().expect(400, "invalid_request");
     let calls: Vec<_> = (0..50).map(|_| reissue(&first.refresh, "/v2", "true")).collect();
-    let mut successors = Request::race(&calls);
-    successors.retain(|reply| reply.status == 200);
-    assert_eq!(successors.len(), 1);
+    let successors = Request::race(&calls);
+    let ids = |reply: &Reply| {
+        let tokens = reply.tokens();
+        [tokens.access, tokens.refresh].map(|token| part(&token, 1)["jti"].take())
+    };
+    assert!(successors.iter().all(|reply| ids(reply) == ids(&successors[0])));
     let second = successors[0].json();
     assert_eq!(opens(&recipient, text(&second["access_token"])), "200 00000");
 
@@ -153,6 +156,7 @@ fn refreshing_changing_and_revoking_leave_at_most_one_pair() {
     let third = sandbox.tokens(BANK, &[]);
     assert_eq!(opens(&recipient, text(&second["access_token"])), "401 40101");
     refresh(&recipient, text(&second["refresh_token"])).send().expect(400, "invalid_grant");
+    assert_eq!(opens(&recipient, &third.access), "200 00000");
     for token in [text(&second["access_token"]), &others.access, "rubbish"] {
         assert!(revoke(&recipient, token).send().expect(200, "99999")["rsp_msg"].is_string());
     }
@@ -186,7 +190,7 @@ fn refreshing_changing_and_revoking_leave_at_most_one_pair() {
 }
 
 #[test]
-fn an_expired_token_withdraws_its_consent_unless_it_has_been_replaced() {
+fn an_expired_token_withdraws_its_consent() {
     let mut sandbox = Sandbox::start();
     sandbox.reconfigure(|config| config["tokens"] = json!({ "access_lifetime": "1s" }));
     let (recipient, first) = (sandbox.recipient(0), sandbox.tokens(BANK, &[]));
@@ -194,7 +198,6 @@ fn an_expired_token_withdraws_its_consent_unless_it_has_been_replaced() {
     let access = text(&second["access_token"]);
     wait_until("it has expired", || opens(&recipient, access) == "401 40101");
 
-    revoke(&recipient, &first.access).send().expect(200, "99999");
     revoke(&sandbox.recipient(1), access).send().expect(200, "99999");
     revoke(&recipient, access).send().data();
     refresh(&recipient, &first.refresh).send().expect(400, "invalid_grant");

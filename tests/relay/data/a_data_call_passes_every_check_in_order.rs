@@ -124,8 +124,16 @@ fn a_request_that_could_be_read_two_ways_is_refused_and_the_provider_gets_what_w
     assert_eq!((post.target(), post.json()), (TRANSACTIONS, body));
     let mut headers: Vec<_> = post.headers.iter().map(|(name, _)| name).collect();
     headers.sort();
-    let expected =
-        ["content-length", "content-type", "host", "x-api-tran-id", "x-api-type", "x-user-ci"];
+    let expected = [
+        "content-length",
+        "content-type",
+        "host",
+        "x-api-tran-id",
+        "x-api-type",
+        "x-consent-id",
+        "x-recipient",
+        "x-user-ci",
+    ];
     assert_eq!(headers, expected);
     assert_eq!(post.header("x-user-ci"), Some(sandbox.ci(0)));
     assert_eq!(post.header("x-api-tran-id"), Some(&*call.tran_id()));

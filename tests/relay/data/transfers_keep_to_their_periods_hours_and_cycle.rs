@@ -1,11 +1,14 @@
 //! Ch. 3.3, tested by setting the relay's clock. The chapter's examples use Wednesday, 1 December
 //! 2021.
 
+use jiff::ToSpan;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
+use crate::harness::portal::sunday;
+use crate::harness::scripted::{Caller, Scripted, new_subject};
 use crate::harness::{Answer, BANK, Backend, Browser, Clock, Deposit, Message, Request, Sandbox};
-use crate::harness::{day, rows, text, wait_until};
+use crate::harness::{Database, day, rows, text, wait_until};
 
 const NOON: &str = "2021-12-01T12:00";
 
@@ -110,19 +113,15 @@ fn a_scheduled_transfer_happens_once_a_week_with_all_its_pages() {
     wait_until("it is recorded", || sandbox.metric("calls_total", "50002") == 2);
     backend.release();
 
-    let rivals = Request::race(&[(); 8].map(|()| first()));
-    assert_eq!(rivals.iter().filter(|reply| reply.status == 200).count(), 1);
-    let again = first().send();
-    let until_sunday = (3 * 24 + 12) * 3600;
-    assert!(
-        again.status == 429
-            && (until_sunday - 120..=until_sunday + 1).contains(&again.retry_after())
-    );
+    backend.hold();
+    let mut winner = first().begin();
+    backend.wait_for(1);
+    assert!(Request::race(&[(); 8].map(|()| first())).iter().all(|rival| rival.status == 429));
+    backend.release();
+    winner.reply().data();
 
     clock.restart(&mut sandbox, Signal::KILL);
     for (case, call, status) in [
-        ("after a crash", first(), 429),
-        ("in another version", first().edited("/v1/", "/v2/"), 429),
         ("under a new consent", call(json!({ "account_num": deposit.number(3) })), 429),
         ("a made-up page", page("three"), 429),
         (
@@ -131,8 +130,14 @@ fn a_scheduled_transfer_happens_once_a_week_with_all_its_pages() {
             429,
         ),
         ("the next page", page("two"), 200),
-        ("that page again", page("two"), 429),
+        ("that page again", page("two"), 200),
+        ("a new start", first(), 200),
+        ("the next page of the new start", page("two"), 200),
         ("the last page", page("three"), 200),
+        ("the last page again", page("three"), 200),
+        ("an earlier page of the finished transfer", page("two"), 429),
+        ("a second transfer", first(), 429),
+        ("in another version", first().edited("/v1/", "/v2/"), 429),
         ("beyond it", page("four"), 429),
         ("a person's call", november(&deposit, &json!({})), 200),
         ("another account", call(json!({ "account_num": deposit.number(1) })), 200),
@@ -142,12 +147,19 @@ fn a_scheduled_transfer_happens_once_a_week_with_all_its_pages() {
         assert_eq!(call.send().status, status, "{case}");
     }
 
+    let until_sunday = (3 * 24 + 12) * 3600;
+    assert!((until_sunday - 120..=until_sunday + 1).contains(&first().send().retry_after()));
+    clock.restart(&mut sandbox, Signal::KILL);
     clock.set("2021-12-04T23:58");
     first().send().expect(429, "42901");
     clock.set("2021-12-05T00:00");
     first().send().data();
 
-    // An interrupted transfer may restart or continue. After that, the week's transfer is used up.
+    // Ten repeats are answered. A provider's failure is not counted, and the transfer can still finish.
+    for _ in 0..10 {
+        first().send().data();
+    }
+    first().send().expect(429, "42901");
     for retry in [first(), page("two")] {
         backend.script(|_| Answer::HangUp);
         page("two").send().expect(500, "50005");
@@ -155,6 +167,35 @@ fn a_scheduled_transfer_happens_once_a_week_with_all_its_pages() {
         page("four").send().expect(429, "42901");
         retry.send().data();
         first().send().expect(429, "42901");
+    }
+    page("three").send().data();
+}
+
+#[test]
+fn a_single_page_is_answered_again_under_its_own_id_and_a_changed_cycle_applies_at_once() {
+    let database = Database::start();
+    for (regime, database) in [("finance", Some(&database)), ("all-sector", None)] {
+        let began = sunday(1).at(12, 0, 0, 0);
+        let relay = Scripted::start(regime, database, |sandbox| {
+            sandbox.portal_faults(&["down"]);
+            Clock::of(sandbox).set(&began.to_string());
+        });
+        let (recipient, ci) = (Caller::new(relay.sandbox.recipient(0)), new_subject());
+        let transfer_under = |cycle: &str| {
+            let mut terms = relay.list_terms();
+            (terms["cycle"], terms["fnd_cycle"]) = (cycle.into(), cycle.into());
+            let tokens = relay.grant(&recipient, relay.provider(), &ci, &terms).tokens();
+            relay.list(&recipient, &tokens.access).scheduled()
+        };
+        let first = transfer_under("1/4w");
+        assert_eq!([first.send().status, first.send().status], [200; 2]);
+        assert_eq!(transfer_under("1/w").send().status, 429);
+
+        Clock::of(&relay.sandbox).set(&(began + 8.days()).to_string());
+        assert_eq!(transfer_under("1/2w").send().status, 429);
+        assert_eq!(transfer_under("1/w").send().status, 200);
+        Clock::of(&relay.sandbox).set(&(began + 15.days()).to_string());
+        assert_eq!(transfer_under("1/4w").send().status, 429);
     }
 }
 

@@ -10,6 +10,7 @@ mod clock;
 mod cluster;
 mod database;
 mod deposit;
+mod either_regime;
 pub mod endure;
 mod fixture;
 mod http;

@@ -84,6 +84,25 @@ fn all_sector_in_postgresql() {
 }
 
 #[test]
+fn a_suspension_without_an_owner_can_be_lifted() {
+    for name in ["finance-rocksdb", "all-sector-postgres"] {
+        let fixture = Fixture::unpack(&Fixture::archives(name)[0]);
+        let _relay = fixture.serve();
+        let relay = |arguments: &[&str]| run(&mut fixture.relay(arguments));
+        let found = relay(&["history", "find", "--format", "jsonl", "--kind", "consent_suspended"]);
+        let event: Value = serde_json::from_str(found.lines().next().unwrap()).unwrap();
+        let id = text(&event["consent_id"]);
+        let show = || serde_json::from_str::<Value>(&relay(&["consent", "show", id])).unwrap();
+        assert_eq!(
+            (&show()[0]["state"], &show()[0]["suspensions"][0]["by"]),
+            (&"suspended".into(), &Value::Null)
+        );
+        relay(&["consent", "resume", id]);
+        assert_eq!(show()[0]["state"], "in_force");
+    }
+}
+
+#[test]
 fn the_probes_notice_a_lost_tail() {
     let fixture = Fixture::unpack(&Fixture::archives("finance-rocksdb")[0]);
     let store = files(&fixture.path("data/store")).into_keys();

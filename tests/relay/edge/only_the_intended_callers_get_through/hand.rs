@@ -87,13 +87,16 @@ impl<'a> Hand<'a> {
                 self.provider
             };
             let grant = || relay.grant(holder, provider, &ci, &self.terms(provider)).tokens();
+            let refresh =
+                |old: &Tokens| relay.refresh(holder, provider, &old.refresh, true).tokens();
             let tokens = grant();
             match kind {
                 "withdrawn" => {
                     assert_eq!(relay.revoke(holder, provider, &tokens.access).status, 200);
                 }
-                "replaced" => _ = grant(),
-                "rotated" => _ = relay.refresh(holder, provider, &tokens.refresh, true).tokens(),
+                // A token stands in for its successor until that has been used.
+                "replaced" => _ = refresh(&grant()),
+                "rotated" => _ = refresh(&refresh(&tokens)),
                 _ => {}
             }
             tokens
