@@ -61,6 +61,8 @@ pub enum Step {
         csrf: String,
         offer: Offer,
         consent: ConsentId,
+        /// How often the subject has submitted other choices since.
+        changes: u8,
     },
     AgreedInApp(ConsentId),
     /// The login gave no consent. `browser` is absent in the app flow.
@@ -122,9 +124,13 @@ impl Step {
     pub fn agreed(&self, consent: ConsentId) -> Result<Self, Refusal> {
         match self.clone() {
             Self::InApp => Ok(Self::AgreedInApp(consent)),
-            Self::Deciding { browser, csrf, offer } | Self::Agreed { browser, csrf, offer, .. } => {
-                Ok(Self::Agreed { browser, csrf, offer, consent })
+            Self::Deciding { browser, csrf, offer } => {
+                Ok(Self::Agreed { browser, csrf, offer, consent, changes: 0 })
             }
+            Self::Agreed { browser, csrf, offer, changes, .. } if changes < bounds::LOGIN_CHANGES => {
+                Ok(Self::Agreed { browser, csrf, offer, consent, changes: changes + 1 })
+            }
+            Self::Agreed { .. } => Err(Refusal::bad_field("the choices", "were changed too often")),
             _ => Err(Refusal::NoSuchLogin),
         }
     }

@@ -116,7 +116,11 @@ impl Consent {
     }
 
     pub(super) fn resume(&mut self, owner: Owner, now: Timestamp) -> Result<(), Refusal> {
-        let ownerless = self.ownerless_suspensions.iter_mut().find(|it| it.lifted_at.is_none());
+        // A provider's repeated `resume` must not lift a second suspension.
+        let may_be_repeat =
+            owner == Owner::Provider && self.owned_suspensions.iter().any(|(by, _)| *by == owner);
+        let mut ownerless = self.ownerless_suspensions.iter_mut();
+        let ownerless = ownerless.find(|it| it.lifted_at.is_none() && !may_be_repeat);
         let active = active_of(&mut self.owned_suspensions, owner).or(ownerless);
         active.ok_or(Refusal::NothingToResume)?.lifted_at = Some(now);
         Ok(())

@@ -112,6 +112,12 @@ fn either_party_lifts_an_ownerless_suspension_and_only_the_newest_200_are_kept()
         assert_eq!(consent.suspension(), None);
     }
     let mut consent = consent();
+    consent.ownerless_suspensions.push(Suspension { at: noon(), ground, lifted_at: None });
+    consent.apply(&Change::Suspend(Owner::Provider, ground), noon()).unwrap();
+    let resumes = [(); 2].map(|()| consent.apply(&Change::Resume(Owner::Provider), noon()));
+    assert_eq!(resumes, [Ok(()), Err(Refusal::NothingToResume)]);
+
+    let mut consent = self::consent();
     consent.apply(&Change::Suspend(Owner::Operator, ground), noon()).unwrap();
     for count in 2..=202 {
         consent.apply(&Change::Suspend(Owner::Provider, Ground::ImproperMeans), noon()).unwrap();

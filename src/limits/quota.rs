@@ -37,8 +37,8 @@ pub struct Slot {
 struct Progress {
     /// The Sunday of the week in which the transfer began.
     week: Date,
-    /// The last page has been answered.
-    is_finished: bool,
+    /// When the last page was first answered.
+    finished_at: Option<Timestamp>,
     repeats: u8,
     /// The requests that may be repeated, the newest first. See [`Claim::request`].
     recent: [Option<Fingerprint>; 4],
@@ -106,8 +106,10 @@ impl Claim {
     /// Given the stored slot, returns the slot against which the call is made.
     pub fn against(&self, stored: Option<Slot>) -> Result<Slot, Refusal> {
         let (today, cycle) = (korea::date(self.now), i32::from(self.cycle.weeks).weeks());
-        let begun_in =
-            |week, is_finished| Progress { week, is_finished, repeats: 0, recent: [None; 4] };
+        let begun_in = |week, is_finished: bool| {
+            let finished_at = is_finished.then_some(Timestamp::UNIX_EPOCH);
+            Progress { week, finished_at, repeats: 0, recent: [None; 4] }
+        };
         if let Some(slot) = stored {
             let assumed = || begun_in(slot.free_from.saturating_sub(cycle), slot.next.is_none());
             let progress = slot.progress.unwrap_or_else(assumed);
@@ -132,8 +134,10 @@ impl Claim {
 
     /// The slot after the call was answered. `next` is [`Self::page_after`] of the reply.
     pub fn answered(&self, slot: Slot, next: Option<Fingerprint>) -> Slot {
+        // A repeat of the last page must not open the transfer again.
+        let next = next.filter(|_| !slot.is_finished());
         let progress = slot.progress.map(|mut progress| {
-            let has_begun = slot.next.is_some() || progress.is_finished;
+            let has_begun = slot.next.is_some() || slot.is_finished();
             let is_repeat = has_begun && !self.follows(slot);
             progress.repeats = progress.repeats.saturating_add(is_repeat.into());
             // If both copies of a request were answered, the recipient may follow either reply.
@@ -145,7 +149,7 @@ impl Claim {
                 }
             }
             if next.is_none() {
-                progress.is_finished = true;
+                progress.finished_at.get_or_insert(self.now);
                 progress.recent = [Some(self.request), None, None, None];
             }
             progress
@@ -162,18 +166,24 @@ impl Claim {
     fn follows(&self, slot: Slot) -> bool {
         match self.page {
             Some(_) => self.page == slot.next,
-            None => slot.broke_off && !slot.progress.is_some_and(|it| it.is_finished),
+            None => slot.broke_off && !slot.is_finished(),
         }
     }
 
     fn may_repeat(&self, progress: Progress) -> bool {
-        let is_restart = self.page.is_none() && !progress.is_finished;
-        let is_asked_again = progress.recent.contains(&Some(self.request));
+        let is_restart = self.page.is_none() && progress.finished_at.is_none();
+        // Later, the last page would be a second transfer with newer data.
+        let is_recent = progress.finished_at.is_none_or(|at| self.now < at + bounds::LAST_PAGE_TIME);
+        let is_asked_again = is_recent && progress.recent.contains(&Some(self.request));
         progress.repeats < bounds::SCHEDULED_REPEATS && (is_restart || is_asked_again)
     }
 }
 
 impl Slot {
+    fn is_finished(&self) -> bool {
+        self.progress.is_some_and(|progress| progress.finished_at.is_some())
+    }
+
     /// The last day on which the slot can matter, even if the consent changes to the longest cycle.
     pub fn kept_until(&self) -> Date {
         match self.progress {
@@ -266,6 +276,8 @@ mod tests {
             (&[(0, 1, 2), (9, 0, 0)], "+-"),
             // A single page is answered again only under the same transaction id.
             (&[(0, 1, 0), (0, 2, 0), (0, 1, 0)], "+-+"),
+            // The repeat has a smaller `limit`, so its reply names a second page.
+            (&[(0, 1, 0), (0, 1, 2), (2, 0, 0)], "++-"),
         ] {
             assert_eq!(run(&mut None, calls), answered, "{calls:?}");
         }
@@ -276,6 +288,14 @@ mod tests {
         let (mut slot, restarts) = (None, (0..12).map(|id| (0, id, 2)).collect::<Vec<_>>());
         assert_eq!(run(&mut slot, &restarts), "+++++++++++-");
         assert_eq!(run(&mut slot, &[(2, 0, 0), (2, 0, 0)]), "+-");
+    }
+
+    #[test]
+    fn the_last_page_is_answered_again_for_six_hours() {
+        let mut slot = None;
+        run(&mut slot, &[(0, 1, 0)]);
+        let is_answered = |now| claim(now, 1, 0, 1).against(slot).is_ok();
+        assert_eq!(["2021-12-01T17:59:59", "2021-12-01T18:00:00"].map(is_answered), [true, false]);
     }
 
     #[test]

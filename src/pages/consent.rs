@@ -111,6 +111,9 @@ pub async fn show(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
         pause(call).await?;
         (login, provider) = own_login(relay, call, session).await?;
     }
+    if let Step::AtProvider { .. } = login.step {
+        return Ok(go_to(relay, "/consent/start", login.id));
+    }
     if let Some(decided) = decision::repeat(relay, &login, call.now).await? {
         return Ok(to_recipient(decided));
     }
@@ -126,8 +129,12 @@ pub async fn show(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
 pub async fn decide(relay: &Relay, call: &Call) -> Result<Response, Refusal> {
     let answers = Answers::new(call.form()?);
     for _ in 0..bounds::STEP_ATTEMPTS {
-        let (login, provider) = own_login(relay, call, answers.one("session")?).await?;
-        if let Some(decided) = take_answers(relay, &answers, &login, &provider, call.now).await? {
+        // A subject can cancel even while the provider is blocked.
+        let login = relay.unexpired_login(answers.one("session")?.parse()?, call.now).await?;
+        if login.step.browser() != Some(Browser::of(call).fingerprint(&relay.store_keys)) {
+            return Err(Refusal::NoSuchLogin);
+        }
+        if let Some(decided) = take_answers(relay, &answers, &login, call.now).await? {
             return Ok(to_recipient(decided));
         }
     }
@@ -139,7 +146,6 @@ async fn take_answers(
     relay: &Relay,
     answers: &Answers<'_>,
     login: &Login,
-    provider: &Provider,
     now: Timestamp,
 ) -> Result<Option<Decided>, Refusal> {
     let (csrf, offer) = match &login.step {
@@ -156,7 +162,7 @@ async fn take_answers(
     };
     match answers.one("action")? {
         "agree" => {
-            let terms = answers.terms(offer, provider, korea::date(now))?;
+            let terms = answers.terms(offer, &*relay.provider_of(login)?, korea::date(now))?;
             // An old page must not bring back a consent that has ended.
             if agreed.is_some_and(|agreed| agreed.terms == terms || agreed.in_force(now).is_err()) {
                 return decision::repeat(relay, login, now).await;

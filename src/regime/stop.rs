@@ -47,8 +47,8 @@ pub async fn answer(provider: Caller<'_>, cx: &mut CallContext<'_>) -> Result<Re
             store.consent(id).await?.filter(|it| is_own(it)).ok_or(Refusal::NoSuchConsent)?;
         cx.record.note_consent(&named);
         // A repeated refusal must not end a consent that the subject has given since.
-        let is_repeat =
-            matches!((&change, named.cause()), (Change::Refuse(_), Some(Cause::Refused(_))));
+        let is_repeat = matches!(change, Change::Refuse(_))
+            && was_refused(&named, &store.consents_of(named.parties.subject).await?);
         if !is_repeat {
             count(apply(&named, change, cx).await?);
         }
@@ -88,6 +88,16 @@ async fn apply(
         }
         Err(refusal) => Err(refusal),
     }
+}
+
+/// Whether `named`, or the consent that it was changed into, has been refused.
+fn was_refused(named: &Consent, all: &[Consent]) -> bool {
+    let changed_into = |consent: &&Consent| {
+        let Some(Cause::ReplacedBy(next)) = consent.cause() else { return None };
+        all.iter().find(|it| it.id == *next)
+    };
+    std::iter::successors(Some(named), changed_into)
+        .any(|consent| matches!(consent.cause(), Some(Cause::Refused(_))))
 }
 
 fn change(fields: &Fields) -> Result<Change, Refusal> {

@@ -20,22 +20,28 @@ impl Relay {
         id: LoginId,
         now: Timestamp,
     ) -> Result<(Login, Arc<Provider>), Refusal> {
-        let login = self
-            .store
-            .login(id)
-            .await?
-            .filter(|_| !id.has_expired(now))
-            .ok_or(Refusal::NoSuchLogin)?;
-        let (registry, provider) = (self.registry(), login.parties.provider);
+        let login = self.unexpired_login(id, now).await?;
+        let provider = self.provider_of(&login)?;
+        Ok((login, provider))
+    }
+
+    /// Like [`Self::live_login`], whatever has become of the provider.
+    pub async fn unexpired_login(&self, id: LoginId, now: Timestamp) -> Result<Login, Refusal> {
+        let login = self.store.login(id).await?.filter(|_| !id.has_expired(now));
+        let (login, registry) = (login.ok_or(Refusal::NoSuchLogin)?, self.registry());
         registry
             .service(&login.parties.client_id)
             .filter(|service| registry.service_not_blocked(service).is_ok())
             .and_then(|service| service.redirect_uri(&login.redirect_uri))
             .ok_or(Refusal::NoSuchLogin)?;
-        let is_served =
-            registry.institution(provider).is_some() && registry.not_blocked(provider).is_ok();
-        let provider = self.setup().providers.get(&provider).filter(|_| is_served).cloned();
-        Ok((login, provider.ok_or(Refusal::NoSuchLogin)?))
+        Ok(login)
+    }
+
+    pub fn provider_of(&self, login: &Login) -> Result<Arc<Provider>, Refusal> {
+        let (registry, code) = (self.registry(), login.parties.provider);
+        let is_served = registry.institution(code).is_some() && registry.not_blocked(code).is_ok();
+        let provider = self.setup().providers.get(&code).filter(|_| is_served).cloned();
+        provider.ok_or(Refusal::NoSuchLogin)
     }
 
     /// The terms that a new consent from this login would replace.

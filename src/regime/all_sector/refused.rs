@@ -26,6 +26,12 @@ pub async fn keep(
     if cx.relay.store.consent(id).await?.is_some() {
         return Ok(());
     }
+    // A recipient can name any CI, so it must not be able to fill the store.
+    let asker = [parties.client_id.as_str(), parties.provider.as_str()];
+    let key = cx.relay.store_keys.fingerprint("refused requests", asker);
+    if !cx.relay.store.spend_attempt(key, today, bounds::REFUSED_REQUESTS).await? {
+        return Ok(());
+    }
     let terms = Terms {
         schedule: None,
         end_date: today,

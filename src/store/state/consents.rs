@@ -47,6 +47,19 @@ pub fn replace(
     Ok(())
 }
 
+/// Fails if the consent `id`, which `next` is about to change, has ended. Otherwise an old page could
+/// undo a withdrawal that was answered a moment before.
+pub fn expect_in_force(
+    batch: &Transaction,
+    id: ConsentId,
+    next: &Consent,
+    origin: Origin,
+) -> Result<(), Failure> {
+    let latest = latest(batch, &parties_key(&next.parties))?;
+    let is_in_force = latest.is_some_and(|it| it.id == id && it.in_force(origin.now).is_ok());
+    if is_in_force { Ok(()) } else { Err(Refusal::NoSuchLogin.into()) }
+}
+
 /// `key` is the [`parties_key`] of consent `id`.
 pub fn withdraw_held(
     batch: &mut Transaction,
@@ -59,6 +72,10 @@ pub fn withdraw_held(
     let held = batch.get(&CONSENTS, &id.0)?.ok_or(Refusal::TokenInvalid)?;
     let target = match latest {
         Some(latest) if held.stands_for(&latest) => latest.id,
+        // The subject must not be told that transfers have stopped.
+        Some(latest) if latest.id != id && held.ending.is_none() => {
+            return Err(Refusal::TokenRetired.into());
+        }
         _ => id,
     };
     change(batch, target, &Change::Withdraw { reason: REVOKED_BY_RECIPIENT.to_owned() }, origin)

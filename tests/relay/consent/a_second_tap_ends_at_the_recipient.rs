@@ -109,10 +109,17 @@ fn the_subjects_last_answer_counts() {
     assert_eq!(claims(&narrow.access)["scope"], "bank.list");
     assert!(!opens(&sandbox, &wide) && opens(&sandbox, &narrow));
 
+    // One login cannot store consents without end.
+    let statuses = ["0", "1", "0", "1", "0"].map(|asset| browser.submit(&page, &[("asset", asset)]).status);
+    assert_eq!(statuses, [302, 302, 302, 302, 400]);
+    let last = redeem(&sandbox, &browser.submit(&page, &[("asset", "1")]));
+
+    sandbox.operate(&["registry", "block", "--institution", BANK, "--reason", "breach"]);
     let cancelled = browser.submit(&page, &[("action", "cancel")]);
     assert_eq!(cancelled.parameter("error").unwrap(), "access_denied");
-    assert!(!opens(&sandbox, &narrow));
-    assert_eq!(events(&sandbox), ["granted", "changed", "withdrawn", "refused"]);
+    sandbox.operate(&["registry", "unblock", "--institution", BANK]);
+    assert!(!opens(&sandbox, &last));
+    assert_eq!(events(&sandbox)[5..], ["changed", "withdrawn", "refused"]);
 }
 
 #[test]
@@ -124,7 +131,11 @@ fn a_lost_cookie_does_not_lose_the_login() {
     let [_lost, arrived] = [(); 2].map(|()| open.send());
     let mut browser = Browser::new(&sandbox);
     browser.cookie = arrived.header("set-cookie").unwrap().split(';').next().map(str::to_owned);
-    assert!(browser.open(&arrived.location()).parameter("return_url").is_some());
+    let login = browser.open(&arrived.location());
+    assert!(login.parameter("return_url").is_some());
+    let mut too_early = start.clone();
+    too_early.set_path("/consent");
+    assert_eq!(follow(&sandbox, &mut browser, &too_early).location(), login.location());
     assert_eq!(open.send().status, 403);
 }
 

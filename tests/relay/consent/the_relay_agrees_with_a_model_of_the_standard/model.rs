@@ -195,8 +195,8 @@ impl Model {
             && !chain[..chain.len() - 1].iter().any(|it| it.has_left());
         let id = if stands_in { latest } else { own };
         let has_lapsed = self.consents[id].ending.is_none() && !self.is_in_force(id);
-        if has_lapsed && self.is_finance {
-            return self.now < until;
+        if has_lapsed {
+            return id == latest && (self.now < until || !self.is_finance);
         }
         self.order(id, Order::Withdraw, Party::Recipient)
     }
@@ -224,8 +224,9 @@ impl Model {
 
     /// A provider's order falls on the latest consent, unless it repeats a refusal.
     pub fn stop(&mut self, named: usize, order: Order) -> bool {
-        let is_repeat =
-            matches!((order, self.consents[named].ending), (Order::Refuse, Some(Ending::Refused)));
+        let mut endings = self.chain(named).into_iter().map(|it| it.ending);
+        let last = endings.find(|ending| *ending != Some(Ending::Replaced)).flatten();
+        let is_repeat = matches!((order, last), (Order::Refuse, Some(Ending::Refused)));
         !is_repeat && self.order(self.successor(named), order, Party::Provider)
     }
 
