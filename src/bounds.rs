@@ -16,6 +16,32 @@ pub const HTTP2_STREAMS: u32 = 256;
 /// Streams that a caller may cancel before the relay has seen them. Legitimate callers also cancel
 /// in bursts.
 pub const HTTP2_CANCELLED_STREAMS: usize = 4096;
+/// Streams of one connection that the relay may reset for breaking the protocol.
+pub const HTTP2_BROKEN_STREAMS: usize = 1024;
+/// Request bodies that a caller may send on one HTTP/2 connection before the relay has read them.
+pub const HTTP2_WINDOW_BYTES: u32 = 256 << 10;
+/// What an HTTP/2 connection reads before its calls, and other connections, get a turn.
+pub const HTTP2_TURN_BYTES: usize = 16 << 10;
+/// The shortest pause between calls in which a draining HTTP/2 connection gets GOAWAY.
+pub const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
+
+/// What the memory budget charges for a connection's buffers and state. HTTP/2 has buffers of its
+/// own for frames and for header compression.
+pub const CONNECTION_BYTES: usize = 32 << 10;
+pub const HTTP2_CONNECTION_BYTES: usize = 64 << 10;
+/// What the memory budget charges for a call's state and a small payload. The head is charged too.
+pub const CALL_BYTES: usize = 16 << 10;
+/// What the memory budget charges for each header, in addition to the header's text.
+pub const HEADER_ENTRY_BYTES: usize = 128;
+/// A body or a reply up to this size is part of `CALL_BYTES`.
+pub const SMALL_PAYLOAD_BYTES: usize = 8 << 10;
+/// The admin listener's memory budget.
+pub const ADMIN_MEMORY_BYTES: usize = 32 << 20;
+/// The smallest memory budget that can be configured.
+pub const MIN_MEMORY_BYTES: usize = 1 << 20;
+
+/// Certificate fingerprints of one institution, as the all-sector platform allows.
+pub const FINGERPRINTS: usize = 3;
 /// Bytes of an oversized body that the relay reads and discards, so that the caller can finish
 /// sending and read the refusal.
 pub const DISCARDED_BODY_BYTES: usize = 16 << 20;

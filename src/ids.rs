@@ -11,6 +11,9 @@ use zeroize::Zeroizing;
 
 use crate::random;
 
+/// The start of a certificate's fingerprint, as the registry has it.
+pub const FINGERPRINT: &str = "sha256:";
+
 /// The error for text that does not have the format of the expected identifier.
 #[derive(Debug, thiserror::Error)]
 #[error("expected {0}")]
@@ -200,12 +203,34 @@ impl fmt::Debug for Secret {
     }
 }
 
+/// The two names under which a client certificate can be registered.
+pub struct CertificateId {
+    /// The Subject serialNumber (OID 2.5.4.5), if the certificate has exactly one.
+    pub serial: Option<Arc<str>>,
+    /// [`FINGERPRINT`] and the SHA-256 of the certificate, in lower-case hexadecimal.
+    pub fingerprint: Arc<str>,
+}
+
+impl CertificateId {
+    /// The serialNumber, which stays the same at a renewal, or else the fingerprint.
+    pub fn name(&self) -> Arc<str> {
+        Arc::clone(self.serial.as_ref().unwrap_or(&self.fingerprint))
+    }
+
+    /// Whether `registered` is this certificate's serialNumber or its fingerprint.
+    pub fn is(&self, registered: &str) -> bool {
+        let registered = bare_serial(registered);
+        *self.fingerprint == *registered
+            || self.serial.as_deref().is_some_and(|serial| bare_serial(serial) == registered)
+    }
+}
+
 /// A certificate's Subject serialNumber, without the hyphens of a 사업자등록번호 (3-2-5) or a
 /// 법인등록번호 (6-7). Some CAs and operators write the hyphens, and others do not. The colons of a
 /// fingerprint are removed for the same reason.
 pub fn bare_serial(serial: &str) -> Cow<'_, str> {
-    if let Some(digits) = serial.strip_prefix("sha256:") {
-        return format!("sha256:{}", digits.replace(':', "").to_ascii_lowercase()).into();
+    if let Some(digits) = serial.strip_prefix(FINGERPRINT) {
+        return format!("{FINGERPRINT}{}", digits.replace(':', "").to_ascii_lowercase()).into();
     }
     let has_form = |form: &str| {
         let shape = serial.bytes().map(|byte| if byte.is_ascii_digit() { b'0' } else { byte });

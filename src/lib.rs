@@ -35,6 +35,7 @@ mod stats;
 
 // What all of the above build on.
 mod bounds;
+mod budget;
 mod call;
 mod config;
 mod files;

@@ -10,6 +10,7 @@ mod watch;
 
 use std::sync::Arc;
 
+use http::header::ALLOW;
 use http::{HeaderValue, Method, StatusCode};
 
 pub use commands::{Commands, Request};
@@ -18,6 +19,7 @@ pub use reload::{Reload, Reloaded};
 pub use socket::{Client, Listener, Operator};
 pub use watch::{Summary, Watch, wording};
 
+use crate::budget;
 use crate::call::{self, Call, Handler, Proof, Response};
 use crate::config::DmzConfig;
 use crate::telemetry::metrics;
@@ -27,10 +29,12 @@ pub struct Admin(pub Arc<Watch>);
 impl Handler for Admin {
     async fn handle(&self, call: &Call) -> Response {
         if ![Method::GET, Method::HEAD].contains(&call.head.method) {
-            return call::text(StatusCode::METHOD_NOT_ALLOWED, "only GET is allowed\n");
+            let mut response = call::text(StatusCode::METHOD_NOT_ALLOWED, "only GET is allowed\n");
+            response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+            return response;
         }
         let has_certificate = matches!(call.peer.proof, Proof::Operator { .. });
-        match call.path() {
+        let mut response = match call.path() {
             "/healthz" => call::text(StatusCode::OK, "alive\n"),
             "/readyz" => match self.0.relay.why_not_ready() {
                 None => call::text(StatusCode::OK, "ready\n"),
@@ -41,6 +45,10 @@ impl Handler for Admin {
                 console::answer(&self.0, call).await
             }
             _ => call::text(StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n"),
+        };
+        match budget::hold(response.body_mut()) {
+            Ok(()) => response,
+            Err(error) => call::text(StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")),
         }
     }
 
@@ -52,6 +60,7 @@ impl Handler for Admin {
 impl Admin {
     async fn metrics(&self) -> Response {
         self.0.refresh_metrics().await;
+        budget::refresh_metrics();
         match metrics::render() {
             Ok(text) => call::respond(
                 StatusCode::OK,

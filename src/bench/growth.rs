@@ -220,5 +220,5 @@ fn crl(count: usize, dir: &Path) -> Result<Work> {
     let files = "listen = '127.0.0.1:0'\ncert_file = 'ca.pem'\nkey_file = 'ca.key'\n\
                  client_ca_files = ['ca.pem']\ncrl_files = ['crl.pem']";
     let config = with_paths_from(dir, || toml::from_str(files))?;
-    Ok(Box::new(move || Trust::partner(&config).map(drop)))
+    Ok(Box::new(move || Trust::partner(&config, true).map(drop)))
 }

@@ -13,6 +13,7 @@ use jiff::Timestamp;
 use super::proxies::Held;
 use crate::call::{Call, Handler, HangUp, Peer, Proof};
 use crate::cli::check::{self, Loaded};
+use crate::ids::CertificateId;
 use crate::regime::finance::Finance;
 use crate::relay::{Partner, Relay};
 use crate::store::rocks::Rocks;
@@ -20,7 +21,7 @@ use crate::store::rocks::Rocks;
 pub struct Pipeline {
     partner: Partner<Finance>,
     caller: String,
-    serial: String,
+    certificate: Arc<CertificateId>,
 }
 
 impl Pipeline {
@@ -30,7 +31,9 @@ impl Pipeline {
         let store = Arc::new(Rocks::open(&setup.config.data_dir, Arc::clone(&store_keys))?);
         let relay = Arc::new(Relay::new(setup, registry, store_keys, store));
         let partner = Partner { relay, regime: Finance };
-        Ok(Self { partner, caller: caller.to_owned(), serial: serial.to_owned() })
+        let certificate =
+            Arc::new(CertificateId { serial: Some(serial.into()), fingerprint: "".into() });
+        Ok(Self { partner, caller: caller.to_owned(), certificate })
     }
 
     /// Calls 정보제공-공통-002, which goes through every check and is recorded, but needs no
@@ -40,7 +43,7 @@ impl Pipeline {
             .header("authorization", format!("Bearer {}", held.access_token))
             .header("x-api-tran-id", format!("{}M{:014X}", self.caller, fastrand::u64(..) >> 8))
             .header("x-api-type", "user-refresh");
-        let proof = Proof::Serial(self.serial.as_str().into());
+        let proof = Proof::Certificate(Arc::clone(&self.certificate));
         let call = Call {
             head: request.body(())?.into_parts().0,
             body: Ok(Bytes::new()),

@@ -1,6 +1,7 @@
 //! The HTTP request that a listener passes to its handler, and helpers that build replies.
 
 pub mod body;
+pub mod challenge;
 pub mod fields;
 
 use std::net::IpAddr;
@@ -18,7 +19,7 @@ use url::Url;
 use crate::call::body::BodyFault;
 use crate::call::fields::Fields;
 use crate::config::DmzConfig;
-use crate::ids::OrgCode;
+use crate::ids::{CertificateId, OrgCode};
 use crate::refusal::Refusal;
 
 pub type Response = http::Response<Bytes>;
@@ -32,6 +33,11 @@ pub trait Handler: Send + Sync + 'static {
 
     /// The current settings for the load balancers, TLS accelerators and leased lines.
     fn dmz(&self) -> Arc<DmzConfig>;
+
+    /// Whether `peer` is a registered institution at one of its own addresses.
+    fn is_registered(&self, _peer: &Peer) -> bool {
+        false
+    }
 }
 
 pub struct Call {
@@ -56,9 +62,7 @@ pub struct Peer {
 
 pub enum Proof {
     Nothing,
-    /// The Subject serialNumber (OID 2.5.4.5) of the client certificate. For a certificate without
-    /// a single serialNumber, this is the certificate's SHA-256 fingerprint.
-    Serial(Arc<str>),
+    Certificate(Arc<CertificateId>),
     /// The institutions that are exempt from mTLS on this listener, from this address.
     LeasedLine(Vec<OrgCode>),
     /// Why the headers that a TLS accelerator forwarded are not trusted.
@@ -85,6 +89,11 @@ impl Call {
 
     pub fn expect(&self, method: &Method) -> Result<(), Refusal> {
         if self.head.method == *method { Ok(()) } else { Err(Refusal::WrongMethod) }
+    }
+
+    /// Refuses a call that did not fit its listener's memory budget.
+    pub fn has_memory(&self) -> Result<(), Refusal> {
+        if self.body == Err(BodyFault::NoMemory) { Err(Refusal::NoMemory) } else { Ok(()) }
     }
 
     /// A header that may be absent, but not repeated.
@@ -133,6 +142,14 @@ impl Call {
         if !given.is_some_and(|given| given.trim().eq_ignore_ascii_case(media_type)) {
             return Err(Refusal::BadHeader("content-type"));
         }
+        // The relay decodes no compression, and must not read a coded body as if it were plain.
+        let codings = [("content-encoding", "identity"), ("transfer-encoding", "chunked")];
+        for (name, plain) in codings {
+            let is_coded = |given: &str| !given.is_empty() && !given.eq_ignore_ascii_case(plain);
+            if self.optional_header(name)?.is_some_and(is_coded) {
+                return Err(Refusal::BadHeader(name));
+            }
+        }
         // If a field were in both the query and the body, one value could be checked and the other
         // value used.
         if !self.query().is_empty() {
@@ -145,6 +162,7 @@ impl Call {
         self.body.as_deref().map_err(|fault| match fault {
             BodyFault::Broken => Refusal::Abandoned,
             BodyFault::TooLarge => Refusal::bad_field("the body", "is too large"),
+            BodyFault::NoMemory => Refusal::NoMemory,
             BodyFault::Late => Refusal::bad_field("the body", "did not arrive in time"),
         })
     }

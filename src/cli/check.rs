@@ -51,9 +51,11 @@ pub fn load(path: &Path) -> Result<Loaded> {
         let policies = regime::policies(config.regime, config.policies_dir.as_deref())?;
         let dialect = regime::dialect(config.regime);
         let store_keys = Arc::new(StoreKeys::load(&config.keys_dir).context("`keys_dir`")?);
-        let partner = Trust::partner(&config.partner).context("`partner`")?;
-        let pages = Trust::pages(&config.pages).context("`pages`")?;
-        let console = config.admin.console.as_ref().map(|it| Trust::console(it, &config.partner));
+        let http2 = config.edge.http2;
+        let partner = Trust::partner(&config.partner, http2).context("`partner`")?;
+        let pages = Trust::pages(&config.pages, http2).context("`pages`")?;
+        let console =
+            config.admin.console.as_ref().map(|it| Trust::console(it, &config.partner, http2));
         let console = console.transpose().context("`admin.console`")?;
         config.postgres.as_ref().map(|it| Cluster::new(it, Arc::clone(&store_keys))).transpose()?;
         let setup = Setup::load(config, &policies, dialect)?;

@@ -14,6 +14,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use super::ConfigFile;
 use super::check::{self, Loaded};
 use crate::admin::{Admin, Commands, Listener, Operator, Request, Watch};
+use crate::bounds;
 use crate::config::RegimeName;
 use crate::edge::{Edge, ListenerKind, Sockets, Workers};
 use crate::pages::Pages;
@@ -70,6 +71,8 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     let operator_socket = Listener::bind(&config.data_dir)?;
     let upkeep = Upkeep::start(store.clone(), config.history.clone());
     let regime = config.regime;
+    let (partner_bytes, pages_bytes) =
+        (config.partner.max_memory_bytes, config.pages.max_memory_bytes);
     tracing::info!(
         partner = %partner_socket.local_addr()?,
         pages = %pages_socket.local_addr()?,
@@ -98,14 +101,32 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
         let (trust, relay) = (Some(Arc::clone(&partner)), Arc::clone(&relay));
         match regime {
             RegimeName::AllSector => {
-                public.serve(kind, socket, trust, Partner { relay, regime: AllSector });
+                public.serve(
+                    kind,
+                    socket,
+                    trust,
+                    partner_bytes,
+                    Partner { relay, regime: AllSector },
+                );
             }
             RegimeName::Finance => {
-                public.serve(kind, socket, trust, Partner { relay, regime: Finance });
+                public.serve(
+                    kind,
+                    socket,
+                    trust,
+                    partner_bytes,
+                    Partner { relay, regime: Finance },
+                );
             }
         }
     }
-    public.serve(ListenerKind::Pages, pages_socket, Some(pages), Pages(Arc::clone(&relay)));
+    public.serve(
+        ListenerKind::Pages,
+        pages_socket,
+        Some(pages),
+        pages_bytes,
+        Pages(Arc::clone(&relay)),
+    );
     let commands = Arc::new(Commands {
         relay: Arc::clone(&relay),
         store,
@@ -115,7 +136,13 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     });
     tokio::spawn(operator_socket.serve(Arc::clone(&commands)));
     tokio::spawn(reload_on(hang_ups, commands));
-    admin.serve(ListenerKind::Admin, admin_socket, console, Admin(watch));
+    admin.serve(
+        ListenerKind::Admin,
+        admin_socket,
+        console,
+        bounds::ADMIN_MEMORY_BYTES,
+        Admin(watch),
+    );
     tokio::spawn(systemd::report(Arc::clone(&relay), workers));
 
     tokio::select! {

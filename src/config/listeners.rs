@@ -5,11 +5,12 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
 use super::address::{Address, Scheme};
 use super::{FilePath, duration, duration_or_zero};
+use crate::bounds;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -21,6 +22,11 @@ pub struct PartnerConfig {
     pub client_ca_files: Vec<FilePath>,
     #[serde(default)]
     pub crl_files: Vec<FilePath>,
+    /// Also admits callers whose certificates are for serverAuth alone.
+    #[serde(default)]
+    pub accept_server_certificates: bool,
+    #[serde(default = "partner_memory", deserialize_with = "memory")]
+    pub max_memory_bytes: usize,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -32,6 +38,8 @@ pub struct PagesConfig {
     pub cert_file: FilePath,
     pub key_file: FilePath,
     pub password_file: Option<FilePath>,
+    #[serde(default = "pages_memory", deserialize_with = "memory")]
+    pub max_memory_bytes: usize,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -73,9 +81,11 @@ pub struct EdgeConfig {
     /// notice.
     #[serde(deserialize_with = "duration_or_zero")]
     pub drain_delay: Duration,
-    /// How long a draining HTTP/1.1 connection waits for one last request.
+    /// How long a draining connection waits for one last request.
     #[serde(deserialize_with = "duration_or_zero")]
     pub drain_linger: Duration,
+    /// Whether the TLS listeners offer HTTP/2.
+    pub http2: bool,
     pub max_connections: u32,
     pub max_handshakes_per_address: u32,
     pub max_header_bytes: u32,
@@ -130,10 +140,27 @@ impl Default for EdgeConfig {
             drain_timeout: Duration::from_secs(15),
             drain_delay: Duration::ZERO,
             drain_linger: Duration::from_secs(1),
+            http2: true,
             max_connections: 10_000,
             max_handshakes_per_address: 256,
             max_header_bytes: 16 << 10,
             max_body_bytes: 64 << 10,
         }
     }
+}
+
+fn partner_memory() -> usize {
+    512 << 20
+}
+
+fn pages_memory() -> usize {
+    60 << 20
+}
+
+fn memory<'de, D: Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {
+    let (bytes, least) = (usize::deserialize(deserializer)?, bounds::MIN_MEMORY_BYTES);
+    if bytes < least {
+        return Err(de::Error::custom(format!("`max_memory_bytes` must be at least {least}")));
+    }
+    Ok(bytes)
 }

@@ -22,6 +22,7 @@ const LIVE: &[&str] = &[
     "pages.key_file",
     "pages.password_file",
     "pages.public_url",
+    "partner.accept_server_certificates",
     "partner.cert_file",
     "partner.client_ca_files",
     "partner.crl_files",

@@ -9,8 +9,11 @@ use std::net::SocketAddr;
 use tokio::net::TcpStream;
 use tokio_rustls::server::TlsStream;
 
+use super::handshakes::source_of;
 use super::peer::PeerAuth;
 use super::{Listener, ListenerKind, proxy_protocol};
+use crate::bounds;
+use crate::budget::{Holder, Purpose};
 use crate::call::Handler;
 
 /// The first byte of a TLS handshake. No HTTP method starts with this byte.
@@ -62,6 +65,11 @@ impl<H: Handler> Listener<H> {
                     .ok_or_else(|| refused("too_many_handshakes")(cause))?,
             ),
         };
+        // Until the handshake has ended, only the address tells callers apart.
+        let account = self.budget.account(Holder::Address(source_of(from.ip())));
+        let _charge = account
+            .charge(bounds::CONNECTION_BYTES, Purpose::Call)
+            .map_err(refused("no_memory"))?;
         let Some(trust) = &self.trust else { return Ok((Stream::Plain(stream), PeerAuth::Nobody)) };
         match ingress {
             Ingress::Direct if self.kind != ListenerKind::Admin => {}
@@ -81,8 +89,10 @@ impl<H: Handler> Listener<H> {
             }
             _ => _ = first_byte(&stream).await?,
         }
-        let (stream, certificate) =
-            trust.accept(stream).await.map_err(refused("handshake_failed"))?;
+        let accepted = trust.accept(stream).await;
+        let (stream, certificate) = accepted.map_err(|rejection| {
+            refused("handshake_failed")(self.explain(&rejection, from.ip()))
+        })?;
         let auth = match ingress {
             Ingress::Accelerator { .. } => PeerAuth::Accelerator(certificate),
             _ => certificate.map_or(PeerAuth::Nobody, PeerAuth::Certificate),

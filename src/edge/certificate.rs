@@ -14,17 +14,18 @@ use rustls::pki_types::CertificateDer;
 use x509_cert::Certificate;
 
 use super::trust::{Loaded, Trust};
+use super::verifier::Rejection;
 use crate::call::Proof;
+use crate::ids::{CertificateId, FINGERPRINT};
 use crate::pki::{asn1_time, tls};
 
-const FINGERPRINT: &str = "sha256:";
 /// The longest time that a verdict is cached.
 const VERDICT_LIFETIME: SignedDuration = SignedDuration::from_mins(1);
 
 pub struct ClientCertificate {
     trust: Arc<Trust>,
     chain: Vec<CertificateDer<'static>>,
-    serial: Option<Arc<str>>,
+    pub id: Arc<CertificateId>,
     /// When each certificate of the chain expires.
     ends: Vec<Timestamp>,
     verdict: Mutex<Option<Verdict>>,
@@ -33,7 +34,7 @@ pub struct ClientCertificate {
 struct Verdict {
     by: Arc<Loaded>,
     holds: Range<Timestamp>,
-    lapse: Option<String>,
+    lapse: Option<Rejection>,
 }
 
 impl ClientCertificate {
@@ -48,12 +49,14 @@ impl ClientCertificate {
         let end = |certificate: &Certificate| {
             asn1_time::instant(certificate.tbs_certificate.validity.not_after.to_date_time())
         };
-        let serial = parsed.first().and_then(Option::as_ref).and_then(subject_serial);
-        let serial = serial.or_else(|| chain.first().map(|leaf| fingerprint(leaf)));
+        let id = Arc::new(CertificateId {
+            serial: parsed.first().and_then(Option::as_ref).and_then(subject_serial),
+            fingerprint: chain.first().map(|leaf| fingerprint(leaf)).unwrap_or_default(),
+        });
         let this = Self {
             trust,
             chain,
-            serial,
+            id,
             ends: parsed.iter().flatten().map(end).collect(),
             verdict: Mutex::new(None),
         };
@@ -61,12 +64,8 @@ impl ClientCertificate {
         this
     }
 
-    pub fn serial(&self) -> Option<&str> {
-        self.serial.as_deref()
-    }
-
     pub fn institution(&self) -> Proof {
-        self.serial.clone().map_or(Proof::Nothing, Proof::Serial)
+        Proof::Certificate(Arc::clone(&self.id))
     }
 
     pub fn operator(&self) -> Proof {
@@ -79,7 +78,7 @@ impl ClientCertificate {
     }
 
     /// Why the certificate is invalid at `now`, or `None` if it is valid.
-    pub fn lapse(&self, now: Timestamp) -> Option<String> {
+    pub(super) fn lapse(&self, now: Timestamp) -> Option<Rejection> {
         let mut verdict = self.verdict.lock();
         verdict.take_if(|old| !old.holds.contains(&now) || !self.trust.is_current(&old.by));
         let judge = || {
@@ -90,13 +89,18 @@ impl ClientCertificate {
         verdict.get_or_insert_with(judge).lapse.clone()
     }
 
-    fn verdict(&self, by: Arc<Loaded>, now: Timestamp, lapse: Option<String>) -> Verdict {
+    fn verdict(&self, by: Arc<Loaded>, now: Timestamp, lapse: Option<Rejection>) -> Verdict {
         // A validity period is in whole seconds, and includes its last second.
         let ahead = |end: &&Timestamp| end.as_second() >= now.as_second();
         let ends = self.ends.iter().chain(by.crl_ends()).filter(ahead);
         let until = ends.fold(now + VERDICT_LIFETIME, |soonest, end| soonest.min(*end));
         Verdict { holds: now..until, by, lapse }
     }
+}
+
+pub(super) fn id_of(der: &[u8]) -> CertificateId {
+    let serial = Certificate::from_der(der).ok().as_ref().and_then(subject_serial);
+    CertificateId { serial, fingerprint: fingerprint(der) }
 }
 
 /// Returns `None` if the certificate has two serialNumbers, because choosing one would be a guess.
@@ -108,7 +112,7 @@ fn subject_serial(certificate: &Certificate) -> Option<Arc<str>> {
     serial.filter(|serial| !serial.starts_with(FINGERPRINT)).map(Arc::from)
 }
 
-/// Used in place of a serialNumber, which an OV certificate may lack (guideline p. 102).
+/// Names an OV certificate too, which may lack a serialNumber (guideline p. 102).
 fn fingerprint(der: &[u8]) -> Arc<str> {
     format!("{FINGERPRINT}{}", hex::encode(openssl::sha::sha256(der))).into()
 }

@@ -1,23 +1,18 @@
-//! One connection, from its handshake to its close, and the calls on it.
+//! One connection, from its handshake to its close.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::task::{Context, Poll, ready};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::future::BoxFuture;
-use http::header::{CONNECTION, EXPECT};
-use http::{HeaderValue, Request, Response, Version};
+use futures_util::FutureExt;
+use http::Request;
 use http_body_util::Full;
-use hyper::body::{Body, Incoming};
-use hyper::server::conn::{http1, http2};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use jiff::Timestamp;
+use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
@@ -26,31 +21,33 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::accept::{NotAdmitted, Stream};
 use super::activity::{Activity, Overdue, Watched};
+use super::handshakes::source_of;
 use super::peer::PeerAuth;
-use super::{Listener, lag};
+use super::{Listener, goaway, http2};
 use crate::bounds;
-use crate::call::body::{self, BodyFault};
-use crate::call::{self, Call, Handler, HangUp};
+use crate::budget::{Account, Holder, Purpose};
+use crate::call::Handler;
 
 /// How long an idle connection has to close gracefully.
 const FAREWELL: Duration = Duration::from_secs(1);
+/// hyper refuses a smaller read buffer.
+const SMALLEST_BUFFER: usize = 8192;
 
-struct Connection<H> {
-    listener: Arc<Listener<H>>,
-    from: SocketAddr,
-    auth: PeerAuth,
-    activity: Arc<Activity>,
+pub(super) struct Connection<H> {
+    pub listener: Arc<Listener<H>>,
+    pub from: SocketAddr,
+    pub auth: PeerAuth,
+    pub activity: Arc<Activity>,
+    pub account: Arc<Account>,
     /// An HTTP/2 call can outlive its connection's task, and the drain must also wait for that
     /// call.
     _tracked: TaskTrackerToken,
 }
 
-/// A call in progress. hyper drops this value when the caller disconnects. The call then finishes
-/// in a task of its own.
-struct Answering<H> {
-    work: Option<BoxFuture<'static, call::Response>>,
-    hang_up: HangUp,
-    connection: Arc<Connection<H>>,
+#[derive(Clone, Copy)]
+pub(super) enum Protocol {
+    Http1,
+    Http2,
 }
 
 pub(super) async fn serve<H: Handler>(
@@ -75,18 +72,28 @@ pub(super) async fn serve<H: Handler>(
         }
         Err(late) => return listener.turn_away("handshake_late", Some(from), &late),
     };
+    let is_http2 =
+        matches!(&stream, Stream::Tls(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2"));
+    let account = listener.budget.account(match &auth {
+        PeerAuth::Certificate(certificate) => Holder::Certificate(certificate.id.name()),
+        _ => Holder::Address(source_of(from.ip())),
+    });
+    let bytes = if is_http2 { bounds::HTTP2_CONNECTION_BYTES } else { bounds::CONNECTION_BYTES };
+    let _charge = match account.charge(bytes, Purpose::Call) {
+        Ok(charge) => charge,
+        Err(error) => return listener.turn_away("no_memory", Some(from), &error),
+    };
     let connection = Arc::new(Connection {
         listener: Arc::clone(listener),
         from,
         auth,
         activity: Arc::new(Activity::new()),
+        account,
         _tracked: listener.edge.tasks.token(),
     });
     match stream {
         Stream::Plain(stream) => Box::pin(connection.http1(stream)).await,
-        Stream::Tls(stream) if stream.get_ref().1.alpn_protocol() == Some(b"h2") => {
-            Box::pin(connection.http2(stream)).await;
-        }
+        Stream::Tls(stream) if is_http2 => Box::pin(http2::serve(connection, stream)).await,
         Stream::Tls(stream) => Box::pin(connection.http1(stream)).await,
     }
 }
@@ -94,39 +101,38 @@ pub(super) async fn serve<H: Handler>(
 impl<H: Handler> Connection<H> {
     async fn http1(self: Arc<Self>, stream: impl AsyncRead + AsyncWrite + Unpin) {
         let stream = Watched { stream, activity: Arc::clone(&self.activity) };
+        // HTTP/1.1 has one call at a time, so the connection's own charge covers a refusal.
+        let answer = |request: Request<Incoming>| {
+            let (head, body) = request.into_parts();
+            let answering = self.answer(self.arrive(head), body);
+            answering.map(|response| Ok::<_, Infallible>(response.map(Full::new)))
+        };
+        let head_bytes = self.listener.edge.config.max_header_bytes as usize;
         let http = http1::Builder::new()
             .header_read_timeout(None)
             .half_close(false)
-            .max_header_size(self.listener.edge.config.max_header_bytes as usize)
-            .serve_connection(TokioIo::new(stream), service_fn(|request| self.answer(request)));
-        // HTTP/1.1 can announce a close only in a reply. Closing at once could lose a request that
-        // the caller has just sent.
-        let linger = self.listener.edge.config.drain_linger;
-        self.run(pin!(http), linger, http1::Connection::graceful_shutdown).await;
-    }
-
-    async fn http2(self: Arc<Self>, stream: impl AsyncRead + AsyncWrite + Unpin) {
-        let http = http2::Builder::new(TokioExecutor::new())
-            .timer(TokioTimer::new())
-            .max_concurrent_streams(bounds::HTTP2_STREAMS)
-            .max_pending_accept_reset_streams(bounds::HTTP2_CANCELLED_STREAMS)
-            .max_header_list_size(self.listener.edge.config.max_header_bytes)
-            .serve_connection(TokioIo::new(stream), service_fn(|request| self.answer(request)));
-        self.run(pin!(http), Duration::ZERO, http2::Connection::graceful_shutdown).await;
+            .max_header_size(head_bytes)
+            // By default the read buffer grows to 400 KB, and a reply may be copied. The memory
+            // budget would see neither.
+            .max_buf_size(head_bytes.max(SMALLEST_BUFFER))
+            .writev(true)
+            .serve_connection(TokioIo::new(stream), service_fn(answer));
+        self.run(pin!(http), Protocol::Http1, http1::Connection::graceful_shutdown).await;
     }
 
     /// Drives `http` until it ends, a deadline passes, or the listener has drained.
-    async fn run<C>(
+    pub(super) async fn run<C>(
         self: &Arc<Self>,
         mut http: Pin<&mut C>,
-        linger: Duration,
+        protocol: Protocol,
         take_leave: impl FnOnce(Pin<&mut C>),
     ) where
         C: Future<Output = hyper::Result<()>>,
     {
         let edge = &self.listener.edge;
         // A separate task, so that the timers are not polled at every step of every call.
-        let leaving = AbortOnDropHandle::new(tokio::spawn(Arc::clone(self).until_leaving(linger)));
+        let leaving =
+            AbortOnDropHandle::new(tokio::spawn(Arc::clone(self).until_leaving(protocol)));
         let patience = tokio::select! {
             biased;
             ended = &mut http => {
@@ -142,7 +148,7 @@ impl<H: Handler> Connection<H> {
         take_leave(http.as_mut());
         let quiet = async {
             sleep(FAREWELL).await;
-            self.activity.overdue(patience, patience).await
+            self.activity.overdue(patience, || patience).await
         };
         tokio::select! {
             _ = http => {}
@@ -153,78 +159,40 @@ impl<H: Handler> Connection<H> {
 
     /// Waits for a timeout or the drain. Returns how long the caller may then stay silent, or
     /// `None` to close at once.
-    async fn until_leaving(self: Arc<Self>, linger: Duration) -> Option<Duration> {
-        let edge = &self.listener.edge;
+    async fn until_leaving(self: Arc<Self>, protocol: Protocol) -> Option<Duration> {
+        let (edge, config) = (&self.listener.edge, &self.listener.edge.config);
         let drained = async {
             edge.draining.cancelled().await;
-            sleep(linger).await;
+            match protocol {
+                // HTTP/1.1 can announce a close only in a reply. Closing at once could lose a
+                // request that the caller has just sent.
+                Protocol::Http1 => sleep(config.drain_linger).await,
+                Protocol::Http2 => goaway::until_safe(&self.activity, config).await,
+            }
         };
-        tokio::select! {
+        // While memory is scarce, idle connections and slow readers make room sooner.
+        let idle = || {
+            if self.listener.budget.is_scarce() {
+                config.idle_timeout.min(config.header_timeout)
+            } else {
+                config.idle_timeout
+            }
+        };
+        let overdue = tokio::select! {
             biased;
-            overdue = self.activity.overdue(edge.config.header_timeout, edge.config.idle_timeout) => {
-                if overdue == Overdue::Headers {
-                    let cause = "the request headers did not arrive within `edge.header_timeout`";
-                    self.listener.turn_away("headers_late", Some(self.from), &cause);
-                    return None;
-                }
-                Some(FAREWELL)
-            }
+            overdue = self.activity.overdue(config.header_timeout, idle) => overdue,
             () = drained => {
-                Some(if self.activity.any_call_yet() { edge.config.header_timeout } else { FAREWELL })
+                return Some(if self.activity.any_call_yet() { config.header_timeout } else { FAREWELL });
             }
-        }
-    }
-
-    fn answer(self: &Arc<Self>, request: Request<Incoming>) -> Answering<H> {
-        self.activity.call_began();
-        let hang_up = HangUp::default();
-        // `Box::pin` would build the 4 KB future on the stack, and then copy it.
-        let work = Box::write(Box::new_uninit(), Arc::clone(self).call(request, hang_up.clone()));
-        let work = Box::into_pin(work);
-        Answering { work: Some(work), hang_up, connection: Arc::clone(self) }
-    }
-
-    async fn call(self: Arc<Self>, request: Request<Incoming>, hang_up: HangUp) -> call::Response {
-        let (now, started) = (Timestamp::now(), Instant::now());
-        let config = &self.listener.edge.config;
-        let (head, mut incoming) = request.into_parts();
-        // A caller that sent `Expect` has sent no body yet. Reading would send `100 Continue`.
-        let waits = incoming.size_hint().lower() > config.max_body_bytes as u64
-            && head.headers.contains_key(EXPECT);
-        let body = timeout(config.body_timeout, body::read(&mut incoming, config.max_body_bytes));
-        let body = body.await.unwrap_or(Err(BodyFault::Late));
-        if body == Err(BodyFault::TooLarge) && !waits {
-            Box::pin(timeout(config.body_timeout, body::discard(&mut incoming))).await.ok();
-        }
-        drop(incoming);
-        let peer = self.listener.peer(&self.auth, self.from.ip(), &head.headers, now);
-        let call = Call { head, body, peer, now, started, lag: lag::of_this_worker(), hang_up };
-        let mut response = self.listener.handler.handle(&call).await;
-        let is_draining = self.listener.edge.is_draining.load(Ordering::Relaxed);
-        if is_draining && call.head.version < Version::HTTP_2 {
-            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-        }
-        response
-    }
-}
-
-impl<H> Future for Answering<H> {
-    type Output = Result<Response<Full<Bytes>>, Infallible>;
-
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let work = self.work.as_mut().expect("a future is not polled after its end");
-        let response = ready!(work.as_mut().poll(context));
-        self.work = None;
-        Poll::Ready(Ok(response.map(Full::new)))
-    }
-}
-
-impl<H> Drop for Answering<H> {
-    fn drop(&mut self) {
-        self.connection.activity.call_ended();
-        if let Some(work) = self.work.take() {
-            self.hang_up.set();
-            self.connection.listener.edge.tasks.spawn(work);
-        }
+        };
+        let (reason, cause) = match overdue {
+            Overdue::Idle => return Some(FAREWELL),
+            Overdue::Headers => {
+                ("headers_late", "the request headers did not arrive within `edge.header_timeout`")
+            }
+            Overdue::Reply => ("reply_unread", "the caller did not read a reply in time"),
+        };
+        self.listener.turn_away(reason, Some(self.from), &cause);
+        None
     }
 }

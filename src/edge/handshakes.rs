@@ -17,17 +17,21 @@ pub(super) struct Handshake<'a> {
 
 impl Handshakes {
     pub(super) fn begin(&self, from: IpAddr, most: u32) -> Option<Handshake<'_>> {
-        // One IPv6 host can use every address in a /64.
-        let source = match from {
-            IpAddr::V4(_) => from,
-            IpAddr::V6(from) => Ipv6Addr::from_bits(from.to_bits() >> 64 << 64).into(),
-        };
+        let source = source_of(from);
         let mut counts = self.0.lock();
         let count = counts.entry(source).or_default();
         (*count < most).then(|| {
             *count += 1;
             Handshake { all: self, source }
         })
+    }
+}
+
+/// The address that counts as one caller. One IPv6 host can use every address in a /64.
+pub(super) fn source_of(from: IpAddr) -> IpAddr {
+    match from {
+        IpAddr::V4(_) => from,
+        IpAddr::V6(from) => Ipv6Addr::from_bits(from.to_bits() >> 64 << 64).into(),
     }
 }
 

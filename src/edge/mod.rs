@@ -4,15 +4,21 @@ mod accept;
 mod activity;
 mod certificate;
 mod connection;
+mod exchange;
 mod forwarded;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
+mod goaway;
 mod handshakes;
+mod http2;
 mod lag;
+mod paced;
 mod peer;
 mod proxy_protocol;
+mod request_rules;
 mod sockets;
 mod trust;
+mod verifier;
 mod workers;
 
 use std::net::SocketAddr;
@@ -32,6 +38,7 @@ pub use trust::Trust;
 pub use workers::Workers;
 
 use crate::bounds;
+use crate::budget::Budget;
 use crate::call::Handler;
 use crate::config::EdgeConfig;
 use crate::telemetry::logging;
@@ -71,6 +78,7 @@ struct Listener<H> {
     edge: Edge,
     trust: Option<Arc<Trust>>,
     handler: H,
+    budget: Arc<Budget>,
     connections: IntGauge,
     handshakes: handshakes::Handshakes,
     forwarded: forwarded::Certificates,
@@ -107,6 +115,7 @@ impl Edge {
         kind: ListenerKind,
         socket: TcpListener,
         trust: Option<Arc<Trust>>,
+        memory_bytes: usize,
         handler: impl Handler,
     ) {
         let connections = METRICS.connections.with_label_values(&[kind.name()]);
@@ -115,6 +124,7 @@ impl Edge {
             edge: self.clone(),
             trust,
             handler,
+            budget: Budget::new(kind.name(), memory_bytes),
             connections,
             handshakes: handshakes::Handshakes::default(),
             forwarded: forwarded::Certificates::new(),

@@ -20,7 +20,8 @@ use tokio_rustls::server::TlsStream;
 use x509_cert::crl::CertificateList;
 
 use super::certificate::ClientCertificate;
-use crate::config::{ConsoleConfig, PagesConfig, PartnerConfig};
+use super::verifier::{Rejection, Verifier};
+use crate::config::{ConsoleConfig, FilePath, PagesConfig, PartnerConfig};
 use crate::pki::expiry::{Expiry, Role};
 use crate::pki::{asn1_time, tls};
 
@@ -39,45 +40,65 @@ pub(super) struct Loaded {
     /// When each CRL expires.
     crl_ends: Vec<Expiry>,
     /// Present if callers must present a certificate.
-    partner: Option<PartnerConfig>,
+    callers: Option<Callers>,
     crl_versions: Vec<Option<(SystemTime, u64)>>,
+    http2: bool,
+}
+
+/// Which certificates a listener takes from its callers.
+#[derive(Clone)]
+struct Callers {
+    ca_files: Vec<FilePath>,
+    crl_files: Vec<FilePath>,
+    accept_server_certificates: bool,
 }
 
 impl Trust {
     /// TLS that requires a client certificate.
-    pub fn partner(config: &PartnerConfig) -> Result<Arc<Self>> {
+    pub fn partner(config: &PartnerConfig, http2: bool) -> Result<Arc<Self>> {
         let identity =
             tls::identity(&config.cert_file, &config.key_file, config.password_file.as_deref())?;
-        Ok(Arc::new(Self(ArcSwap::from_pointee(Loaded::new(identity, Some(config))?))))
+        let callers = Callers {
+            ca_files: config.client_ca_files.clone(),
+            crl_files: config.crl_files.clone(),
+            accept_server_certificates: config.accept_server_certificates,
+        };
+        Loaded::new(identity, Some(callers), http2).map(Self::new)
     }
 
     /// TLS for browsers.
-    pub fn pages(config: &PagesConfig) -> Result<Arc<Self>> {
+    pub fn pages(config: &PagesConfig, http2: bool) -> Result<Arc<Self>> {
         let identity =
             tls::identity(&config.cert_file, &config.key_file, config.password_file.as_deref())?;
-        Ok(Arc::new(Self(ArcSwap::from_pointee(Loaded::new(identity, None)?))))
+        Loaded::new(identity, None, http2).map(Self::new)
     }
 
     /// TLS that requires an operator's certificate.
-    pub fn console(config: &ConsoleConfig, partner: &PartnerConfig) -> Result<Arc<Self>> {
-        let ConsoleConfig {
-            cert_file, key_file, password_file, client_ca_files, crl_files, ..
-        } = config.clone();
-        let operators = tls::roots(&client_ca_files).context("`client_ca_files`")?.roots;
+    pub fn console(
+        config: &ConsoleConfig,
+        partner: &PartnerConfig,
+        http2: bool,
+    ) -> Result<Arc<Self>> {
+        let operators = tls::roots(&config.client_ca_files).context("`client_ca_files`")?.roots;
         let institutions = tls::roots(&partner.client_ca_files)?.roots;
         ensure!(
             !operators.iter().any(|ca| institutions.contains(ca)),
             "institutions could log in as operators: `client_ca_files` contains a CA that is also \
              in `partner.client_ca_files`. Use a separate CA for operators"
         );
-        Self::partner(&PartnerConfig {
-            cert_file,
-            key_file,
-            password_file,
-            client_ca_files,
-            crl_files,
-            ..*partner
-        })
+        let identity =
+            tls::identity(&config.cert_file, &config.key_file, config.password_file.as_deref())?;
+        let callers = Callers {
+            ca_files: config.client_ca_files.clone(),
+            crl_files: config.crl_files.clone(),
+            // Otherwise every server that the operators' CA has certified would be an operator.
+            accept_server_certificates: false,
+        };
+        Loaded::new(identity, Some(callers), http2).map(Self::new)
+    }
+
+    fn new(loaded: Loaded) -> Arc<Self> {
+        Arc::new(Self(ArcSwap::from_pointee(loaded)))
     }
 
     /// When the loaded CRLs expire.
@@ -98,12 +119,12 @@ impl Trust {
         loop {
             tokio::time::sleep(CRL_POLL).await;
             let old = self.current();
-            let versions = old.partner.as_ref().map(crl_versions).unwrap_or_default();
+            let versions = old.callers.as_ref().map(crl_versions).unwrap_or_default();
             let is_refused = versions == refused;
             if versions == old.crl_versions || (is_refused && !may_pass) {
                 continue;
             }
-            match Loaded::new(Arc::clone(&old.identity), old.partner.as_ref()) {
+            match Loaded::new(Arc::clone(&old.identity), old.callers.clone(), old.http2) {
                 Ok(new) => {
                     self.0.compare_and_swap(&old, Arc::new(new));
                     tracing::info!("loaded the changed CRL files");
@@ -126,9 +147,14 @@ impl Trust {
     pub(super) async fn accept(
         self: &Arc<Self>,
         stream: TcpStream,
-    ) -> io::Result<(TlsStream<TcpStream>, Option<ClientCertificate>)> {
+    ) -> Result<(TlsStream<TcpStream>, Option<ClientCertificate>), Rejection> {
         let (loaded, now) = (self.current(), Timestamp::now());
-        let stream = loaded.acceptor.accept(stream).await?;
+        let stream = loaded.acceptor.accept(stream).await.map_err(|error| {
+            match error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
+                Some(error) => Rejection::from(error),
+                None => Rejection::new(error),
+            }
+        })?;
         let (_, session) = stream.get_ref();
         // A resumed handshake restores the chain without verifying it.
         let verified =
@@ -157,10 +183,14 @@ impl Trust {
 }
 
 impl Loaded {
-    fn new(identity: Arc<dyn ResolvesServerCert>, partner: Option<&PartnerConfig>) -> Result<Self> {
-        let crl_versions = partner.map(crl_versions).unwrap_or_default();
-        let (verifier, crl_ends) = match partner {
-            Some(partner) => client_verifier(partner)?,
+    fn new(
+        identity: Arc<dyn ResolvesServerCert>,
+        callers: Option<Callers>,
+        http2: bool,
+    ) -> Result<Self> {
+        let crl_versions = callers.as_ref().map(crl_versions).unwrap_or_default();
+        let (verifier, crl_ends) = match &callers {
+            Some(callers) => client_verifier(callers)?,
             None => (WebPkiClientVerifier::no_client_auth(), Vec::new()),
         };
         let accepting = |verifier| {
@@ -168,24 +198,36 @@ impl Loaded {
                 .with_protocol_versions(tls::VERSIONS)?
                 .with_client_cert_verifier(verifier)
                 .with_cert_resolver(Arc::clone(&identity));
-            server.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+            if http2 {
+                server.alpn_protocols.push(b"h2".to_vec());
+            }
+            server.alpn_protocols.push(b"http/1.1".to_vec());
             // Early data can be replayed.
             server.max_early_data_size = 0;
             anyhow::Ok(TlsAcceptor::from(Arc::new(server)))
         };
         let acceptor = accepting(Arc::clone(&verifier))?;
         let open_acceptor = accepting(WebPkiClientVerifier::no_client_auth())?;
-        let partner = partner.cloned();
-        Ok(Self { acceptor, open_acceptor, identity, verifier, crl_ends, partner, crl_versions })
+        Ok(Self {
+            acceptor,
+            open_acceptor,
+            identity,
+            verifier,
+            crl_ends,
+            callers,
+            crl_versions,
+            http2,
+        })
     }
 
-    pub(super) fn verify(&self, chain: &[CertificateDer], now: Timestamp) -> Result<(), String> {
-        let (leaf, intermediates) = chain.split_first().ok_or("there is no certificate")?;
+    pub(super) fn verify(&self, chain: &[CertificateDer], now: Timestamp) -> Result<(), Rejection> {
+        let (leaf, intermediates) =
+            chain.split_first().ok_or_else(|| Rejection::new("there is no certificate"))?;
         let now = UnixTime::since_unix_epoch(now.as_duration().unsigned_abs());
         self.verifier
             .verify_client_cert(leaf, intermediates, now)
             .map(drop)
-            .map_err(|e| e.to_string())
+            .map_err(|error| Rejection::from(&error))
     }
 
     pub(super) fn crl_ends(&self) -> impl Iterator<Item = &Timestamp> {
@@ -193,13 +235,7 @@ impl Loaded {
     }
 }
 
-/// If any CRL is configured, every CA in a chain needs an unexpired CRL. A certificate whose
-/// revocation status is unknown is refused.
-fn client_verifier(config: &PartnerConfig) -> Result<(Arc<dyn ClientCertVerifier>, Vec<Expiry>)> {
-    ensure!(
-        !config.client_ca_files.is_empty(),
-        "`client_ca_files` is empty: list at least one CA file"
-    );
+fn client_verifier(config: &Callers) -> Result<(Arc<dyn ClientCertVerifier>, Vec<Expiry>)> {
     let mut crls = Vec::new();
     for path in &config.crl_files {
         let file = tls::crls(path);
@@ -217,16 +253,12 @@ fn client_verifier(config: &PartnerConfig) -> Result<(Arc<dyn ClientCertVerifier
     // Newest first, because the verifier uses the first CRL that it finds for an issuer.
     crls.sort_by_key(|(issued, ..)| std::cmp::Reverse(*issued));
     let ends = crls.iter().map(|(_, end, _)| end.clone()).collect();
-    let roots = Arc::new(tls::roots(&config.client_ca_files).context("`client_ca_files`")?);
-    let verifier = WebPkiClientVerifier::builder_with_provider(roots, tls::crypto())
-        .with_crls(crls.into_iter().map(|(.., der)| der))
-        .enforce_revocation_expiration()
-        .build()
-        .context("`crl_files` contains a CRL that cannot be used")?;
-    Ok((verifier, ends))
+    let roots = tls::roots(&config.ca_files).context("`client_ca_files`")?;
+    let crls: Vec<_> = crls.into_iter().map(|(.., der)| der).collect();
+    Ok((Arc::new(Verifier::new(roots, &crls, config.accept_server_certificates)?), ends))
 }
 
-fn crl_versions(config: &PartnerConfig) -> Vec<Option<(SystemTime, u64)>> {
+fn crl_versions(config: &Callers) -> Vec<Option<(SystemTime, u64)>> {
     let version = |file: std::fs::Metadata| Some((file.modified().ok()?, file.len()));
     config.crl_files.iter().map(|path| path.metadata().ok().and_then(version)).collect()
 }

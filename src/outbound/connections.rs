@@ -19,6 +19,7 @@ use tokio_util::either::Either;
 
 use super::{Address, ClientTls, Scheme};
 use crate::bounds;
+use crate::budget::NoMemory;
 
 pub struct ConnectionPool {
     pub address: Address,
@@ -41,6 +42,8 @@ pub enum Fault {
     Broken(String),
     #[error("the reply is larger than {0} bytes")]
     TooLarge(usize),
+    #[error(transparent)]
+    NoMemory(#[from] NoMemory),
 }
 
 impl ConnectionPool {

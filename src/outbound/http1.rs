@@ -13,6 +13,7 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::{Address, Fault};
 use crate::bounds;
+use crate::budget::Charge;
 
 /// The size of the first read, before the reply's size is known.
 const FIRST_READ_BYTES: usize = 4096;
@@ -29,6 +30,8 @@ struct Reader<'a, S> {
     stream: &'a mut S,
     /// Bytes that are read but not yet consumed.
     buffer: BytesMut,
+    /// Covers the body, and grows before the buffer does.
+    charge: Charge,
 }
 
 /// No escaping is needed, because the `http` crate's types cannot contain a line break.
@@ -66,7 +69,8 @@ pub async fn read(
     stream: &mut (impl AsyncRead + Unpin),
     max_bytes: usize,
 ) -> Result<Option<Reply>, Fault> {
-    let mut reader = Reader { stream, buffer: BytesMut::with_capacity(FIRST_READ_BYTES) };
+    let buffer = BytesMut::with_capacity(FIRST_READ_BYTES);
+    let mut reader = Reader { stream, buffer, charge: Charge::default() };
     if !reader.fill().await.unwrap_or(false) {
         return Ok(None);
     }
@@ -75,32 +79,33 @@ pub async fn read(
     let has_body = ![StatusCode::NO_CONTENT, StatusCode::NOT_MODIFIED].contains(&response.status());
     let is_http_11 = response.version() == Version::HTTP_11;
     // RFC 9112, section 6.3. A reply with an ambiguous length is refused.
-    *response.body_mut() =
-        match (sole(headers, &TRANSFER_ENCODING)?, sole(headers, &CONTENT_LENGTH)?) {
-            (coding, length) if !has_body => {
-                // If the headers announce a body anyway, that body may still arrive and be read as
-                // the next call's reply.
-                is_reusable &= coding.is_none() && length.is_none_or(|length| length == "0");
-                Bytes::new()
-            }
-            (None, Some(length)) => {
-                let length = length
-                    .bytes()
-                    .all(|byte| byte.is_ascii_digit())
-                    .then(|| length.parse().ok())
-                    .flatten();
-                let length = length.ok_or_else(|| malformed("Content-Length"))?;
-                reader.take(within(length, max_bytes)?).await?.freeze()
-            }
-            (Some(coding), None) if is_http_11 && coding.eq_ignore_ascii_case("chunked") => {
-                reader.chunks(max_bytes).await?
-            }
-            (Some(_), _) => return Err(malformed("Transfer-Encoding")),
-            (None, None) => {
-                is_reusable = false;
-                reader.rest(max_bytes).await?
-            }
-        };
+    let body = match (sole(headers, &TRANSFER_ENCODING)?, sole(headers, &CONTENT_LENGTH)?) {
+        (coding, length) if !has_body => {
+            // If the headers announce a body anyway, that body may still arrive and be read as
+            // the next call's reply.
+            is_reusable &= coding.is_none() && length.is_none_or(|length| length == "0");
+            Bytes::new()
+        }
+        (None, Some(length)) => {
+            let length = length
+                .bytes()
+                .all(|byte| byte.is_ascii_digit())
+                .then(|| length.parse().ok())
+                .flatten();
+            let length = length.ok_or_else(|| malformed("Content-Length"))?;
+            reader.charge.grow_to(within(length, max_bytes)?)?;
+            reader.take(length).await?.freeze()
+        }
+        (Some(coding), None) if is_http_11 && coding.eq_ignore_ascii_case("chunked") => {
+            reader.chunks(max_bytes).await?
+        }
+        (Some(_), _) => return Err(malformed("Transfer-Encoding")),
+        (None, None) => {
+            is_reusable = false;
+            reader.rest(max_bytes).await?
+        }
+    };
+    *response.body_mut() = reader.charge.attach(body);
     // Bytes after the reply would be mistaken for the next call's reply.
     is_reusable &= reader.buffer.is_empty();
     Ok(Some(Reply { response, is_reusable, is_followed: starts_success(&reader.buffer) }))
@@ -157,7 +162,7 @@ impl<S: AsyncRead + Unpin> Reader<'_, S> {
             if size == 0 {
                 break;
             }
-            within(size.saturating_add(body.len()), max_bytes)?;
+            self.charge.grow_with(within(size.saturating_add(body.len()), max_bytes)?)?;
             let chunk = self.take(size + 2).await?;
             body.extend_from_slice(chunk.strip_suffix(b"\r\n").ok_or_else(|| malformed("chunk"))?);
         }
@@ -189,7 +194,7 @@ impl<S: AsyncRead + Unpin> Reader<'_, S> {
 
     async fn rest(&mut self, max_bytes: usize) -> Result<Bytes, Fault> {
         loop {
-            within(self.buffer.len(), max_bytes)?;
+            self.charge.grow_with(within(self.buffer.len(), max_bytes)?)?;
             if !self.fill().await? {
                 return Ok(self.buffer.split().freeze());
             }

@@ -15,6 +15,7 @@ use tokio::io::AsyncWriteExt;
 
 use super::connections::{ConnectionPool, Fault, Stream};
 use super::{Address, ClientTls, Scheme, http1};
+use crate::budget;
 
 pub struct HttpPool {
     connections: ConnectionPool,
@@ -35,13 +36,15 @@ impl HttpPool {
         Ok(Self { connections, has_replied_unasked: false.into() })
     }
 
-    /// Like [`Self::lend`], for a caller that does not check an echoed transaction id.
+    /// Like [`Self::lend`], for a caller that does not check an echoed transaction id. The reply is
+    /// not charged to a memory budget: it comes from a CA, an agency or the portal, and a refusal
+    /// would count as that party's failure for every caller.
     pub async fn exchange(
         &self,
         request: Request<Bytes>,
         max_reply_bytes: usize,
     ) -> Result<Response<Bytes>, Fault> {
-        let (response, lent) = self.lend(request, max_reply_bytes).await?;
+        let (response, lent) = budget::exempt(self.lend(request, max_reply_bytes)).await?;
         lent.give_back(false);
         Ok(response)
     }

@@ -6,10 +6,12 @@
 use std::io;
 
 use anyhow::{Result, ensure};
+use bytes::Bytes;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::connections::{ConnectionPool, Fault, Stream};
 use super::{Address, Framing, Scheme};
+use crate::budget::Charge;
 
 pub struct TcpPool {
     connections: ConnectionPool,
@@ -34,7 +36,7 @@ impl TcpPool {
         &self,
         request: &[u8],
         max_reply_bytes: usize,
-    ) -> Result<(Vec<u8>, LentTcp<'_>), Fault> {
+    ) -> Result<(Bytes, LentTcp<'_>), Fault> {
         let mut stream = match self.connections.reuse(|_| {}) {
             Some(stream) => stream,
             None => self.connections.connect().await?,
@@ -53,16 +55,23 @@ impl TcpPool {
             }
             length => length,
         };
+        let mut charge = Charge::default();
+        charge.grow_to(length.unwrap_or(0))?;
         let mut message = Vec::with_capacity(length.unwrap_or(0));
         let most = length.unwrap_or(max_reply_bytes.saturating_add(1)) as u64;
-        (&mut stream).take(most).read_to_end(&mut message).await.map_err(broken)?;
+        let mut rest = (&mut stream).take(most);
+        while rest.limit() > 0 && rest.read_buf(&mut message).await.map_err(broken)? > 0 {
+            if length.is_none() {
+                charge.grow_with(message.len())?;
+            }
+        }
         if message.len() > max_reply_bytes {
             return Err(Fault::TooLarge(max_reply_bytes));
         }
         if message.len() < length.unwrap_or(1) {
             return Err(broken(io::ErrorKind::UnexpectedEof.into()));
         }
-        Ok((message, LentTcp { pool: self, stream }))
+        Ok((charge.attach(message.into()), LentTcp { pool: self, stream }))
     }
 }
 

@@ -2,8 +2,8 @@
 
 use askama::Template;
 use http::header::{
-    CONTENT_SECURITY_POLICY, REFERRER_POLICY, STRICT_TRANSPORT_SECURITY, X_CONTENT_TYPE_OPTIONS,
-    X_FRAME_OPTIONS,
+    CONTENT_SECURITY_POLICY, REFERRER_POLICY, RETRY_AFTER, STRICT_TRANSPORT_SECURITY,
+    X_CONTENT_TYPE_OPTIONS, X_FRAME_OPTIONS,
 };
 use http::{HeaderValue, StatusCode};
 
@@ -49,7 +49,9 @@ pub fn notice(refusal: &Refusal) -> Response {
             "이전 화면으로 돌아가 다시 선택해 주세요.",
         ),
     };
-    page(status, &Notice { title, advice })
+    let mut response = page(status, &Notice { title, advice });
+    response.headers_mut().extend(refusal.retry_after().map(|it| (RETRY_AFTER, it.into())));
+    response
 }
 
 /// Allows the page's form to redirect to any URL with the same scheme as one of `urls`.

@@ -74,7 +74,7 @@ impl<T> Endpoints<T> {
                 Ok(Ok(_)) => endpoint.breaker.succeeded(),
                 // Not counted as a failure: one reply may be too large while all other calls
                 // succeed.
-                Ok(Err(Fault::TooLarge(_))) => {}
+                Ok(Err(Fault::TooLarge(_) | Fault::NoMemory(_))) => {}
                 // `Broken` counts too: a load balancer with no backend accepts connections and then
                 // drops them.
                 Ok(Err(Fault::Unreachable(_) | Fault::Broken(_))) | Err(_) => {
@@ -87,6 +87,7 @@ impl<T> Endpoints<T> {
                 Err(fault @ Fault::Broken(_)) => {
                     return Err(Refusal::ProviderDown(format!("{address}: {fault}")));
                 }
+                Err(Fault::NoMemory(_)) => return Err(Refusal::NoMemory),
                 Err(fault @ Fault::TooLarge(_)) => {
                     return Err(Refusal::Unconvertible(fault.to_string()));
                 }

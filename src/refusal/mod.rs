@@ -140,6 +140,8 @@ pub enum Refusal {
     Late,
     #[error("the relay has as many calls as it can take")]
     Overloaded,
+    #[error("the listener's memory budget, or the caller's share of it, is used up")]
+    NoMemory,
     #[error("the store is unavailable")]
     StoreUnavailable,
 }
@@ -265,6 +267,7 @@ impl Refusal {
             Self::Abandoned => (Stage::Caller, "abandoned"),
             Self::Late => (Stage::Relay, "late"),
             Self::Overloaded => (Stage::Relay, "overloaded"),
+            Self::NoMemory => (Stage::Relay, "no_memory"),
             Self::StoreUnavailable => (Stage::Relay, "store_unavailable"),
         }
     }
@@ -278,6 +281,7 @@ impl Refusal {
             Self::TooManyAtOnce
             | Self::ProviderBusy
             | Self::Overloaded
+            | Self::NoMemory
             | Self::StoreUnavailable => Some(1),
             _ => None,
         }

@@ -13,6 +13,8 @@ pub struct Identified<'a> {
     peer: &'a Peer,
     /// Never empty.
     holders: &'a [OrgCode],
+    /// The holders of the certificate's fingerprint, if its serialNumber is registered too.
+    more_holders: &'a [OrgCode],
 }
 
 /// An institution that presented its own, currently valid certificate from a registered address.
@@ -24,12 +26,19 @@ pub struct Caller<'a> {
 
 impl Registry {
     pub fn identify<'a>(&'a self, peer: &'a Peer) -> Result<Identified<'a>, Refusal> {
-        let holders = match &peer.proof {
-            Proof::Serial(serial) => self.by_serial.get(&*ids::bare_serial(serial)),
-            Proof::LeasedLine(codes) => Some(codes).filter(|codes| !codes.is_empty()),
-            Proof::Nothing | Proof::BadForward(_) | Proof::Operator { .. } => None,
+        let holders_of = |name: &str| self.by_serial.get(name).map(Vec::as_slice);
+        let lists = match &peer.proof {
+            Proof::Certificate(id) => {
+                let by_serial = id.serial.as_ref().and_then(|it| holders_of(&ids::bare_serial(it)));
+                [by_serial, holders_of(&id.fingerprint)]
+            }
+            Proof::LeasedLine(codes) => [Some(codes.as_slice()), None],
+            Proof::Nothing | Proof::BadForward(_) | Proof::Operator { .. } => [None, None],
         };
-        Ok(Identified { registry: self, peer, holders: holders.ok_or(Refusal::SerialMismatch)? })
+        let mut lists = lists.into_iter().flatten().filter(|codes| !codes.is_empty());
+        let holders = lists.next().ok_or(Refusal::SerialMismatch)?;
+        let more_holders = lists.next().unwrap_or_default();
+        Ok(Identified { registry: self, peer, holders, more_holders })
     }
 }
 
@@ -37,7 +46,14 @@ impl<'a> Identified<'a> {
     /// The institution to record: `claimed` if the certificate belongs to that institution, and
     /// otherwise the certificate's first holder.
     pub fn org_code(&self, claimed: Option<OrgCode>) -> OrgCode {
-        claimed.filter(|claimed| self.holders.contains(claimed)).unwrap_or(self.holders[0])
+        let is_holder = |claimed: &OrgCode| self.all_holders().any(|code| code == claimed);
+        claimed.filter(is_holder).unwrap_or(self.holders[0])
+    }
+
+    /// Whether any holder of the certificate has registered the caller's address.
+    pub fn is_at_own_address(&self) -> bool {
+        let mut holders = self.all_holders().filter_map(|code| self.registry.institution(*code));
+        holders.any(|holder| holder.calls_from(self.peer.ip))
     }
 
     pub fn admit(&self, claimed: Result<OrgCode, Refusal>) -> Result<Caller<'a>, Refusal> {
@@ -48,7 +64,7 @@ impl<'a> Identified<'a> {
         let institution = holder.ok_or(Refusal::SerialMismatch)?;
         // A leased line has private addresses, which the portal does not list.
         let is_on_line = matches!(self.peer.proof, Proof::LeasedLine(_));
-        if !is_on_line && !institution.ips.iter().any(|network| network.contains(&self.peer.ip)) {
+        if !is_on_line && !institution.calls_from(self.peer.ip) {
             return Err(Refusal::AddressNotAllowed);
         }
         if claimed? != institution.org_code {
@@ -56,6 +72,10 @@ impl<'a> Identified<'a> {
         }
         self.registry.not_blocked(institution.org_code)?;
         Ok(Caller { registry: self.registry, institution })
+    }
+
+    fn all_holders(&self) -> impl Iterator<Item = &'a OrgCode> {
+        self.holders.iter().chain(self.more_holders)
     }
 }
 

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 use url::Url;
 
+use super::serial_num;
 use crate::ids::{ClientId, OrgCode};
 use crate::time::korea::Hours;
 
@@ -23,8 +24,8 @@ pub struct Institution {
     /// `is_rcv_org`.
     pub is_also_recipient: bool,
     pub name: String,
-    /// The Subject serialNumber of the institution's TLS certificate. Without a serial number, the
-    /// institution cannot call the relay with a certificate.
+    /// The Subject serialNumber of the institution's TLS certificates, their fingerprints, or both,
+    /// joined by commas. Without any, the institution cannot call the relay with a certificate.
     pub serial_num: Option<String>,
     pub ips: Vec<IpNet>,
     /// The hours in which a provider accepts scheduled transfers. An empty list means all day.
@@ -123,18 +124,18 @@ impl Institution {
         self.serial_num.is_some() && (self.may_hold_services() || self.acts_as(Role::Provider))
     }
 
+    pub fn calls_from(&self, ip: IpAddr) -> bool {
+        self.ips.iter().any(|network| network.contains(&ip))
+    }
+
     pub fn policies(&self) -> Vec<ObjectIdentifier> {
         self.cert_oids.iter().filter_map(|oid| oid.parse().ok()).collect()
     }
 
     pub fn validate(&self) -> Result<()> {
-        // A serial number that was copied from a certificate viewer with a space would match no
-        // certificate.
-        let is_bare = |serial: &String| !serial.is_empty() && serial.trim() == serial;
-        ensure!(
-            self.serial_num.iter().all(is_bare),
-            "`serial_num` is empty, or has spaces around it"
-        );
+        if let Some(text) = &self.serial_num {
+            serial_num::entries(text)?;
+        }
         for oid in &self.cert_oids {
             ensure!(oid.parse::<ObjectIdentifier>().is_ok(), "{oid:?} is not an OID");
         }

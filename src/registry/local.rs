@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de};
 
 use super::entries::{self, Identifier, Institution, RecipientClass, Role, SecretHash, Service};
-use super::{Registry, Stored};
+use super::{Registry, Stored, serial_num};
 use crate::files;
 use crate::ids::{ClientId, OrgCode};
 use crate::time::korea::Hours;
@@ -31,6 +31,7 @@ pub struct LocalInstitution {
     role: Option<Role>,
     is_also_recipient: Option<bool>,
     name: Option<String>,
+    #[serde(default, deserialize_with = "joined")]
     serial_num: Option<String>,
     #[serde(default, deserialize_with = "networks")]
     ips: Option<Vec<IpNet>>,
@@ -158,6 +159,19 @@ impl LocalService {
             provider,
             api_groups: api_groups.cloned().unwrap_or_default(),
         })
+    }
+}
+
+fn joined<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "`serial_num` must be a string or a list of strings")]
+    enum Given {
+        Text(String),
+        List(Vec<String>),
+    }
+    match Given::deserialize(deserializer)? {
+        Given::Text(text) => Ok(Some(text)),
+        Given::List(entries) => serial_num::join(&entries).map(Some).map_err(de::Error::custom),
     }
 }
 

@@ -8,6 +8,7 @@ mod caller;
 mod entries;
 pub mod firewall;
 mod local;
+pub mod serial_num;
 mod stored;
 #[cfg(test)]
 mod tests;
@@ -21,15 +22,15 @@ pub use entries::{Identifier, Institution, RecipientClass, Role, SecretHash, Ser
 pub use local::Local;
 pub use stored::{Block, Change, Changes, Entry, Roll, Stored, Target, Update};
 
-use crate::ids::{self, ClientId, OrgCode};
+use crate::ids::{ClientId, OrgCode};
 use crate::refusal::Refusal;
 
 #[derive(Default)]
 pub struct Registry {
     institutions: HashMap<OrgCode, Institution>,
     services: HashMap<ClientId, Service>,
-    /// A company in several industries has one institution code per industry, but only one
-    /// certificate.
+    /// By serialNumber and by fingerprint. A company in several industries has one institution code
+    /// per industry, but only one certificate.
     by_serial: HashMap<String, Vec<OrgCode>>,
     by_owner: HashMap<OrgCode, Vec<ClientId>>,
     deleted: BTreeSet<OrgCode>,
@@ -137,11 +138,17 @@ impl Registry {
             }
         }
         for (code, institution) in &all {
-            if let Some(serial) = &institution.serial_num {
-                self.by_serial
-                    .entry(ids::bare_serial(serial).into_owned())
-                    .or_default()
-                    .push(*code);
+            match institution.serial_num.as_deref().map(serial_num::entries) {
+                Some(Ok(names)) => {
+                    for name in names {
+                        self.by_serial.entry(name).or_default().push(*code);
+                    }
+                }
+                // An earlier release may have stored this entry.
+                Some(Err(error)) => {
+                    self.unused.push(format!("institution {code} cannot call: {error}"));
+                }
+                None => {}
             }
         }
         self.institutions.extend(all);

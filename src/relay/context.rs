@@ -177,7 +177,7 @@ impl<'a> CallContext<'a> {
         let (caller, provider) = (shown(self.record.caller), shown(self.record.provider));
         let tran_id = self.record.tran_id.map(tracing::field::display);
         let api = self.record.api_code.map(tracing::field::display);
-        if *refusal == Refusal::Overloaded {
+        if matches!(refusal, Refusal::Overloaded | Refusal::NoMemory) {
             // A warning for each call would add to the overload.
             tracing::debug!(tran_id, caller, provider, api, reason, "failed: {refusal}");
         } else if refusal.is_internal() {

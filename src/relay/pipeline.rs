@@ -8,10 +8,12 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
 
-use http::header::RETRY_AFTER;
+use http::header::{ACCEPT_ENCODING, ALLOW, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderValue, Method, StatusCode};
 
 use super::{CallContext, Endpoint, Regime, Relay, Reply, pass_through};
-use crate::call::{Call, Handler, Proof, Response};
+use crate::budget::{self, Charge};
+use crate::call::{Call, Handler, Peer, Proof, Response, challenge};
 use crate::catalogue::Answer;
 use crate::config::DmzConfig;
 use crate::consent::{Change, Terms};
@@ -34,7 +36,8 @@ impl<R: Regime> Handler for Partner<R> {
         let (setup, registry) = (self.relay.setup(), self.relay.registry());
         let mut cx = CallContext::new(&self.relay, &setup, &registry, call);
         let endpoint = self.regime.route(&mut cx);
-        let own = if let Ok(Endpoint::Own(own)) = endpoint { Some(own) } else { None };
+        let found = endpoint.as_ref().ok().copied();
+        let is_own = matches!(found, Some(Endpoint::Own(_)));
 
         let recorded = async {
             let identified =
@@ -43,9 +46,9 @@ impl<R: Regime> Handler for Partner<R> {
             let reply = match self.pass(&identified, endpoint, &mut cx).await {
                 Ok(reply) => reply,
                 Err(refusal) => {
-                    Box::pin(cx.attribute(&self.regime, &refusal, own.is_none())).await;
+                    Box::pin(cx.attribute(&self.regime, &refusal, !is_own)).await;
                     cx.note_refusal(&refusal);
-                    self.refuse(&refusal, own, &cx)
+                    self.refuse(&refusal, found, &cx)
                 }
             };
             // Every result of `pass` reaches this point. No reply is sent before the fsync of its
@@ -54,13 +57,17 @@ impl<R: Regime> Handler for Partner<R> {
             Ok(reply)
         };
         let mut response =
-            recorded.await.unwrap_or_else(|refusal| self.refuse(&refusal, own, &cx)).response;
+            recorded.await.unwrap_or_else(|refusal| self.refuse(&refusal, found, &cx)).response;
         self.regime.echo(call, &mut response);
         response
     }
 
     fn dmz(&self) -> Arc<DmzConfig> {
         self.relay.dmz()
+    }
+
+    fn is_registered(&self, peer: &Peer) -> bool {
+        self.relay.registry().identify(peer).is_ok_and(|it| it.is_at_own_address())
     }
 }
 
@@ -79,10 +86,13 @@ impl<R: Regime> Partner<R> {
         cx.record.caller = Some(identified.org_code(claimed.as_ref().ok().copied()));
         cx.note_exemption();
         let caller = identified.admit(claimed)?;
+        cx.call.has_memory()?;
 
         // Regime: the route, the headers and the fields.
         let route = match endpoint? {
-            Endpoint::Own(own) => return Box::pin(self.regime.answer(own, caller, cx)).await,
+            Endpoint::Own(own) => {
+                return held(Box::pin(self.regime.answer(own, caller, cx)).await?);
+            }
             Endpoint::Data(route) => route,
         };
         let caller = caller.acting_as(Role::Recipient)?;
@@ -119,7 +129,7 @@ impl<R: Regime> Partner<R> {
 
         // Provider and normaliser.
         let (reply, next_page) = if route.api.answer == Answer::Terms {
-            (self.regime.terms(&consent, cx), None)
+            (held(self.regime.terms(&consent, cx))?, None)
         } else {
             let transferred = if route.api.pass_through.is_some() {
                 Box::pin(pass_through::transfer(
@@ -146,15 +156,30 @@ impl<R: Regime> Partner<R> {
         Ok(reply)
     }
 
+    /// The regime's refusal, with the headers that HTTP requires for its status.
     fn refuse<'a>(
         &self,
         refusal: &Refusal,
-        own: Option<R::Own<'a>>,
+        endpoint: Option<Endpoint<'a, R::Own<'a>>>,
         cx: &CallContext<'a>,
     ) -> Reply {
+        let own = if let Some(Endpoint::Own(own)) = endpoint { Some(own) } else { None };
         let mut reply = self.regime.refuse(refusal, own, cx);
-        let retry_after = refusal.retry_after().map(|seconds| (RETRY_AFTER, seconds.into()));
-        reply.response.headers_mut().extend(retry_after);
+        let (status, headers) = (reply.response.status(), reply.response.headers_mut());
+        headers.extend(refusal.retry_after().map(|seconds| (RETRY_AFTER, seconds.into())));
+        headers.extend(challenge::of(refusal, status, cx.call).map(|it| (WWW_AUTHENTICATE, it)));
+        if *refusal == Refusal::BadHeader("content-encoding") {
+            headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        }
+        if status == StatusCode::METHOD_NOT_ALLOWED {
+            let methods = match endpoint {
+                Some(Endpoint::Data(route)) => vec![route.api.method.clone()],
+                Some(Endpoint::Own(own)) => self.regime.methods(own, cx),
+                None => Vec::new(),
+            };
+            let list = methods.iter().map(Method::as_str).collect::<Vec<_>>().join(", ");
+            headers.insert(ALLOW, list.try_into().expect("a method is printable ASCII"));
+        }
         reply
     }
 
@@ -166,6 +191,13 @@ impl<R: Regime> Partner<R> {
         };
         permit.inspect_err(|_| METRICS.unrecorded.inc())
     }
+}
+
+/// Charges a reply to the memory budget. Only a large reply can be refused, and the replies of calls
+/// that change state are small.
+fn held(mut reply: Reply) -> Result<Reply, Refusal> {
+    budget::hold(reply.response.body_mut())?;
+    Ok(reply)
 }
 
 /// Returns the standard reply and its `next_page`.
@@ -197,6 +229,11 @@ async fn transfer(
         };
         match normalised {
             Normalised::Data { body, next_page } => {
+                // The standard reply takes the place of the provider's reply in the memory budget.
+                drop(fetched);
+                let mut charge = Charge::default();
+                charge.grow_to(body.capacity())?;
+                let body = charge.attach(body.into());
                 return Ok((Reply::data(codes.success.code, body), next_page));
             }
             Normalised::Unchanged { .. } if permit.predates_consent() => permit.ask_whole(),
@@ -231,20 +268,22 @@ pub(super) async fn refused(
 /// Counts an unknown caller, without a history record. Anyone with a certificate from a trusted CA
 /// can call, so records of these calls could fill the disk.
 fn count_unknown_caller(call: &Call) {
-    let (reason, cause, serial) = match &call.peer.proof {
+    let (reason, cause, id) = match &call.peer.proof {
         Proof::BadForward(cause) => ("bad_forward", cause.as_str(), None),
         Proof::LeasedLine(_) => {
             ("no_leased_line", "the leased line is no longer in `dmz.leased_lines`", None)
         }
-        Proof::Serial(serial) => (
+        Proof::Certificate(id) => (
             "unknown_serial",
-            "no institution in the registry has this serialNumber",
-            Some(&**serial),
+            "no institution in the registry has this serialNumber or this fingerprint",
+            Some(id),
         ),
         _ => ("unknown_serial", "no client certificate identifies the caller", None),
     };
     METRICS.unidentified.with_label_values(&["partner", reason]).inc();
     if logging::may_log_unknown_caller() {
-        tracing::warn!(from = %call.peer.ip, ?serial, "refused: {cause}");
+        let serial = id.and_then(|id| id.serial.as_deref());
+        let fingerprint = id.map(|id| &*id.fingerprint);
+        tracing::warn!(from = %call.peer.ip, ?serial, fingerprint, "refused: {cause}");
     }
 }

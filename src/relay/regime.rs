@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::PRAGMA;
-use http::{HeaderName, HeaderValue, StatusCode};
+use http::{HeaderName, HeaderValue, Method, StatusCode};
 
 use super::{CallContext, PortalProtocol};
 use crate::call::fields::Fields;
@@ -31,6 +31,9 @@ pub trait Regime: Send + Sync + 'static {
 
     /// The provider that a call names, even if the rest of the call is invalid.
     fn addressee(&self, call: &Call, fields: Option<&Fields>) -> Option<OrgCode>;
+
+    /// The methods that an endpoint's path takes, for the `Allow` header of a 405.
+    fn methods<'a>(&self, endpoint: Self::Own<'a>, cx: &CallContext<'a>) -> Vec<Method>;
 
     fn answer<'a>(
         &self,

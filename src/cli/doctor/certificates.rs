@@ -1,13 +1,16 @@
-//! Checks the validity period of every certificate and CRL that the configuration names.
+//! Checks every certificate and CRL that the configuration names: the dates, the name and the purpose.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use der::Decode;
+use der::oid::db::rfc5280::ID_KP_CLIENT_AUTH;
 use jiff::{SignedDuration, Timestamp};
 use rustls::pki_types::ServerName;
 use x509_cert::Certificate;
 use x509_cert::crl::CertificateList;
+use x509_cert::ext::pkix::ExtendedKeyUsage;
 
 use super::Finding;
 use crate::config::Config;
@@ -45,6 +48,7 @@ pub fn examine(config: &Config, now: Timestamp) -> Vec<Finding> {
         }
     }
     findings.extend(public_name(config));
+    findings.extend(client_purposes(config));
     if config.partner.crl_files.is_empty() {
         findings.push(
             Finding::new(
@@ -127,4 +131,39 @@ fn public_name(config: &Config) -> Option<Finding> {
              get a certificate with this host among its subjectAltNames",
         )
     })
+}
+
+/// A warning for each file that the relay presents as a client, and that is not for clientAuth.
+fn client_purposes(config: &Config) -> Vec<Finding> {
+    let mut keys_of = BTreeMap::<&Path, Vec<&str>>::new();
+    for (key, file) in config.settings.files() {
+        if key.ends_with(".tls.cert_file") {
+            keys_of.entry(file).or_default().push(key);
+        }
+    }
+    let mut findings = Vec::new();
+    for (file, keys) in keys_of {
+        // Another finding already reports a file that cannot be read.
+        let chain = tls::certificates(file, config.settings.password_file(keys[0]));
+        let Some(subject) = chain.unwrap_or_default().iter().find_map(|it| without_client_auth(it))
+        else {
+            continue;
+        };
+        let found = format!(
+            "servers may refuse the relay: {subject} lacks clientAuth in its extended key usage, \
+             and is a client certificate in `{}`",
+            keys.join("`, `")
+        );
+        findings.push(Finding::new(format!("certificate {}", file.display()), found).warns(
+            "get a certificate with clientAuth, or confirm that each of these servers takes one without",
+        ));
+    }
+    findings
+}
+
+/// The certificate's subject, if it states its purposes and clientAuth is not among them.
+fn without_client_auth(der: &[u8]) -> Option<String> {
+    let fields = Certificate::from_der(der).ok()?.tbs_certificate;
+    let (_, ExtendedKeyUsage(purposes)) = fields.get().ok()??;
+    (!purposes.contains(&ID_KP_CLIENT_AUTH)).then(|| fields.subject.to_string())
 }

@@ -4,6 +4,7 @@
 
 mod certificates;
 mod host;
+mod memory;
 mod parties;
 
 use std::fmt::Display;
@@ -44,6 +45,7 @@ pub fn run(file: &ConfigFile) -> Result<()> {
         vec![loaded.as_ref().map_or_else(unusable, |_| Finding::new("configuration", "valid"))];
     findings.extend(certificates::examine(&config, Timestamp::now()));
     findings.extend(host::examine(&config));
+    findings.extend(memory::examine(&config));
     if let Ok(loaded) = &loaded {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         findings.extend(runtime.block_on(parties::examine(&loaded.setup)));

@@ -112,7 +112,7 @@ fn meaning(refusal: &Refusal) -> (&'static str, &'static str) {
         R::ProviderLate | R::Late => ("late", "temporarily_unavailable"),
         R::Unconvertible(_) => ("unconvertible", "server_error"),
         R::ProviderRefused(_) | R::Abandoned => ("server_error", "server_error"),
-        R::ProviderBusy | R::Overloaded | R::StoreUnavailable => {
+        R::ProviderBusy | R::Overloaded | R::NoMemory | R::StoreUnavailable => {
             ("unavailable", "temporarily_unavailable")
         }
     }

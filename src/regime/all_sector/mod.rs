@@ -94,6 +94,14 @@ impl Regime for AllSector {
         call.header(headers::DESTINATION).ok()
     }
 
+    fn methods(&self, endpoint: Own, cx: &CallContext<'_>) -> Vec<Method> {
+        match endpoint {
+            Own::Listed(_) | Own::UnknownGrant => Wire::of(cx.setup).methods_at(cx.call.path()),
+            Own::Link(link::Api::Credentials) => vec![Method::GET],
+            Own::Link(link::Api::Stop) => vec![Method::POST],
+        }
+    }
+
     async fn answer<'a>(
         &self,
         endpoint: Own,

@@ -164,6 +164,16 @@ impl Wire {
         Some(exact.or(chosen().next()).map_or(Own::UnknownGrant, |(api, _)| Own::Listed(*api)))
     }
 
+    pub fn methods_at(&self, path: &str) -> Vec<Method> {
+        let mut methods = Vec::new();
+        for operation in self.apis.values().filter(|operation| operation.path == path) {
+            if !methods.contains(&operation.method) {
+                methods.push(operation.method.clone());
+            }
+        }
+        methods
+    }
+
     fn validate(&self, built_in: &Self) -> Result<()> {
         known_keys("names", &self.names, &built_in.names)?;
         for (ours, name) in &self.names {

@@ -18,7 +18,9 @@ pub fn reply(refusal: &Refusal, codes: &Codes) -> Reply {
     }
     let status = match refusal {
         // 503 makes a load balancer try another relay.
-        Refusal::Overloaded | Refusal::StoreUnavailable => StatusCode::SERVICE_UNAVAILABLE,
+        Refusal::Overloaded | Refusal::NoMemory | Refusal::StoreUnavailable => {
+            StatusCode::SERVICE_UNAVAILABLE
+        }
         _ => Codes::status(code).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR),
     };
     Reply { response: call::json(status, body), code: rsp_code(code) }
@@ -93,6 +95,6 @@ fn wire(refusal: &Refusal) -> (&str, &'static str) {
         R::ProviderRefused(code) => (code, "server_error"),
         R::Unconvertible(_) => ("50007", "server_error"),
         R::Abandoned => ("50002", "server_error"),
-        R::Overloaded | R::StoreUnavailable => ("50001", "temporarily_unavailable"),
+        R::Overloaded | R::NoMemory | R::StoreUnavailable => ("50001", "temporarily_unavailable"),
     }
 }

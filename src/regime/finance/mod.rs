@@ -106,6 +106,18 @@ impl Regime for Finance {
         fields?.parse(ORG_CODE).ok()
     }
 
+    fn methods<'a>(&self, endpoint: Own<'a>, _: &CallContext<'a>) -> Vec<Method> {
+        vec![match endpoint {
+            Own::ApiList(api) => api.method.clone(),
+            Own::Authorize | Own::Support(served::Api::Status | served::Api::Resend) => Method::GET,
+            Own::Token { .. }
+            | Own::Revoke
+            | Own::Support(served::Api::Token)
+            | Own::Stop
+            | Own::AppFlow { .. } => Method::POST,
+        }]
+    }
+
     async fn answer<'a>(
         &self,
         endpoint: Own<'a>,

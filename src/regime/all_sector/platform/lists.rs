@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
 use crate::ids::{ClientId, OrgCode};
-use crate::portal::json::{parsed, required, text};
+use crate::portal::json::{parsed, required, serial_num, text};
 use crate::regime::all_sector::wire::Wire;
 use crate::registry::{Entry, Identifier, Institution, RecipientClass, Role, SecretHash, Service};
 
@@ -42,7 +42,7 @@ pub fn institution(row: &Value, wire: &Wire) -> Entry<OrgCode, Institution> {
             is_also_recipient: role != Role::Recipient && class.is_some(),
             class: class.unwrap_or_default(),
             identifier: coded(row, wire, "identifier", IDENTIFIERS)?.unwrap_or_default(),
-            serial_num: text(row, wire.name("serial_num"))?,
+            serial_num: serial_num(row, wire.name("serial_num"))?,
             ips: list::<IpAddr>(row, wire.name("ips"))?.into_iter().map(Into::into).collect(),
             np_times: list(row, wire.name("scheduled_hours"))?,
             cert_oids: list(row, wire.name("cert_oids"))?,

@@ -10,7 +10,7 @@ use anyhow::{Result, bail, ensure};
 use serde_json::Value;
 
 use crate::ids::{ClientId, OrgCode};
-use crate::portal::json::{parsed, required, text};
+use crate::portal::json::{parsed, required, serial_num, text};
 use crate::registry::{Entry, Institution, Role, SecretHash, Service};
 
 pub fn institutions(body: &Value) -> Result<Vec<Entry<OrgCode, Institution>>> {
@@ -69,7 +69,7 @@ fn institution(fields: &Value, org_code: OrgCode) -> Result<Institution> {
         role,
         is_also_recipient: text(fields, "is_rcv_org")?.is_some_and(|flag| flag == "true"),
         name: text(fields, "org_name")?.unwrap_or_else(|| org_code.to_string()),
-        serial_num: text(fields, "serial_num")?,
+        serial_num: serial_num(fields, "serial_num")?,
         ips: values::<IpAddr>(fields, "ip")?.into_iter().map(Into::into).collect(),
         np_times: values(fields, "np_time")?,
         cert_oids: oids.split_terminator('_').map(|oid| oid.trim().to_owned()).collect(),
