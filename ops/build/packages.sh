@@ -48,6 +48,10 @@ for purpose in "$@"; do
         need faketime library 'libfaketimeMT.so.1'
         need chromium program chromium
         need chromium-driver program chromedriver
+        need default-jdk-headless program javac
+        need libokhttp-java test -e /usr/share/java/okhttp.jar
+        need libjetty9-extra-java test -e /usr/share/java/jetty9-client.jar
+        need nodejs program node
         need fonts-nanum test -d /usr/share/fonts/truetype/nanum
         ;;
     package)

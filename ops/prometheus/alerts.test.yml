@@ -31,6 +31,17 @@ tests:
         exp_samples:
           - { labels: '{alertname="RelayNotReady",severity="critical",instance="a"}', value: 1 }
 
+  - name: lasting refusals for lack of memory are raised, and one burst is not
+    interval: 1m
+    input_series:
+      - { series: 'mydata_relay_memory_refusals_total{instance="a",listener="partner"}', values: 0+1x15 }
+      - { series: 'mydata_relay_memory_refusals_total{instance="a",listener="pages"}', values: 0x10 900x4 }
+    promql_expr_test:
+      - expr: sum without (alertstate) (ALERTS{alertstate="firing"})
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="RelayMemoryBudgetUsedUp",severity="warning",instance="a",listener="partner"}', value: 1 }
+
   - name: a single unrecorded call is raised, and old ones are not
     interval: 1m
     input_series:

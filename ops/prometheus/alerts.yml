@@ -45,6 +45,14 @@ groups:
           summary: The relay's own time is {{ $value | humanizeDuration }} at the 99th percentile
           runbook: docs/runbook.md#relayslow
 
+      - alert: RelayMemoryBudgetUsedUp
+        expr: increase(mydata_relay_memory_refusals_total[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: 'The {{ $labels.listener }} listener refuses callers for lack of memory'
+          runbook: docs/runbook.md#relaymemorybudgetusedup
+
       - alert: RelayProviderDown
         expr: mydata_relay_provider_up == 0 unless mydata_relay_provider_maintenance == 1
         for: 2m

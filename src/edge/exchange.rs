@@ -75,10 +75,6 @@ impl<H: Handler> Connection<H> {
         Arrival { head, peer, now, account, charge, has_memory }
     }
 
-    pub(super) fn is_too_large(&self, body: &impl Body) -> bool {
-        body.size_hint().lower() > self.listener.edge.config.max_body_bytes as u64
-    }
-
     pub(super) fn answer(
         self: &Arc<Self>,
         arrival: Arrival,
@@ -102,8 +98,11 @@ impl<H: Handler> Connection<H> {
     ) -> (call::Response, Option<Charge>) {
         let Arrival { head, peer, now, charge, has_memory, .. } = arrival;
         let (config, started) = (&self.listener.edge.config, Instant::now());
+        let is_http1 = head.version < Version::HTTP_2;
         // A caller that sent `Expect` has sent no body yet. Reading would send `100 Continue`.
-        let waits = self.is_too_large(&incoming) && request_rules::expects_continue(&head);
+        let waits = is_http1
+            && incoming.size_hint().lower() > config.max_body_bytes as u64
+            && request_rules::expects_continue(&head);
         let body = if has_memory {
             let reading = body::read(&mut incoming, config.max_body_bytes);
             timeout(config.body_timeout, reading).await.unwrap_or(Err(BodyFault::Late))
@@ -116,7 +115,6 @@ impl<H: Handler> Connection<H> {
         drop(incoming);
 
         let call = Call { head, body, peer, now, started, lag: lag::of_this_worker(), hang_up };
-        let is_http1 = call.head.version < Version::HTTP_2;
         // An HTTP/2 request that breaks a rule has been reset, and never comes here.
         let broken_rule = if is_http1 { request_rules::broken_rule(&call.head) } else { None };
         let mut response = if let Some(rule) = broken_rule {

@@ -86,10 +86,9 @@ fn begin<H: Handler>(
     let head = &arrival.head;
     let announced = head.headers.get(CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
     let (incoming, is_head) = (Incoming { stream, announced }, head.method == Method::HEAD);
-    if request_rules::expects_continue(head)
-        && !incoming.is_end_stream()
-        && !connection.is_too_large(&incoming)
-    {
+    // Even a body that is too large is asked for, and then discarded. A reply before the body's end
+    // resets the stream, and some clients report that reset in place of the refusal.
+    if request_rules::expects_continue(head) && !incoming.is_end_stream() {
         let mut proceed = Response::new(());
         *proceed.status_mut() = StatusCode::CONTINUE;
         // This fails only if the stream is already reset, which the call then notices.

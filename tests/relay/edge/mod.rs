@@ -1,9 +1,13 @@
 //! The listeners: which callers are admitted, and the limits on each connection.
 
 mod a_caller_that_leaves_holds_nothing;
+mod a_renewed_certificate_locks_nobody_out;
 mod an_overloaded_relay_refuses_the_excess;
+mod each_listener_keeps_to_its_memory_budget;
 mod every_limit_holds_to_the_byte;
+mod every_listener_keeps_the_rules_of_http;
 mod only_a_registered_certificate_and_address_get_in;
 mod only_listed_devices_and_lines_speak_for_a_caller;
 mod only_the_intended_callers_get_through;
+mod real_clients_finish_a_flow_and_outlast_a_restart;
 mod the_edge_bounds_every_connection;

@@ -20,6 +20,7 @@ mod operator;
 mod pki;
 pub mod portal;
 mod process;
+mod real_clients;
 pub mod recount;
 pub mod rogue;
 mod sandbox;
@@ -49,6 +50,7 @@ pub use pki::{Certified, Shape};
 pub use process::{
     Process, faketime, free_address, relay_command, run, sandbox_command, signal, wait_until,
 };
+pub use real_clients::RealClients;
 pub use sandbox::{BANK, Sandbox, Tokens};
 pub use strace::StalledDisk;
 

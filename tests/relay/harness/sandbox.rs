@@ -2,7 +2,8 @@
 
 use std::fs::{self, File};
 use std::io::{BufReader, Write};
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
+use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -108,6 +109,15 @@ impl Sandbox {
         let mut command = relay_command();
         command.args(arguments).args(["--config", self.node("config")]);
         command
+    }
+
+    /// `serve` with `socket` as its descriptor 3, as systemd passes it.
+    pub fn activated(&self, socket: &TcpListener) -> Command {
+        let (serve, mut shell) = (self.command(&["serve"]), Command::new("sh"));
+        shell.args(["-c", r#"LISTEN_PID=$$ LISTEN_FDS=1 exec "$@" 3<&0 </dev/null"#, "sh"]);
+        shell.arg(serve.get_program()).args(serve.get_args());
+        shell.stdin(OwnedFd::from(socket.try_clone().unwrap()));
+        shell
     }
 
     /// The records of calls and events. Records of operator commands, such as this export, are

@@ -3,7 +3,6 @@
 
 use std::fs;
 use std::net::TcpListener;
-use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 
@@ -11,15 +10,6 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use crate::harness::{Deposit, Load, Sandbox, run, signal, wait_until};
-
-/// `serve` with `socket` as its descriptor 3.
-fn activated(sandbox: &Sandbox, socket: &TcpListener) -> Command {
-    let (serve, mut shell) = (sandbox.command(&["serve"]), Command::new("sh"));
-    shell.args(["-c", r#"LISTEN_PID=$$ LISTEN_FDS=1 exec "$@" 3<&0 </dev/null"#, "sh"]);
-    shell.arg(serve.get_program()).args(serve.get_args());
-    shell.stdin(OwnedFd::from(socket.try_clone().unwrap()));
-    shell
-}
 
 #[test]
 fn with_the_socket_held_for_it_a_restart_under_load_fails_no_call() {
@@ -30,18 +20,18 @@ fn with_the_socket_held_for_it_a_restart_under_load_fails_no_call() {
     sandbox.edit("relay.toml", |config| config["edge"]["drain_linger"] = "10s".into());
 
     let stray = TcpListener::bind("127.0.0.1:0").unwrap();
-    let said = String::from_utf8(activated(&sandbox, &stray).output().unwrap().stderr).unwrap();
+    let said = String::from_utf8(sandbox.activated(&stray).output().unwrap().stderr).unwrap();
     assert!(
         said.contains(&format!("systemd listens on {}", stray.local_addr().unwrap())),
         "{said}"
     );
 
     let socket = TcpListener::bind(&deposit.recipient.address).unwrap();
-    sandbox.start_relay(&mut activated(&sandbox, &socket));
+    sandbox.start_relay(&mut sandbox.activated(&socket));
     let calls = Load::during(&deposit, |load| {
         for _ in 0..3 {
             sandbox.stop_relay(Signal::TERM);
-            sandbox.start_relay(&mut activated(&sandbox, &socket));
+            sandbox.start_relay(&mut sandbox.activated(&socket));
             load.goes_on();
         }
     });
