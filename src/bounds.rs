@@ -27,8 +27,13 @@ pub const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 
 /// What the memory budget charges for a connection's buffers and state. HTTP/2 has buffers of its
 /// own for frames and for header compression.
-pub const CONNECTION_BYTES: usize = 32 << 10;
-pub const HTTP2_CONNECTION_BYTES: usize = 64 << 10;
+pub const CONNECTION_BYTES: usize = 40 << 10;
+pub const HTTP2_CONNECTION_BYTES: usize = 56 << 10;
+/// What the memory budget charges for each stream that an HTTP/2 connection has had open at once.
+pub const HTTP2_STREAM_BYTES: usize = 1536;
+/// What h2 may spend on small DATA frames of one connection that the relay has not read yet. This
+/// is enough for one such frame on every stream.
+pub const HTTP2_SMALL_FRAME_BYTES: usize = 64 << 10;
 /// What the memory budget charges for a call's state and a small payload. The head is charged too.
 pub const CALL_BYTES: usize = 16 << 10;
 /// What the memory budget charges for each header, in addition to the header's text.

@@ -72,6 +72,8 @@ pub enum Purpose {
     Call = 2,
     /// A call that is only refused and recorded. One caller can reach three quarters.
     Refusal = 3,
+    /// An HTTP/2 connection's tables, which have already grown. One caller can reach four fifths.
+    Tables = 4,
 }
 
 /// Bytes of a budget, until this value is dropped.
@@ -112,7 +114,7 @@ impl Budget {
 
     /// Whether more is in use than one caller can hold alone.
     pub fn is_scarce(&self) -> bool {
-        self.used.load(Ordering::Relaxed) > self.size - self.size / 4
+        self.used.load(Ordering::Relaxed) > self.size - self.size / 5
     }
 }
 
@@ -168,8 +170,13 @@ impl Charge {
         if self.account.is_none() {
             self.account = CURRENT.try_with(Option::clone).ok().flatten();
         }
-        if let Some(account) = &self.account {
-            account.take(bytes - self.bytes, Purpose::Payload)?;
+        self.raise_to(bytes, Purpose::Payload)
+    }
+
+    /// Raises the charge on the account that it already has. The charge never falls.
+    pub fn raise_to(&mut self, bytes: usize, purpose: Purpose) -> Result<(), NoMemory> {
+        if let Some(account) = self.account.as_ref().filter(|_| bytes > self.bytes) {
+            account.take(bytes - self.bytes, purpose)?;
             self.bytes = bytes;
         }
         Ok(())
@@ -267,14 +274,14 @@ mod tests {
     }
 
     #[test]
-    fn one_caller_reaches_a_half_two_thirds_and_three_quarters() {
+    fn one_caller_reaches_from_a_half_to_four_fifths() {
         let budget = Budget::new("test", 120);
-        let purposes = [Purpose::Payload, Purpose::Call, Purpose::Refusal];
+        let purposes = [Purpose::Payload, Purpose::Call, Purpose::Refusal, Purpose::Tables];
         let held = purposes.map(|purpose| fill(&account(&budget, 1), purpose));
-        assert_eq!(held.each_ref().map(Vec::len), [60, 20, 10]);
+        assert_eq!(held.each_ref().map(Vec::len), [60, 20, 10, 6]);
         assert!(!budget.is_scarce());
         let second = fill(&account(&budget, 2), Purpose::Payload);
-        assert_eq!(second.len(), 15);
+        assert_eq!(second.len(), 12);
         assert!(budget.is_scarce());
 
         drop((held, second));

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::ConfigFile;
@@ -16,7 +17,7 @@ use super::check::{self, Loaded};
 use crate::admin::{Admin, Commands, Listener, Operator, Request, Watch};
 use crate::bounds;
 use crate::config::RegimeName;
-use crate::edge::{Edge, ListenerKind, Sockets, Workers};
+use crate::edge::{Edge, ListenerKind, Sockets, Trust, Workers};
 use crate::pages::Pages;
 use crate::portal;
 use crate::regime::all_sector::AllSector;
@@ -70,9 +71,6 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     let store = Storage::open(local, config, &store_keys).await?;
     let operator_socket = Listener::bind(&config.data_dir)?;
     let upkeep = Upkeep::start(store.clone(), config.history.clone());
-    let regime = config.regime;
-    let (partner_bytes, pages_bytes) =
-        (config.partner.max_memory_bytes, config.pages.max_memory_bytes);
     tracing::info!(
         partner = %partner_socket.local_addr()?,
         pages = %pages_socket.local_addr()?,
@@ -98,28 +96,9 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     for (kind, socket) in
         leased_sockets.into_iter().chain([(ListenerKind::Partner, partner_socket)])
     {
-        let (trust, relay) = (Some(Arc::clone(&partner)), Arc::clone(&relay));
-        match regime {
-            RegimeName::AllSector => {
-                public.serve(
-                    kind,
-                    socket,
-                    trust,
-                    partner_bytes,
-                    Partner { relay, regime: AllSector },
-                );
-            }
-            RegimeName::Finance => {
-                public.serve(
-                    kind,
-                    socket,
-                    trust,
-                    partner_bytes,
-                    Partner { relay, regime: Finance },
-                );
-            }
-        }
+        serve_partners(&public, kind, socket, &partner, &relay);
     }
+    let pages_bytes = relay.setup().config.pages.max_memory_bytes;
     public.serve(
         ListenerKind::Pages,
         pages_socket,
@@ -162,6 +141,25 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     upkeep.finish().await;
     tracing::info!("stopped");
     Ok(())
+}
+
+fn serve_partners(
+    edge: &Edge,
+    kind: ListenerKind,
+    socket: TcpListener,
+    trust: &Arc<Trust>,
+    relay: &Arc<Relay>,
+) {
+    let (setup, trust, relay) = (relay.setup(), Some(Arc::clone(trust)), Arc::clone(relay));
+    let bytes = setup.config.partner.max_memory_bytes;
+    match setup.config.regime {
+        RegimeName::AllSector => {
+            edge.serve(kind, socket, trust, bytes, Partner { relay, regime: AllSector });
+        }
+        RegimeName::Finance => {
+            edge.serve(kind, socket, trust, bytes, Partner { relay, regime: Finance });
+        }
+    }
 }
 
 async fn reload_on(mut signals: Signal, commands: Arc<Commands>) {

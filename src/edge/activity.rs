@@ -100,6 +100,12 @@ impl Activity {
         self.0.lock().any_call_yet
     }
 
+    /// The calls that are in progress, or whose replies are not yet written.
+    pub fn open_calls(&self) -> usize {
+        let state = self.0.lock();
+        state.calls as usize + state.unsent.len()
+    }
+
     pub fn calls(&self) -> Calls {
         let state = self.0.lock();
         let none_since = (state.calls == 0 && state.unsent.is_empty()).then_some(state.since);

@@ -79,7 +79,7 @@ pub(super) async fn serve<H: Handler>(
         _ => Holder::Address(source_of(from.ip())),
     });
     let bytes = if is_http2 { bounds::HTTP2_CONNECTION_BYTES } else { bounds::CONNECTION_BYTES };
-    let _charge = match account.charge(bytes, Purpose::Call) {
+    let charge = match account.charge(bytes, Purpose::Call) {
         Ok(charge) => charge,
         Err(error) => return listener.turn_away("no_memory", Some(from), &error),
     };
@@ -93,7 +93,7 @@ pub(super) async fn serve<H: Handler>(
     });
     match stream {
         Stream::Plain(stream) => Box::pin(connection.http1(stream)).await,
-        Stream::Tls(stream) if is_http2 => Box::pin(http2::serve(connection, stream)).await,
+        Stream::Tls(stream) if is_http2 => Box::pin(http2::serve(connection, stream, charge)).await,
         Stream::Tls(stream) => Box::pin(connection.http1(stream)).await,
     }
 }
@@ -181,6 +181,7 @@ impl<H: Handler> Connection<H> {
         let overdue = tokio::select! {
             biased;
             overdue = self.activity.overdue(config.header_timeout, idle) => overdue,
+            () = edge.closing.cancelled() => return None,
             () = drained => {
                 return Some(if self.activity.any_call_yet() { config.header_timeout } else { FAREWELL });
             }

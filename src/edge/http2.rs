@@ -23,6 +23,7 @@ use super::exchange::{Answering, Outgoing};
 use super::paced::Paced;
 use super::{goaway, request_rules};
 use crate::bounds;
+use crate::budget::{Charge, NoMemory, Purpose};
 use crate::call::Handler;
 
 /// A request's body.
@@ -32,9 +33,20 @@ struct Incoming {
     announced: Option<u64>,
 }
 
+/// What h2's tables for one connection have grown to. The tables never shrink, so their charge lasts
+/// as long as the connection.
+struct Tables {
+    /// The connection's whole charge.
+    charge: Charge,
+    /// Streams that the relay has reset. h2 keeps each until the caller has taken the reset.
+    reset_streams: usize,
+    has_had_body: bool,
+}
+
 pub(super) async fn serve<H: Handler>(
     connection: Arc<Connection<H>>,
     stream: impl AsyncRead + AsyncWrite + Unpin,
+    charge: Charge,
 ) {
     let is_leaving = AtomicBool::new(false);
     let handshake = Builder::new()
@@ -44,7 +56,9 @@ pub(super) async fn serve<H: Handler>(
         .max_header_list_size(connection.listener.edge.config.max_header_bytes)
         .initial_window_size(bounds::HTTP2_WINDOW_BYTES)
         .initial_connection_window_size(bounds::HTTP2_WINDOW_BYTES)
+        .data_frame_budget(bounds::HTTP2_SMALL_FRAME_BYTES)
         .handshake(Paced::new(stream));
+    let mut tables = Tables { charge, reset_streams: 0, has_had_body: false };
     let http = async {
         // After an error, h2 has already sent GOAWAY if the caller could still receive it.
         let Ok(mut http) = handshake.await else { return Ok(()) };
@@ -60,7 +74,15 @@ pub(super) async fn serve<H: Handler>(
             if std::mem::take(&mut is_first) && goaway::needs_pause(request.headers()) {
                 connection.activity.note_need_of_pause();
             }
-            begin(&connection, request, respond);
+            tables.has_had_body |= !request.body().is_end_stream();
+            if let Err(error) = tables.cover(connection.activity.open_calls() + 1) {
+                // Only closing the connection frees the tables.
+                connection.listener.turn_away("no_memory", Some(connection.from), &error);
+                break;
+            }
+            if !begin(&connection, request, respond) {
+                tables.reset_streams += 1;
+            }
         }
         Ok(())
     };
@@ -68,20 +90,23 @@ pub(super) async fn serve<H: Handler>(
     connection.run(pin!(http), Protocol::Http2, take_leave).await;
 }
 
+/// Returns false if the stream is reset.
 fn begin<H: Handler>(
     connection: &Arc<Connection<H>>,
     request: Request<RecvStream>,
     mut respond: SendResponse<Outgoing>,
-) {
+) -> bool {
     let (head, stream) = request.into_parts();
     if let Some(rule) = request_rules::broken_rule(&head) {
         connection.listener.turn_away("not_http", Some(connection.from), &rule);
-        return respond.send_reset(Reason::PROTOCOL_ERROR);
+        respond.send_reset(Reason::PROTOCOL_ERROR);
+        return false;
     }
     let arrival = connection.arrive(head);
     if !arrival.can_be_answered() {
         // This error code tells the caller that nothing was done, so that a retry is safe.
-        return respond.send_reset(Reason::REFUSED_STREAM);
+        respond.send_reset(Reason::REFUSED_STREAM);
+        return false;
     }
     let head = &arrival.head;
     let announced = head.headers.get(CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
@@ -95,6 +120,7 @@ fn begin<H: Handler>(
         respond.send_informational(proceed).ok();
     }
     tokio::spawn(reply(connection.answer(arrival, incoming), respond, is_head));
+    true
 }
 
 async fn reply<H>(mut answering: Answering<H>, mut respond: SendResponse<Outgoing>, is_head: bool) {
@@ -130,6 +156,15 @@ fn date() -> HeaderValue {
         last.take_if(|(second, _)| *second != now.as_second());
         last.get_or_insert_with(format).1.clone()
     })
+}
+
+impl Tables {
+    fn cover(&mut self, open_streams: usize) -> Result<(), NoMemory> {
+        let streams = open_streams + self.reset_streams.min(bounds::HTTP2_BROKEN_STREAMS);
+        let frames = if self.has_had_body { bounds::HTTP2_SMALL_FRAME_BYTES } else { 0 };
+        let bytes = bounds::HTTP2_CONNECTION_BYTES + streams * bounds::HTTP2_STREAM_BYTES + frames;
+        self.charge.raise_to(bytes, Purpose::Tables)
+    }
 }
 
 impl Body for Incoming {

@@ -7,7 +7,8 @@ use std::process::Command;
 use serde_json::{Value, json};
 
 use crate::harness::saved::MEMORY_CAP;
-use crate::harness::{Answer, BANK, Backend, Deposit, Http2, Message, Sandbox, rows, wait_until};
+use crate::harness::{Answer, BANK, Backend, Deposit, Http2, Message, Request, Sandbox};
+use crate::harness::{rows, wait_until};
 
 const REFUSED_STREAM: u32 = 7;
 
@@ -39,6 +40,13 @@ fn style_sheet(sandbox: &Sandbox) -> u16 {
     sandbox.recipient(0).at(sandbox.node("pages_url")).get("/style.css").send().status
 }
 
+/// Opens `count` streams whose bodies never come. The last must be refused.
+#[track_caller]
+fn fill_share(http2: &mut Http2, request: &Request, count: usize) {
+    let last = (0..count).map(|_| http2.stall_in_body(request)).max().unwrap();
+    assert_eq!(http2.reset_code(last), Some(REFUSED_STREAM));
+}
+
 /// More than the 64 KiB that an HTTP/2 stream may carry until its reader asks for more.
 fn many_rows(_: &Message) -> Answer {
     let row = json!({
@@ -67,7 +75,7 @@ fn twelve_connections_full_of_unfinished_bodies_stay_within_the_default_of_the_p
     let budget = sandbox.metric("memory_budget_bytes", "pages");
     assert!(peak - before < 64, "from {before} to {peak} MB");
     assert!((1..=64_000_000).contains(&budget));
-    assert!((budget / 3..=budget * 3 / 4).contains(&used(&sandbox, "pages")));
+    assert!((budget / 3..=budget * 4 / 5).contains(&used(&sandbox, "pages")));
     assert!(sandbox.metric("memory_refusals_total", "pages") > 0);
 
     deposit.call_with(&json!({ "padding": "x".repeat(65_000) })).send().data();
@@ -91,6 +99,28 @@ fn twelve_connections_full_of_unfinished_bodies_stay_within_the_default_of_the_p
     drop(flood);
     wait_until("all memory is returned", || used(&sandbox, "pages") == 0);
     assert_eq!(form.send().status, 400, "the largest body is read again");
+}
+
+#[test]
+fn the_tables_that_a_burst_of_streams_leaves_behind_are_charged() {
+    const BUDGET: u64 = 16 << 20;
+    let mut sandbox = Sandbox::start();
+    capped(&mut sandbox, |config| config["pages"]["max_memory_bytes"] = BUDGET.into());
+    let browser = sandbox.recipient(0).at(sandbox.node("pages_url"));
+    let (request, before) = (browser.get("/"), megabytes(&sandbox, "VmRSS"));
+    let mut all = [(); 120].map(|()| Http2::connect(&browser));
+    let outlived = all.iter_mut().map(|http2| {
+        for _ in 0..256 {
+            let stream = http2.start(&request);
+            http2.cancel(stream);
+        }
+        let last = http2.start(&request);
+        http2.answers(last)
+    });
+    // All of these connections would fit if only their first charge counted.
+    assert!((10..100).contains(&outlived.filter(|is_open| *is_open).count()));
+    let peak = megabytes(&sandbox, "VmHWM");
+    assert!(peak - before < 24, "from {before} to {peak} MB");
 }
 
 #[test]
@@ -135,6 +165,11 @@ fn a_slow_reader_gets_half_of_the_budget_and_only_until_its_time_is_up() {
     slow.flush();
     slow.connection.rest();
     assert_eq!(sandbox.metric("unidentified_total", "reply_unread"), 1);
+
+    // Over HTTP/1.1, these replies are more than the sockets' buffers take.
+    let mut slow = deposit.recipient.connect().unwrap();
+    slow.write(&(0..120).flat_map(|_| large().bytes()).collect::<Vec<_>>()).unwrap();
+    wait_until("it is closed", || sandbox.metric("unidentified_total", "reply_unread") == 2);
     wait_until("all memory is returned", || used(&sandbox, "partner") == 0);
 }
 
@@ -179,8 +214,7 @@ fn a_caller_past_its_share_gets_a_recorded_refusal_then_a_reset_and_then_no_conn
     let mut kept = deposit.recipient.bank_apis().begin();
     kept.reply().data();
     let mut http2 = Http2::connect(&deposit.recipient);
-    let streams = [(); 64].map(|()| http2.stall_in_body(&deposit.call()));
-    assert_eq!(http2.reset_code(streams[63]), Some(REFUSED_STREAM));
+    fill_share(&mut http2, &deposit.call(), 40);
 
     let call = deposit.call();
     kept.send(&call).unwrap().expect(503, "50001");
@@ -205,10 +239,9 @@ fn while_memory_is_scarce_idle_connections_make_room() {
     });
     let (mut open, mut busy) = (sandbox.recipient(0).bank_apis().begin(), Vec::new());
     open.reply().data();
-    for recipient in [0, 1].map(|number| sandbox.recipient(number)) {
+    for (recipient, streams) in [(sandbox.recipient(0), 40), (sandbox.recipient(1), 4)] {
         let mut http2 = Http2::connect(&recipient);
-        let streams = [(); 64].map(|()| http2.stall_in_body(&recipient.post("/", &json!({}))));
-        assert_eq!(http2.reset_code(streams[63]), Some(REFUSED_STREAM));
+        fill_share(&mut http2, &recipient.post("/", &json!({})), streams);
         busy.push(http2);
     }
     assert_eq!(open.rest(), "", "`idle_timeout` is an hour");

@@ -129,6 +129,12 @@ impl Http2 {
         self.first(|kind, id| kind == GOAWAY || (kind == DATA && id == stream)).0 == GOAWAY
     }
 
+    /// Whether any frame arrives on `stream` before the connection closes.
+    pub fn answers(&mut self, stream: u32) -> bool {
+        self.connection.write(&std::mem::take(&mut self.unsent)).is_ok()
+            && std::iter::from_fn(|| self.try_next_frame().ok()).any(|frame| frame.1 == stream)
+    }
+
     pub fn wait_for_goaway(&mut self) {
         self.first(|kind, _| kind == GOAWAY);
     }
