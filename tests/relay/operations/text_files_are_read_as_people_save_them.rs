@@ -76,7 +76,7 @@ fn what_could_be_misread_is_refused_with_its_cause() {
         (
             "registry.toml",
             ["# 신한\n".into(), named(&korean("은행"))].concat(),
-            "its line 4 is not",
+            "line 4 is not valid UTF-8",
         ),
         ("registry.toml", "a = “b”".into(), "U+201C"),
         ("registry.toml", "a\u{3000}= 1".into(), "U+3000"),
