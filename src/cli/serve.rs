@@ -9,13 +9,15 @@ use std::time::Duration;
 
 use anyhow::Result;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::ConfigFile;
 use super::check::{self, Loaded};
 use crate::admin::{Admin, Commands, Listener, Operator, Request, Watch};
+use crate::bounds;
 use crate::config::RegimeName;
-use crate::edge::{Edge, ListenerKind, Sockets, Workers};
+use crate::edge::{Edge, ListenerKind, Sockets, Trust, Workers};
 use crate::pages::Pages;
 use crate::portal;
 use crate::regime::all_sector::AllSector;
@@ -69,7 +71,6 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     let store = Storage::open(local, config, &store_keys).await?;
     let operator_socket = Listener::bind(&config.data_dir)?;
     let upkeep = Upkeep::start(store.clone(), config.history.clone());
-    let regime = config.regime;
     tracing::info!(
         partner = %partner_socket.local_addr()?,
         pages = %pages_socket.local_addr()?,
@@ -95,17 +96,16 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     for (kind, socket) in
         leased_sockets.into_iter().chain([(ListenerKind::Partner, partner_socket)])
     {
-        let (trust, relay) = (Some(Arc::clone(&partner)), Arc::clone(&relay));
-        match regime {
-            RegimeName::AllSector => {
-                public.serve(kind, socket, trust, Partner { relay, regime: AllSector });
-            }
-            RegimeName::Finance => {
-                public.serve(kind, socket, trust, Partner { relay, regime: Finance });
-            }
-        }
+        serve_partners(&public, kind, socket, &partner, &relay);
     }
-    public.serve(ListenerKind::Pages, pages_socket, Some(pages), Pages(Arc::clone(&relay)));
+    let pages_bytes = relay.setup().config.pages.max_memory_bytes;
+    public.serve(
+        ListenerKind::Pages,
+        pages_socket,
+        Some(pages),
+        pages_bytes,
+        Pages(Arc::clone(&relay)),
+    );
     let commands = Arc::new(Commands {
         relay: Arc::clone(&relay),
         store,
@@ -115,7 +115,13 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     });
     tokio::spawn(operator_socket.serve(Arc::clone(&commands)));
     tokio::spawn(reload_on(hang_ups, commands));
-    admin.serve(ListenerKind::Admin, admin_socket, console, Admin(watch));
+    admin.serve(
+        ListenerKind::Admin,
+        admin_socket,
+        console,
+        bounds::ADMIN_MEMORY_BYTES,
+        Admin(watch),
+    );
     tokio::spawn(systemd::report(Arc::clone(&relay), workers));
 
     tokio::select! {
@@ -135,6 +141,25 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
     upkeep.finish().await;
     tracing::info!("stopped");
     Ok(())
+}
+
+fn serve_partners(
+    edge: &Edge,
+    kind: ListenerKind,
+    socket: TcpListener,
+    trust: &Arc<Trust>,
+    relay: &Arc<Relay>,
+) {
+    let (setup, trust, relay) = (relay.setup(), Some(Arc::clone(trust)), Arc::clone(relay));
+    let bytes = setup.config.partner.max_memory_bytes;
+    match setup.config.regime {
+        RegimeName::AllSector => {
+            edge.serve(kind, socket, trust, bytes, Partner { relay, regime: AllSector });
+        }
+        RegimeName::Finance => {
+            edge.serve(kind, socket, trust, bytes, Partner { relay, regime: Finance });
+        }
+    }
 }
 
 async fn reload_on(mut signals: Signal, commands: Arc<Commands>) {
