@@ -78,10 +78,17 @@ pub const THIRD_PARTY_CONSENTS: usize = 200;
 pub const CONSENT_SUSPENSIONS: usize = 200;
 /// Pages of one scheduled transfer that may be answered again, new starts included.
 pub const SCHEDULED_REPEATS: u8 = 10;
+/// How long the last page of a finished scheduled transfer may be asked for again.
+pub const LAST_PAGE_TIME: Duration = Duration::from_hours(6);
+/// How often one login may change the consent that it gave.
+pub const LOGIN_CHANGES: u8 = 5;
+/// Refused consent requests that are kept for 전송지원-101, for one credential in one day.
+pub const REFUSED_REQUESTS: u32 = 1000;
 /// How often a page's step is tried when a repeat of the same step changes the login first.
 pub const STEP_ATTEMPTS: usize = 4;
-/// How long a repeated step of a page waits for the outcome of the first request.
-pub const REPEAT_WAIT: Duration = Duration::from_secs(30);
+/// How long a repeated step of a page waits for the outcome of the first request. This is longer than
+/// a provider's usual timeout and [`ASSET_LIST_TIME`] together.
+pub const REPEAT_WAIT: Duration = Duration::from_mins(1);
 /// Pages of one list API that the consent page reads.
 pub const ASSET_LIST_PAGES: usize = 100;
 /// Time to read all pages of that list API.

@@ -127,7 +127,9 @@ impl Step {
             Self::Deciding { browser, csrf, offer } => {
                 Ok(Self::Agreed { browser, csrf, offer, consent, changes: 0 })
             }
-            Self::Agreed { browser, csrf, offer, changes, .. } if changes < bounds::LOGIN_CHANGES => {
+            Self::Agreed { browser, csrf, offer, changes, .. }
+                if changes < bounds::LOGIN_CHANGES =>
+            {
                 Ok(Self::Agreed { browser, csrf, offer, consent, changes: changes + 1 })
             }
             Self::Agreed { .. } => Err(Refusal::bad_field("the choices", "were changed too often")),

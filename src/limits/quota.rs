@@ -173,7 +173,8 @@ impl Claim {
     fn may_repeat(&self, progress: Progress) -> bool {
         let is_restart = self.page.is_none() && progress.finished_at.is_none();
         // Later, the last page would be a second transfer with newer data.
-        let is_recent = progress.finished_at.is_none_or(|at| self.now < at + bounds::LAST_PAGE_TIME);
+        let is_recent =
+            progress.finished_at.is_none_or(|at| self.now < at + bounds::LAST_PAGE_TIME);
         let is_asked_again = is_recent && progress.recent.contains(&Some(self.request));
         progress.repeats < bounds::SCHEDULED_REPEATS && (is_restart || is_asked_again)
     }
@@ -198,7 +199,8 @@ impl Slot {
     /// a later page may never accept that page's marker, so the transfer is allowed to start again.
     pub fn failed(self, refusal: &Refusal) -> Option<Self> {
         // A recipient could cause these refusals on purpose.
-        let is_own_doing = matches!(refusal, Refusal::Abandoned | Refusal::ProviderBusy);
+        let is_own_doing =
+            matches!(refusal, Refusal::Abandoned | Refusal::ProviderBusy | Refusal::NoMemory);
         (self.next.is_some() && !is_own_doing).then_some(Self { broke_off: true, ..self })
     }
 }

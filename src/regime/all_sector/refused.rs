@@ -1,5 +1,6 @@
 //! Keeps a consent request that the relay refused, so that the subject can see it (p. 94).
 
+use crate::bounds;
 use crate::consent::{Cause, Consent, Ground, Parties, Terms};
 use crate::identity::Reason;
 use crate::ids::ConsentId;

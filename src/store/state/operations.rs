@@ -40,7 +40,9 @@ impl<E: Engine> Store for E {
             if let Some((login, step)) = from {
                 let changed = login.step.consent();
                 advance(batch, login, step)?;
-                changed.map(|id| consents::expect_in_force(batch, id, &consent, origin)).transpose()?;
+                changed
+                    .map(|id| consents::expect_in_force(batch, id, &consent, origin))
+                    .transpose()?;
             }
             consents::replace(batch, consent, origin)
         })

@@ -13,7 +13,7 @@ fn its_tokens_nonces_slots_history_and_figures_carry_over() {
     let signed = Draft::new(&sandbox).sign(&sandbox);
     signed.granted(&sandbox);
     let deposit = Deposit::new(&sandbox, &["--scheduled"]);
-    deposit.call().scheduled().send().data();
+    deposit.list().scheduled().send().data();
     let without_places = |mut records: Vec<Value>| {
         for record in &mut records {
             record["seq"].take();
@@ -34,7 +34,7 @@ fn its_tokens_nonces_slots_history_and_figures_carry_over() {
 
     sandbox.start_relay(&mut sandbox.command(&["serve"]));
     deposit.call().send().data();
-    assert_eq!(deposit.call().scheduled().send().status, 429);
+    assert_eq!(deposit.list().scheduled().send().status, 429);
     assert_eq!(signed.request(&sandbox).send().status, 400);
     sandbox.operate(&["history", "verify"]);
     assert!(sandbox.refused(&["keys", "rotate", "token"]).contains("stop every node first"));

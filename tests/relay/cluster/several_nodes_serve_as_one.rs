@@ -5,6 +5,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::harness::portal::{compact, failure, sunday};
+use crate::harness::sector::claims;
 use crate::harness::signing::Draft;
 use crate::harness::{
     BANK, Browser, Cluster, Database, Deposit, Process, Reply, Request, Sandbox, text, wait_until,
@@ -48,10 +49,14 @@ fn any_step_may_land_on_any_node_and_single_use_stays_single() {
         ("refresh_token", text(&tokens["refresh_token"])),
         ("is_refresh_token_reissue", "true"),
     ];
-    race_to_one(&cluster, || recipient.oauth("/v2/oauth/2.0/token", BANK, &refresh));
+    let reissue =
+        |number| cluster.at(number % 3, recipient.oauth("/v2/oauth/2.0/token", BANK, &refresh));
+    let successors = Request::race(&[0, 1, 2, 3, 4, 5].map(reissue));
+    let id = |reply: &Reply| claims(&reply.tokens().refresh)["jti"].take();
+    assert!(successors.iter().all(|reply| id(reply) == id(&successors[0])));
 
     let deposit = Deposit::new(sandbox, &["--scheduled"]);
-    race_to_one(&cluster, || deposit.call().scheduled());
+    race_to_one(&cluster, || deposit.list().scheduled());
     let on_every_node = |expected: &str| {
         let outcomes = [2, 1, 0].map(|node| cluster.at(node, deposit.call()).send().outcome());
         assert_eq!(outcomes, [expected; 3]);

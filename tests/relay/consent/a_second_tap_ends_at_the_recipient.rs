@@ -110,7 +110,8 @@ fn the_subjects_last_answer_counts() {
     assert!(!opens(&sandbox, &wide) && opens(&sandbox, &narrow));
 
     // One login cannot store consents without end.
-    let statuses = ["0", "1", "0", "1", "0"].map(|asset| browser.submit(&page, &[("asset", asset)]).status);
+    let statuses =
+        ["0", "1", "0", "1", "0"].map(|asset| browser.submit(&page, &[("asset", asset)]).status);
     assert_eq!(statuses, [302, 302, 302, 302, 400]);
     let last = redeem(&sandbox, &browser.submit(&page, &[("asset", "1")]));
 

@@ -77,7 +77,11 @@ fn a_provider_ends_its_own_consents_when_a_customer_leaves() {
         assert_eq!(effect(&relay.stop(own, &by_id(&ids[0]))), "0 false");
         assert_eq!(relay.show(&new)["state"], "in_force");
         grant(0, own);
-        assert_eq!(effect(&relay.stop(own, &by_id(&new))), "1 false", "it falls on the changed consent");
+        assert_eq!(
+            effect(&relay.stop(own, &by_id(&new))),
+            "1 false",
+            "it falls on the changed consent"
+        );
         grant(0, own);
         assert_eq!(effect(&relay.stop(own, &by_id(&new))), "0 false");
     });

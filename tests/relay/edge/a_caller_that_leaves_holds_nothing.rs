@@ -33,10 +33,10 @@ fn its_place_at_the_provider_its_turn_at_the_asset_and_its_weekly_slot_are_free_
 }
 
 #[test]
-fn a_lost_refresh_can_be_repeated_after_a_crash_unless_it_replaced_the_refresh_token() {
+fn a_lost_refresh_can_be_repeated_after_a_crash() {
     let mut sandbox = Sandbox::start();
     let mut deposit = Deposit::new(&sandbox, &[]);
-    for (reissues, retried) in [("false", "200 "), ("true", "400 invalid_grant")] {
+    for reissues in ["false", "true"] {
         let fields = [
             ("grant_type", "refresh_token"),
             ("refresh_token", &deposit.tokens.refresh),
@@ -47,11 +47,7 @@ fn a_lost_refresh_can_be_repeated_after_a_crash_unless_it_replaced_the_refresh_t
         wait_until("the old token has ended", || deposit.call().send().status == 401);
         sandbox.stop_relay(Signal::KILL);
         sandbox.start_relay(&mut sandbox.command(&["serve"]));
-        let reply = refresh.send();
-        assert_eq!(reply.outcome(), retried);
-        if reply.status == 200 {
-            deposit.tokens.access = text(&reply.json()["access_token"]).to_owned();
-            deposit.call().send().data();
-        }
+        deposit.tokens.access = text(&refresh.send().expect(200, "")["access_token"]).to_owned();
+        deposit.call().send().data();
     }
 }

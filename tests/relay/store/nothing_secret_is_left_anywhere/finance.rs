@@ -29,7 +29,9 @@ pub fn run(witness: &mut Witness) {
     let call = |fields: &Value| recipient.post(TRANSACTIONS, fields).token(&tokens.access);
     witness.send(&call(&asked)).data();
     witness.send(&call(&asked).scheduled());
-    witness.send(&call(&asked).scheduled()).expect(429, "42901");
+    let mut made_up = asked.clone();
+    made_up["next_page"] = "row1".into();
+    witness.send(&call(&made_up).scheduled()).expect(429, "42901");
     witness.misplace(&asked, call);
     in_the_app(witness);
 
