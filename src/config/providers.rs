@@ -32,6 +32,9 @@ pub struct ProviderConfig {
     pub timeout: Duration,
     #[serde(default = "max_reply_bytes")]
     pub max_reply_bytes: usize,
+    /// Whether a reply may leave without an optional value that is not valid.
+    #[serde(default)]
+    pub drop_invalid_values: bool,
     #[serde(default = "max_concurrent")]
     pub max_concurrent: NonZeroU32,
     #[serde(default = "max_queued")]
