@@ -54,6 +54,8 @@ pub enum Holder {
     Address(IpAddr),
     /// A certificate's serialNumber, or else its fingerprint.
     Certificate(Arc<str>),
+    /// Every certificate that is not registered, or that comes from another address.
+    Unregistered,
 }
 
 /// What one caller holds of a budget.
@@ -255,6 +257,7 @@ impl fmt::Display for Holder {
         match self {
             Self::Address(ip) => write!(f, "{ip}"),
             Self::Certificate(name) => write!(f, "{}", name.escape_debug()),
+            Self::Unregistered => f.write_str("unregistered certificates"),
         }
     }
 }

@@ -75,7 +75,12 @@ pub(super) async fn serve<H: Handler>(
     let is_http2 =
         matches!(&stream, Stream::Tls(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2"));
     let account = listener.budget.account(match &auth {
-        PeerAuth::Certificate(certificate) => Holder::Certificate(certificate.id.name()),
+        PeerAuth::Certificate(_) => listener.holder(&listener.peer(
+            &auth,
+            from.ip(),
+            &http::HeaderMap::new(),
+            jiff::Timestamp::now(),
+        )),
         _ => Holder::Address(source_of(from.ip())),
     });
     let bytes = if is_http2 { bounds::HTTP2_CONNECTION_BYTES } else { bounds::CONNECTION_BYTES };

@@ -20,7 +20,7 @@ use super::connection::Connection;
 use super::peer::PeerAuth;
 use super::{lag, request_rules};
 use crate::bounds;
-use crate::budget::{Account, Charge, Holder, Purpose};
+use crate::budget::{Account, Charge, Purpose};
 use crate::call::body::{self, BodyFault};
 use crate::call::{self, Call, Handler, HangUp, Peer, Proof};
 
@@ -63,8 +63,8 @@ impl<H: Handler> Connection<H> {
         let peer = self.listener.peer(&self.auth, self.from.ip(), &head.headers, now);
         let account = match (&self.auth, &peer.proof) {
             // An accelerator's connection carries the calls of many callers.
-            (PeerAuth::Accelerator(_), Proof::Certificate(id)) => {
-                self.listener.budget.account(Holder::Certificate(id.name()))
+            (PeerAuth::Accelerator(_), Proof::Certificate(_)) => {
+                self.listener.budget.account(self.listener.holder(&peer))
             }
             _ => Arc::clone(&self.account),
         };

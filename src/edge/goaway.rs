@@ -26,7 +26,13 @@ pub(super) async fn until_safe(activity: &Activity, config: &EdgeConfig) {
         // New callers wait until the drain ends. So only a client that needs a pause gets more time.
         let patience = if calls.needs_pause { config.drain_timeout / 2 } else { linger };
         let pause = if busy_for > linger { bounds::SHORTEST_PAUSE } else { linger };
-        if busy_for > patience || calls.none_since.is_some_and(|since| since.elapsed() >= pause) {
+        // A call that began later than this might not finish before the drain ends.
+        let is_late =
+            !calls.needs_pause && started.elapsed() > linger.max(config.drain_timeout / 3);
+        if is_late
+            || busy_for > patience
+            || calls.none_since.is_some_and(|since| since.elapsed() >= pause)
+        {
             return;
         }
         sleep(POLL).await;

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
@@ -48,7 +48,7 @@ pub(super) async fn serve<H: Handler>(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     charge: Charge,
 ) {
-    let is_leaving = AtomicBool::new(false);
+    let (is_leaving, taken) = (AtomicBool::new(false), AtomicUsize::new(0));
     let handshake = Builder::new()
         .max_concurrent_streams(bounds::HTTP2_STREAMS)
         .max_pending_accept_reset_streams(bounds::HTTP2_CANCELLED_STREAMS)
@@ -57,7 +57,7 @@ pub(super) async fn serve<H: Handler>(
         .initial_window_size(bounds::HTTP2_WINDOW_BYTES)
         .initial_connection_window_size(bounds::HTTP2_WINDOW_BYTES)
         .data_frame_budget(bounds::HTTP2_SMALL_FRAME_BYTES)
-        .handshake(Paced::new(stream));
+        .handshake(Paced::new(stream, &taken));
     let mut tables = Tables { charge, reset_streams: 0, has_had_body: false };
     let http = async {
         // After an error, h2 has already sent GOAWAY if the caller could still receive it.
@@ -67,7 +67,11 @@ pub(super) async fn serve<H: Handler>(
                 is_leaving.store(false, Ordering::Relaxed);
                 http.graceful_shutdown();
             }
-            http.poll_accept(context)
+            let accepted = http.poll_accept(context);
+            if accepted.is_pending() {
+                taken.store(0, Ordering::Relaxed);
+            }
+            accepted
         };
         let mut is_first = true;
         while let Some(Ok((request, respond))) = poll_fn(&mut accept).await {

@@ -10,6 +10,7 @@ use jiff::Timestamp;
 use super::certificate::{self, ClientCertificate};
 use super::verifier::Rejection;
 use super::{Listener, ListenerKind, forwarded};
+use crate::budget::Holder;
 use crate::call::{Handler, Peer, Proof};
 
 pub(super) enum PeerAuth {
@@ -23,6 +24,17 @@ pub(super) enum PeerAuth {
 }
 
 impl<H: Handler> Listener<H> {
+    /// Whose share of the memory budget a caller with a certificate uses. A certificate alone must not
+    /// spend an institution's share, and many certificates must not get many shares.
+    pub(super) fn holder(&self, peer: &Peer) -> Holder {
+        match &peer.proof {
+            Proof::Certificate(id) if self.handler.is_registered(peer) => {
+                Holder::Certificate(id.name())
+            }
+            _ => Holder::Unregistered,
+        }
+    }
+
     pub(super) fn peer(
         &self,
         auth: &PeerAuth,

@@ -21,6 +21,7 @@ use x509_cert::crl::CertificateList;
 
 use super::certificate::ClientCertificate;
 use super::verifier::{Rejection, Verifier};
+use crate::bounds;
 use crate::config::{ConsoleConfig, FilePath, PagesConfig, PartnerConfig};
 use crate::pki::expiry::{Expiry, Role};
 use crate::pki::{asn1_time, tls};
@@ -149,13 +150,17 @@ impl Trust {
         stream: TcpStream,
     ) -> Result<(TlsStream<TcpStream>, Option<ClientCertificate>), Rejection> {
         let (loaded, now) = (self.current(), Timestamp::now());
-        let stream = loaded.acceptor.accept(stream).await.map_err(|error| {
+        let mut stream = loaded.acceptor.accept(stream).await.map_err(|error| {
             match error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
                 Some(error) => Rejection::from(error),
                 None => Rejection::new(error),
             }
         })?;
-        let (_, session) = stream.get_ref();
+        let (_, session) = stream.get_mut();
+        if session.peer_certificates().is_none() {
+            // By default rustls keeps 64 KiB for a caller that does not read.
+            session.set_buffer_limit(Some(bounds::SMALL_PAYLOAD_BYTES));
+        }
         // A resumed handshake restores the chain without verifying it.
         let verified =
             (session.handshake_kind() != Some(HandshakeKind::Resumed)).then_some((loaded, now));

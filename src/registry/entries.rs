@@ -133,7 +133,10 @@ impl Institution {
     }
 
     pub fn validate(&self) -> Result<()> {
-        if let Some(text) = &self.serial_num {
+        // Two serialNumbers match no certificate, and the registry reports that. But 0.1.0 accepted such an
+        // entry, and a provider that never calls the relay works with it.
+        let is_tolerated = |text: &str| text.contains(',') && !serial_num::has_fingerprints(text);
+        if let Some(text) = self.serial_num.as_ref().filter(|text| !is_tolerated(text)) {
             serial_num::entries(text)?;
         }
         for oid in &self.cert_oids {

@@ -28,11 +28,17 @@ pub fn entries(serial_num: &str) -> Result<Vec<String>> {
     let parts: Vec<_> = serial_num.split(',').map(str::trim).collect();
     let is_number = |part: &&str| part.bytes().all(|byte| byte.is_ascii_digit() || byte == b'-');
     // A serialNumber is free text, so a comma may be part of it.
-    if parts.iter().any(|part| names_a_hash(part)) || parts.iter().all(is_number) {
+    if has_fingerprints(serial_num) || parts.iter().all(is_number) {
         check_list(&parts)
     } else {
         Ok(vec![bare_serial(serial_num).into_owned()])
     }
+}
+
+/// Whether any entry was meant as a fingerprint.
+pub fn has_fingerprints(serial_num: &str) -> bool {
+    let is_listed_digest = |part: &str| serial_num.contains(',') && is_digest(part.trim());
+    serial_num.split(',').any(|part| names_a_hash(part) || is_listed_digest(part))
 }
 
 fn check_list(parts: &[&str]) -> Result<Vec<String>> {
@@ -114,6 +120,8 @@ mod tests {
             ("one,A,two", "has 2 serialNumbers"),
             ("A,", "entry 2 of `serial_num` is empty"),
             ("A,X", "entry 2 of `serial_num` is not a fingerprint"),
+            ("X,X", "entry 1 of `serial_num` is not a fingerprint"),
+            ("1,X", "entry 2 of `serial_num` is not a fingerprint"),
             ("A B", "entry 1 of `serial_num` is not a fingerprint"),
             ("1;A", "entry 1 of `serial_num` is not a fingerprint"),
             ("A0", "is not a fingerprint"),
