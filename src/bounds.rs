@@ -89,6 +89,12 @@ pub const STEP_ATTEMPTS: usize = 4;
 /// How long a repeated step of a page waits for the outcome of the first request. This is longer than
 /// a provider's usual timeout and [`ASSET_LIST_TIME`] together.
 pub const REPEAT_WAIT: Duration = Duration::from_mins(1);
+/// Different findings in one reply. Further unknown fields are counted together.
+pub const REPLY_FINDINGS: usize = 100;
+/// The longest name of an unknown field that a finding keeps.
+pub const FINDING_NAME_BYTES: usize = 64;
+/// Unknown fields of one provider's API that get a metric label of their own.
+pub const UNKNOWN_FIELD_LABELS: usize = 20;
 /// Pages of one list API that the consent page reads.
 pub const ASSET_LIST_PAGES: usize = 100;
 /// Time to read all pages of that list API.

@@ -15,7 +15,7 @@ use crate::config::with_paths_from;
 use crate::consent::{Asset, Assets, Target, Terms};
 use crate::edge::Trust;
 use crate::identity::{Inspection, inspect};
-use crate::normalise::{Normalised, View, normalise};
+use crate::normalise::{Findings, Normalised, View, normalise};
 use crate::outbound;
 use crate::pki::tls;
 use crate::provider::Mapping;
@@ -65,8 +65,13 @@ fn normalising(code: &str, mut reply: Value, assets: Vec<Asset>) -> Result<Work>
     let terms = Terms { schedule: None, end_date: day, purpose, keep_until: day, targets, opt_ins };
     Ok(Box::new(move || {
         let coverage = terms.coverage();
-        let view = View { opt_ins: &[], is_consented: &mut |asset| coverage.covers_listed(asset) };
-        let outcome = normalise(&api, &catalogue.codes, reply.as_bytes(), view)?;
+        let view = View {
+            opt_ins: &[],
+            is_consented: &mut |asset| coverage.covers_listed(asset),
+            page: None,
+        };
+        let outcome =
+            normalise(&api, &catalogue.codes, reply.as_bytes(), view, &mut Findings::default())?;
         ensure!(matches!(outcome, Normalised::Data { .. }));
         Ok(())
     }))
@@ -100,7 +105,7 @@ fn mapped(example: &str, industry: &str, code: &str, reply: String) -> Result<Wo
         (catalogue.industry(industry)?, format!("config/mappings/{example}.toml"));
     let mapping = Mapping::load(path.as_ref(), industry, &["v1".into()], &catalogue.codes, 25)?;
     let api = industry.api(code.parse()?, None)?.clone();
-    Ok(Box::new(move || mapping.read_saved(&api, reply.as_bytes()).map(drop).map_err(Error::msg)))
+    Ok(Box::new(move || mapping.read_saved(&api, reply.as_bytes(), &[], &mut Findings::default()).map(drop).map_err(Error::msg)))
 }
 
 fn json_rows(count: usize, _: &Path) -> Result<Work> {

@@ -16,7 +16,7 @@ use crate::consent::{Asset, Assets, Consent, Parties, Schedule, Target, Terms, T
 use crate::history::Origin;
 use crate::ids::Ci;
 use crate::keys::store_keys::StoreKeys;
-use crate::normalise::{Normalised, View, normalise};
+use crate::normalise::{Findings, Normalised, View, normalise};
 use crate::regime::finance;
 use crate::store::rocks::Rocks;
 use crate::store::{Backend, Store};
@@ -127,7 +127,8 @@ pub fn normaliser(with_memo: bool) -> Result<impl Fn(&[u8]) -> Option<Vec<u8>>> 
             &api,
             &catalogue.codes,
             reply,
-            View { opt_ins: &opt_ins, is_consented: &mut |_| true },
+            View { opt_ins: &opt_ins, is_consented: &mut |_| true, page: None },
+            &mut Findings::default(),
         ) {
             Ok(Normalised::Data { body, .. }) => Some(body),
             _ => None,

@@ -199,7 +199,18 @@ impl Compiler<'_> {
             })
         };
         let (optional, opt_in) = (source.optional, source.opt_in.clone());
-        Ok(Field { optional, opt_in, ..field(&source.name, &source.label, kind) })
+        let is_valid =
+            |code: &String| matches!(kind, Kind::Value(kind) if kind.is_standard(code.as_bytes()));
+        ensure!(
+            source.codes.iter().all(is_valid),
+            "`codes` has a value that the field's type does not allow"
+        );
+        Ok(Field {
+            optional,
+            opt_in,
+            codes: source.codes.clone(),
+            ..field(&source.name, &source.label, kind)
+        })
     }
 
     fn listing(&self, source: &source::Listing, reply: &Schema) -> Result<Listing> {
@@ -233,7 +244,15 @@ fn media_type(text: &str) -> Result<HeaderValue> {
 
 fn field(name: &str, label: &str, kind: Kind) -> Field {
     let opening = Opening::new(name);
-    Field { name: name.into(), label: label.into(), kind, optional: false, opt_in: None, opening }
+    Field {
+        name: name.into(),
+        label: label.into(),
+        kind,
+        optional: false,
+        opt_in: None,
+        codes: Vec::new(),
+        opening,
+    }
 }
 
 fn period(source: &source::Period, request: &Schema) -> Result<Period> {

@@ -47,7 +47,7 @@ fn value(kind: ValueType) -> Value {
     let (keyword, rule): (_, Value) = match kind {
         ValueType::Number { digits, scale: 0 } => pattern(format!("-?[0-9]{{1,{digits}}}")),
         ValueType::Number { digits, scale } => {
-            pattern(format!(r"-?[0-9]{{1,{digits}}}(\.[0-9]{{1,{scale}}})?"))
+            pattern(format!(r"-?[0-9]{{1,{}}}(\.[0-9]{{1,{scale}}})?", digits - scale))
         }
         // The standard limits bytes, but JSON Schema can limit only characters.
         ValueType::Code { bytes, .. } | ValueType::Prose { bytes } => ("maxLength", bytes.into()),

@@ -77,6 +77,13 @@ impl<'a> Request<'a> {
         self
     }
 
+    /// Sets or removes the field `name`, if the API has that field.
+    pub fn set(&mut self, name: &str, value: Option<String>) {
+        if let Some(position) = self.api.request.position(name) {
+            self.values[position] = value.map(Cow::Owned);
+        }
+    }
+
     /// The names and values of the fields that were given, in the standard's order.
     pub fn given(&self) -> impl Iterator<Item = (&str, &str)> {
         let fields = self.api.request.fields.iter().zip(&self.values);

@@ -21,6 +21,8 @@ pub struct Field {
     pub optional: bool,
     /// The opt-in that the subject must give before this field is sent to a recipient.
     pub opt_in: Option<String>,
+    /// The standard's code table, if the field has one. Another value is counted, and still sent.
+    pub codes: Vec<String>,
     pub opening: Opening,
 }
 
@@ -80,6 +82,38 @@ impl Schema {
 }
 
 impl Field {
+    /// Whether a value of the right type needs no second look. This runs for every field of a row.
+    #[inline]
+    pub fn is_plain(&self, value: &[u8]) -> bool {
+        let may_mean_no_value = self.optional
+            && matches!(self.kind, Kind::Value(ValueType::Code { .. }))
+            && matches!(value.first(), Some(b'-' | b'n' | b'N' | b'u' | b'U' | 0x80..));
+        !may_mean_no_value && self.is_listed_code(value)
+    }
+
+    #[inline]
+    pub fn is_listed_code(&self, value: &[u8]) -> bool {
+        // Codes have a few bytes, for which a loop is quicker than a call to `memcmp`.
+        let is_it = |code: &String| {
+            code.len() == value.len() && code.bytes().zip(value).all(|(a, b)| a == *b)
+        };
+        self.codes.is_empty() || self.codes.iter().any(is_it)
+    }
+
+    pub fn is_amount(&self) -> bool {
+        matches!(self.kind, Kind::Value(ValueType::Number { scale, .. }) if scale > 0 || self.name.ends_with("_amt"))
+    }
+
+    /// Whether a reply without this field still says nothing untrue. Without a currency, amounts are
+    /// in won. Without `seqno`, a row is another asset. Without `next_page`, the data has ended. A
+    /// missing flag is read as false.
+    pub fn may_be_dropped(&self) -> bool {
+        let has_meaning = self.name.contains("currency")
+            || ["seqno", super::NEXT_PAGE].contains(&&*self.name)
+            || matches!(self.kind, Kind::Value(ValueType::Boolean));
+        self.optional && !has_meaning && !self.is_amount()
+    }
+
     pub fn is_filled_by_relay(&self) -> bool {
         matches!(self.kind, Kind::Count(_) | Kind::IsConsent)
     }

@@ -84,6 +84,8 @@ pub struct Field {
     /// The text is an identifier, and so must not be truncated.
     #[serde(default)]
     pub whole: bool,
+    #[serde(default)]
+    pub codes: Vec<String>,
     pub count: Option<String>,
     pub versions: Option<Vec<String>>,
     #[serde(default)]

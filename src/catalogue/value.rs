@@ -16,7 +16,7 @@ use crate::time::korea;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
 pub enum ValueType {
-    /// N(n) or F(p,s): at most `digits` digits, of which at most `scale` follow the point.
+    /// N(n) or F(p,s): at most `digits - scale` digits before the point, and `scale` after it.
     Number {
         digits: usize,
         scale: usize,
@@ -53,7 +53,7 @@ impl ValueType {
     pub fn is_standard(self, value: &[u8]) -> bool {
         match self {
             Self::Number { digits, scale } => count_digits(value)
-                .is_some_and(|(whole, fraction)| fraction <= scale && whole + fraction <= digits),
+                .is_some_and(|(whole, fraction)| fraction <= scale && whole <= digits - scale),
             Self::Code { bytes, .. } | Self::Prose { bytes } => {
                 (1..=bytes).contains(&value.len()) && !is_padded(value)
             }
@@ -66,6 +66,20 @@ impl ValueType {
             Self::Month => korea::parse_month(value).is_some(),
             Self::DashedDate => korea::parse_dashed(value).is_some() && value.len() == 10,
             Self::DashedMonth => korea::parse_dashed(value).is_some() && value.len() == 7,
+        }
+    }
+
+    /// Whether `text` is a usual way to write that there is no value. Free text always stays as it is.
+    pub fn means_no_value(self, text: &str) -> bool {
+        const WORDS: [&str; 10] =
+            ["null", "none", "nil", "n/a", "undefined", "-", "--", "없음", "해당없음", "해당 없음"];
+        let is_word = || WORDS.iter().any(|word| word.eq_ignore_ascii_case(text));
+        let is_only =
+            |digit: u8| text.bytes().all(|byte| byte == digit || b"-./: ".contains(&byte));
+        match self {
+            Self::Prose { .. } => false,
+            Self::Number { .. } | Self::Code { .. } | Self::Boolean => is_word(),
+            _ => is_word() || is_only(b'0') || is_only(b'9'),
         }
     }
 
@@ -85,14 +99,8 @@ impl ValueType {
             return Ok(value);
         }
         let mended = match self {
-            Self::Number { digits, scale } => {
-                let plain = plain_number(&value, scale).ok_or(ValueProblem::Malformed(self))?;
-                let (sign, magnitude) = plain.split_at(usize::from(plain.starts_with('-')));
-                // Trailing zeros in the fraction are removed only if the number would not fit with
-                // them.
-                let too_long = magnitude.len() > digits + 1 && magnitude.contains('.');
-                let kept = if too_long { without_zero_fraction(magnitude) } else { magnitude };
-                format!("{sign}{kept}")
+            Self::Number { scale, .. } => {
+                plain_number(&value, scale).ok_or(ValueProblem::Malformed(self))?
             }
             Self::Prose { bytes } => {
                 // Apple's systems write decomposed Hangul. Truncating decomposed Hangul could
@@ -125,7 +133,8 @@ impl FromStr for ValueType {
                 "N" => Some(Self::Number { digits: positive(size)?, scale: 0 }),
                 "F" => {
                     let (digits, scale) = size.split_once(',')?;
-                    Some(Self::Number { digits: positive(digits)?, scale: positive(scale.trim())? })
+                    let (digits, scale) = (positive(digits)?, positive(scale.trim())?);
+                    (scale < digits).then_some(Self::Number { digits, scale })
                 }
                 "AH" => Some(Self::Prose { bytes: positive(size)? }),
                 _ => Some(Self::Code {
@@ -229,10 +238,6 @@ fn plain_number(text: &str, scale: usize) -> Option<String> {
     Some([sign, whole.unwrap_or("0"), point, fraction].concat())
 }
 
-fn without_zero_fraction(number: &str) -> &str {
-    number.trim_end_matches('0').trim_end_matches('.')
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -241,7 +246,11 @@ mod tests {
     fn values_come_out_in_one_form_or_not_at_all() {
         for (kind, given, expected) in [
             ("F(18,3)", "10.10", Some("10.10")),
-            ("F(18,3)", "9007199254740993", Some("9007199254740993")),
+            ("F(21,3)", "9007199254740993", Some("9007199254740993")),
+            ("F(18,3)", "999999999999999.999", Some("999999999999999.999")),
+            ("F(18,3)", "1000000000000000", None),
+            ("F(7,5)", "350000", None),
+            ("F(7,5)", "0003.5", Some("3.5")),
             ("F(18,3)", "-0.500", Some("-0.500")),
             ("AH(15)", "\u{110b}\u{1175}\u{11b8}\u{1100}\u{1173}\u{11b7}", Some("입금")),
             ("F(18,3)", "+7", Some("7")),
@@ -256,7 +265,7 @@ mod tests {
             ("F(18,3)", "1,000", None),
             ("F(18,3)", "NaN", None),
             ("F(18,3)", "-", None),
-            ("F(3,1)", "100.0", Some("100")),
+            ("F(3,1)", "100.0", None),
             ("N(3)", "007", Some("007")),
             ("N(3)", "0000120", Some("120")),
             ("N(3)", "-120", Some("-120")),

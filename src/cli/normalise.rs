@@ -9,7 +9,7 @@ use clap::Args;
 use crate::catalogue::Catalogue;
 use crate::config::{LogConfig, RegimeName};
 use crate::ids::ApiCode;
-use crate::normalise::{Normalised, View, normalise};
+use crate::normalise::{FindingKind, Findings, Normalised, View, normalise};
 use crate::provider::Mapping;
 use crate::telemetry::logging;
 use crate::{files, regime};
@@ -57,15 +57,29 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let opt_ins: Vec<String> = given.map(|opt_in| opt_in.name.clone()).collect();
 
     let no_reply = || format!("{} is not a valid reply of {}", arguments.file.display(), api.id);
-    let mut reply = files::read_bytes(&arguments.file)?;
-    if let Some(path) = &arguments.mapping {
-        let versions = std::slice::from_ref(&api.version);
-        let tran_id_bytes = regime::dialect(regime).tran_id_bytes;
-        let mapping = Mapping::load(path, industry, versions, &catalogue.codes, tran_id_bytes)?;
-        reply = mapping.read_saved(api, &reply).map_err(Error::msg).with_context(no_reply)?;
+    let reply = files::read_bytes(&arguments.file)?;
+    let (versions, tran_id_bytes) =
+        (std::slice::from_ref(&api.version), regime::dialect(regime).tran_id_bytes);
+    let load = |path: &PathBuf| {
+        Mapping::load_to_read(path, industry, versions, &catalogue.codes, tran_id_bytes)
+    };
+    let mapping = arguments.mapping.as_ref().map(load).transpose()?;
+
+    let mut findings = Findings::default();
+    findings.lists_every_fault = true;
+    let reply = match mapping {
+        Some(mapping) => {
+            mapping.read_saved(api, &reply, &opt_ins, &mut findings).map_err(Error::msg)
+        }
+        None => Ok(reply),
+    };
+    let view = View { opt_ins: &opt_ins, is_consented: &mut |_| true, page: None };
+    let normalised =
+        reply.and_then(|it| Ok(normalise(api, &catalogue.codes, &it, view, &mut findings)?));
+    for finding in findings.iter() {
+        let level = if finding.kind == FindingKind::Fault { "fault" } else { "warning" };
+        writeln!(io::stderr(), "{level}: {finding}")?;
     }
-    let view = View { opt_ins: &opt_ins, is_consented: &mut |_| true };
-    let normalised = normalise(api, &catalogue.codes, &reply, view);
     let mut body = match normalised.with_context(no_reply)? {
         Normalised::Data { body, .. } | Normalised::Unchanged { body } => body,
         Normalised::Refused(code) => serde_json::to_vec(&catalogue.codes.envelope(&code))?,

@@ -79,6 +79,37 @@ pub fn is_korean_in_utf8(bytes: &[u8]) -> bool {
     whole.is_ok_and(|text| text.contains(|c| ('가'..='힣').contains(&c)))
 }
 
+/// Whether `bytes`, which are not UTF-8, are Korean text in CP949, and not just damaged.
+pub fn is_korean_in_cp949(bytes: &[u8]) -> bool {
+    let text = EUC_KR.decode_without_bom_handling_and_without_replacement(bytes);
+    text.is_some_and(|text| text.contains(is_usual_syllable) && reads_as_korean(&text))
+}
+
+/// The text of the JSON string `token`, and whether half a surrogate pair in it was replaced with
+/// U+FFFD. `token` must have passed a syntax check.
+pub fn json_string(token: &str) -> Option<(String, bool)> {
+    struct Lossy;
+    impl serde::de::Visitor<'_> for Lossy {
+        type Value = String;
+
+        fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.write_str("a string")
+        }
+
+        /// serde_json gives half a pair as three bytes that start with ED.
+        fn visit_bytes<E>(self, bytes: &[u8]) -> Result<String, E> {
+            let replaced =
+                |invalid: &[u8]| if invalid.starts_with(&[0xed]) { "\u{fffd}" } else { "" };
+            Ok(bytes.utf8_chunks().flat_map(|it| [it.valid(), replaced(it.invalid())]).collect())
+        }
+    }
+    if let Ok(text) = serde_json::from_str(token) {
+        return Some((text, false));
+    }
+    let mut reader = serde_json::Deserializer::from_str(token);
+    serde::Deserializer::deserialize_bytes(&mut reader, Lossy).ok().map(|text| (text, true))
+}
+
 /// Text in other code pages decodes as CP949 into Hanja and into syllables that Korean rarely uses.
 /// In real Korean text, about one letter in ten is of these kinds. In wrongly decoded text, most
 /// letters are.

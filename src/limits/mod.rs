@@ -22,6 +22,7 @@ use crate::catalogue::{Request, SEARCH_TIMESTAMP};
 use crate::config::LimitsConfig;
 use crate::consent::{Consent, Grant, Login};
 use crate::ids::{Ci, KnownAs};
+use crate::normalise::Page;
 use crate::refusal::Refusal;
 use crate::time::korea::{self, Hours};
 use concurrency::{Concurrency, Turn};
@@ -161,6 +162,12 @@ impl<'a> Permit<'a> {
         let is_dashed = self.request.get(SEARCH_TIMESTAMP).is_some_and(|text| text.contains('-'));
         let start = if is_dashed { "1970-01-01" } else { "0" };
         self.request = self.request.clone().with(SEARCH_TIMESTAMP, start);
+    }
+
+    /// The rows that the recipient gets, if the API has pages. The request then names the provider's own
+    /// page.
+    pub fn turn_to_page(&mut self) -> Option<Page> {
+        Page::of(&self.request).inspect(|page| page.restore(&mut self.request))
     }
 
     pub fn request(&self) -> &Request<'a> {

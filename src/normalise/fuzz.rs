@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
-use super::{Normalised, View, normalise};
+use super::{Findings, Normalised, View, normalise};
 use crate::catalogue::{
     Answer, Api, Catalogue, IS_CONSENT, Kind, RSP_CODE, Schema, ValueType, unpadded,
 };
@@ -51,8 +51,25 @@ fn check(input: &[u8]) -> bool {
     let (&agrees, reply) = choose(&[false, true], input);
     let all = catalogue.industries.iter().flat_map(|industry| &industry.opt_ins);
     let opt_ins: Vec<_> = all.filter(|_| agrees).map(|opt_in| opt_in.name.clone()).collect();
-    let view = View { opt_ins: &opt_ins, is_consented: &mut |_| agrees };
-    let found = normalise(api, &catalogue.codes, reply, view);
+    let view = View { opt_ins: &opt_ins, is_consented: &mut |_| agrees, page: None };
+    let found = normalise(api, &catalogue.codes, reply, view, &mut Findings::default());
+
+    // Listing every fault must not change the verdict.
+    let (view, mut findings) = (
+        View { opt_ins: &opt_ins, is_consented: &mut |_| agrees, page: None },
+        Findings::default(),
+    );
+    findings.lists_every_fault = true;
+    assert_eq!(
+        normalise(api, &catalogue.codes, reply, view, &mut findings).ok().as_ref(),
+        found.as_ref().ok()
+    );
+    // The reference implementation reads no damaged text.
+    let is_damaged =
+        super::decode::text(reply).is_ok_and(|text| text.to_lowercase().contains("\\ud"));
+    if is_damaged {
+        return false;
+    }
 
     let (encoding, unmarked) = charset::marked(reply).unwrap_or((encoding_rs::UTF_8, reply));
     let text = encoding.decode_without_bom_handling_and_without_replacement(unmarked);
@@ -94,11 +111,12 @@ impl Referee<'_> {
         for field in &schema.fields {
             let (given, may_leave) = (named(&field.name), self.agrees || field.opt_in.is_none());
             match &field.kind {
-                _ if given.len() > 1 => return None,
+                Kind::IsConsent => {}
+                _ if given.len() > 1 && may_leave => return None,
                 Kind::Count(_) => _ = text_of(&field.name)?,
                 Kind::Value(kind) if may_leave => {
                     let text = text_of(&field.name)?;
-                    if !text.is_empty() {
+                    if !(text.is_empty() || (field.optional && kind.means_no_value(&text))) {
                         object.insert(field.name.clone(), standard(*kind, &text)?.into());
                     }
                 }
@@ -109,7 +127,14 @@ impl Referee<'_> {
                         Some(list) => self.rows(rows, list)?,
                         None => text_of(&field.name)?.is_empty().then(Vec::new)?,
                     };
-                    let is_told = list.is_some() || text_of(&count.name)?.parse() == Ok(0);
+                    let (told, whole) =
+                        (text_of(&count.name)?, ValueType::Number { digits: 18, scale: 0 });
+                    let told =
+                        told.parse().ok().or_else(|| standard(whole, &told)?.parse::<usize>().ok());
+                    if rows.is_empty() && told.is_some_and(|told| told > 0) {
+                        return None;
+                    }
+                    let is_told = list.is_some() || told == Some(0);
                     if !rows.is_empty() || (is_told && !field.optional) {
                         let Kind::Count(kind) = count.kind else { return None };
                         let length = standard(kind, &rows.len().to_string())?;

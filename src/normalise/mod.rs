@@ -4,21 +4,25 @@
 //! The normaliser makes one pass over the bytes and builds no tree. Numbers stay text throughout. A
 //! field that the schema or the consent does not allow never reaches the output.
 
+mod decode;
+mod findings;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
+mod page;
 mod rewrite;
 mod scan;
 mod simd;
+mod tally;
 #[cfg(test)]
 mod tests;
-
-use std::fmt;
+mod value;
 
 use crate::catalogue::{
     Api, Codes, Kind, ListedAsset, RSP_CODE, SEARCH_TIMESTAMP, ValueProblem, ValueType,
 };
-use crate::files::charset;
 use crate::refusal::{Refusal, RspCode};
+pub use findings::{FindingKind, Findings, Rows};
+pub use page::Page;
 use rewrite::Rewriter;
 use scan::Scanner;
 
@@ -28,6 +32,8 @@ pub struct View<'a> {
     pub opt_ins: &'a [String],
     /// Called once for each asset that a list API returns, to set `is_consent`.
     pub is_consented: &'a mut dyn FnMut(&ListedAsset<'_>) -> bool,
+    /// `None` for all the rows.
+    pub page: Option<&'a Page>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -47,11 +53,8 @@ pub enum Normalised {
 
 /// Why a reply cannot be standardised. A flaw names the field and never quotes the value.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub struct Flaw {
-    /// Such as `trans_list[3].trans_amt`. Empty for the reply as a whole.
-    field: String,
-    problem: Problem,
-}
+#[error("{0}")]
+pub struct Flaw(String);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 enum Problem {
@@ -61,6 +64,10 @@ enum Problem {
     Syntax(usize),
     #[error("is required but missing or empty")]
     Missing,
+    #[error("has a character that cannot be decoded")]
+    Undecodable,
+    #[error("has no rows, but its count is above zero")]
+    RowsMissing,
     #[error("is given twice")]
     Repeated,
     #[error("is not {0}")]
@@ -71,27 +78,37 @@ enum Problem {
     Value(#[from] ValueProblem),
 }
 
-pub fn normalise(api: &Api, codes: &Codes, reply: &[u8], view: View) -> Result<Normalised, Flaw> {
-    let reply = charset::unmarked(reply);
-    let text = simdutf8::basic::from_utf8(&reply).map_err(|_| Problem::NotUtf8)?;
+/// Notes in `findings` all that is dropped, cut, corrected or refused.
+pub fn normalise(
+    api: &Api,
+    codes: &Codes,
+    reply: &[u8],
+    view: View,
+    findings: &mut Findings,
+) -> Result<Normalised, Flaw> {
+    let text = decode::text(reply).map_err(|problem| Flaw::of(findings, &[], "", problem))?;
 
     // The code decides which fields are required. The code is nearly always first, so this search
     // is short.
-    let code = Scanner::new(text).find(RSP_CODE)?.unwrap_or_default();
+    let code = Scanner::new(&text).find(RSP_CODE);
+    let code = code.map_err(|problem| Flaw::of(findings, &[], "", problem))?.unwrap_or_default();
     if *code == *codes.success.code {
-        let (body, next_page) = Rewriter::new(text, api, view).reply()?;
-        Ok(Normalised::Data { body, next_page })
+        let (body, next_page) = Rewriter::new(&text, api, view, findings).reply()?;
+        match findings.faults().next() {
+            Some(fault) => Err(Flaw(fault.describe())),
+            None => Ok(Normalised::Data { body, next_page }),
+        }
     } else if *code == *codes.unchanged.code {
-        unchanged(text, api, codes)
+        unchanged(&text, api, codes).map_err(|problem| Flaw::of(findings, &[], "", problem))
     } else if let Some((code, _)) = codes.errors.get_key_value(&*code) {
         Ok(Normalised::Refused(*code))
     } else {
         let problem = if code.is_empty() { Problem::Missing } else { Problem::UnknownCode };
-        Err(Flaw::from(problem).inside(RSP_CODE))
+        Err(Flaw::of(findings, &[], RSP_CODE, problem))
     }
 }
 
-fn unchanged(text: &str, api: &Api, codes: &Codes) -> Result<Normalised, Flaw> {
+fn unchanged(text: &str, api: &Api, codes: &Codes) -> Result<Normalised, Problem> {
     let kind = match api.reply.position(SEARCH_TIMESTAMP).map(|at| &api.reply.fields[at].kind) {
         Some(Kind::Value(kind @ ValueType::DashedDate)) => Some(kind),
         _ => None,
@@ -109,28 +126,14 @@ fn unchanged(text: &str, api: &Api, codes: &Codes) -> Result<Normalised, Flaw> {
 }
 
 impl Flaw {
-    /// The same flaw, with `step` added to the start of the field's path.
-    fn inside(self, step: impl fmt::Display) -> Self {
-        let dot = if self.field.is_empty() || self.field.starts_with('[') { "" } else { "." };
-        Self { field: format!("{step}{dot}{}", self.field), ..self }
-    }
-}
-
-impl From<Problem> for Flaw {
-    fn from(problem: Problem) -> Self {
-        Self { field: String::new(), problem }
+    /// A fault after which nothing more can be read.
+    fn of(findings: &mut Findings, rows: &Rows, name: &str, problem: Problem) -> Self {
+        Self(findings.fatal(rows, name, problem))
     }
 }
 
 impl From<Flaw> for Refusal {
     fn from(flaw: Flaw) -> Self {
-        Self::Unconvertible(flaw.to_string())
-    }
-}
-
-impl fmt::Display for Flaw {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let field = if self.field.is_empty() { "the reply" } else { &self.field };
-        write!(f, "{field} {}", self.problem)
+        Self::Unconvertible(flaw.0)
     }
 }

@@ -5,11 +5,12 @@
 //! rewritten.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use super::scan::Scanner;
 use super::simd::standard_string;
-use super::{Flaw, Problem, View};
-use crate::catalogue::{Api, Field, IS_CONSENT, Kind, Listing, NEXT_PAGE, Schema};
+use super::{FindingKind, Findings, Flaw, Page, Problem, View, value};
+use crate::catalogue::{Api, Field, IS_CONSENT, Kind, Listing, NEXT_PAGE, Schema, ValueType};
 
 pub struct Rewriter<'a, 'v> {
     input: Scanner<'a>,
@@ -18,6 +19,13 @@ pub struct Rewriter<'a, 'v> {
     output: Vec<u8>,
     api: &'a Api,
     view: View<'v>,
+    findings: &'a mut Findings,
+    /// The lists that are being read, each with the number of its current row.
+    rows: Vec<(&'a str, usize)>,
+    /// Where the output has the provider's `next_page`.
+    marker_at: Option<Range<usize>>,
+    /// Whether the reply has rows beyond [`View::page`].
+    has_extra_rows: bool,
 }
 
 /// Progress through one object. Each `u64` is a bit set with one bit for each field of the schema.
@@ -28,32 +36,63 @@ struct Object<'a> {
     written: u64,
     /// Counts that the provider gave as zero. The provider may omit their lists.
     zero_counts: u64,
+    /// The counts above zero that the provider gave, by the count's field.
+    counts: Vec<(usize, usize)>,
+    /// The number of rows that the provider gave, by the count's field.
+    lengths: Vec<(usize, usize)>,
     /// The values by field, kept only where the caller asked for them.
     values: Vec<Option<Cow<'a, str>>>,
 }
 
 impl<'a, 'v> Rewriter<'a, 'v> {
-    pub fn new(text: &'a str, api: &'a Api, view: View<'v>) -> Self {
-        let output = Vec::with_capacity(text.len() + 64);
-        Self { input: Scanner::new(text), run_start: 0, output, api, view }
+    pub fn new(text: &'a str, api: &'a Api, view: View<'v>, findings: &'a mut Findings) -> Self {
+        Self {
+            input: Scanner::new(text),
+            run_start: 0,
+            output: Vec::with_capacity(text.len() + 64),
+            api,
+            view,
+            findings,
+            rows: Vec::new(),
+            marker_at: None,
+            has_extra_rows: false,
+        }
     }
 
     /// The standard reply, and its `next_page`.
     pub fn reply(mut self) -> Result<(Vec<u8>, Option<String>), Flaw> {
         let schema = &self.api.reply;
+        self.open_object()?;
         let mut values = self.object_with_values(schema)?.values;
-        self.output.push(b'}');
         if self.input.peek().is_some() {
-            return Err(self.input.syntax().into());
+            return Err(self.fatal(self.input.syntax()));
         }
-        let next_page = schema.position(NEXT_PAGE).and_then(|position| values[position].take());
-        Ok((self.output, next_page.map(Cow::into_owned)))
+        let position = schema.position(NEXT_PAGE);
+        let mut next_page = position.and_then(|at| values[at].take()).map(Cow::into_owned);
+        if let Some((page, at)) = self.view.page.filter(|_| self.has_extra_rows).zip(position) {
+            next_page = Some(self.write_own_marker(page, &schema.fields[at])?);
+        }
+        self.output.push(b'}');
+        Ok((self.output, next_page))
     }
 
-    /// Rewrites an object up to its closing brace, which the caller writes.
-    fn object_with_values(&mut self, schema: &Schema) -> Result<Object<'a>, Flaw> {
+    fn write_own_marker(&mut self, page: &Page, field: &Field) -> Result<String, Flaw> {
+        let marker = page.next_marker();
+        if matches!(field.kind, Kind::Value(kind) if !kind.is_standard(marker.as_bytes())) {
+            self.fault(NEXT_PAGE, Problem::Shape("short enough for the relay to page the reply"))?;
+        }
+        if let Some(at) = self.marker_at.take() {
+            self.output.splice(at, serde_json::Value::from(&*marker).to_string().into_bytes());
+        } else {
+            self.write_key(NEXT_PAGE, true);
+            self.write_text(&marker);
+        }
+        Ok(marker)
+    }
+
+    /// Rewrites an object's members. The caller writes both braces.
+    fn object_with_values(&mut self, schema: &'a Schema) -> Result<Object<'a>, Flaw> {
         let mut object = Object { values: vec![None; schema.fields.len()], ..Object::default() };
-        self.open_object()?;
         while self.rewrite_member(schema, &mut object)? {}
         self.complete(schema, &mut object)?;
         Ok(object)
@@ -61,13 +100,12 @@ impl<'a, 'v> Rewriter<'a, 'v> {
 
     /// Rewrites a row of a list. Members that are already standard take the fast path.
     #[inline]
-    fn row(&mut self, schema: &Schema, withheld: u64) -> Result<(), Flaw> {
+    fn row(&mut self, schema: &'a Schema, withheld: u64) -> Result<(), Flaw> {
         let mut object = Object::default();
-        self.open_object()?;
         loop {
             self.pass_standard_members(schema, withheld, &mut object);
             let is_complete = object.written & schema.required == schema.required;
-            if is_complete && self.pass(b'}') {
+            if is_complete && object.counts.is_empty() && self.pass(b'}') {
                 return Ok(());
             }
             if !self.rewrite_member(schema, &mut object)? {
@@ -79,9 +117,13 @@ impl<'a, 'v> Rewriter<'a, 'v> {
     }
 
     /// Rewrites a row that names one of the subject's assets, and adds `is_consent` to it.
-    fn asset_row(&mut self, schema: &Schema, listing: &Listing) -> Result<(), Flaw> {
+    fn asset_row(&mut self, schema: &'a Schema, listing: &Listing) -> Result<(), Flaw> {
         let values = self.object_with_values(schema)?.values;
-        let consented = (self.view.is_consented)(&listing.asset(&values));
+        let asset = listing.asset(&values);
+        if asset.scopes().next().is_none() {
+            self.note(FindingKind::AssetWithoutScope, "");
+        }
+        let consented = (self.view.is_consented)(&asset);
         self.write_key(IS_CONSENT, true);
         self.write_text(if consented { "true" } else { "false" });
         self.output.push(b'}');
@@ -103,8 +145,10 @@ impl<'a, 'v> Rewriter<'a, 'v> {
             bytes.get(position + comma..).filter(|_| comma == 0 || bytes[position] == b',')
             && let Some((index, opening)) =
                 rest.first_chunk().and_then(|window| schema.opened_by(window, unseen, next))
-            && let Kind::Value(kind) = schema.fields[index as usize].kind
+            && let field = &schema.fields[index as usize]
+            && let Kind::Value(kind) = field.kind
             && let Some(length) = standard_string(kind, &rest[opening..])
+            && field.is_plain(&rest[opening..opening + length])
         {
             let end = position + comma + opening + length + 1;
             if withheld & (1 << index) != 0 {
@@ -124,15 +168,21 @@ impl<'a, 'v> Rewriter<'a, 'v> {
     }
 
     /// Reads the next member and writes its standard form. Returns false at the end of the object.
-    fn rewrite_member(&mut self, schema: &Schema, object: &mut Object<'a>) -> Result<bool, Flaw> {
+    fn rewrite_member(
+        &mut self,
+        schema: &'a Schema,
+        object: &mut Object<'a>,
+    ) -> Result<bool, Flaw> {
         self.copy_run();
-        let has_more = self.input.has_more(b'}', !object.any_read)?;
+        let has_more = self.read(|input| input.has_more(b'}', !object.any_read))?;
         if has_more {
             object.any_read = true;
-            let name = self.input.key()?;
-            match schema.position(&name) {
-                Some(index) => self.field(schema, index, object).map_err(|f| f.inside(name))?,
-                None => _ = self.input.skip()?,
+            let name = self.read(Scanner::key)?;
+            if let Some(index) = schema.position(&name) {
+                self.field(schema, index, object)?;
+            } else {
+                self.note(FindingKind::UnknownField, &name);
+                self.read(Scanner::skip)?;
             }
         }
         self.run_start = self.input.position;
@@ -141,45 +191,86 @@ impl<'a, 'v> Rewriter<'a, 'v> {
 
     fn field(
         &mut self,
-        schema: &Schema,
+        schema: &'a Schema,
         index: usize,
         object: &mut Object<'a>,
     ) -> Result<(), Flaw> {
         let (field, bit) = (&schema.fields[index], 1 << index);
-        if object.seen & bit != 0 {
-            return Err(Problem::Repeated.into());
-        }
+        let is_repeated = object.seen & bit != 0;
         object.seen |= bit;
         match &field.kind {
-            Kind::Value(kind) if self.may_leave(field) => {
-                let Some(value) = self.input.scalar()? else { return Ok(()) };
-                let value = kind.standardise(value).map_err(Problem::from)?;
-                self.write_key(&field.name, object.written != 0);
-                self.write_text(&value);
-                if let Some(kept) = object.values.get_mut(index) {
-                    *kept = Some(value);
-                }
-                object.written |= bit;
-            }
-            Kind::List { count, rows } if self.may_leave(field) => {
-                if self.list_has_rows()? {
-                    let is_listing = |listing: &&Listing| {
-                        std::ptr::eq(&raw const self.api.reply.fields[listing.list], field)
-                    };
-                    let listing = self.api.listing.as_ref().filter(is_listing);
-                    self.list(field, &schema.fields[*count], object.written != 0, rows, listing)?;
+            // A field that is not sent is never judged.
+            _ if !self.may_leave(field) => {}
+            Kind::IsConsent => {}
+            _ if is_repeated => self.fault(&field.name, Problem::Repeated)?,
+            Kind::Value(kind) => return self.value(field, *kind, index, object),
+            Kind::List { count, rows } => match self.list_has_rows() {
+                Ok(true) => {
+                    let length =
+                        self.list(field, &schema.fields[*count], object.written != 0, rows)?;
+                    object.lengths.push((*count, length));
                     object.written |= bit;
-                } else if self.input.skip()?.starts_with('[') {
-                    object.zero_counts |= 1 << count;
+                    return Ok(());
                 }
-            }
+                Ok(false) if self.input.peek() == Some(b'[') => object.zero_counts |= 1 << count,
+                Ok(false) => {}
+                Err(problem) => self.fault(&field.name, problem)?,
+            },
             Kind::Count(_) => {
-                if self.input.scalar()?.is_some_and(|count| count.parse() == Ok(0)) {
-                    object.zero_counts |= bit;
+                match self
+                    .input
+                    .clone()
+                    .scalar()
+                    .map(|count| count.as_deref().and_then(whole_number))
+                {
+                    Ok(Some(0)) => object.zero_counts |= bit,
+                    Ok(count) => object.counts.extend(count.map(|count| (index, count))),
+                    Err(problem) => self.fault(&field.name, problem)?,
                 }
             }
-            Kind::IsConsent | Kind::Value(_) | Kind::List { .. } => _ = self.input.skip()?,
         }
+        self.read(Scanner::skip).map(drop)
+    }
+
+    fn value(
+        &mut self,
+        field: &Field,
+        kind: ValueType,
+        index: usize,
+        object: &mut Object<'a>,
+    ) -> Result<(), Flaw> {
+        let verdict = match self.input.scalar() {
+            Ok(None) => return Ok(()),
+            Ok(Some(given)) => {
+                if self.input.is_damaged && matches!(kind, ValueType::Prose { .. }) {
+                    self.note(FindingKind::ReplacedCharacter, &field.name);
+                }
+                value::judge(field, kind, given, self.input.is_damaged)
+            }
+            Err(problem @ Problem::Shape(_)) => self.read(Scanner::skip).map(|_| Err(problem))?,
+            Err(problem) => return Err(self.fatal(problem)),
+        };
+        let (value, finding) = match verdict {
+            Ok(verdict) => verdict,
+            Err(_) if self.findings.drops_invalid_values && field.may_be_dropped() => {
+                (None, Some(FindingKind::InvalidValue))
+            }
+            Err(problem) => return self.fault(&field.name, problem),
+        };
+        if let Some(finding) = finding {
+            self.note(finding, &field.name);
+        }
+        let Some(value) = value else { return Ok(()) };
+        self.write_key(&field.name, object.written != 0);
+        let start = self.output.len();
+        self.write_text(&value);
+        if self.rows.is_empty() && field.name == NEXT_PAGE {
+            self.marker_at = Some(start..self.output.len());
+        }
+        if let Some(kept) = object.values.get_mut(index) {
+            *kept = Some(value);
+        }
+        object.written |= 1 << index;
         Ok(())
     }
 
@@ -195,49 +286,69 @@ impl<'a, 'v> Rewriter<'a, 'v> {
         }
     }
 
-    /// Writes a list that has rows, preceded by the actual number of rows.
+    /// Writes a list that has rows, preceded by the number of rows written. Returns the number of rows
+    /// that the provider gave.
     fn list(
         &mut self,
-        list: &Field,
+        list: &'a Field,
         count: &Field,
         comma: bool,
-        rows: &Schema,
-        listing: Option<&Listing>,
-    ) -> Result<(), Flaw> {
-        let count_at = self.write_list_head(list, count, comma);
-        self.input.eat(b'[');
-        self.run_start = self.input.position;
+        rows: &'a Schema,
+    ) -> Result<usize, Flaw> {
+        let is_list = |at: usize| std::ptr::eq(&raw const self.api.reply.fields[at], list);
+        let listing = self.api.listing.as_ref().filter(|listing| is_list(listing.list));
+        let mut fields = self.api.reply.fields.iter();
+        let first_list = fields.position(|field| matches!(field.kind, Kind::List { .. }));
+        let page = self.view.page.filter(|_| first_list.is_some_and(is_list));
+        let wanted = page.map_or(0..usize::MAX, |page| page.skip..page.skip + page.limit);
         let withheld = rows
             .fields
             .iter()
             .rev()
             .fold(0, |bits, field| bits << 1 | u64::from(!self.may_leave(field)));
-        let mut length = 0_usize;
+
+        let count_at = self.write_list_head(list, count, comma);
+        self.input.eat(b'[');
+        self.run_start = self.input.position;
+        let (depth, mut length) = (self.rows.len(), 0_usize);
+        self.rows.push((&list.name, 0));
         loop {
-            match listing {
-                Some(listing) => self.asset_row(rows, listing),
-                None => self.row(rows, withheld),
-            }
-            .map_err(|flaw| flaw.inside(format_args!("[{length}]")))?;
-            length += 1;
-            if !self.pass(b',') {
+            self.rows[depth].1 = length;
+            if wanted.contains(&length) && self.open_object()? {
+                match listing {
+                    Some(listing) => self.asset_row(rows, listing)?,
+                    None => self.row(rows, withheld)?,
+                }
+            } else {
                 self.copy_run();
-                if !self.input.has_more(b']', false)? {
+                self.read(Scanner::skip)?;
+                self.run_start = self.input.position;
+            }
+            length += 1;
+            let needs_comma = length > wanted.start && length < wanted.end;
+            if !(needs_comma && self.pass(b',')) {
+                self.copy_run();
+                if !self.read(|input| input.has_more(b']', false))? {
                     break;
                 }
-                self.output.push(b',');
+                self.output.extend(needs_comma.then_some(b','));
                 self.run_start = self.input.position;
             }
         }
+        self.rows.pop();
         self.output.push(b']');
+        if length > wanted.end {
+            self.has_extra_rows = true;
+            self.note(FindingKind::ExtraRows, &list.name);
+        }
 
         let mut digits = itoa::Buffer::new();
-        let digits = digits.format(length);
+        let digits = digits.format(length.min(wanted.end).saturating_sub(wanted.start));
         if matches!(count.kind, Kind::Count(kind) if !kind.is_standard(digits.as_bytes())) {
-            return Err(Problem::Shape("short enough for its count").into());
+            self.fault(&list.name, Problem::Shape("short enough for its count"))?;
         }
         self.output.splice(count_at..=count_at, digits.bytes());
-        Ok(())
+        Ok(length)
     }
 
     /// Writes `"count":"0","list":[`, and returns the position of the zero.
@@ -250,35 +361,73 @@ impl<'a, 'v> Rewriter<'a, 'v> {
         count_at
     }
 
-    /// Called at the end of an object. Writes required lists that have no rows, and refuses any
-    /// other missing required field.
+    /// Called at the end of an object. Compares each count with its list, writes required lists that
+    /// have no rows, and refuses any other missing required field.
     fn complete(&mut self, schema: &Schema, object: &mut Object<'a>) -> Result<(), Flaw> {
         let missing = schema.required & !object.written;
         for (index, field) in schema.fields.iter().enumerate() {
-            match field.kind {
-                _ if missing & (1 << index) == 0 => {}
-                Kind::List { count, .. } if object.zero_counts & (1 << count) != 0 => {
-                    self.write_list_head(field, &schema.fields[count], object.written != 0);
-                    self.output.push(b']');
-                    object.written |= 1 << index;
+            let is_missing = missing & (1 << index) != 0;
+            if let Kind::List { count, .. } = field.kind {
+                let of =
+                    |all: &[(usize, usize)]| all.iter().find(|it| it.0 == count).map(|it| it.1);
+                let is_zero = object.zero_counts & (1 << count) != 0;
+                match (of(&object.counts).or(is_zero.then_some(0)), of(&object.lengths)) {
+                    (Some(given), Some(length)) if given != length => {
+                        self.note(FindingKind::CorrectedCount, &schema.fields[count].name);
+                    }
+                    (Some(1..), None) if self.may_leave(field) => {
+                        self.fault(&field.name, Problem::RowsMissing)?;
+                        continue;
+                    }
+                    (Some(0), None) if is_missing => {
+                        self.write_list_head(field, &schema.fields[count], object.written != 0);
+                        self.output.push(b']');
+                        object.written |= 1 << index;
+                        continue;
+                    }
+                    _ => {}
                 }
-                _ => return Err(Flaw::from(Problem::Missing).inside(&field.name)),
+            }
+            if is_missing && !self.findings.has_fault_in(&self.rows, &field.name) {
+                self.fault(&field.name, Problem::Missing)?;
             }
         }
         Ok(())
     }
 
+    /// Returns false if the next value is no object, and reading goes on despite that fault.
     #[inline]
-    fn open_object(&mut self) -> Result<(), Problem> {
+    fn open_object(&mut self) -> Result<bool, Flaw> {
         if !self.pass(b'{') {
             self.copy_run();
             if !self.input.eat(b'{') {
-                return Err(Problem::Shape("an object"));
+                self.run_start = self.input.position;
+                return self.fault("", Problem::Shape("an object")).map(|()| false);
             }
             self.output.push(b'{');
             self.run_start = self.input.position;
         }
-        Ok(())
+        Ok(true)
+    }
+
+    /// Reads from the input. Nothing can be read after a syntax error.
+    fn read<T>(
+        &mut self,
+        step: impl FnOnce(&mut Scanner<'a>) -> Result<T, Problem>,
+    ) -> Result<T, Flaw> {
+        step(&mut self.input).map_err(|problem| self.fatal(problem))
+    }
+
+    fn note(&mut self, kind: FindingKind, name: &str) {
+        self.findings.note(kind, &self.rows, name);
+    }
+
+    fn fault(&mut self, name: &str, problem: Problem) -> Result<(), Flaw> {
+        self.findings.fault(&self.rows, name, problem).map_err(Flaw)
+    }
+
+    fn fatal(&mut self, problem: Problem) -> Flaw {
+        Flaw::of(self.findings, &self.rows, "", problem)
     }
 
     #[inline]
@@ -309,4 +458,10 @@ impl<'a, 'v> Rewriter<'a, 'v> {
     fn write_text(&mut self, text: &str) {
         serde_json::to_writer(&mut self.output, text).expect("a Vec takes any string");
     }
+}
+
+/// A count, however it is written. `None` if it is not a whole number.
+fn whole_number(text: &str) -> Option<usize> {
+    let kind = ValueType::Number { digits: 18, scale: 0 };
+    text.parse().ok().or_else(|| kind.standardise(text.into()).ok()?.parse().ok())
 }

@@ -7,16 +7,19 @@ use serde_json::value::RawValue;
 
 use super::Problem;
 use crate::catalogue::unpadded;
+use crate::files::charset;
 
 #[derive(Clone)]
 pub struct Scanner<'a> {
     pub text: &'a str,
     pub position: usize,
+    /// Whether the last value had a character that could not be decoded.
+    pub is_damaged: bool,
 }
 
 impl<'a> Scanner<'a> {
     pub fn new(text: &'a str) -> Self {
-        Self { text, position: 0 }
+        Self { text, position: 0, is_damaged: false }
     }
 
     /// The value of the member `name` in the object that starts here.
@@ -73,6 +76,7 @@ impl<'a> Scanner<'a> {
     /// Consumes a string, number or boolean, and returns its trimmed text. Null and blank text give
     /// `None`.
     pub fn scalar(&mut self) -> Result<Option<Cow<'a, str>>, Problem> {
+        self.is_damaged = false;
         let text = match self.peek() {
             Some(b'"') => match self.string()? {
                 Cow::Borrowed(text) => Cow::Borrowed(unpadded(text)),
@@ -109,7 +113,10 @@ impl<'a> Scanner<'a> {
             self.position = start + length + 1;
             return Ok(Cow::Borrowed(&self.text[start..start + length]));
         }
-        serde_json::from_str(self.skip()?).map(Cow::Owned).map_err(|_| Problem::Syntax(start))
+        let text;
+        (text, self.is_damaged) =
+            charset::json_string(self.skip()?).ok_or(Problem::Syntax(start))?;
+        Ok(text.into())
     }
 }
 

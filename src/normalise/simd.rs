@@ -67,14 +67,14 @@ fn is_number(
     let sign = usize::from(window[0] == b'-');
     let others = others >> sign << sign;
     if others == 0 {
-        return (1..=digits).contains(&(length - sign));
+        return (1..=digits - scale).contains(&(length - sign));
     }
     let point = others.trailing_zeros() as usize;
     others.is_power_of_two()
         && window[point % WINDOW] == b'.'
         && point > sign
         && (1..=scale).contains(&(length - point - 1))
-        && length - sign - 1 <= digits
+        && point - sign <= digits - scale
 }
 
 /// Whether eight digits are a valid date. 29 February gives false, so no leap-year rule is needed.

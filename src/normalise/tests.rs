@@ -15,7 +15,13 @@ fn run(path: &str, reply: &str, opt_ins: &[&str]) -> Result<Normalised, Flaw> {
     let opt_ins: Vec<String> = opt_ins.iter().map(ToString::to_string).collect();
     let is_consented = &mut |asset: &ListedAsset| asset.key() == "1" && asset.seqno().is_none();
     let api = CATALOGUE.route(path).unwrap().api;
-    normalise(api, &CATALOGUE.codes, reply.as_bytes(), View { opt_ins: &opt_ins, is_consented })
+    normalise(
+        api,
+        &CATALOGUE.codes,
+        reply.as_bytes(),
+        View { opt_ins: &opt_ins, is_consented, page: None },
+        &mut Findings::default(),
+    )
 }
 
 fn body(path: &str, reply: &str, opt_ins: &[&str]) -> String {
@@ -85,11 +91,8 @@ fn the_count_is_the_lists_true_length() {
         assert_eq!(body(TRANSACTIONS, &good.replace(r#""trans_cnt":"2","#, count), &[]), good);
     }
     let empty = format!(r#"{{{OK},"trans_cnt":"0","trans_list":[]}}"#);
-    for rest in [
-        r#""trans_cnt":3,"trans_list":[ ]"#,
-        r#""trans_cnt":0"#,
-        r#""trans_list":null,"trans_cnt":"0""#,
-    ] {
+    for rest in [r#""trans_list":[ ]"#, r#""trans_cnt":0"#, r#""trans_list":null,"trans_cnt":"0""#]
+    {
         assert_eq!(body(TRANSACTIONS, &format!("{{{OK},{rest}}}"), &[]), empty, "{rest}");
     }
 }
@@ -97,7 +100,8 @@ fn the_count_is_the_lists_true_length() {
 #[test]
 fn nested_lists_are_counted_and_empty_optional_ones_left_out() {
     let row = |list: Value| json!({"trans_dtime": "20240101", "loan_paid_amt": 1, "int_paid_amt": 2, "int_cnt": 9, "int_list": list});
-    let rows = [row(json!([{"int_rate": 3.5}, {}])), row(json!([]))];
+    let mut rows = [row(json!([{"int_rate": 3.5}, {}])), row(json!([]))];
+    rows[1]["int_cnt"] = 0.into();
     let reply = json!({"trans_list": rows, "rsp_msg": "성공", "rsp_code": "00000"}).to_string();
     let found: Value =
         serde_json::from_str(&body("/v1/insu/loans/transactions", &reply, &[])).unwrap();
@@ -157,7 +161,15 @@ fn a_flaw_names_the_field_and_never_the_value() {
             with_row(&format!(r#"{ROW},"balance_amt":"6""#)),
             "trans_list[0].balance_amt is given twice",
         ),
-        (format!(r#"{{{OK},"trans_cnt":"1"}}"#), "trans_list is required but missing or empty"),
+        (format!("{{{OK}}}"), "trans_list is required but missing or empty"),
+        (
+            format!(r#"{{{OK},"trans_cnt":"1"}}"#),
+            "trans_list has no rows, but its count is above zero",
+        ),
+        (
+            format!(r#"{{{OK},"trans_list":[],"trans_cnt":2.0}}"#),
+            "trans_list has no rows, but its count is above zero",
+        ),
         (format!(r#"{{{OK},"trans_list":{{}}}}"#), "trans_list is not a list"),
         (format!(r#"{{{OK},"trans_list":[1]}}"#), "trans_list[0] is not an object"),
         (format!(r#"{{{OK},"rsp_code":"40402"}}"#), "rsp_code is given twice"),

@@ -25,6 +25,7 @@ use crate::config::address::Address;
 use crate::ids::{OrgCode, TranId};
 use crate::keys::store_keys::StoreKeys;
 use crate::limits::{ApiType, Permit};
+use crate::normalise::Findings;
 use crate::outbound::{ClientTls, HttpPool};
 use crate::refusal::Refusal;
 use crate::telemetry::metrics::METRICS;
@@ -199,13 +200,14 @@ impl Provider {
         tran_id: TranId,
         store_keys: &StoreKeys,
         now: Timestamp,
+        findings: &mut Findings,
     ) -> Result<Bytes, Refusal> {
         let (call, _permit) = self.begin(permit, tran_id, now).await?;
         match &self.mapped {
             None => Ok(json::fetch(&call).await?.into_body()),
             // Boxed, so that the mapped call's state does not enlarge the future of a standard JSON
             // call.
-            Some(mapped) => Box::pin(mapped.fetch(&call, store_keys, now)).await,
+            Some(mapped) => Box::pin(mapped.fetch(&call, store_keys, now, findings)).await,
         }
     }
 

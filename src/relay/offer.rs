@@ -12,7 +12,7 @@ use crate::catalogue::{Api, LIMIT, ListedAsset, NEXT_PAGE, ORG_CODE, Request, SE
 use crate::consent::{Asset, Login, Offer, OfferedAsset};
 use crate::keys::store_keys::StoreKeys;
 use crate::limits::Permit;
-use crate::normalise::{Normalised, View, normalise};
+use crate::normalise::{Findings, Normalised, View, normalise};
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 
@@ -71,7 +71,7 @@ impl Setup {
         now: Timestamp,
     ) -> Result<Offer, Refusal> {
         let (mut assets, mut marker) = (Vec::<OfferedAsset>::new(), String::new());
-        let mut known = HashSet::new();
+        let (mut known, mut has_unoffered) = (HashSet::new(), false);
         for _ in 0..bounds::ASSET_LIST_PAGES {
             let mut fields = Fields::default();
             fields.add(ORG_CODE.into(), provider.org_code.as_str().into())?;
@@ -84,10 +84,13 @@ impl Setup {
             fields.add(place.0.into(), place.1.into())?;
             let permit = Permit::for_listing(login, Request::check(api, &fields)?)
                 .ok_or(Refusal::OutOfScope)?;
-            let reply = provider.fetch(&permit, self.new_tran_id(), store_keys, now).await?;
+            let mut findings = Findings::new(provider.config.drop_invalid_values);
+            let reply =
+                provider.fetch(&permit, self.new_tran_id(), store_keys, now, &mut findings).await;
 
             let mut note = |listed: &ListedAsset| {
                 let offered = offered(listed, provider);
+                has_unoffered |= listed.scopes().next().is_none();
                 // One asset over the consent's limit is enough to detect that there are too many.
                 let has_room = assets.len() <= bounds::CONSENT_ASSETS;
                 if has_room && !offered.scopes.is_empty() && known.insert(offered.asset.clone()) {
@@ -95,14 +98,14 @@ impl Setup {
                 }
                 false
             };
-            match normalise(
-                api,
-                &self.catalogue.codes,
-                &reply,
-                View { opt_ins: &[], is_consented: &mut note },
-            )? {
+            let view = View { opt_ins: &[], is_consented: &mut note, page: None };
+            let codes = &self.catalogue.codes;
+            let normalised =
+                reply.and_then(|reply| Ok(normalise(api, codes, &reply, view, &mut findings)?));
+            findings.count(provider.org_code, api.code);
+            match normalised? {
                 Normalised::Data { next_page: None, .. } => {
-                    return Ok(Offer { assets, is_partial: false });
+                    return Ok(Offer { assets, is_partial: has_unoffered });
                 }
                 Normalised::Data { .. } if assets.len() > bounds::CONSENT_ASSETS => break,
                 Normalised::Data { next_page: Some(next_page), .. } => marker = next_page,

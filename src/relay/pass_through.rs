@@ -12,7 +12,7 @@ use super::{CallContext, Regime, Reply, pipeline};
 use crate::call;
 use crate::ids::TranId;
 use crate::limits::Permit;
-use crate::normalise::{Normalised, View, normalise};
+use crate::normalise::{Findings, Normalised, View, normalise};
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 
@@ -41,8 +41,8 @@ pub async fn transfer(
         api.pass_through.as_ref().is_some_and(|own| is_it(own.as_bytes()))
     });
     let Some(content_type) = content_type.filter(|_| head.status == StatusCode::OK) else {
-        let view = View { opt_ins: &[], is_consented: &mut |_| false };
-        return Err(match normalise(api, codes, &body, view) {
+        let view = View { opt_ins: &[], is_consented: &mut |_| false, page: None };
+        return Err(match normalise(api, codes, &body, view, &mut Findings::default()) {
             Ok(Normalised::Refused(code)) => {
                 pipeline::refused(code, regime.stop_in(&body), permit, cx).await
             }

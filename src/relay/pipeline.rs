@@ -19,7 +19,7 @@ use crate::config::DmzConfig;
 use crate::consent::{Change, Terms};
 use crate::ids::TranId;
 use crate::limits::{Claim, Permit, Settlement};
-use crate::normalise::{Normalised, View, normalise};
+use crate::normalise::{Findings, Normalised, View, normalise};
 use crate::provider::Provider;
 use crate::refusal::{Refusal, RspCode};
 use crate::registry::{Identified, Role};
@@ -209,25 +209,31 @@ async fn transfer(
     cx: &mut CallContext<'_>,
 ) -> Result<(Reply, Option<String>), Refusal> {
     let (call, codes, store_keys) = (cx.call, cx.codes(), &cx.relay.store_keys);
+    let (page, api) = (permit.turn_to_page(), permit.request().api);
     loop {
-        let asked_at = Instant::now();
-        let fetched =
-            call.hang_up.cancels(pin!(provider.fetch(permit, tran_id, store_keys, call.now))).await;
+        let (asked_at, mut findings) =
+            (Instant::now(), Findings::new(provider.config.drop_invalid_values));
+        let fetched = call
+            .hang_up
+            .cancels(pin!(provider.fetch(permit, tran_id, store_keys, call.now, &mut findings)))
+            .await;
         let waited = asked_at.elapsed();
         cx.at_provider += waited;
         provider.wait_seconds.observe(waited.as_secs_f64());
 
-        let fetched = fetched?;
+        let fetched = fetched.inspect_err(|_| findings.count(provider.org_code, api.code))?;
         let normalised = {
             let terms = permit.consent().map(|consent| &consent.terms);
             let coverage = terms.map(Terms::coverage);
             let view = View {
                 opt_ins: terms.map_or(&[], |terms| &terms.opt_ins),
                 is_consented: &mut |it| coverage.as_ref().is_some_and(|all| all.covers_listed(it)),
+                page: page.as_ref(),
             };
-            normalise(permit.request().api, codes, &fetched, view)?
+            normalise(api, codes, &fetched, view, &mut findings)
         };
-        match normalised {
+        findings.count(provider.org_code, api.code);
+        match normalised? {
             Normalised::Data { body, next_page } => {
                 // The standard reply takes the place of the provider's reply in the memory budget.
                 drop(fetched);

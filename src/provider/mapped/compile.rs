@@ -1,14 +1,16 @@
 //! Compiles a mapping file's items into the layout model. Any undefined name is an error.
 
+use super::text::Charset;
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use encoding_rs::Encoding;
 use http::Method;
 
-use super::layout::{COUNTER, Exchange, Given, Item, List, Role};
+use super::combine;
+use super::layout::{COUNTER, Exchange, Filter, Given, Item, List, Role};
 use super::protocol::Protocol;
 use super::source::{self, Table};
 use super::value_format::Spelling;
 use crate::bounds;
+use crate::catalogue::Field;
 use crate::catalogue::{
     Api, Kind, LIMIT, NEXT_PAGE, ORG_CODE, RSP_CODE, RSP_MSG, SEARCH_TIMESTAMP, Schema, ValueType,
 };
@@ -18,8 +20,10 @@ const TEXT: ValueType = ValueType::Code { class: "aNS", bytes: usize::MAX };
 pub struct Compiler<'a> {
     pub file: &'a source::File,
     pub protocol: Protocol,
-    pub encoding: &'static Encoding,
+    pub encoding: Charset,
     pub tran_id_bytes: usize,
+    /// The mapping file's folder, if requests will be sent.
+    pub folder: Option<&'a std::path::Path>,
 }
 
 /// The names that the items of one layout may refer to. A link test has no schemas.
@@ -54,7 +58,9 @@ impl Compiler<'_> {
         let head = after(reply.iter().position(|item| matches!(item.role, Role::Result)))
             .max(after(reply.iter().position(Item::names_the_call)))
             .max(header.reply.len());
-        Ok(Exchange { method, path, request, reply, head })
+        let mut headers = super::headers::compile(self.file, source, self.folder)?;
+        let is_soap = super::codec::soap::add_headers(&request, self.encoding, &mut headers);
+        Ok(Exchange { method, path, request, reply, head, headers, is_soap })
     }
 
     pub fn link_test(&self, source: &source::Layouts) -> Result<Exchange> {
@@ -72,6 +78,8 @@ impl Compiler<'_> {
             request,
             head: reply.len(),
             reply,
+            headers: http::HeaderMap::new(),
+            is_soap: false,
         })
     }
 
@@ -84,6 +92,12 @@ impl Compiler<'_> {
 
     fn item(&self, source: &source::Item, scope: Scope) -> Result<Item> {
         let (role, kind) = match (&source.field, &source.echo, &source.value) {
+            (None, None, None) if source.sign_of.is_some() && scope.is_reply => {
+                (combine::sign(source)?, TEXT)
+            }
+            (None, None, None) if source.rows.is_some() && scope.is_reply => {
+                (self.section(source, scope)?, TEXT)
+            }
             (None, None, None) => (Role::Filler, TEXT),
             (None, None, Some(value)) => (Role::Constant(value.clone()), TEXT),
             (Some(name), None, None) if !scope.is_reply => given(name, source, scope)?,
@@ -92,7 +106,8 @@ impl Compiler<'_> {
             _ if scope.is_reply => bail!("`echo` cannot be combined with `field` or `value`"),
             _ => bail!("a request item cannot have `echo`, or both `field` and `value`"),
         };
-        let is_list = matches!(role, Role::List(_));
+        let is_list = matches!(role, Role::List(_) | Role::Section(_));
+        check_keys(source, &role, scope)?;
         ensure!(
             is_list || (source.rows.is_none() && source.slots.is_none() && !source.may_be_absent),
             "only a list can have `rows`, `slots` or `may_be_absent`"
@@ -120,7 +135,16 @@ impl Compiler<'_> {
         if let Some(default) = &default {
             ensure!(kind.is_standard(default.as_bytes()), "{default:?} is not a valid {kind}");
         }
-        let name = source.field.as_ref().or(source.echo.as_ref()).or(source.value.as_ref());
+        let name = [&source.field, &source.echo, &source.value, &source.sign_of]
+            .into_iter()
+            .flatten()
+            .next();
+        let field =
+            name.zip(scope.reply).and_then(|(name, it)| Some(&it.fields[it.position(name)?]));
+        let field =
+            field.filter(|_| scope.is_reply && source.echo.is_none() && source.field.is_some());
+        let filter =
+            |texts: &Option<Vec<String>>, keeps| Some(Filter { texts: texts.clone()?, keeps });
         let item = Item {
             name: name.cloned().unwrap_or_else(|| "a filler".to_owned()),
             role,
@@ -129,6 +153,10 @@ impl Compiler<'_> {
             spelling: Spelling::new(source, kind, self.file, scope.is_reply)?,
             default,
             unquoted: source.unquoted,
+            opt_in: field.and_then(|field| field.opt_in.clone()),
+            may_be_dropped: field.is_some_and(Field::may_be_dropped),
+            is_optional: field.is_some_and(|field| field.optional),
+            filter: filter(&source.keep, true).or_else(|| filter(&source.drop, false)),
         };
         self.try_width(&item, kind).map_err(|problem| anyhow!("{} {problem}", item.name))?;
         Ok(item)
@@ -145,7 +173,14 @@ impl Compiler<'_> {
             (RSP_MSG, _) | (_, Some(Kind::IsConsent)) => {
                 bail!("the relay fills {name} itself; remove this item")
             }
-            (_, Some(Kind::Value(kind))) => (Role::Field, *kind),
+            ("$count", _) => (Role::SectionCount, COUNTER),
+            (_, Some(Kind::Value(kind))) => {
+                if field.is_some_and(Field::is_amount) {
+                    combine::check_amount(source)?;
+                }
+                let either = source.either.then(|| combine::either(source, name, scope.reply));
+                (either.transpose()?.unwrap_or(Role::Field), *kind)
+            }
             (_, Some(Kind::Count(_))) => (Role::Count, COUNTER),
             (_, Some(Kind::List { count, rows })) => {
                 let sources = source.rows.as_deref().filter(|rows| !rows.is_empty());
@@ -164,6 +199,16 @@ impl Compiler<'_> {
         })
     }
 
+    /// Rows that the standard lacks.
+    fn section(&self, source: &source::Item, scope: Scope) -> Result<Role> {
+        ensure!(
+            source.at.is_none() && source.slots.is_none(),
+            "`rows` without `field` cannot have `at` or `slots`"
+        );
+        let scope = Scope { reply: None, is_row: true, is_header: false, ..scope };
+        Ok(Role::Section(self.items("rows", source.rows.as_deref().unwrap_or_default(), scope)?))
+    }
+
     fn path(&self, path: Option<&str>, scope: Scope) -> Result<Vec<String>> {
         let Some(path) = path else { return Ok(Vec::new()) };
         let steps: Vec<&str> = path.split('/').collect();
@@ -173,7 +218,10 @@ impl Compiler<'_> {
             "{path:?} has an empty name or too many levels; use a path such as a/b/c"
         );
         let step = |step: &str| {
-            if scope.is_reply { self.protocol.codec.reply_step(step) } else { step.to_owned() }
+            let name = |name: &str| {
+                if scope.is_reply { self.protocol.codec.reply_step(name) } else { name.to_owned() }
+            };
+            super::codec::tree::step(step, name)
         };
         Ok(steps.into_iter().map(step).collect())
     }
@@ -207,6 +255,29 @@ impl<'a> Scope<'a> {
             is_row: false,
         }
     }
+}
+
+/// Refuses a key that has no effect on an item in this role.
+fn check_keys(source: &source::Item, role: &Role, scope: Scope) -> Result<()> {
+    let is_sign = matches!(role, Role::Sign { .. });
+    ensure!(
+        is_sign
+            || [source.negative.is_some(), source.positive.is_some(), source.sign_of.is_some()]
+                == [false; 3],
+        "`sign_of`, `negative` and `positive` need a reply item of their own, without `field`"
+    );
+    ensure!(
+        matches!(role, Role::Either(_)) || (!source.either && source.sets.is_empty()),
+        "only an amount in a reply can have `either`, and `sets` needs `either`"
+    );
+    let may_filter =
+        scope.is_row && matches!(role, Role::Filler | Role::Field) && source.value.is_none();
+    ensure!(
+        usize::from(source.keep.is_some()) + usize::from(source.drop.is_some())
+            <= usize::from(may_filter),
+        "only a field or a filler in `rows` can have `keep` or `drop`, and not both"
+    );
+    Ok(())
 }
 
 /// The value that a request item sends, or that a reply item echoes.

@@ -1,9 +1,10 @@
 //! Fuzz targets for provider replies: telegrams, XML and JSON read through the example mappings,
 //! and single values.
 
+use super::text::Charset;
+use crate::normalise::Findings;
 use std::sync::LazyLock;
 
-use encoding_rs::{EUC_KR, UTF_8};
 use http::StatusCode;
 use serde_json::{Map, Value};
 
@@ -69,7 +70,7 @@ const SPELLINGS: [(&str, &str, &str); 8] = [
 fn mapped(catalogue: &'static Catalogue, industry: &str, file: &str) -> Mapped {
     let industry = catalogue.industry(industry).expect("it is built in");
     let file = toml::from_str(file).expect("the example is a mapping");
-    let mapping = Mapping::compile(&file, industry, &["v1".into()], &catalogue.codes, 25);
+    let mapping = Mapping::compile(&file, None, industry, &["v1".into()], &catalogue.codes, 25);
     let mapping: &Mapping = Box::leak(Box::new(mapping.expect("the example compiles")));
     let apis = industry.apis.iter().filter(|api| mapping.exchange(api).is_ok());
     apis.map(|api| (mapping, &**api)).collect()
@@ -89,12 +90,11 @@ fn sample(layout: &[Item], schema: &Schema) -> Map<String, Value> {
     let field = |item: &Item| {
         let value = match (&item.role, &schema.fields[schema.position(&item.name)?].kind) {
             (Role::List(list), Kind::List { rows, .. }) => vec![sample(&list.rows, rows); 2].into(),
-            (Role::Count, _) => Value::from(2),
             (Role::Field, Kind::Value(kind)) => {
                 let can_spell = |value: &&str| {
                     item.spelling
                         .write(value)
-                        .is_ok_and(|it| item.spelling.fit(&it, EUC_KR).is_ok())
+                        .is_ok_and(|it| item.spelling.fit(&it, Charset::Cp949).is_ok())
                 };
                 samples::values(*kind).find(can_spell)?.into()
             }
@@ -114,7 +114,7 @@ fn write(mapping: &Mapping, layout: &[Item], fields: &Map<String, Value>) -> Opt
         AdapterKind::Xml => xml::write(&root, mapping.encoding),
         AdapterKind::Json => json::write(&root),
     };
-    Some(mapping.encoding.encode(&text).0.into_owned())
+    mapping.encoding.encode(&text).ok()
 }
 
 fn fill(
@@ -142,7 +142,11 @@ fn fill(
             }
             (Role::More, _) => item.spelling.write("false").ok()?,
             (Role::Total, _) => "2".to_owned(),
-            (Role::Count, Some(count)) => count.to_string(),
+            (Role::Count, _) => {
+                let is_its =
+                    |it: &&Item| matches!(&it.role, Role::List(list) if list.count == item.name);
+                fields.get(&layout.iter().find(is_its)?.name)?.as_array()?.len().to_string()
+            }
             (Role::Field, Some(value)) => item.spelling.write(value.as_str()?).ok()?,
             _ => {
                 record.resize(record.len() + item.spelling.width.unwrap_or(0), b' ');
@@ -159,7 +163,7 @@ fn fill(
 
 /// The data of a reply, without its `next_page`.
 fn data(mapping: &Mapping, api: &Api, message: &[u8]) -> Option<Map<String, Value>> {
-    let reply = mapping.read(api, message, StatusCode::OK, None);
+    let reply = mapping.read(api, message, StatusCode::OK, None, None, &mut Findings::default());
     let reply = reply.inspect_err(|flaw| assert!(flaw.len() < 200, "a flaw quotes the reply")).ok();
     let json = reply.filter(|reply| reply.meaning == Meaning::Data)?.into_json(|_| String::new());
     assert!(json.len() <= 16 * message.len() + 512, "it grew out of proportion");
@@ -175,7 +179,8 @@ fn telegram(input: &[u8]) -> bool {
     let Some(fields) = data(mapping, api, message) else { return false };
     assert_eq!(data(mapping, api, &[message, b" \0\r\n"].concat()).as_ref(), Some(&fields));
     let layout = &mapping.exchange(api).expect("it is mapped").reply;
-    if let Some(again) = write(mapping, layout, &fields) {
+    let is_whole = !Value::from(fields.clone()).to_string().contains(char::REPLACEMENT_CHARACTER);
+    if let Some(again) = write(mapping, layout, &fields).filter(|_| is_whole) {
         assert_eq!(data(mapping, api, &again), Some(fields));
     }
     true
@@ -185,8 +190,13 @@ fn telegram(input: &[u8]) -> bool {
 fn document(input: &[u8]) -> bool {
     let (&(mapping, api), message) = choose(&TREES, input);
     let Some(fields) = data(mapping, api, message) else { return false };
-    let (text, ..) = mapping.encoding.decode(message);
-    if text.is_ascii() || mapping.encoding == UTF_8 || text.contains("\"EUC-KR\"?>") {
+    let text = mapping.encoding.decode(message);
+    let is_own =
+        text.is_ascii() || mapping.encoding == Charset::Utf8 || text.contains("\"EUC-KR\"?>");
+    if is_own
+        && crate::files::charset::marked(message).is_none()
+        && !text.contains(char::REPLACEMENT_CHARACTER)
+    {
         let wide: Vec<u8> =
             format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_be_bytes).collect();
         assert_eq!(data(mapping, api, &wide), Some(fields));
@@ -214,10 +224,10 @@ fn xml_tree(bytes: &[u8]) -> bool {
                 && is_plain(child)
         }) && node.children.is_sorted_by_key(|(name, _)| !name.starts_with('@'))
     }
-    let Ok(mut tree) = xml::read(bytes, UTF_8) else { return false };
+    let Ok(mut tree) = xml::read(bytes, Charset::Utf8) else { return false };
     tree.text.clear();
     if is_plain(&tree) && tree.elements().count() == 1 {
-        let again = xml::read(xml::write(&tree, UTF_8).as_bytes(), UTF_8);
+        let again = xml::read(xml::write(&tree, Charset::Utf8).as_bytes(), Charset::Utf8);
         assert_eq!(again.map(|again| outline(&again)), Ok(outline(&tree)));
     }
     true

@@ -17,6 +17,9 @@ pub struct Exchange {
     pub reply: Vec<Item>,
     /// The number of leading reply items that are present even in a reply without data.
     pub head: usize,
+    /// HTTP headers, which take the place of the relay's usual ones.
+    pub headers: http::HeaderMap,
+    pub is_soap: bool,
 }
 
 pub struct Item {
@@ -31,6 +34,18 @@ pub struct Item {
     /// In the standard's format.
     pub default: Option<String>,
     pub unquoted: bool,
+    /// Without this opt-in, the field is not read.
+    pub opt_in: Option<String>,
+    /// Whether `drop_invalid_values` applies.
+    pub may_be_dropped: bool,
+    pub is_optional: bool,
+    pub filter: Option<Filter>,
+}
+
+pub struct Filter {
+    pub texts: Vec<String>,
+    /// Whether a row with one of the texts is kept, or left out.
+    pub keeps: bool,
 }
 
 pub enum Role {
@@ -40,7 +55,18 @@ pub enum Role {
     /// Written in a request. A reply must echo the request's value.
     Given(Given),
     Field,
+    /// One of several items that fill the same amount. Holds the codes that follow if this item counts.
+    Either(super::source::Table),
+    /// The sign of the amount that has this item's name.
+    Sign {
+        negative: Vec<String>,
+        positive: Vec<String>,
+    },
     Count,
+    /// The number of rows in the next [`Self::Section`].
+    SectionCount,
+    /// Rows of a telegram that the standard lacks. They are skipped.
+    Section(Vec<Item>),
     List(List),
     Result,
     Key,

@@ -1,10 +1,10 @@
 //! A mapping, checked against the catalogue.
 
+use super::text::Charset;
 use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use encoding_rs::Encoding;
 use foldhash::HashMap;
 use serde_json::{Map, Value};
 
@@ -22,7 +22,7 @@ use crate::outbound::Framing;
 pub struct Mapping {
     pub(super) adapter: AdapterKind,
     pub(super) protocol: Protocol,
-    pub(super) encoding: &'static Encoding,
+    pub(super) encoding: Charset,
     pub(super) results: BTreeMap<String, Outcome>,
     pub(super) framing: Framing,
     pub(super) link_test: Option<Exchange>,
@@ -46,7 +46,26 @@ impl Mapping {
         codes: &Codes,
         tran_id_bytes: usize,
     ) -> Result<Self> {
-        Self::compile(&files::read_toml(path)?, industry, versions, codes, tran_id_bytes)
+        Self::compile(
+            &files::read_toml(path)?,
+            path.parent(),
+            industry,
+            versions,
+            codes,
+            tran_id_bytes,
+        )
+        .with_context(|| path.display().to_string())
+    }
+
+    /// Like [`Self::load`], for reading saved replies only. The secrets of headers are not read.
+    pub fn load_to_read(
+        path: &Path,
+        industry: &Industry,
+        versions: &[String],
+        codes: &Codes,
+        tran_id_bytes: usize,
+    ) -> Result<Self> {
+        Self::compile(&files::read_toml(path)?, None, industry, versions, codes, tran_id_bytes)
             .with_context(|| path.display().to_string())
     }
 
@@ -57,6 +76,7 @@ impl Mapping {
 
     pub(super) fn compile(
         file: &source::File,
+        folder: Option<&Path>,
         industry: &Industry,
         versions: &[String],
         codes: &Codes,
@@ -65,12 +85,14 @@ impl Mapping {
         let protocol = Protocol::of(file.adapter);
         protocol.transport.check_file(file)?;
         let encoding = match &file.encoding {
-            Some(label) => text::encoding(label).context("`encoding` must be utf-8 or euc-kr")?,
+            Some(label) => {
+                Charset::named(label).context("`encoding` must be utf-8, euc-kr or ibm-933")?
+            }
             None => protocol.codec.default_encoding(),
         };
         let framing = file.framing.unwrap_or_default();
         framing.check().context("`framing`")?;
-        let compiler = Compiler { file, protocol, encoding, tran_id_bytes };
+        let compiler = Compiler { file, protocol, encoding, tran_id_bytes, folder };
 
         let mut apis = HashMap::default();
         for (key, source) in &file.apis {

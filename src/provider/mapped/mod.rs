@@ -9,10 +9,13 @@
 //! `protocol` pairs a codec with a transport for each `adapter`.
 
 mod codec;
+mod combine;
 mod compile;
 mod fields;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
+mod headers;
+mod ibm933;
 mod layout;
 mod mapping;
 mod number;
@@ -46,6 +49,7 @@ use crate::catalogue::{Answer, Api, NEXT_PAGE};
 use crate::config::ProviderConfig;
 use crate::ids::OrgCode;
 use crate::keys::store_keys::StoreKeys;
+use crate::normalise::Findings;
 use crate::outbound::HttpPool;
 use crate::refusal::Refusal;
 use page::{Cursor, CursorCipher};
@@ -102,6 +106,7 @@ impl Mapped {
         call: &DataCall<'_>,
         store_keys: &StoreKeys,
         now: Timestamp,
+        findings: &mut Findings,
     ) -> Result<Bytes, Refusal> {
         let (mapping, permit) = (&self.mapping, call.permit);
         let api = permit.request().api;
@@ -116,7 +121,15 @@ impl Mapped {
         };
         question.check_all_is_sent(exchange)?;
         let request = mapping.protocol.codec.encode(exchange, &question, mapping.encoding)?;
-        let read = |message: &[u8], status| mapping.read(api, message, status, Some(&question));
+        let opt_ins = permit.consent().map_or(&[][..], |consent| &consent.terms.opt_ins);
+        // A transport may read a reply twice, and only the last reading counts.
+        let (drops_invalid_values, kept) =
+            (findings.drops_invalid_values, parking_lot::Mutex::new(findings));
+        let read = |message: &[u8], status| {
+            let mut findings = kept.lock();
+            **findings = Findings::new(drops_invalid_values);
+            mapping.read(api, message, status, Some(&question), Some(opt_ins), &mut findings)
+        };
         let reply = self.channel.exchange(call, exchange, request, &read).await?;
         Ok(reply.into_json(|cursor| cipher.close(cursor)).into())
     }

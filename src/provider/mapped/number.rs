@@ -84,3 +84,27 @@ pub fn write_number(value: &str, decimals: usize, sign: Option<Sign>) -> Result<
     }
     Ok(digits)
 }
+
+/// Reads COBOL's packed decimal (COMP-3): two digits to a byte, and a sign in the last half byte.
+pub fn unpack(bytes: &[u8]) -> Option<String> {
+    let mut digits = hex::encode(bytes);
+    let sign = match digits.pop()? {
+        'a' | 'c' | 'e' | 'f' => "",
+        'b' | 'd' => "-",
+        _ => return None,
+    };
+    digits
+        .bytes()
+        .all(|byte| byte.is_ascii_digit())
+        .then(|| [sign, without_zeros(&digits)].concat())
+}
+
+/// Writes digits as a packed decimal of `width` bytes. A number with a plus sign is signed.
+pub fn pack(text: &str, width: usize) -> Result<Vec<u8>, Problem> {
+    let (digits, sign) = text.strip_prefix('+').map_or((text, 'f'), |digits| (digits, 'c'));
+    if !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+        return Err("is not a number, so it cannot be packed");
+    }
+    let bytes = hex::decode(format!("{digits:0>room$}{sign}", room = 2 * width - 1));
+    bytes.ok().filter(|bytes| bytes.len() == width).ok_or("is too long for the provider's field")
+}

@@ -3,6 +3,7 @@
 use http::StatusCode;
 use serde_json::Value;
 
+use super::codec::soap;
 use super::fields::{Source, Walk};
 use super::layout::{Exchange, Given, Item, Role};
 use super::mapping::{Mapping, Outcome};
@@ -13,13 +14,20 @@ use super::standard_reply::{Meaning, Reply};
 use crate::bounds;
 use crate::catalogue::{Api, NEXT_PAGE, RSP_CODE};
 use crate::ids::TranId;
+use crate::normalise::Findings;
 
 impl Mapping {
     /// Reads a reply that was saved exactly as received. There is no request, so echoes are not
     /// checked.
-    pub fn read_saved(&self, api: &Api, saved: &[u8]) -> Result<Vec<u8>, String> {
+    pub fn read_saved(
+        &self,
+        api: &Api,
+        saved: &[u8],
+        opt_ins: &[String],
+        findings: &mut Findings,
+    ) -> Result<Vec<u8>, String> {
         let message = self.protocol.transport.unframe(self.framing, saved)?;
-        let reply = self.read(api, message, StatusCode::OK, None)?;
+        let reply = self.read(api, message, StatusCode::OK, None, Some(opt_ins), findings)?;
         Ok(reply.into_json(|_| "sealed".to_owned()))
     }
 
@@ -30,11 +38,19 @@ impl Mapping {
         message: &[u8],
         status: StatusCode,
         question: Option<&Question>,
+        opt_ins: Option<&[String]>,
+        findings: &mut Findings,
     ) -> Result<Reply, String> {
         let exchange = self.exchange(api)?;
         let decoded = self.protocol.codec.decode(message, self.encoding)?;
         let mut source = Source::of(&decoded);
-        let mut walk = Walk::new(self, question);
+        if let Source::Document(root) = source
+            && let Some(codes) = soap::fault_codes(root).filter(|_| exchange.is_soap)
+        {
+            return self.fault(exchange, &codes, question);
+        }
+        let mut walk = Walk::new(self, question, findings);
+        walk.opt_ins = opt_ins;
         let result = walk.head(&exchange.reply[..exchange.head], source)?;
         let Outcome { meaning, envelope } =
             self.outcome(result.as_deref().unwrap_or(status.as_str()), question)?;
@@ -43,8 +59,12 @@ impl Mapping {
             Meaning::Refused | Meaning::Unchanged => {}
             Meaning::Empty => reply.body.extend(exchange.reply.iter().filter_map(without_data)),
             Meaning::Data => {
+                if let Source::Document(root) = source {
+                    walk.note_unmatched(&exchange.reply, &[root]);
+                }
                 reply.body.extend(walk.object(&exchange.reply, &mut source)?);
-                if matches!(source, Source::Record(rest) if rest.iter().any(|b| !b" \0\r\n".contains(b)))
+                let blanks = [self.encoding.space(), 0, b'\r', b'\n'];
+                if matches!(source, Source::Record(rest) if rest.iter().any(|b| !blanks.contains(b)))
                 {
                     return Err("the reply is longer than its layout in the mapping".to_owned());
                 }
@@ -52,9 +72,33 @@ impl Mapping {
                 let rows = list.and_then(|list| reply.body.get_mut(&list.name)?.as_array_mut());
                 let is_paged = api.reply.position(NEXT_PAGE).is_some();
                 reply.next = turn_page(exchange, walk, rows.unwrap_or(&mut Vec::new()), is_paged)?;
+                for rows in reply.body.values_mut().filter_map(Value::as_array_mut) {
+                    rows.retain(|row| !row.is_null());
+                }
             }
         }
         Ok(reply)
+    }
+
+    /// A SOAP Fault gets the outcome of the first of its `codes` that `results` lists.
+    fn fault(
+        &self,
+        exchange: &Exchange,
+        codes: &[&str],
+        question: Option<&Question>,
+    ) -> Result<Reply, String> {
+        let listed = codes.iter().find(|code| self.results.contains_key(**code));
+        let Outcome { meaning, envelope } =
+            self.outcome(listed.or(codes.last()).unwrap_or(&"Fault"), question)?;
+        let mut body = envelope.clone();
+        match meaning {
+            Meaning::Data => {
+                return Err("the reply is a SOAP Fault, which cannot mean data".to_owned());
+            }
+            Meaning::Empty => body.extend(exchange.reply.iter().filter_map(without_data)),
+            Meaning::Refused | Meaning::Unchanged => {}
+        }
+        Ok(Reply { meaning: *meaning, body, next: None })
     }
 
     pub(super) fn read_link_test(
@@ -64,7 +108,9 @@ impl Mapping {
         question: &Question,
     ) -> Result<(), String> {
         let decoded = self.protocol.codec.decode(message, self.encoding)?;
-        match Walk::new(self, Some(question)).head(&exchange.reply, Source::of(&decoded))? {
+        match Walk::new(self, Some(question), &mut Findings::default())
+            .head(&exchange.reply, Source::of(&decoded))?
+        {
             Some(code) if self.results.get(&code).is_none_or(|o| o.meaning == Meaning::Refused) => {
                 Err(format!("the provider answered the link test with {}", shown(&code)))
             }

@@ -26,6 +26,10 @@ pub struct File {
     pub codes: BTreeMap<String, Table>,
     pub framing: Option<Framing>,
     pub link_test: Option<Layouts>,
+    /// For HTTP: every request has these headers.
+    #[serde(default)]
+    pub headers: Headers,
+    pub content_type: Option<String>,
     #[serde(default)]
     pub header: Layouts,
     /// Keyed by API code, or by version and code, such as `v2/BA04`.
@@ -55,6 +59,9 @@ pub struct Layouts {
 pub struct Api {
     /// A method and a path, such as `POST /inquiry/accounts`.
     pub call: Option<String>,
+    /// HTTP headers, in addition to the file's or in place of them.
+    #[serde(default)]
+    pub headers: Headers,
     /// Constants that the header refers to with a `$`.
     #[serde(default)]
     pub values: Table,
@@ -65,6 +72,7 @@ pub struct Api {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a key of the file")]
 pub struct Item {
     pub field: Option<String>,
     pub echo: Option<String>,
@@ -87,6 +95,36 @@ pub struct Item {
     pub slots: Option<NonZeroU16>,
     #[serde(default)]
     pub may_be_absent: bool,
+    #[serde(default)]
+    pub packed: bool,
+    /// Several items fill this amount, and the one that is not zero counts.
+    #[serde(default)]
+    pub either: bool,
+    /// The codes that follow if this item's amount is the one that counts.
+    #[serde(default)]
+    pub sets: Table,
+    /// The amount whose sign this item holds.
+    pub sign_of: Option<String>,
+    pub negative: Option<Vec<String>>,
+    pub positive: Option<Vec<String>>,
+    /// A row is read only if this item has one of these texts.
+    pub keep: Option<Vec<String>>,
+    /// A row is left out if this item has one of these texts.
+    pub drop: Option<Vec<String>>,
+}
+
+pub type Headers = BTreeMap<String, Header>;
+
+#[derive(Clone, Deserialize)]
+#[serde(untagged, deny_unknown_fields, expecting = "a header's text, or a table with `file`")]
+pub enum Header {
+    Text(String),
+    /// The header is `prefix`, followed by the secret in `file`.
+    Secret {
+        file: std::path::PathBuf,
+        #[serde(default)]
+        prefix: String,
+    },
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Deserialize)]

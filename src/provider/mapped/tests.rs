@@ -1,7 +1,7 @@
-use encoding_rs::EUC_KR;
 use proptest::prelude::*;
 
 use super::fuzz::spelling;
+use super::text::Charset;
 
 #[test]
 fn a_value_is_read_exactly_or_refused() {
@@ -67,18 +67,35 @@ fn a_request_value_is_padded_in_bytes_and_never_cut() {
         ("aN(2)", "width = 1; codes = 'state'", "02", None),
     ] {
         let spelling = spelling(kind, settings);
-        let found = spelling.write(value).and_then(|text| spelling.fit(&text, EUC_KR)).ok();
-        assert_eq!(found, expected.map(|text| EUC_KR.encode(text).0.into_owned()), "{value}");
+        let found = spelling.write(value).and_then(|text| spelling.fit(&text, Charset::Cp949)).ok();
+        assert_eq!(
+            found,
+            expected.map(|text| encoding_rs::EUC_KR.encode(text).0.into_owned()),
+            "{value}"
+        );
     }
 }
 
 #[test]
-fn half_a_character_is_dropped_only_from_the_end_of_prose() {
-    let bytes = EUC_KR.encode("예시은행").0;
-    let cut = [&bytes[..7], b"  "].concat();
-    assert_eq!(spelling("AH(30)", "").unfit(&cut, EUC_KR).as_deref(), Ok("예시은"));
-    assert!(spelling("aN(30)", "").unfit(&cut, EUC_KR).is_err());
-    assert!(spelling("AH(30)", "").unfit(b"a\xffb", EUC_KR).is_err());
+fn packed_decimals_keep_every_digit_and_the_sign() {
+    let amount = spelling("F(18,3)", "width = 3; decimals = 2; packed = true");
+    let read =
+        |bytes: &[u8]| amount.unfit(bytes, Charset::Ibm933).and_then(|it| amount.read(&it)).ok();
+    for (bytes, expected) in [
+        (b"\x12\x34\x5c", Some(Some("123.45"))),
+        (b"\x00\x40\x0d", Some(Some("-4"))),
+        (b"\x00\x00\x0f", Some(Some("0"))),
+        (b"\x40\x40\x40", Some(None)),
+        (b"\x12\x34\x40", None),
+        (b"\x1a\x34\x5c", None),
+    ] {
+        assert_eq!(read(bytes).as_ref().map(Option::as_deref), expected, "{bytes:x?}");
+    }
+    let written = |text| amount.fit(text, Charset::Ibm933).ok();
+    assert_eq!(
+        ["150", "+150", "123456"].map(written),
+        [Some(vec![0, 0x15, 0x0f]), Some(vec![0, 0x15, 0x0c]), None]
+    );
 }
 
 proptest! {

@@ -32,21 +32,50 @@ pub fn check(exchange: &Exchange, api: &Api, protocol: Protocol) -> Result<()> {
 }
 
 fn fills(items: &[Item], schema: &Schema) -> Result<()> {
-    let is_taken =
-        |item: &&Item| !matches!(item.role, Role::Filler | Role::Constant(_) | Role::Given(_));
+    let is_taken = |item: &&Item| {
+        !matches!(
+            item.role,
+            Role::Filler
+                | Role::Constant(_)
+                | Role::Given(_)
+                | Role::Sign { .. }
+                | Role::Section(_)
+                | Role::SectionCount
+        )
+    };
     let taken: Vec<&Item> = items.iter().filter(is_taken).collect();
     for (position, item) in taken.iter().enumerate() {
-        let is_earlier = |name: &str| taken[..position].iter().any(|item| item.name == name);
-        ensure!(!is_earlier(&item.name), "{} is filled twice", item.name);
+        let is_either = |item: &Item| matches!(item.role, Role::Either(_));
+        let mut earlier = taken[..position].iter().filter(|earlier| earlier.name == item.name);
+        ensure!(
+            earlier.all(|earlier| is_either(earlier) && is_either(item)),
+            "{} is filled twice",
+            item.name
+        );
         let kind = schema.position(&item.name).map(|position| &schema.fields[position].kind);
         if let (Role::List(list), Some(Kind::List { rows, .. })) = (&item.role, kind) {
             fills(&list.rows, rows).with_context(|| item.name.clone())?;
         }
     }
+    let mut signed = Vec::new();
+    for name in items.iter().filter(|it| matches!(it.role, Role::Sign { .. })).map(|it| &it.name) {
+        let is_amount = schema.position(name).is_some_and(|at| schema.fields[at].is_amount());
+        ensure!(
+            is_amount && taken.iter().any(|item| item.name == *name) && !signed.contains(&name),
+            "`sign_of` names {name}, which is not an amount that these items fill, or already has a sign"
+        );
+        signed.push(name);
+    }
+    // A field that `sets` fills must be set by every column of that amount.
+    let is_set = |name: &String| {
+        let sets =
+            |item: &Item| matches!(&item.role, Role::Either(sets) if sets.contains_key(name));
+        taken.iter().any(|one| sets(one) && taken.iter().all(|it| it.name != one.name || sets(it)))
+    };
     let missing: Vec<String> = (schema.fields.iter())
         .filter(|field| !field.optional && !field.is_filled_by_relay())
         .filter(|field| ![RSP_CODE, RSP_MSG].contains(&&*field.name))
-        .filter(|field| taken.iter().all(|item| item.name != field.name))
+        .filter(|field| taken.iter().all(|item| item.name != field.name) && !is_set(&field.name))
         .map(|field| format!("{} ({})", field.name, field.label))
         .collect();
     ensure!(missing.is_empty(), "nothing fills the required {}", missing.join(", "));

@@ -1,8 +1,8 @@
 //! Converts one value between the provider's format and the standard's format. A `Problem` never
 //! quotes the value.
 
+use super::text::Charset;
 use anyhow::{Context, Result, ensure};
-use encoding_rs::Encoding;
 use jiff::civil::{self, DateTime, Time};
 use jiff::fmt::strtime;
 
@@ -17,6 +17,7 @@ pub struct Spelling {
     pub width: Option<usize>,
     form: Form,
     pad: Pad,
+    is_packed: bool,
     /// The texts that mean "no value" for this provider, in addition to empty text.
     absent: Vec<String>,
 }
@@ -90,6 +91,21 @@ impl Spelling {
             is_number || (item.decimals.is_none() && item.sign.is_none()),
             "only a number can have `decimals` or `sign`"
         );
+        ensure!(
+            !is_number || item.then.is_none(),
+            "`then` would join two numbers into another number; use `either` or `sign_of`"
+        );
+        ensure!(
+            !item.packed
+                || (item.width.is_some()
+                    && item.pad.is_none()
+                    && item.sign.is_none_or(|it| it == Sign::Leading)),
+            "`packed` needs a `width`, and cannot have `pad` or a `sign` other than `leading`"
+        );
+        ensure!(
+            !item.packed || is_number || matches!(form, Form::Moment { .. }),
+            "only a number or a date can be `packed`"
+        );
         if let Form::Moment { kind, formats } = &form {
             for format in formats {
                 // A request may send only a part of `$now`, but a reply must give a complete value.
@@ -103,7 +119,7 @@ impl Spelling {
         ensure!(item.pad.is_none() || item.width.is_some(), "`pad` needs a `width`");
         let pad = item.pad.unwrap_or(if is_number { Pad::ZerosBefore } else { Pad::SpacesAfter });
         let width = item.width.map(|width| width.get().into());
-        Ok(Self { width, form, pad, absent: item.absent.clone() })
+        Ok(Self { width, form, pad, is_packed: item.packed, absent: item.absent.clone() })
     }
 
     /// Whether `text` means "no value". `"0"` in `absent` matches any number of zeros.
@@ -182,30 +198,42 @@ impl Spelling {
     }
 
     /// The bytes of `text`, padded to the width. Text that is too long is refused, never truncated.
-    pub fn fit(&self, text: &str, encoding: &'static Encoding) -> Result<Vec<u8>, Problem> {
-        let mut bytes = text::encode(text, encoding)?;
+    pub fn fit(&self, text: &str, encoding: Charset) -> Result<Vec<u8>, Problem> {
+        let mut bytes = encoding.encode(text)?;
         let Some(width) = self.width else { return Ok(bytes) };
+        if self.is_packed {
+            return super::number::pack(text, width);
+        }
         let room = width.checked_sub(bytes.len()).ok_or("is too long for the provider's field")?;
         let (at, filling) = match self.pad {
-            Pad::SpacesAfter => (bytes.len(), b' '),
-            Pad::SpacesBefore => (0, b' '),
-            Pad::ZerosBefore => (usize::from(text.starts_with('+')), b'0'),
+            Pad::SpacesAfter => (bytes.len(), encoding.space()),
+            Pad::SpacesBefore => (0, encoding.space()),
+            Pad::ZerosBefore => (usize::from(text.starts_with('+')), encoding.zero()),
         };
         bytes.splice(at..at, std::iter::repeat_n(filling, room));
         Ok(bytes)
     }
 
     /// The text of a telegram's field, without trailing padding.
-    pub fn unfit(&self, bytes: &[u8], encoding: &'static Encoding) -> Result<String, Problem> {
-        let padding = bytes.iter().rev().take_while(|byte| matches!(byte, b' ' | 0)).count();
-        let bytes = &bytes[..bytes.len() - padding];
-        if text::is_mislabelled(bytes, encoding) {
-            return Err("is UTF-8 where EUC-KR was expected");
+    pub fn unfit(&self, bytes: &[u8], encoding: Charset) -> Result<String, Problem> {
+        let is_padding = |byte: &&u8| [encoding.space(), 0].contains(byte);
+        let kept = bytes.len() - bytes.iter().rev().take_while(is_padding).count();
+        if self.is_packed && kept > 0 {
+            return super::number::unpack(bytes).ok_or("is not a packed decimal");
         }
-        // The provider may have truncated a name in the middle of its last character.
-        let may_be_cut = matches!(self.form, Form::Text { is_prose: true });
-        text::decode_field(bytes, encoding, may_be_cut)
-            .ok_or("is not text in the mapping's encoding")
+        encoding.expect(&bytes[..kept])?;
+        Ok(encoding.decode(&bytes[..kept]).into_owned())
+    }
+
+    /// Whether the value is free text, in which a damaged character can be replaced.
+    pub fn is_prose(&self) -> bool {
+        matches!(self.form, Form::Text { is_prose: true })
+    }
+
+    /// Whether `bytes` hold nothing but padding and zeros.
+    pub fn is_blank(&self, bytes: &[u8], encoding: Charset) -> bool {
+        bytes.iter().all(|byte| [encoding.space(), encoding.zero(), 0].contains(byte))
+            || (self.is_packed && super::number::unpack(bytes).is_some_and(|it| it == "0"))
     }
 }
 

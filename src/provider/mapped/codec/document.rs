@@ -1,7 +1,7 @@
 //! Code shared by the JSON and XML codecs. An item goes in the path, the query or the body's tree.
 
+use crate::provider::mapped::text::Charset;
 use anyhow::{Result, ensure};
-use encoding_rs::Encoding;
 use http::Method;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use serde_json::Value;
@@ -20,6 +20,7 @@ pub fn check_position(item: &source::Item) -> Result<()> {
         item.width.is_none() && item.slots.is_none(),
         "`width` and `slots` are only for a telegram (전문)"
     );
+    ensure!(item.field.as_deref() != Some("$count"), "$count is only for a telegram (전문)");
     ensure!(item.at.is_some(), "`at` is missing");
     Ok(())
 }
@@ -58,7 +59,7 @@ pub fn encode(
     codec: &dyn Codec,
     exchange: &Exchange,
     question: &Question,
-    encoding: &'static Encoding,
+    encoding: Charset,
     write: impl FnOnce(&Node) -> String,
 ) -> Result<Message, Refusal> {
     let (mut target, mut document) = (exchange.path.clone(), Node::default());
@@ -70,12 +71,12 @@ pub fn encode(
             None if is_in_path => return Err(misfit("is needed by this provider")),
             None => continue,
         };
-        let bytes = text::encode(&text, encoding).map_err(misfit)?;
+        let bytes = encoding.encode(&text).map_err(misfit)?;
         let escaped = percent_encode(&bytes, ESCAPED);
         if is_in_path {
             target = target.replace(&item.at[0], &escaped.to_string());
         } else if exchange.method == Method::GET {
-            let name = text::encode(&item.at[0], encoding).map_err(misfit)?;
+            let name = encoding.encode(&item.at[0]).map_err(misfit)?;
             let mark = if target.contains('?') { '&' } else { '?' };
             target = format!("{target}{mark}{}={escaped}", percent_encode(&name, ESCAPED));
         } else if item.unquoted && !is_bare(&text) {
@@ -86,7 +87,8 @@ pub fn encode(
         }
     }
     let body = if exchange.method == Method::GET { String::new() } else { write(&document) };
-    let body = text::encode(&body, encoding)
+    let body = encoding
+        .encode(&body)
         .map_err(|problem| Refusal::Unconvertible(format!("the request {problem}")))?;
     Ok(Message::new(codec, encoding, target, body))
 }

@@ -1,7 +1,7 @@
 //! The codec for a telegram (전문): items follow each other, each padded to its width in bytes.
 
+use crate::provider::mapped::text::Charset;
 use anyhow::{Context, Result, ensure};
-use encoding_rs::{EUC_KR, Encoding};
 use http::Method;
 
 use super::tree::Node;
@@ -14,8 +14,8 @@ use crate::refusal::Refusal;
 pub struct FixedWidth;
 
 impl Codec for FixedWidth {
-    fn default_encoding(&self) -> &'static Encoding {
-        EUC_KR
+    fn default_encoding(&self) -> Charset {
+        Charset::Cp949
     }
 
     fn media_type(&self) -> &'static str {
@@ -48,7 +48,7 @@ impl Codec for FixedWidth {
         check_lists(&exchange.reply)?;
         let head = &exchange.reply[..exchange.head];
         ensure!(
-            head.iter().all(|item| !matches!(item.role, Role::List(_))),
+            head.iter().all(|item| !matches!(item.role, Role::List(_) | Role::Section(_))),
             "the header, rsp_code and the echo must come before any list"
         );
         Ok(())
@@ -58,7 +58,7 @@ impl Codec for FixedWidth {
         &self,
         exchange: &Exchange,
         question: &Question,
-        encoding: &'static Encoding,
+        encoding: Charset,
     ) -> Result<Message, Refusal> {
         let mut body = Vec::new();
         for item in &exchange.request {
@@ -68,7 +68,7 @@ impl Codec for FixedWidth {
         Ok(Message::new(self, encoding, exchange.path.clone(), body))
     }
 
-    fn decode<'a>(&self, reply: &'a [u8], _: &'static Encoding) -> Result<Decoded<'a>, String> {
+    fn decode<'a>(&self, reply: &'a [u8], _: Charset) -> Result<Decoded<'a>, String> {
         Ok(Decoded::Record(reply))
     }
 
@@ -80,13 +80,29 @@ impl Codec for FixedWidth {
 /// Checks that the reader can tell where each list ends.
 fn check_lists(items: &[Item]) -> Result<()> {
     for (position, item) in items.iter().enumerate() {
+        if let Role::Section(rows) = &item.role {
+            let is_marker = |it: &&Item| matches!(it.role, Role::SectionCount | Role::Section(_));
+            let last = items[..position].iter().rfind(is_marker);
+            ensure!(
+                last.is_some_and(|it| matches!(it.role, Role::SectionCount)),
+                "`rows` without `field` need their own $count before them"
+            );
+            ensure!(rows.iter().any(|it| it.spelling.width.is_some()), "`rows` need a `width`");
+            check_lists(rows)?;
+        }
         let Role::List(list) = &item.role else { continue };
         let is_count = |item: &Item| matches!(item.role, Role::Count) && item.name == list.count;
         let is_counted = items[..position].iter().any(is_count) || list.slots.is_some();
         ensure!(is_counted, "{} needs {} before it, or `slots`", item.name, list.count);
         let has_width = list.rows.iter().any(|item| item.spelling.width.is_some());
         ensure!(has_width, "the rows of {} have no `width`", item.name);
-        let is_flat = list.rows.iter().all(|item| !matches!(item.role, Role::List(_)));
+        let is_nested = |item: &Item| matches!(item.role, Role::List(_) | Role::Section(_));
+        let mut later = list.rows.iter().skip_while(|item| !is_nested(item));
+        ensure!(
+            later.all(|item| item.filter.is_none()),
+            "`keep` and `drop` must come before any inner `rows`"
+        );
+        let is_flat = !list.rows.iter().any(is_nested);
         ensure!(is_flat || list.slots.is_none(), "a list with `slots` cannot contain another list");
         check_lists(&list.rows).with_context(|| item.name.clone())?;
     }

@@ -1,9 +1,9 @@
 //! Converts between JSON and the tree. A number keeps its digits exactly as written.
 
+use crate::provider::mapped::text::Charset;
 use std::fmt;
 use std::sync::Arc;
 
-use encoding_rs::{Encoding, UTF_8};
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::Value;
 use serde_json::value::RawValue;
@@ -19,8 +19,8 @@ use crate::refusal::Refusal;
 pub struct Json;
 
 impl Codec for Json {
-    fn default_encoding(&self) -> &'static Encoding {
-        UTF_8
+    fn default_encoding(&self) -> Charset {
+        Charset::Utf8
     }
 
     fn media_type(&self) -> &'static str {
@@ -40,6 +40,11 @@ impl Codec for Json {
     }
 
     fn check_exchange(&self, exchange: &Exchange) -> anyhow::Result<()> {
+        let mut steps = exchange.request.iter().flat_map(|item| &item.at);
+        anyhow::ensure!(
+            steps.all(|step| super::tree::parts(step).1.is_none()),
+            "a JSON request cannot choose by `[name='text']`"
+        );
         document::body_paths(exchange, |_| false).map(drop)
     }
 
@@ -47,20 +52,16 @@ impl Codec for Json {
         &self,
         exchange: &Exchange,
         question: &Question,
-        encoding: &'static Encoding,
+        encoding: Charset,
     ) -> Result<Message, Refusal> {
         document::encode(self, exchange, question, encoding, write)
     }
 
-    fn decode<'a>(
-        &self,
-        reply: &'a [u8],
-        encoding: &'static Encoding,
-    ) -> Result<Decoded<'a>, String> {
+    fn decode<'a>(&self, reply: &'a [u8], encoding: Charset) -> Result<Decoded<'a>, String> {
         if reply.is_empty() {
             return read("{}").map(Decoded::Tree);
         }
-        read(&text::decode(reply, encoding)?).map(Decoded::Tree)
+        read(&encoding.decode_document(reply)?).map(Decoded::Tree)
     }
 
     fn is_empty_list(&self, parent: &Node) -> bool {
@@ -73,7 +74,10 @@ pub fn read(text: &str) -> Result<Node, String> {
         format!("the reply is not valid JSON at line {}, column {}", error.line(), error.column())
     })?;
     let mut room = bounds::DOCUMENT_NODES;
-    node(whole.get(), 0, &mut room).map_err(|problem| format!("the reply {problem}"))
+    // An array at the top is read as the member `[]` of an object.
+    let wrapped = whole.get().starts_with('[').then(|| format!("{{\"[]\":{whole}}}"));
+    node(wrapped.as_deref().unwrap_or(whole.get()), 0, &mut room)
+        .map_err(|problem| format!("the reply {problem}"))
 }
 
 pub fn write(node: &Node) -> String {
@@ -98,7 +102,9 @@ fn node(raw: &str, depth: usize, room: &mut usize) -> Result<Node, &'static str>
     let mut made = Node::default();
     match raw.as_bytes() {
         b"null" => made.is_bare = true,
-        [b'"', ..] => made.text = serde_json::from_str(raw).map_err(invalid)?,
+        [b'"', ..] => {
+            made.text = crate::files::charset::json_string(raw).ok_or("is not valid JSON")?.0
+        }
         [b'{', ..] => {
             let mut members = serde_json::Deserializer::from_str(raw);
             for (name, value) in members.deserialize_map(Members).map_err(invalid)? {
@@ -116,7 +122,6 @@ fn node(raw: &str, depth: usize, room: &mut usize) -> Result<Node, &'static str>
                 }
             }
         }
-        [b'[', ..] if depth == 0 => return Err("is not a JSON object"),
         // No path can address an array inside an array. The dummy child prevents the inner array
         // from being read as a single value.
         [b'[', ..] => made.children.push((Arc::default(), Node::default())),

@@ -5,11 +5,12 @@
 mod document;
 mod fixed_width;
 pub mod json;
+pub mod soap;
 pub mod tree;
 pub mod xml;
 
+use crate::provider::mapped::text::Charset;
 use anyhow::Result;
-use encoding_rs::Encoding;
 
 pub use fixed_width::FixedWidth;
 pub use json::Json;
@@ -24,7 +25,7 @@ use tree::Node;
 /// No method has a default, so a new codec must implement every method.
 pub trait Codec: Sync {
     /// The encoding to use if the mapping has no `encoding`.
-    fn default_encoding(&self) -> &'static Encoding;
+    fn default_encoding(&self) -> Charset;
 
     /// The media type of an HTTP body, without its charset.
     fn media_type(&self) -> &'static str;
@@ -45,14 +46,10 @@ pub trait Codec: Sync {
         &self,
         exchange: &Exchange,
         question: &Question,
-        encoding: &'static Encoding,
+        encoding: Charset,
     ) -> Result<Message, Refusal>;
 
-    fn decode<'a>(
-        &self,
-        reply: &'a [u8],
-        encoding: &'static Encoding,
-    ) -> Result<Decoded<'a>, String>;
+    fn decode<'a>(&self, reply: &'a [u8], encoding: Charset) -> Result<Decoded<'a>, String>;
 
     /// Whether `parent`, which contains no rows, explicitly represents an empty list.
     fn is_empty_list(&self, parent: &Node) -> bool;
@@ -75,7 +72,7 @@ pub enum Decoded<'a> {
 }
 
 impl Message {
-    fn new(codec: &dyn Codec, encoding: &'static Encoding, target: String, body: Vec<u8>) -> Self {
+    fn new(codec: &dyn Codec, encoding: Charset, target: String, body: Vec<u8>) -> Self {
         let content_type = format!("{}; charset={}", codec.media_type(), encoding.name());
         Self { target, body, content_type }
     }

@@ -14,18 +14,48 @@ pub struct Node {
     pub is_bare: bool,
 }
 
+/// Separates the parts of a step that chooses among nodes of one name. No name contains it.
+const CHOICE: char = '\0';
+
+/// Compiles one step of a path, such as `Col` or `Col[@id='AMT']`. `name` converts each name in it.
+pub fn step(text: &str, name: impl Fn(&str) -> String) -> String {
+    let choice = || {
+        let (own, condition) = text.strip_suffix("']")?.split_once('[')?;
+        let (key, value) = condition.split_once("='")?;
+        Some(format!("{}{CHOICE}{}{CHOICE}{value}", name(own), name(key)))
+    };
+    choice().unwrap_or_else(|| name(text))
+}
+
+/// A compiled step's name, and the child and the text by which it chooses.
+pub fn parts(step: &str) -> (&str, Option<(&str, &str)>) {
+    step.split_once(CHOICE).map_or((step, None), |(name, rest)| (name, rest.split_once(CHOICE)))
+}
+
+fn is_chosen(step: &str) -> impl Fn(&(Arc<str>, Node)) -> bool {
+    let (wanted, choice) = parts(step);
+    move |(name, node)| {
+        let has = |(key, text): (&str, &str)| {
+            node.children.iter().any(|(name, child)| **name == *key && child.text.trim() == text)
+        };
+        **name == *wanted && choice.is_none_or(has)
+    }
+}
+
 impl Node {
     /// Every node at `path`. Only the last step of `path` may match several nodes.
     pub fn all(&self, path: &[String]) -> Result<Vec<&Self>, &'static str> {
         let Some((last, before)) = path.split_last() else { return Ok(vec![self]) };
         let children = self.one(before)?.into_iter().flat_map(|parent| &parent.children);
-        Ok(children.filter(|(name, _)| **name == **last).map(|(_, node)| node).collect())
+        let is_chosen = is_chosen(last);
+        Ok(children.filter(|child| is_chosen(child)).map(|(_, node)| node).collect())
     }
 
     pub fn one(&self, path: &[String]) -> Result<Option<&Self>, &'static str> {
         let mut node = self;
         for step in path {
-            let mut found = node.children.iter().filter(|(name, _)| **name == **step);
+            let is_chosen = is_chosen(step);
+            let mut found = node.children.iter().filter(|child| is_chosen(child));
             match (found.next(), found.next()) {
                 (None, _) => return Ok(None),
                 (Some((_, child)), None) => node = child,
@@ -51,9 +81,13 @@ impl Node {
     /// The node at `path`. Missing nodes are created.
     pub fn make(&mut self, path: &[String]) -> &mut Self {
         path.iter().fold(self, |node, step| {
-            let found = node.children.iter().position(|(name, _)| **name == **step);
+            let found = node.children.iter().position(is_chosen(step));
             let position = found.unwrap_or_else(|| {
-                node.children.push((step.as_str().into(), Self::default()));
+                let ((name, choice), mut made) = (parts(step), Self::default());
+                if let Some((key, text)) = choice {
+                    text.clone_into(&mut made.make(&[key.to_owned()]).text);
+                }
+                node.children.push((name.into(), made));
                 node.children.len() - 1
             });
             &mut node.children[position].1

@@ -1,10 +1,10 @@
 //! Converts between XML and the tree. A DTD is refused, so only XML's five predefined entities
 //! exist.
 
+use crate::provider::mapped::text::Charset;
 use std::sync::Arc;
 
 use anyhow::ensure;
-use encoding_rs::{Encoding, UTF_8};
 use quick_xml::escape::{escape, resolve_xml_entity};
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
@@ -23,8 +23,8 @@ const MALFORMED: &str = "is not well-formed XML";
 pub struct Xml;
 
 impl Codec for Xml {
-    fn default_encoding(&self) -> &'static Encoding {
-        UTF_8
+    fn default_encoding(&self) -> Charset {
+        Charset::Utf8
     }
 
     fn media_type(&self) -> &'static str {
@@ -54,9 +54,13 @@ impl Codec for Xml {
             let shown = at.join("/");
             let is_name = |(depth, step): (usize, &String)| {
                 let may_be_attribute = depth > 0 && depth + 1 == at.len();
-                let name = step.strip_prefix('@').filter(|_| may_be_attribute).unwrap_or(step);
-                name.starts_with(|c: char| c.is_alphabetic() || c == '_')
-                    && name.chars().all(|c| c.is_alphanumeric() || "_-.:".contains(c))
+                let is_valid = |name: &str| {
+                    name.starts_with(|c: char| c.is_alphabetic() || c == '_')
+                        && name.chars().all(|c| c.is_alphanumeric() || "_-.:".contains(c))
+                };
+                let (name, choice) = super::tree::parts(step);
+                is_valid(name.strip_prefix('@').filter(|_| may_be_attribute).unwrap_or(name))
+                    && choice.is_none_or(|(key, _)| key.strip_prefix('@').is_some_and(is_valid))
             };
             ensure!(at.iter().enumerate().all(is_name), "{shown} is not a path of valid XML names");
             ensure!(
@@ -71,16 +75,12 @@ impl Codec for Xml {
         &self,
         exchange: &Exchange,
         question: &Question,
-        encoding: &'static Encoding,
+        encoding: Charset,
     ) -> Result<Message, Refusal> {
         document::encode(self, exchange, question, encoding, |tree| write(tree, encoding))
     }
 
-    fn decode<'a>(
-        &self,
-        reply: &'a [u8],
-        encoding: &'static Encoding,
-    ) -> Result<Decoded<'a>, String> {
+    fn decode<'a>(&self, reply: &'a [u8], encoding: Charset) -> Result<Decoded<'a>, String> {
         read(reply, encoding).map(Decoded::Tree)
     }
 
@@ -90,14 +90,14 @@ impl Codec for Xml {
 }
 
 /// The encoding in the document's XML declaration overrides `encoding`.
-pub fn read(bytes: &[u8], encoding: &'static Encoding) -> Result<Node, String> {
+pub fn read(bytes: &[u8], encoding: Charset) -> Result<Node, String> {
     let encoding = match declared_encoding(bytes).filter(|_| charset::marked(bytes).is_none()) {
-        Some(label) => {
-            text::encoding(&label).ok_or("the reply declares neither UTF-8 nor EUC-KR")?
-        }
+        Some(label) => Charset::named(&label)
+            .filter(|it| *it != Charset::Ibm933)
+            .ok_or("the reply declares neither UTF-8 nor EUC-KR")?,
         None => encoding,
     };
-    let text = text::decode(bytes, encoding)?;
+    let text = encoding.decode_document(bytes)?;
     let mut reader = Reader::from_str(&text);
     let config = reader.config_mut();
     (config.check_end_names, config.expand_empty_elements) = (true, true);
@@ -106,7 +106,7 @@ pub fn read(bytes: &[u8], encoding: &'static Encoding) -> Result<Node, String> {
         .map_err(|problem| format!("the reply {problem}, at byte {}", reader.buffer_position()))
 }
 
-pub fn write(document: &Node, encoding: &'static Encoding) -> String {
+pub fn write(document: &Node, encoding: Charset) -> String {
     let declaration = format!("<?xml version=\"1.0\" encoding=\"{}\"?>", encoding.name());
     std::iter::once(declaration).chain(document.elements().map(element)).collect()
 }
@@ -149,9 +149,11 @@ fn tree(reader: &mut Reader<&[u8]>) -> Result<Node, &'static str> {
             }
             Event::Text(text) => current.text += &text.xml10_content(),
             Event::CData(text) => current.text += &text.xml10_content(),
-            Event::GeneralRef(name) => match name.resolve_char_ref().map_err(|_| MALFORMED)? {
-                Some(character) => current.text.push(character),
-                None => current.text += resolve_xml_entity(&name).ok_or("uses an entity")?,
+            Event::GeneralRef(name) => match name.resolve_char_ref() {
+                Ok(Some(character)) => current.text.push(character),
+                Ok(None) => current.text += resolve_xml_entity(&name).ok_or("uses an entity")?,
+                // Such as half a surrogate pair.
+                Err(_) => current.text.push(char::REPLACEMENT_CHARACTER),
             },
             Event::DocType(_) => return Err("has a DTD"),
             Event::Empty(_) | Event::Comment(_) | Event::Decl(_) | Event::PI(_) => {}
