@@ -96,8 +96,21 @@ pub const ASSET_LIST_TIME: Duration = Duration::from_secs(30);
 
 /// Time to open a connection to another party, TLS included.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a connection attempt runs alone before the host's next IP address is tried too
+/// (RFC 8305).
+pub const CONNECT_STAGGER: Duration = Duration::from_millis(250);
+/// How long the IP addresses of a host name are used before the name is looked up again.
+pub const NAME_LIFETIME: Duration = Duration::from_secs(5);
 /// A pooled connection that has been idle for longer is not reused.
 pub const POOL_IDLE_TIME: Duration = Duration::from_secs(30);
+/// The same, for an HTTP request that must not be sent twice.
+pub const POOL_IDLE_TIME_WITHOUT_RESEND: Duration = Duration::from_secs(1);
+/// A pooled connection expires this long before the idle time that its server announces.
+pub const KEEP_ALIVE_MARGIN: Duration = Duration::from_secs(1);
+/// An older connection is not reused.
+pub const POOL_CONNECTION_AGE: Duration = Duration::from_mins(1);
+/// The interval at which expired idle connections are closed.
+pub const POOL_SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Idle connections that each worker keeps to one endpoint.
 pub const POOL_IDLE_CONNECTIONS: usize = 512;
 /// Size of the status line and headers of another party's reply.
@@ -150,6 +163,8 @@ pub const CONSOLE_RECORDS: usize = 50;
 pub const WATCH_WAIT: Duration = Duration::from_secs(2);
 /// Timeout of each call that `doctor` makes.
 pub const DOCTOR_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long `doctor` waits after a TLS handshake for the server to refuse the relay's certificate.
+pub const DOCTOR_ALERT_WAIT: Duration = Duration::from_secs(1);
 
 /// Size of a reply from the portal. The full list of institutions is the largest reply.
 pub const PORTAL_REPLY_BYTES: usize = 16 << 20;

@@ -16,6 +16,12 @@ use crate::registry::{Registry, Stored};
 use crate::relay::Setup;
 use crate::store::postgres::Cluster;
 
+/// The harm of an address without TLS, and the advice for it.
+pub(super) const IN_THE_CLEAR: [&str; 2] = [
+    "personal data and credentials cross the network in the clear",
+    "use https:// or tls://, unless a leased line or a VPN protects this link (guideline p. 92)",
+];
+
 /// The configuration, with every file that it names.
 pub struct Loaded {
     pub setup: Setup,
@@ -41,6 +47,10 @@ pub(super) fn run(file: &ConfigFile) -> Result<()> {
     for (file, changes) in policies.overrides() {
         writeln!(out, "{file}")?;
         changes.iter().try_for_each(|change| writeln!(out, "  {change}"))?;
+    }
+    for (key, address) in setup.config.links_in_the_clear() {
+        let [harm, advice] = IN_THE_CLEAR;
+        writeln!(io::stderr(), "warning: {harm} to {address} (`{key}`): {advice}")?;
     }
     Ok(())
 }

@@ -2,11 +2,12 @@
 //! registration number.
 
 use std::num::NonZeroU32;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::address::Address;
+use super::address::{Address, ProxyConfig};
 use super::{ClientTlsConfig, FilePath, duration, duration_or_zero};
 use crate::ids::ClientId;
 
@@ -15,6 +16,7 @@ use crate::ids::ClientId;
 pub struct AgencyConfig {
     pub url: Address,
     pub tls: Option<ClientTlsConfig>,
+    pub proxy: Option<Arc<ProxyConfig>>,
     pub client_id: ClientId,
     pub client_secret_file: FilePath,
     #[serde(default = "five_seconds", deserialize_with = "duration")]

@@ -8,6 +8,7 @@ mod dmz;
 mod history;
 mod id_tokens;
 mod limits;
+mod links;
 mod listeners;
 mod portal;
 mod postgres;
@@ -166,7 +167,8 @@ impl Config {
         }
         let merged = sources.build()?;
         let settings = Settings::of(merged.clone().try_deserialize()?);
-        let config = Self { settings, ..merged.try_deserialize()? };
+        let mut config = Self { settings, ..merged.try_deserialize()? };
+        config.apply_proxies();
         ensure!(!config.data_dir.is_file(), "`data_dir` is a file, not a folder");
         config.tokens.validate()?;
         config.edge.validate()?;

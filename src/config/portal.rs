@@ -1,11 +1,12 @@
 //! Settings of the link to the portal.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::civil::{self, Time};
 use serde::Deserialize;
 
-use super::address::Address;
+use super::address::{Address, ProxyConfig};
 use super::{ClientTlsConfig, FilePath, duration};
 use crate::ids::{ClientId, OrgCode};
 
@@ -16,6 +17,7 @@ pub struct PortalConfig {
     /// The portal's institution code. Needed in a regime whose calls name their destination.
     pub org_code: Option<OrgCode>,
     pub tls: Option<ClientTlsConfig>,
+    pub proxy: Option<Arc<ProxyConfig>>,
     /// The client id and the client secret form the 지원API 호출용 자격증명.
     pub client_id: ClientId,
     pub client_secret_file: FilePath,

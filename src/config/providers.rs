@@ -1,13 +1,14 @@
 //! Settings of one provider's link.
 
 use std::num::NonZeroU32;
+use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
-use super::address::Address;
+use super::address::{Address, ProxyConfig};
 use super::{BreakerConfig, ClientTlsConfig, FilePath, duration, duration_or_zero};
 use crate::ids::{self, ApiCode};
 
@@ -19,6 +20,7 @@ pub struct ProviderConfig {
     #[serde(default)]
     pub data_endpoints: Vec<Address>,
     pub tls: Option<ClientTlsConfig>,
+    pub proxy: Option<Arc<ProxyConfig>>,
     /// Absent if the provider accepts only signed consents.
     pub login: Option<LoginConfig>,
     #[serde(default)]
@@ -30,6 +32,8 @@ pub struct ProviderConfig {
     pub apis: Option<Vec<ApiCode>>,
     #[serde(default = "ten_seconds", deserialize_with = "duration")]
     pub timeout: Duration,
+    /// Absent for the default of the `adapter`. See [`Self::resends_data_calls`].
+    pub resend_data_calls: Option<bool>,
     #[serde(default = "max_reply_bytes")]
     pub max_reply_bytes: usize,
     /// Whether a reply may leave without an optional value that is not valid.
@@ -74,6 +78,14 @@ pub struct AppLogin {
     pub install_url_ios: String,
     pub app_scheme_android: String,
     pub install_url_android: String,
+}
+
+impl ProviderConfig {
+    /// Whether a data call is sent once more if its reused connection closes before any reply. A
+    /// telegram (전문) is not by default, because a bank refuses a repeated 전문번호.
+    pub fn resends_data_calls(&self) -> bool {
+        self.resend_data_calls.unwrap_or(self.adapter != AdapterKind::Telegram)
+    }
 }
 
 impl AppLogin {

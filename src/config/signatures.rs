@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU16;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -9,7 +10,7 @@ use der::asn1::ObjectIdentifier;
 use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
-use super::address::Address;
+use super::address::{Address, ProxyConfig};
 use super::{BreakerConfig, ClientTlsConfig, FilePath, duration, duration_or_zero};
 use crate::ids::{self, OrgCode};
 
@@ -52,6 +53,7 @@ pub struct JointCaConfig {
     pub crl: CrlConfig,
     pub ucpid: UcpidConfig,
     pub tls: Option<ClientTlsConfig>,
+    pub proxy: Option<Arc<ProxyConfig>>,
     #[serde(default)]
     pub calls: CallsConfig,
 }
@@ -133,6 +135,7 @@ pub struct SimpleCaConfig {
     pub verification_path: Option<String>,
     pub digest_encoding: Option<DigestEncoding>,
     pub tls: Option<ClientTlsConfig>,
+    pub proxy: Option<Arc<ProxyConfig>>,
     #[serde(default)]
     pub calls: CallsConfig,
 }

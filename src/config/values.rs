@@ -16,7 +16,7 @@ pub const CREDENTIALS: &str = "credentials";
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FilePath(PathBuf);
 
-/// TLS settings for connecting to an `https://` address.
+/// TLS settings for connecting to an `https://` or `tls://` address.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[expect(clippy::struct_field_names, reason = "they are the names of the keys")]

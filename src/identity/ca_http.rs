@@ -6,23 +6,25 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
-use http::{Request, Response, StatusCode, request};
+use http::{Request, StatusCode, request};
 use quick_cache::sync::Cache;
 use url::{Position, Url};
 
 use crate::bounds;
-use crate::config::ClientTlsConfig;
-use crate::outbound::{ClientTls, Fault, HttpPool};
+use crate::config::JointCaConfig;
+use crate::config::address::ProxyConfig;
+use crate::outbound::{Address, ClientTls, HttpPool};
 
 pub struct CaHttp {
     tls: Option<ClientTls>,
+    pub proxy: Option<Arc<ProxyConfig>>,
     pools: Cache<String, Arc<HttpPool>>,
 }
 
 impl CaHttp {
-    pub fn load(tls: Option<&ClientTlsConfig>) -> Result<Self> {
-        let tls = tls.map(ClientTls::load).transpose()?;
-        Ok(Self { tls, pools: Cache::new(bounds::CA_ADDRESSES) })
+    pub fn load(ca: &JointCaConfig) -> Result<Self> {
+        let tls = ca.tls.as_ref().map(ClientTls::load).transpose()?;
+        Ok(Self { tls, proxy: ca.proxy.clone(), pools: Cache::new(bounds::CA_ADDRESSES) })
     }
 
     pub async fn get(&self, url: &Url, max_bytes: usize) -> Result<Bytes> {
@@ -40,7 +42,7 @@ impl CaHttp {
         if let Some(pool) = self.pools.get(origin) {
             return Ok(pool);
         }
-        let address = origin.parse().map_err(anyhow::Error::msg)?;
+        let address = Address::of_url(url, self.proxy.as_ref())?;
         let pool = Arc::new(HttpPool::new(address, self.tls.as_ref())?);
         self.pools.insert(origin.to_owned(), Arc::clone(&pool));
         Ok(pool)
@@ -54,22 +56,9 @@ impl CaHttp {
         max_bytes: usize,
     ) -> Result<Bytes> {
         let (pool, request) = (self.pool(url)?, request.body(body)?);
-        let reply = ask(&pool, request, max_bytes).await?;
+        let reply = pool.exchange(request, max_bytes).await?;
         ensure!(reply.status() == StatusCode::OK, "HTTP status {}", reply.status());
         Ok(reply.into_body())
-    }
-}
-
-/// Sends a query, and retries once if the connection breaks. The CA may close a pooled connection
-/// just as the relay reuses it. Unlike other POSTs, a query is safe to deliver twice.
-pub async fn ask(
-    pool: &HttpPool,
-    request: Request<Bytes>,
-    max_bytes: usize,
-) -> Result<Response<Bytes>, Fault> {
-    match pool.exchange(request.clone(), max_bytes).await {
-        Err(Fault::Broken(_)) => pool.exchange(request, max_bytes).await,
-        result => result,
     }
 }
 

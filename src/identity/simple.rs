@@ -13,7 +13,6 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use super::ca_guard::CaGuard;
-use super::ca_http;
 use crate::bounds;
 use crate::config::{DigestEncoding, SimpleCaConfig};
 use crate::files::{self, charset};
@@ -152,7 +151,7 @@ impl SimpleCa {
     ) -> Result<Response<Bytes>, Failure> {
         let request = request.header(&self.api.trace_header, trace.as_str()).body(body);
         let request = request.or_fail(Reason::CaMalformed)?;
-        let reply = ca_http::ask(&self.pool, request, bounds::CA_REPLY_BYTES).await;
+        let reply = self.pool.exchange(request, bounds::CA_REPLY_BYTES).await;
         let reply = reply.or_fail(Reason::CaUnreachable)?;
         let status = reply.status();
         let is_down = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;

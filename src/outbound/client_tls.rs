@@ -7,6 +7,7 @@ use rustls::ClientConfig;
 use rustls::pki_types::CertificateDer;
 use tokio_rustls::TlsConnector;
 
+use super::pinning::ServerVerifier;
 use crate::config::ClientTlsConfig;
 use crate::pki::tls;
 
@@ -25,9 +26,13 @@ impl ClientTls {
         // Errors are ignored here. The code below reports a bad file with its configuration key.
         let certificates =
             files.map(|path| tls::certificates(path, password).unwrap_or_default()).collect();
+        let roots = tls::roots(&[&config.ca_file]).context("`ca_file`")?;
+        let verifier = ServerVerifier::new(roots, &tls::certificates(&config.ca_file, None)?)?;
+        // `dangerous` is rustls's only way to add pinned certificates to the usual verification.
         let builder = ClientConfig::builder_with_provider(tls::crypto())
             .with_protocol_versions(tls::VERSIONS)?
-            .with_root_certificates(tls::roots(&[&config.ca_file]).context("`ca_file`")?);
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier));
         let client = match (&config.cert_file, &config.key_file) {
             (Some(cert), Some(key)) => {
                 builder.with_client_cert_resolver(tls::identity(cert, key, password)?)

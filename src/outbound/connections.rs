@@ -1,109 +1,130 @@
-//! The connection pool for one address, plain or over TLS. Both HTTP and telegrams (전문) use it.
+//! The connection pool for one address, and the rule for a connection that ends before any reply.
+//! Both HTTP and telegrams (전문) use this pool.
 
 use std::collections::VecDeque;
 use std::io;
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Waker};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
 use parking_lot::Mutex;
-use rustls::pki_types::ServerName;
 use thread_local::ThreadLocal;
-use tokio::io::{AsyncRead, ReadBuf};
-use tokio::net::TcpStream;
-use tokio_rustls::TlsConnector;
-use tokio_rustls::client::TlsStream;
-use tokio_util::either::Either;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf};
 
-use super::{Address, ClientTls, Scheme};
+use super::dialer::{self, Stream};
+use super::{Dialer, Fault};
 use crate::bounds;
-use crate::budget::NoMemory;
 
 pub struct ConnectionPool {
-    pub address: Address,
-    tls: Option<(TlsConnector, ServerName<'static>)>,
+    pub dialer: Dialer,
     /// Each thread keeps its own connections, so a call never moves to another worker.
     idle: ThreadLocal<Arc<Idle>>,
 }
 
-pub type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
-/// Each connection with the time of its last use, the oldest first.
-type Idle = Mutex<VecDeque<(Stream, Instant)>>;
+#[derive(Clone, Copy)]
+pub struct CallOptions {
+    pub max_reply_bytes: usize,
+    /// Whether the request is sent once more if its reused connection closes before any reply.
+    pub may_resend: bool,
+    pub connect_timeout: Duration,
+}
 
-#[derive(Debug, thiserror::Error)]
-pub enum Fault {
-    /// Nothing was sent, so the request may be sent to another address.
-    #[error("cannot connect: {0}")]
-    Unreachable(io::Error),
-    /// The peer may have processed the request.
-    #[error("the connection broke: {0}")]
-    Broken(String),
-    #[error("the reply is larger than {0} bytes")]
-    TooLarge(usize),
-    #[error(transparent)]
-    NoMemory(#[from] NoMemory),
+pub struct Connection {
+    pub stream: Stream,
+    pub is_reused: bool,
+    peer: SocketAddr,
+    /// When the connection reaches its greatest age.
+    retires_at: Instant,
+    /// The host's IP addresses that refused the TLS handshake before this connection was opened.
+    refused_by: Vec<SocketAddr>,
+}
+
+struct IdleConnection {
+    connection: Connection,
+    since: Instant,
+    expires_at: Instant,
+}
+
+/// The least recently used connection is first.
+type Idle = Mutex<VecDeque<IdleConnection>>;
+
+impl CallOptions {
+    /// For a request that must not be sent twice.
+    pub fn once(max_reply_bytes: usize) -> Self {
+        Self { max_reply_bytes, may_resend: false, connect_timeout: bounds::CONNECT_TIMEOUT }
+    }
 }
 
 impl ConnectionPool {
-    pub fn new(address: Address, tls: Option<&ClientTls>) -> Result<Self> {
-        let tls = match (address.scheme, tls) {
-            (Scheme::Https, Some(tls)) => {
-                Some((tls.connector.clone(), address.host.clone().try_into()?))
-            }
-            (Scheme::Https, None) => bail!("{address} needs `tls.ca_file`, the CA to trust"),
-            _ => None,
-        };
-        Ok(Self { address, tls, idle: ThreadLocal::new() })
+    pub fn new(dialer: Dialer) -> Self {
+        Self { dialer, idle: ThreadLocal::new() }
     }
 
-    /// Takes the most recently used idle connection. A connection that the peer has closed or
-    /// written to is discarded, and `on_discard` gets the first bytes that the peer wrote.
-    pub fn reuse(&self, on_discard: impl Fn(&[u8])) -> Option<Stream> {
+    /// Takes the most recently used idle connection, unless that connection has been idle for
+    /// `longest_idle`. A connection that the peer has closed or written to is discarded, and
+    /// `on_discard` gets the first bytes that the peer wrote.
+    pub fn reuse(
+        &self,
+        now: Instant,
+        longest_idle: Duration,
+        on_discard: impl Fn(&[u8]),
+    ) -> Option<Connection> {
         let mut context = Context::from_waker(Waker::noop());
         loop {
-            let (mut stream, since) = self.idle.get()?.lock().pop_back()?;
+            let IdleConnection { mut connection, since, expires_at } =
+                self.idle.get()?.lock().pop_back()?;
             let mut start = [0; 10];
             let mut start = ReadBuf::new(&mut start);
-            let read = Pin::new(&mut stream).poll_read(&mut context, &mut start);
-            if read.is_pending() && since.elapsed() < bounds::POOL_IDLE_TIME {
-                return Some(stream);
+            if Pin::new(&mut connection.stream).poll_read(&mut context, &mut start).is_ready() {
+                on_discard(start.filled());
+            } else if now < expires_at && self.dialer.resolver.still_has(connection.peer, now) {
+                connection.is_reused = true;
+                return (now < since + longest_idle).then_some(connection);
             }
-            on_discard(start.filled());
         }
     }
 
-    pub async fn connect(&self) -> Result<Stream, Fault> {
-        let connecting = async {
-            let stream = self.address.connect().await?;
-            Ok(match &self.tls {
-                Some((tls, name)) => {
-                    Either::Right(Box::new(tls.connect(name.clone(), stream).await?))
-                }
-                None => Either::Left(stream),
-            })
-        };
-        match tokio::time::timeout(bounds::CONNECT_TIMEOUT, connecting).await {
-            Ok(connected) => connected.map_err(Fault::Unreachable),
-            Err(elapsed) => Err(Fault::Unreachable(elapsed.into())),
+    pub async fn connect(&self, options: CallOptions) -> Result<Connection, Fault> {
+        self.open(options, Vec::new()).await
+    }
+
+    /// `failed` has ended with `error` before the first byte of a reply. Returns a new connection
+    /// if the request may be sent again. `failed` is closed, so its reply can reach no caller.
+    pub async fn replace(
+        &self,
+        failed: Connection,
+        error: io::Error,
+        options: CallOptions,
+    ) -> Result<Connection, Fault> {
+        let Connection { stream, is_reused, peer, mut refused_by, .. } = failed;
+        drop(stream);
+        if is_reused && options.may_resend {
+            self.connect(options).await
+        } else if is_reused {
+            Err(Fault::Stale(error))
+        } else if dialer::is_refused_handshake(&error) {
+            self.dialer.resolver.avoid(peer);
+            refused_by.push(peer);
+            self.open(options, refused_by).await.map_err(|_| Fault::Unreachable(error))
+        } else {
+            Err(Fault::Broken(error.to_string()))
         }
     }
 
-    pub fn keep(&self, stream: Stream) {
+    /// Keeps `connection` for at most `idle_time`.
+    pub fn keep(&self, connection: Connection, idle_time: Duration) {
         let start = || {
             let idle = Arc::default();
-            tokio::spawn(close_stale(Arc::downgrade(&idle)));
+            tokio::spawn(close_expired(Arc::downgrade(&idle)));
             idle
         };
+        let since = Instant::now();
+        let expires_at = connection.retires_at.min(since + idle_time);
         let mut idle = self.idle.get_or(start).lock();
-        // Some providers allow few connections, so expired idle connections are closed here without
-        // waiting for the timer.
-        while idle.front().is_some_and(|(_, since)| since.elapsed() >= bounds::POOL_IDLE_TIME) {
-            idle.pop_front();
-        }
-        if idle.len() < bounds::POOL_IDLE_CONNECTIONS {
-            idle.push_back((stream, Instant::now()));
+        if since < expires_at && idle.len() < bounds::POOL_IDLE_CONNECTIONS {
+            idle.push_back(IdleConnection { connection, since, expires_at });
         }
     }
 
@@ -111,12 +132,68 @@ impl ConnectionPool {
     pub fn clear(&self) {
         self.idle.iter().for_each(|idle| idle.lock().clear());
     }
+
+    async fn open(
+        &self,
+        options: CallOptions,
+        refused_by: Vec<SocketAddr>,
+    ) -> Result<Connection, Fault> {
+        // Boxed, because the TLS handshake's state is large and would enlarge every call's future.
+        let connecting = Box::pin(self.dialer.connect_within(options.connect_timeout, &refused_by));
+        let (stream, peer) = connecting.await?;
+        // The age varies, so that connections that were opened together do not retire together.
+        let age = bounds::POOL_CONNECTION_AGE.mul_f64(1.0 - fastrand::f64() / 4.0);
+        let retires_at = Instant::now() + age;
+        Ok(Connection { stream, is_reused: false, peer, retires_at, refused_by })
+    }
 }
 
-async fn close_stale(idle: Weak<Idle>) {
+impl Connection {
+    /// After an error, the peer has not received the whole request.
+    pub async fn send(&mut self, request: &[u8]) -> io::Result<()> {
+        let stream = &mut self.stream;
+        let Err(error) = async { stream.write_all(request).await.and(stream.flush().await) }.await
+        else {
+            return Ok(());
+        };
+        // If the peer sent a TLS alert before closing, the alert is the real cause.
+        match self.stream.read_u8().await {
+            Err(cause) if dialer::alert(&cause).is_some() => Err(cause),
+            _ => Err(error),
+        }
+    }
+}
+
+async fn close_expired(idle: Weak<Idle>) {
     loop {
-        tokio::time::sleep(bounds::POOL_IDLE_TIME).await;
+        tokio::time::sleep(bounds::POOL_SWEEP_INTERVAL).await;
         let Some(idle) = idle.upgrade() else { return };
-        idle.lock().retain(|(_, since)| since.elapsed() < bounds::POOL_IDLE_TIME);
+        let now = Instant::now();
+        idle.lock().retain(|idle| now < idle.expires_at);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_connection_is_reused_only_within_its_idle_time_and_its_age() {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = format!("tcp://{}", listener.local_addr().unwrap()).parse().unwrap();
+        let pool = ConnectionPool::new(Dialer::new(address, None).unwrap());
+        for (idle_time, longest_idle, later, is_reused) in [
+            (30, 30, 20, true),
+            (10, 30, 20, false),
+            (30, 10, 20, false),
+            (600, 600, 35, true),
+            (600, 600, 60, false),
+        ] {
+            let [idle_time, longest_idle, later] =
+                [idle_time, longest_idle, later].map(Duration::from_secs);
+            pool.keep(pool.connect(CallOptions::once(0)).await.unwrap(), idle_time);
+            let reused = pool.reuse(Instant::now() + later, longest_idle, |_| {});
+            assert_eq!(reused.is_some(), is_reused, "{idle_time:?} {longest_idle:?} {later:?}");
+        }
     }
 }

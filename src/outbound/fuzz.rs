@@ -45,7 +45,7 @@ fn seeds() -> Vec<Vec<u8>> {
 
 fn http(wire: &[u8]) -> bool {
     let read = async |wire: &mut Wire| match http1::read(wire, MOST_BYTES).await {
-        Ok(reply) => Ok(reply.map(|it| (it.response.status(), it.response.into_body()))),
+        Ok(reply) => Ok(reply.ok().map(|it| (it.response.status(), it.response.into_body()))),
         Err(fault) => Err(fault.to_string()),
     };
     let Ok(Some(reply)) = read_split(wire, read) else { return false };

@@ -3,15 +3,16 @@
 //! hyper's client is not used, because it gives each connection its own task and buffers. Here a
 //! reply is read directly into its final buffer, and an idle connection holds no memory.
 
-use std::io::Write;
+use std::io::{self, Write};
 
 use bytes::{Buf, Bytes, BytesMut};
-use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::header::{self, CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
 use httparse::Status;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::{Address, Fault};
+use super::fault::closed_before_reply;
+use super::{Address, Fault, USER_AGENT};
 use crate::bounds;
 use crate::budget::Charge;
 
@@ -55,6 +56,13 @@ pub fn encode(request: &Request<Bytes>, to: &Address) -> Vec<u8> {
             wire.extend_from_slice(part);
         }
     }
+    for (name, value) in [(header::USER_AGENT, USER_AGENT), (header::ACCEPT, "*/*")] {
+        if !request.headers().contains_key(&name) {
+            for part in [name.as_str(), ": ", value, "\r\n"] {
+                wire.extend_from_slice(part.as_bytes());
+            }
+        }
+    }
     if request.method() != Method::GET {
         write!(wire, "content-length: {}\r\n", request.body().len())
             .expect("a Vec takes any bytes");
@@ -64,15 +72,18 @@ pub fn encode(request: &Request<Bytes>, to: &Address) -> Vec<u8> {
     wire
 }
 
-/// Reads a complete reply. `None` if the connection closed before the reply's first byte.
+/// Reads a complete reply. The inner error is why the connection ended before the reply's first
+/// byte.
 pub async fn read(
     stream: &mut (impl AsyncRead + Unpin),
     max_bytes: usize,
-) -> Result<Option<Reply>, Fault> {
+) -> Result<io::Result<Reply>, Fault> {
     let buffer = BytesMut::with_capacity(FIRST_READ_BYTES);
     let mut reader = Reader { stream, buffer, charge: Charge::default() };
-    if !reader.fill().await.unwrap_or(false) {
-        return Ok(None);
+    match reader.stream.read_buf(&mut reader.buffer).await {
+        Ok(0) => return Ok(Err(closed_before_reply())),
+        Ok(_) => {}
+        Err(error) => return Ok(Err(error)),
     }
     let (mut response, mut is_reusable) = reader.head().await?;
     let headers = response.headers();
@@ -108,7 +119,7 @@ pub async fn read(
     *response.body_mut() = reader.charge.attach(body);
     // Bytes after the reply would be mistaken for the next call's reply.
     is_reusable &= reader.buffer.is_empty();
-    Ok(Some(Reply { response, is_reusable, is_followed: starts_success(&reader.buffer) }))
+    Ok(Ok(Reply { response, is_reusable, is_followed: starts_success(&reader.buffer) }))
 }
 
 /// Whether `bytes` may be the start of a 2xx reply. A 408 or a stray line break does not count.

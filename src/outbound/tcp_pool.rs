@@ -1,16 +1,20 @@
-//! Pooled TCP connections to one address. Each connection carries one telegram (전문) at a time.
+//! Pooled TCP connections to one address, plain or over TLS. Each connection carries one telegram
+//! (전문) at a time.
 //!
 //! A connection returns to the pool only after its reply has been matched to its request. A
 //! cancelled call closes its connection, so a late reply can never reach the next caller.
 
 use std::io;
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncReadExt;
 
-use super::connections::{ConnectionPool, Fault, Stream};
-use super::{Address, Framing, Scheme};
+use super::connections::{Connection, ConnectionPool};
+use super::fault::closed_before_reply;
+use super::{Address, CallOptions, ClientTls, Dialer, Fault, Framing};
+use crate::bounds;
 use crate::budget::Charge;
 
 pub struct TcpPool {
@@ -21,28 +25,25 @@ pub struct TcpPool {
 /// The connection on which a reply arrived. Dropping this value closes the connection.
 pub struct LentTcp<'a> {
     pool: &'a TcpPool,
-    stream: Stream,
+    connection: Connection,
 }
 
 impl TcpPool {
-    pub fn new(address: Address, framing: Framing) -> Result<Self> {
-        ensure!(address.scheme == Scheme::Tcp, "{address} does not start with tcp://");
-        Ok(Self { connections: ConnectionPool::new(address, None)?, framing })
+    pub fn new(address: Address, tls: Option<&ClientTls>, framing: Framing) -> Result<Self> {
+        ensure!(!address.scheme.is_http(), "{address} does not start with tcp:// or tls://");
+        Ok(Self { connections: ConnectionPool::new(Dialer::new(address, tls)?), framing })
     }
 
-    /// Sends a framed request without any retry, and reads one complete reply. The caller sets the
-    /// deadline.
+    /// Sends a framed request, and reads one complete reply. The caller sets the deadline.
     pub async fn exchange(
         &self,
         request: &[u8],
-        max_reply_bytes: usize,
+        options: CallOptions,
     ) -> Result<(Bytes, LentTcp<'_>), Fault> {
-        let mut stream = match self.connections.reuse(|_| {}) {
-            Some(stream) => stream,
-            None => self.connections.connect().await?,
-        };
+        let (mut connection, first_byte) = self.send(request, options).await?;
+        let mut stream = first_byte.as_slice().chain(&mut connection.stream);
+        let max_reply_bytes = options.max_reply_bytes;
         let broken = |error: io::Error| Fault::Broken(error.to_string());
-        stream.write_all(request).await.map_err(broken)?;
 
         let mut prefix = vec![0; self.framing.prefix_bytes()];
         stream.read_exact(&mut prefix).await.map_err(broken)?;
@@ -71,7 +72,33 @@ impl TcpPool {
         if message.len() < length.unwrap_or(1) {
             return Err(broken(io::ErrorKind::UnexpectedEof.into()));
         }
-        Ok((charge.attach(message.into()), LentTcp { pool: self, stream }))
+        Ok((charge.attach(message.into()), LentTcp { pool: self, connection }))
+    }
+
+    /// Returns the connection on which a reply has started, and the reply's first byte.
+    async fn send(
+        &self,
+        request: &[u8],
+        options: CallOptions,
+    ) -> Result<(Connection, [u8; 1]), Fault> {
+        let pooled = self.connections.reuse(Instant::now(), bounds::POOL_IDLE_TIME, |_| {});
+        let mut connection = match pooled {
+            Some(connection) => connection,
+            None => self.connections.connect(options).await?,
+        };
+        loop {
+            let mut first_byte = [0];
+            let read = match connection.send(request).await {
+                Ok(()) => connection.stream.read(&mut first_byte).await,
+                Err(error) => Err(error),
+            };
+            let error = match read {
+                Ok(0) => closed_before_reply(),
+                Ok(_) => return Ok((connection, first_byte)),
+                Err(error) => error,
+            };
+            connection = self.connections.replace(connection, error, options).await?;
+        }
     }
 }
 
@@ -81,7 +108,7 @@ impl LentTcp<'_> {
     pub fn give_back(self) {
         let framing = self.pool.framing;
         if framing.keep_open && (framing.prefix_bytes() > 0 || framing.reply_bytes.is_some()) {
-            self.pool.connections.keep(self.stream);
+            self.pool.connections.keep(self.connection, bounds::POOL_IDLE_TIME);
         }
     }
 }

@@ -8,7 +8,7 @@ async fn outcome(wire: &str, step: usize) -> Result<(String, bool), String> {
     let (mut near, mut far) = tokio::io::duplex(step);
     let wire = wire.to_owned();
     tokio::spawn(async move { far.write_all(wire.as_bytes()).await });
-    let reply = read(&mut near, 10).await.map_err(|fault| fault.to_string())?.ok_or("nothing")?;
+    let reply = read(&mut near, 10).await.map_err(|fault| fault.to_string())?.or(Err("nothing"))?;
     Ok((String::from_utf8_lossy(reply.response.body()).into(), reply.is_reusable))
 }
 

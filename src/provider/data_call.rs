@@ -7,9 +7,10 @@ use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use tokio::time::Instant;
 
 use super::endpoints::Endpoints;
+use super::operation::Operation;
 use crate::ids::{KnownAs, OrgCode, TranId};
 use crate::limits::Permit;
-use crate::outbound::{Fault, HttpPool, Lent};
+use crate::outbound::{CallOptions, Fault, HttpPool, Lent};
 use crate::refusal::Refusal;
 
 const API_TYPE: HeaderName = HeaderName::from_static("x-api-type");
@@ -24,7 +25,8 @@ pub struct DataCall<'a> {
     pub permit: &'a Permit<'a>,
     pub tran_id: TranId,
     pub deadline: Instant,
-    pub max_reply_bytes: usize,
+    pub operation: Operation,
+    pub options: CallOptions,
     pub trace_header: &'a HeaderName,
     /// The provider's HTTP addresses for data.
     pub http: &'a Endpoints<HttpPool>,
@@ -88,15 +90,16 @@ pub fn header(text: &str) -> HeaderValue {
 }
 
 /// A 502, 503 or 504 without an error code means that a proxy in front of the provider cannot reach
-/// the provider. It becomes a `Fault`, so that the circuit breaker counts it.
+/// the provider. It becomes a `Fault`, so that a circuit breaker counts it.
 pub fn reached(
     (reply, lent): (Response<Bytes>, Lent<'_>),
     has_code: impl FnOnce(&Response<Bytes>) -> bool,
 ) -> Result<(Response<Bytes>, Lent<'_>), Fault> {
     match reply.status().as_u16() {
-        status @ 502..=504 if !has_code(&reply) => {
-            Err(Fault::Broken(format!("a proxy or load balancer answered HTTP {status}")))
-        }
+        status @ 502..=504 if !has_code(&reply) => Err(match status {
+            504 => Fault::GatewayTimeout,
+            _ => Fault::Broken(format!("a proxy or load balancer answered HTTP {status}")),
+        }),
         _ => Ok((reply, lent)),
     }
 }

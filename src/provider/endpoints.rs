@@ -1,4 +1,4 @@
-//! A provider's addresses, used round-robin. Each address has its own circuit breaker and health
+//! A provider's addresses, used round-robin. Each address has its own circuit breakers and health
 //! status.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -6,6 +6,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use anyhow::{Result, ensure};
 use tokio::time::{Instant, timeout_at};
 
+use super::operation::Operation;
+use super::slow_operations::SlowOperations;
 use crate::config::BreakerConfig;
 use crate::config::address::Address;
 use crate::ids::OrgCode;
@@ -21,7 +23,9 @@ pub struct Endpoints<T> {
 pub struct Endpoint<T> {
     pub address: Address,
     pub transport: T,
+    /// Counts the failures that concern every operation. `slow` counts the timeouts.
     breaker: Breaker,
+    slow: SlowOperations,
     is_healthy: AtomicBool,
 }
 
@@ -33,11 +37,11 @@ impl<T> Endpoints<T> {
     ) -> Result<Self> {
         ensure!(!addresses.is_empty(), "`endpoints` is empty; list at least one address");
         let endpoint = |address: &Address| {
-            let (transport, breaker) = (transport(address)?, Breaker::new(breaker));
             Ok(Endpoint {
                 address: address.clone(),
-                transport,
-                breaker,
+                transport: transport(address)?,
+                breaker: Breaker::new(breaker),
+                slow: SlowOperations::new(breaker),
                 is_healthy: AtomicBool::new(true),
             })
         };
@@ -47,9 +51,10 @@ impl<T> Endpoints<T> {
         })
     }
 
-    /// Makes one call. The next address is tried only if nothing has been sent yet.
+    /// Makes one call. The next address is tried only after [`Fault::Unreachable`].
     pub async fn call<'a, R, F>(
         &'a self,
+        operation: Operation,
         deadline: Instant,
         exchange: impl Fn(&'a T) -> F,
     ) -> Result<R, Refusal>
@@ -63,34 +68,44 @@ impl<T> Endpoints<T> {
         let any_healthy = self.all.iter().any(Endpoint::is_healthy);
         let mut cause = None;
         for endpoint in self.all[first..].iter().chain(&self.all[..first]) {
-            if (any_healthy && !endpoint.is_healthy())
-                || !endpoint.breaker.admits(std::time::Instant::now())
-            {
+            if (any_healthy && !endpoint.is_healthy()) || !endpoint.admits(operation) {
                 continue;
             }
             let address = &endpoint.address;
-            let outcome = timeout_at(deadline, exchange(&endpoint.transport)).await;
-            match &outcome {
-                Ok(Ok(_)) => endpoint.breaker.succeeded(),
-                // Not counted as a failure: one reply may be too large while all other calls
-                // succeed.
-                Ok(Err(Fault::TooLarge(_) | Fault::NoMemory(_))) => {}
+            let fault = match timeout_at(deadline, exchange(&endpoint.transport)).await {
+                Ok(Ok(reply)) => {
+                    endpoint.breaker.succeeded();
+                    endpoint.slow.answered(operation);
+                    return Ok(reply);
+                }
+                Ok(Err(fault)) => fault,
+                Err(_) => {
+                    endpoint.note_timeout(operation);
+                    return Err(Refusal::ProviderLate);
+                }
+            };
+            match fault {
                 // `Broken` counts too: a load balancer with no backend accepts connections and then
                 // drops them.
-                Ok(Err(Fault::Unreachable(_) | Fault::Broken(_))) | Err(_) => {
+                Fault::Unreachable(_) | Fault::Broken(_) => {
                     endpoint.breaker.failed(std::time::Instant::now());
                 }
-            }
-            match outcome.map_err(|_| Refusal::ProviderLate)? {
-                Ok(reply) => return Ok(reply),
-                Err(fault @ Fault::Unreachable(_)) => cause = Some(format!("{address}: {fault}")),
-                Err(fault @ Fault::Broken(_)) => {
-                    return Err(Refusal::ProviderDown(format!("{address}: {fault}")));
-                }
-                Err(Fault::NoMemory(_)) => return Err(Refusal::NoMemory),
-                Err(fault @ Fault::TooLarge(_)) => {
+                Fault::GatewayTimeout => endpoint.note_timeout(operation),
+                // The other faults are not counted, because all other calls may succeed.
+                Fault::Stale(_) => {}
+                Fault::NoMemory(_) => return Err(Refusal::NoMemory),
+                Fault::TooLarge(_) | Fault::Undecodable(_) => {
                     return Err(Refusal::Unconvertible(fault.to_string()));
                 }
+            }
+            cause = Some(format!("{address}: {fault}"));
+            if !matches!(fault, Fault::Unreachable(_)) {
+                break;
+            }
+            // If the next address answers, no refusal reports this fault. The circuit breaker
+            // limits the number of these lines.
+            if count > 1 {
+                tracing::warn!(%address, cause = %fault, "a provider's address is passed over");
             }
         }
         Err(Refusal::ProviderDown(
@@ -99,7 +114,7 @@ impl<T> Endpoints<T> {
     }
 
     pub fn any_up(&self) -> bool {
-        self.all.iter().any(|endpoint| endpoint.is_healthy() && !endpoint.breaker.is_open())
+        self.all.iter().any(|it| it.is_healthy() && !it.breaker.is_open() && !it.slow.is_silent())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Endpoint<T>> {
@@ -115,6 +130,9 @@ impl<T> Endpoint<T> {
         if is_healthy && self.breaker.is_open() && self.breaker.admits(std::time::Instant::now()) {
             self.breaker.succeeded();
         }
+        if is_healthy {
+            self.slow.end_silence();
+        }
         if self.is_healthy.swap(is_healthy, Ordering::Relaxed) == is_healthy {
             return;
         }
@@ -122,6 +140,21 @@ impl<T> Endpoint<T> {
             tracing::warn!(%provider, %address, cause, "health check failed");
         } else {
             tracing::info!(%provider, %address, "health check passes again");
+        }
+    }
+
+    fn admits(&self, operation: Operation) -> bool {
+        let now = std::time::Instant::now();
+        self.slow.admits(operation, now) && self.breaker.admits(now)
+    }
+
+    fn note_timeout(&self, operation: Operation) {
+        if self.slow.timed_out(operation, std::time::Instant::now()) {
+            tracing::warn!(
+                address = %self.address,
+                api = %operation,
+                "one API keeps timing out at this address, so its circuit breaker is open"
+            );
         }
     }
 

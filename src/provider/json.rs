@@ -23,10 +23,10 @@ pub async fn fetch(call: &DataCall<'_>) -> Result<Response<Bytes>, Refusal> {
         if method == Method::POST {
             request.headers_mut().insert(CONTENT_TYPE, JSON);
         }
-        HttpPool::lend(pool, request, call.max_reply_bytes)
+        HttpPool::lend(pool, request, call.options)
             .map(|reply| reached(reply?, |reply| has_error_code(reply.body())))
     };
-    let (reply, lent) = call.http.call(call.deadline, exchange).await?;
+    let (reply, lent) = call.http.call(call.operation, call.deadline, exchange).await?;
     lent.give_back(call.check_echo(&reply)?);
     if reply.status().is_success() || has_error_code(reply.body()) {
         Ok(reply)

@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::endpoints::Endpoint;
+use super::operation::Operation;
 use super::{Provider, data_call};
 use crate::bounds;
 use crate::call::JSON;
@@ -20,9 +21,13 @@ use crate::consent::{Consent, Ground, Login};
 use crate::files::charset;
 use crate::identity::ResidentNumber;
 use crate::ids::{Ci, KnownAs, TranId};
-use crate::outbound::HttpPool;
+use crate::outbound::{CallOptions, HttpPool};
 use crate::refusal::Refusal;
 use crate::time::korea;
+
+/// The calls that change nothing at the provider. No other call is ever sent twice by the pool.
+const READING_CALLS: [&str; 3] =
+    ["/link/v1/membership", "/link/v1/resident-number", "/link/v1/signing-keys"];
 
 pub struct Membership {
     pub is_member: bool,
@@ -204,9 +209,16 @@ impl Provider {
     ) -> Result<Response<Bytes>, Refusal> {
         let request = self.link_request(path, body, tran_id);
         let deadline = self.deadline();
-        let _permit = self.bulkhead.acquire(false, deadline).await?;
-        let exchange = |pool| HttpPool::lend(pool, request.clone(), bounds::LINK_REPLY_BYTES);
-        let (reply, lent) = self.link.call(deadline, exchange).await?;
+        let operation = Operation::Link(path);
+        let _permits = self.bulkhead.acquire(operation, false, deadline).await?;
+        let options = CallOptions {
+            max_reply_bytes: bounds::LINK_REPLY_BYTES,
+            may_resend: READING_CALLS.contains(&path)
+                && self.config.resend_data_calls != Some(false),
+            connect_timeout: self.connect_timeout(&self.config.endpoints),
+        };
+        let exchange = |pool| HttpPool::lend(pool, request.clone(), options);
+        let (reply, lent) = self.link.call(operation, deadline, exchange).await?;
         lent.give_back(data_call::check_echo(&reply, &self.trace_header, tran_id)?);
         Ok(reply)
     }

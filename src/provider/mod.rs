@@ -7,6 +7,8 @@ mod json;
 mod keys;
 mod link;
 mod mapped;
+mod operation;
+mod slow_operations;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,24 +18,25 @@ use bytes::Bytes;
 use http::{HeaderName, Response};
 use jiff::Timestamp;
 use prometheus::Histogram;
-use tokio::sync::SemaphorePermit;
 use tokio::time::Instant;
 
+use crate::bounds;
 use crate::catalogue::{Answer, Api, Catalogue, Industry};
 use crate::config::ProviderConfig;
 use crate::config::address::Address;
 use crate::ids::{OrgCode, TranId};
 use crate::keys::store_keys::StoreKeys;
 use crate::limits::{ApiType, Permit};
-use crate::outbound::{ClientTls, HttpPool};
+use crate::outbound::{CallOptions, ClientTls, HttpPool, Proxy};
 use crate::refusal::Refusal;
 use crate::telemetry::metrics::METRICS;
-use bulkhead::Bulkhead;
+use bulkhead::{Bulkhead, Permits};
 use data_call::DataCall;
 use endpoints::Endpoints;
 use keys::SigningKeys;
 pub use mapped::Mapping;
 use mapped::{Mapped, Protocol};
+use operation::Operation;
 #[cfg(any(test, feature = "fuzz"))]
 pub use {json::target_and_body, mapped::fuzz};
 
@@ -49,7 +52,9 @@ pub struct Provider {
     /// `None` if the provider uses the standard's JSON.
     mapped: Option<Mapped>,
     bulkhead: Arc<Bulkhead>,
+    /// `tls` and `proxy` are kept so that a reload notices a change in their files.
     tls: Option<ClientTls>,
+    proxy: Option<Proxy>,
     signing_keys: SigningKeys,
 }
 
@@ -100,6 +105,7 @@ impl Provider {
             mapped: None,
             bulkhead: Bulkhead::new(config.max_concurrent, config.max_queued).into(),
             tls,
+            proxy: config.proxy.as_deref().map(Proxy::load).transpose()?,
             signing_keys: SigningKeys::default(),
         };
         let Some(path) = &config.mapping_file else {
@@ -125,6 +131,7 @@ impl Provider {
         }
         let is_same_route = (&now.endpoints, &now.data_endpoints, now.adapter, now.breaker, &self.tls)
             == (&was.endpoints, &was.data_endpoints, was.adapter, was.breaker, &old.tls)
+            && self.proxy == old.proxy
             // If a reload turned health checks off, an unhealthy address would never be tried
             // again.
             && now.health_interval == was.health_interval;
@@ -220,26 +227,45 @@ impl Provider {
         json::fetch(&call).await
     }
 
-    /// Waits for the bulkhead. The call holds the returned semaphore permit until it ends.
+    /// Waits for the bulkhead. The call holds the returned semaphore permits until it ends.
     async fn begin<'a>(
         &'a self,
         permit: &'a Permit<'a>,
         tran_id: TranId,
         now: Timestamp,
-    ) -> Result<(DataCall<'a>, SemaphorePermit<'a>), Refusal> {
+    ) -> Result<(DataCall<'a>, Permits<'a>), Refusal> {
         self.is_open(now)?;
         let deadline = self.deadline();
-        let held = self.bulkhead.acquire(permit.api_type() == ApiType::Scheduled, deadline).await?;
+        let operation = Operation::Data(permit.request().api.code);
+        let is_scheduled = permit.api_type() == ApiType::Scheduled;
+        let held = self.bulkhead.acquire(operation, is_scheduled, deadline).await?;
+        let ProviderConfig { endpoints, data_endpoints, .. } = &self.config;
+        let addresses = if data_endpoints.is_empty() { endpoints } else { data_endpoints };
+        let options = CallOptions {
+            max_reply_bytes: self.config.max_reply_bytes,
+            may_resend: self.config.resends_data_calls(),
+            connect_timeout: self.connect_timeout(addresses),
+        };
         let call = DataCall {
             provider: self.org_code,
             permit,
             tran_id,
             deadline,
-            max_reply_bytes: self.config.max_reply_bytes,
+            operation,
+            options,
             trace_header: &self.trace_header,
             http: &self.data,
         };
         Ok((call, held))
+    }
+
+    /// With several addresses, a silent address must leave time to call the next address.
+    fn connect_timeout(&self, addresses: &[Address]) -> Duration {
+        if addresses.len() > 1 {
+            bounds::CONNECT_TIMEOUT.min(self.config.timeout / 2)
+        } else {
+            bounds::CONNECT_TIMEOUT
+        }
     }
 
     fn deadline(&self) -> Instant {

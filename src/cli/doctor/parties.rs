@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, join_all};
@@ -11,16 +11,15 @@ use http::Request;
 use http::header::DATE;
 use jiff::fmt::rfc2822::DateTimeParser;
 use jiff::{SignedDuration, Timestamp};
-use url::{Position, Url};
 
 use super::Finding;
 use crate::bounds;
-use crate::config::address::{Address, Scheme};
+use crate::cli::check::IN_THE_CLEAR;
+use crate::config::address::Address;
 use crate::config::{ClientTlsConfig, CrlSource, LoginConfig};
-use crate::outbound::{ClientTls, HttpPool};
+use crate::outbound::{ClientTls, Dialer, HttpPool};
 use crate::relay::{PortalClient, Setup};
 
-const LDAP_PORT: u16 = 389;
 /// The tolerance covers the one-second resolution of the `Date` header, and network delay.
 const CLOCKS_AGREE: Duration = Duration::from_secs(5);
 
@@ -37,6 +36,10 @@ pub async fn examine(setup: &Setup) -> Vec<Finding> {
     if setup.providers.is_empty() {
         let advice = "add a `[providers.ORG_CODE]` table for each provider";
         findings.push(Finding::new("providers", "none is configured").warns(advice));
+    }
+    for (key, address) in setup.config.links_in_the_clear() {
+        let [harm, advice] = IN_THE_CLEAR;
+        findings.push(Finding::new(key, format!("{harm} to {address}")).warns(advice));
     }
     findings.extend(app_links(setup));
     findings.push(clock(leads.into_iter().flatten().collect(), setup.config.signatures.skew));
@@ -87,7 +90,7 @@ fn authorities(setup: &Setup) -> Vec<Visit<'_>> {
         });
         let ocsp = ca.ocsp.url.iter().filter(|_| ca.ocsp.enabled).map(|url| ("OCSP", url));
         for (service, url) in ocsp.chain(crls) {
-            let call = async move { connect(origin(url)?, tls).await };
+            let call = async move { connect(Address::of_url(url, ca.proxy.as_ref())?, tls).await };
             visits.push(visit(format!("CA {code} {service} {url}"), "check the address", call));
         }
     }
@@ -142,6 +145,13 @@ fn visit<'a>(
 /// Matches on the error text, because hyper and the CA clients return these errors only as text.
 fn advice(fault: &str) -> Option<&'static str> {
     let known = [
+        ("got HTTP 407", "check `proxy.user` and `proxy.password_file`"),
+        (
+            "forward proxy",
+            "check `proxy.url`, and that the proxy allows CONNECT to this host and port",
+        ),
+        ("CaUsedAsEndEntity", "put the peer's self-signed certificate in `tls.ca_file`"),
+        ("closed after the TLS handshake", "ask the peer whether it trusts `tls.cert_file`"),
         ("lookup address", "the host name does not resolve: check DNS or /etc/hosts"),
         ("UnknownIssuer", "add the CA of the peer's certificate to `tls.ca_file`"),
         ("BadSignature", "add the CA of the peer's certificate to `tls.ca_file`"),
@@ -171,7 +181,8 @@ fn advice(fault: &str) -> Option<&'static str> {
 
 async fn health(address: &Address, tls: Option<&ClientTlsConfig>) -> Result<Answer> {
     let request = Request::get("/link/v1/health").body(Bytes::new())?;
-    let reply = pool(address.clone(), tls)?.exchange(request, bounds::LINK_REPLY_BYTES).await?;
+    let pool = HttpPool::new(address.clone(), tls.map(ClientTls::load).transpose()?.as_ref())?;
+    let reply = pool.exchange(request, bounds::LINK_REPLY_BYTES).await?;
     ensure!(
         reply.status().is_success(),
         "the health check returned HTTP {}",
@@ -183,28 +194,8 @@ async fn health(address: &Address, tls: Option<&ClientTlsConfig>) -> Result<Answ
 }
 
 async fn connect(address: Address, tls: Option<&ClientTlsConfig>) -> Result<Answer> {
-    if address.scheme == Scheme::Tcp {
-        let connected = tokio::time::timeout(bounds::CONNECT_TIMEOUT, address.connect()).await;
-        connected.context("cannot connect")?.context("cannot connect")?;
-    } else {
-        pool(address, tls)?.reach().await?;
-    }
+    Dialer::new(address, tls.map(ClientTls::load).transpose()?.as_ref())?.reach().await?;
     Ok(("takes a connection", None))
-}
-
-fn pool(address: Address, tls: Option<&ClientTlsConfig>) -> Result<HttpPool> {
-    HttpPool::new(address, tls.map(ClientTls::load).transpose()?.as_ref())
-}
-
-fn origin(url: &Url) -> Result<Address> {
-    let text = match url.scheme() {
-        "ldap" => {
-            let host = &url[Position::BeforeHost..Position::AfterHost];
-            format!("tcp://{host}:{}", url.port().unwrap_or(LDAP_PORT))
-        }
-        _ => url[..Position::AfterPort].to_owned(),
-    };
-    text.parse().map_err(anyhow::Error::msg)
 }
 
 /// Uses the median, so that one provider's wrong clock is not reported as a fault of this server.

@@ -12,7 +12,6 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use x509_cert::ext::pkix::{AuthorityKeyIdentifier, KeyUsages};
 
 use super::person_info::Layout;
-use crate::config::address::Scheme;
 use crate::config::{JointCaConfig, UcpidConfig};
 use crate::identity::ca_guard::CaGuard;
 use crate::identity::cms::ber::{self, Element, OCTET_STRING, PRINTABLE_STRING, SEQUENCE, encode};
@@ -23,6 +22,7 @@ use crate::identity::x509::certificate::Certificate;
 use crate::identity::x509::own_key::OwnKey;
 use crate::identity::x509::path::Path;
 use crate::ids::{Ci, OrgCode};
+use crate::outbound::{ClientTls, Dialer};
 use crate::refusal::signature::{Failure, OrFail, Reason};
 use crate::{bounds, random};
 
@@ -31,6 +31,7 @@ const OKAY: usize = 0;
 
 pub struct Ucpid {
     config: UcpidConfig,
+    dialer: Dialer,
     signing: Arc<OwnKey>,
     encryption: OwnKey,
     /// Each signer is listed explicitly. A path to the CA's root is not enough, because every
@@ -54,7 +55,8 @@ impl Ucpid {
         layout: Layout,
         threads: &VerifierThreads,
     ) -> anyhow::Result<Self> {
-        ensure!(ca.ucpid.address.scheme == Scheme::Tcp, "`ucpid.address` must be tcp://");
+        ensure!(!ca.ucpid.address.scheme.is_http(), "`ucpid.address` must be tcp:// or tls://");
+        let tls = ca.tls.as_ref().map(ClientTls::load).transpose()?;
         let encryption = OwnKey::load(&ca.encryption_key)?;
         ensure!(
             encryption.certificate.permits(KeyUsages::KeyEncipherment),
@@ -62,6 +64,7 @@ impl Ucpid {
         );
         Ok(Self {
             config: ca.ucpid.clone(),
+            dialer: Dialer::new(ca.ucpid.address.clone(), tls.as_ref())?,
             signing,
             encryption,
             signers: Certificate::load(&ca.ucpid.signer_files)?,
@@ -115,9 +118,10 @@ impl Ucpid {
 
     /// Each exchange uses a new connection. Each message has a four-byte length prefix.
     async fn exchange(&self, request: &[u8]) -> anyhow::Result<Vec<u8>> {
-        let mut stream = self.config.address.connect().await?;
+        let mut stream = Box::pin(self.dialer.connect()).await?;
         let length = u32::try_from(request.len())?.to_be_bytes();
         stream.write_all(&[&length, request].concat()).await?;
+        stream.flush().await?;
         read_frame(&mut stream).await
     }
 

@@ -55,7 +55,7 @@ impl Crls {
         skew: Duration,
         threads: &VerifierThreads,
     ) -> anyhow::Result<Self> {
-        let http_client = CaHttp::load(ca.tls.as_ref())?;
+        let http_client = CaHttp::load(ca)?;
         for source in ca.crl.sources.iter().chain(&ca.crl.issuer_sources) {
             match source {
                 CrlSource::Url(url) if url.scheme() != "ldap" => drop(http_client.pool(url)?),
@@ -163,7 +163,9 @@ impl Crls {
     ) -> Result<Crl, Failure> {
         let download = async {
             let bytes = match location.clone() {
-                Location::Url(url) if url.scheme() == "ldap" => ldap::fetch(&url).await,
+                Location::Url(url) if url.scheme() == "ldap" => {
+                    ldap::fetch(&url, self.http_client.proxy.as_ref()).await
+                }
                 Location::Url(url) => self.http_client.get(&url, bounds::CRL_BYTES).await,
                 Location::File(path) => tokio::task::spawn_blocking(move || read_file(&path))
                     .await

@@ -4,6 +4,8 @@
 //! The `ldap3` crate is not used, because it panics on a malformed reply and does not limit the
 //! reply's size. The reply is untrusted: it comes from another party over plain TCP.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use percent_encoding::percent_decode_str;
@@ -11,10 +13,10 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use url::Url;
 
 use crate::bounds;
+use crate::config::address::ProxyConfig;
 use crate::identity::cms::ber::{self, Element, OCTET_STRING, SEQUENCE, encode};
-use crate::outbound::Address;
+use crate::outbound::{Address, Dialer};
 
-const PORT: u16 = 389;
 const BIND: u8 = 0x60;
 const BOUND: u8 = 0x61;
 const UNBIND: u8 = 0x42;
@@ -25,11 +27,10 @@ const FILTER_PRESENT: u8 = 0x87;
 /// The default when a URL names no attribute. Two Korean CAs use such URLs.
 const USUAL_ATTRIBUTES: &str = "certificateRevocationList,authorityRevocationList";
 
-pub async fn fetch(url: &Url) -> Result<Bytes> {
-    let (host, port) =
-        (url.host_str().context("the LDAP URL has no host")?, url.port().unwrap_or(PORT));
-    let address: Address = format!("tcp://{host}:{port}").parse().map_err(anyhow::Error::msg)?;
-    ask(&mut address.connect().await?, url).await
+pub async fn fetch(url: &Url, proxy: Option<&Arc<ProxyConfig>>) -> Result<Bytes> {
+    url.host_str().context("the LDAP URL has no host")?;
+    let dialer = Dialer::new(Address::of_url(url, proxy)?, None)?;
+    ask(&mut Box::pin(dialer.connect()).await?, url).await
 }
 
 pub(in crate::identity) async fn ask(

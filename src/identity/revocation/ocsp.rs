@@ -47,7 +47,7 @@ impl Ocsp {
         skew: Duration,
         threads: &VerifierThreads,
     ) -> anyhow::Result<Self> {
-        let http_client = CaHttp::load(ca.tls.as_ref())?;
+        let http_client = CaHttp::load(ca)?;
         ca.ocsp.url.iter().try_for_each(|url| http_client.pool(url).map(drop))?;
         Ok(Self {
             url: ca.ocsp.url.clone(),

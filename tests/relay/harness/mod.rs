@@ -22,6 +22,7 @@ mod pki;
 pub mod portal;
 mod process;
 mod real_clients;
+mod real_servers;
 pub mod recount;
 pub mod rogue;
 mod sandbox;
@@ -52,6 +53,7 @@ pub use process::{
     Process, faketime, free_address, relay_command, run, sandbox_command, signal, wait_until,
 };
 pub use real_clients::RealClients;
+pub use real_servers::{Nginx, Node, self_signed};
 pub use sandbox::{BANK, Sandbox, Tokens};
 pub use strace::StalledDisk;
 

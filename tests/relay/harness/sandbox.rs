@@ -226,6 +226,14 @@ impl Sandbox {
         self.start_relay(&mut self.command(&["serve"]));
     }
 
+    /// Restarts the relay with `settings` added to `provider`'s table.
+    pub fn set_provider(&mut self, provider: &str, settings: &Value) {
+        self.reconfigure(|config| {
+            let table = config["providers"][provider].as_object_mut().unwrap();
+            table.extend(settings.as_object().unwrap().clone());
+        });
+    }
+
     /// Restarts the relay through a wrapper, such as `prlimit`, that execs the relay.
     pub fn restart_through(&mut self, wrapper: &[&str]) {
         self.stop_relay(Signal::TERM);

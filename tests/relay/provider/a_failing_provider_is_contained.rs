@@ -1,7 +1,6 @@
 //! Providers that hang, disconnect or crash: which error each caller gets, and which calls are not
 //! affected.
 
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
 
@@ -18,10 +17,7 @@ fn dead_address() -> (tokio::net::TcpSocket, String) {
 }
 
 fn set_bank(sandbox: &mut Sandbox, settings: &Value) {
-    sandbox.reconfigure(|config| {
-        let bank = config["providers"][BANK].as_object_mut().unwrap();
-        bank.extend(settings.as_object().unwrap().clone());
-    });
+    sandbox.set_provider(BANK, settings);
 }
 
 fn any_reply(request: &Message) -> Answer {
@@ -32,25 +28,42 @@ fn any_reply(request: &Message) -> Answer {
 }
 
 #[test]
-fn a_get_is_retried_on_a_fresh_connection_and_a_post_is_never_delivered_twice() {
+fn one_slow_api_opens_only_its_own_breaker() {
     let mut sandbox = Sandbox::start();
     let (deposit, backend) = (Deposit::new(&sandbox, &[]), Backend::start(any_reply));
-    set_bank(&mut sandbox, &json!({ "data_endpoints": [backend.url(), backend.url()] }));
-    // A connection stays on one worker, so its calls use one connection pool for each endpoint.
-    let mut connection = deposit.recipient.connect().unwrap();
-    for (call, outcome, deliveries) in
-        [(deposit.list(), "200 00000", 2), (deposit.call(), "500 50005", 1)]
+    sandbox.divert(BANK, &backend);
+    // The relay's own timeout, and then the timeout of the provider's front server.
+    for (timeout, reply, code) in
+        [("1s", "", "50003"), ("1m", "HTTP/1.1 504 X\r\ncontent-length: 0\r\n\r\n", "50005")]
     {
-        for _ in 0..2 {
-            connection.send(&call).unwrap().data();
-        }
-        let is_first = AtomicBool::new(true);
+        let breaker = json!({ "failures": 1, "open_for": "1h" });
+        set_bank(&mut sandbox, &json!({ "timeout": timeout, "breaker": breaker }));
         backend.script(move |request| {
-            if is_first.swap(false, Ordering::SeqCst) { Answer::HangUp } else { any_reply(request) }
+            if request.body.is_empty() { any_reply(request) } else { Answer::Bytes(reply.into()) }
         });
-        assert_eq!(connection.send(&call).unwrap().outcome(), outcome);
-        assert_eq!(backend.received().len(), deliveries);
+        deposit.call().send().expect(500, code);
+        deposit.list().send().data();
+        deposit.call().send().expect(500, "50005");
+        assert_eq!(backend.received().len(), 2);
+        assert_eq!(sandbox.metric("provider_up", BANK), 1);
     }
+    sandbox.wait_for_log("one API keeps timing out");
+}
+
+#[test]
+fn one_hung_api_leaves_permits_for_the_other_apis() {
+    let mut sandbox = Sandbox::start();
+    let deposit = Deposit::new(&sandbox, &[]);
+    let backend = Backend::start(|request| {
+        if request.body.is_empty() { any_reply(request) } else { Answer::Bytes(Vec::new()) }
+    });
+    sandbox.divert(BANK, &backend);
+    set_bank(&mut sandbox, &json!({ "max_concurrent": 8, "max_queued": 2, "timeout": "5m" }));
+    let _hung: Vec<_> = (0..12).map(|_| deposit.call().begin()).collect();
+    wait_until("the queue overflows", || sandbox.metric("refusals_total", "provider_busy") == 3);
+    backend.wait_for(7);
+    deposit.list().send().data();
+    assert_eq!(backend.received().len(), 8);
 }
 
 #[test]

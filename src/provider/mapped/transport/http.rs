@@ -73,10 +73,10 @@ impl Channel for Http {
         let has_code =
             |response: &_| read(response).is_ok_and(|reply| reply.meaning != Meaning::Data);
         let send = |pool| {
-            let sent = HttpPool::lend(pool, request.clone(), call.max_reply_bytes);
+            let sent = HttpPool::lend(pool, request.clone(), call.options);
             async move { reached(sent.await?, has_code) }
         };
-        let (response, lent) = call.http.call(call.deadline, send).await?;
+        let (response, lent) = call.http.call(call.operation, call.deadline, send).await?;
         let is_echoed = call.check_echo(&response)?;
         let status = response.status();
         match read(&response) {

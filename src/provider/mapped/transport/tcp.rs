@@ -1,4 +1,4 @@
-//! Framed messages over TCP. The message itself must identify the subject and the call.
+//! Framed messages over TCP or TLS. The message itself must identify the subject and the call.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use crate::bounds;
 use crate::catalogue::RSP_CODE;
 use crate::config::ProviderConfig;
 use crate::ids::OrgCode;
-use crate::outbound::{Address, Framing, HttpPool, TcpPool};
+use crate::outbound::{Address, CallOptions, ClientTls, Framing, HttpPool, TcpPool};
 use crate::provider::data_call::DataCall;
 use crate::provider::endpoints::Endpoints;
 use crate::provider::mapped::codec::Message;
@@ -62,9 +62,11 @@ impl Transport for Tcp {
     }
 
     fn open(&self, config: &ProviderConfig, framing: Framing) -> Result<Arc<dyn Channel>> {
-        let pool = |address: &Address| TcpPool::new(address.clone(), framing);
-        let endpoints = Endpoints::new(&config.data_endpoints, config.breaker, pool)
-            .context("a telegram (전문) provider needs `data_endpoints` that start with tcp://")?;
+        let tls = config.tls.as_ref().map(ClientTls::load).transpose()?;
+        let pool = |address: &Address| TcpPool::new(address.clone(), tls.as_ref(), framing);
+        let endpoints = Endpoints::new(&config.data_endpoints, config.breaker, pool).context(
+            "a telegram (전문) provider needs `data_endpoints` that start with tcp:// or tls://",
+        )?;
         Ok(Arc::new(TcpChannel { endpoints, framing }))
     }
 }
@@ -79,8 +81,8 @@ impl Channel for TcpChannel {
         read: &ReadReply<'_>,
     ) -> Result<Reply, Refusal> {
         let frame = self.frame(&request)?;
-        let send = |pool| TcpPool::exchange(pool, &frame, call.max_reply_bytes);
-        let (message, lent) = self.endpoints.call(call.deadline, send).await?;
+        let send = |pool| TcpPool::exchange(pool, &frame, call.options);
+        let (message, lent) = self.endpoints.call(call.operation, call.deadline, send).await?;
         let reply = read(&message, StatusCode::OK).map_err(Refusal::Unconvertible)?;
         lent.give_back();
         Ok(reply)
@@ -110,7 +112,7 @@ impl TcpChannel {
     async fn test(&self, pool: &TcpPool, new_test: &NewLinkTest<'_>) -> Result<(), String> {
         let test = new_test()?;
         let frame = self.frame(&test.request).map_err(|refusal| refusal.to_string())?;
-        let reply = pool.exchange(&frame, bounds::LINK_REPLY_BYTES).await;
+        let reply = pool.exchange(&frame, CallOptions::once(bounds::LINK_REPLY_BYTES)).await;
         let (message, lent) = reply.map_err(|fault| fault.to_string())?;
         (test.check_reply)(&message)?;
         lent.give_back();
