@@ -170,7 +170,9 @@ fn a_ca_is_never_asked_twice_to_verify_a_signature() {
     let Draft { content, fields: mut form, .. } = Draft::new(&sandbox);
     form.0.retain(|name, _| !name.ends_with("_nonce"));
     form.set_ca("SIMPLECA01");
-    ["auth_type", "consent_type", "cert_tx_id"].into_iter().for_each(|name| form.set(name, "1"));
+    for name in ["auth_type", "consent_type", "cert_tx_id"] {
+        form.set(name, "1");
+    }
     form.set_measured("consent", content["consent"].to_string());
     form.set_measured("password", "c2lnbmF0dXJl".into());
     form.put_off(&sandbox, "ca_unreachable");
@@ -221,8 +223,8 @@ fn nginx_reloads_ten_times_under_load_and_no_call_fails() {
         for generation in 1..=10 {
             nginx.reload(&server(generation));
             wait_until("the new worker answers", || {
-                deposit.call().send().data()["trans_list"][0]["trans_memo"]
-                    == generation.to_string()
+                let reply = deposit.call().send().data();
+                text(&reply["trans_list"][0]["trans_memo"]).parse() == Ok(generation)
             });
             load.goes_on();
         }

@@ -135,7 +135,7 @@ fn every_party_is_reached_through_its_forward_proxy_with_tls_end_to_end() {
     for provider in [telegram, "INVEST0001"] {
         sandbox.tokens(provider, &[]);
     }
-    Draft::new(&sandbox).sign(&sandbox).granted(&sandbox);
+    Draft::to(&sandbox, "CARD000001", "card").sign(&sandbox).granted(&sandbox);
     assert!(run(&mut sandbox.command(&["doctor"])).contains("ok    CA SIMPLECA01"));
     sandbox.operate(&["registry", "sync"]);
     let tunnels = proxy.events("tunnel");
@@ -150,7 +150,7 @@ fn every_party_is_reached_through_its_forward_proxy_with_tls_end_to_end() {
     let said = String::from_utf8(sandbox.command(&["doctor"]).output().unwrap().stdout).unwrap();
     assert!(said.contains("-> check `proxy.user`"), "{said}");
     sandbox.edit("relay.toml", |config| {
-        config["portal"]["proxy"]["url"] = "tcp://proxy.test:1".into()
+        config["portal"]["proxy"]["url"] = "tcp://proxy.test:1".into();
     });
     assert!(sandbox.refused(&["check"]).contains("`proxy.url` must be http://host:port"));
 }
