@@ -21,7 +21,7 @@ use crate::bounds;
 use crate::catalogue::{Request, SEARCH_TIMESTAMP};
 use crate::config::LimitsConfig;
 use crate::consent::{Consent, Grant, Login};
-use crate::ids::{Ci, KnownAs};
+use crate::ids::KnownAs;
 use crate::refusal::Refusal;
 use crate::time::korea::{self, Hours};
 use concurrency::{Concurrency, Turn};
@@ -46,7 +46,8 @@ pub enum ApiType {
 /// A request that may be sent to its provider, and the subject of the request.
 pub struct Permit<'a> {
     request: Request<'a>,
-    ci: &'a Ci,
+    /// The subject's CI. Only a provider's test customer can be without a CI.
+    subject: KnownAs<'a>,
     consent: Option<&'a Consent>,
     api_type: ApiType,
     _turn: Option<Turn<'a>>,
@@ -116,7 +117,8 @@ impl Limits {
             },
             now,
         )?;
-        Ok(Permit { request, ci: &parties.ci, consent: Some(consent), api_type, _turn: Some(turn) })
+        let subject = KnownAs::Ci(&parties.ci);
+        Ok(Permit { request, subject, consent: Some(consent), api_type, _turn: Some(turn) })
     }
 
     /// Counts one call against the rate limits.
@@ -136,11 +138,20 @@ impl<'a> Permit<'a> {
         request.api.listing.as_ref()?;
         Some(Self {
             request,
-            ci: &login.parties.ci,
+            subject: KnownAs::Ci(&login.parties.ci),
             consent: None,
             api_type: ApiType::UserConsent,
             _turn: None,
         })
+    }
+
+    /// Lets `provider test` ask about a provider's test customer. The reply reaches no recipient.
+    pub fn for_test(subject: KnownAs<'a>, mut request: Request<'a>) -> Self {
+        if let Some(position) = request.api.subject {
+            let name = &request.api.request.fields[position].name;
+            request = request.with(name, subject.expose());
+        }
+        Self { request, subject, consent: None, api_type: ApiType::UserConsent, _turn: None }
     }
 
     /// Whether the recipient last read this list before the consent was granted. If so, the reply
@@ -167,15 +178,15 @@ impl<'a> Permit<'a> {
         &self.request
     }
 
-    pub fn ci(&self) -> &'a Ci {
-        self.ci
+    pub fn subject(&self) -> KnownAs<'a> {
+        self.subject
     }
 
     pub fn known_as(&self) -> KnownAs<'a> {
-        self.consent.map_or(KnownAs::Ci(self.ci), Consent::known_as)
+        self.consent.map_or(self.subject, Consent::known_as)
     }
 
-    /// `None` while the subject is still choosing assets.
+    /// `None` while the subject is still choosing assets, and for a test customer.
     pub fn consent(&self) -> Option<&'a Consent> {
         self.consent
     }

@@ -169,7 +169,7 @@ impl Provider {
     }
 
     /// Makes a call and ignores the reply body. On failure, returns the cause.
-    async fn probe(
+    pub(super) async fn probe(
         &self,
         endpoint: &Endpoint<HttpPool>,
         request: Request<Bytes>,

@@ -3,6 +3,7 @@
 mod bulkhead;
 mod data_call;
 mod endpoints;
+mod health_once;
 mod json;
 mod keys;
 mod link;

@@ -32,7 +32,7 @@ impl CursorCipher {
         // Calls from the consent page have no consent yet. Their cursors never leave the relay.
         let consent = permit.consent().map(|consent| consent.id.to_string()).unwrap_or_default();
         let request = permit.request();
-        let whose = [&consent, permit.ci().expose(), provider.as_str(), &request.api.path];
+        let whose = [&consent, permit.subject().expose(), provider.as_str(), &request.api.path];
         let about = request.given().filter(|(name, _)| !DISPENSABLE.contains(name));
         Self(
             store_keys
