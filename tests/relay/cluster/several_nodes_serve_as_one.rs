@@ -49,8 +49,9 @@ fn any_step_may_land_on_any_node_and_single_use_stays_single() {
         ("refresh_token", text(&tokens["refresh_token"])),
         ("is_refresh_token_reissue", "true"),
     ];
-    let reissue =
-        |number| cluster.at(number % 3, recipient.oauth("/v2/oauth/2.0/token", BANK, &refresh));
+    let reissue = |number: usize| {
+        cluster.at(number % 3, recipient.oauth("/v2/oauth/2.0/token", BANK, &refresh))
+    };
     let successors = Request::race(&[0, 1, 2, 3, 4, 5].map(reissue));
     let id = |reply: &Reply| claims(&reply.tokens().refresh)["jti"].take();
     assert!(successors.iter().all(|reply| id(reply) == id(&successors[0])));
