@@ -28,6 +28,7 @@ mod store;
 // The work beside data calls: consents, the portal and the operators.
 mod admin;
 mod identity;
+mod onboarding;
 mod outbox;
 mod pages;
 mod portal;

@@ -15,7 +15,7 @@ use super::Operator;
 use crate::bounds;
 use crate::consent::{Assets, Cause, Change, Consent, Ground, Owner, Suspension, Target};
 use crate::history::{Filter, Kind, Origin, Query, Record};
-use crate::ids::{ConsentId, TranId};
+use crate::ids::{ConsentId, OrgCode, TranId};
 use crate::keys::store_keys::Fingerprint;
 use crate::store::Storage;
 use crate::time::korea;
@@ -53,6 +53,16 @@ pub enum StoreCommand {
     /// The key file is on disk, and the process that runs this command has already loaded the key.
     KeyAdded {
         file: String,
+    },
+    /// `ProviderTest` and `ProviderTested` are only recorded here. The CLI calls the provider.
+    ProviderTest {
+        provider: OrgCode,
+        customers: Vec<Fingerprint>,
+    },
+    ProviderTested {
+        provider: OrgCode,
+        failures: usize,
+        report_sha256: [u8; 32],
     },
 }
 
@@ -101,6 +111,8 @@ impl CommandRunner<'_> {
             StoreCommand::Migrated
             | StoreCommand::Export(_)
             | StoreCommand::ExportSignatures(_)
+            | StoreCommand::ProviderTest { .. }
+            | StoreCommand::ProviderTested { .. }
             | StoreCommand::Restored { .. } => Ok(Value::Null),
         }
     }
@@ -161,6 +173,15 @@ impl StoreCommand {
             Self::Backup => "backup".to_owned(),
             Self::Restored { taken_at } => format!("restore of the backup of {}", shown(*taken_at)),
             Self::KeyAdded { file } => format!("keys rotate {file}"),
+            Self::ProviderTest { provider, customers } => {
+                let subjects = customers.iter().map(|it| format!(" subject={}", hex::encode(it.0)));
+                format!("provider test {provider}{}", subjects.collect::<Vec<_>>().concat())
+            }
+            Self::ProviderTested { provider, failures, report_sha256 } => {
+                let verdict = if *failures == 0 { "passed" } else { "failed" };
+                let report = hex::encode(report_sha256);
+                format!("provider test {provider} {verdict} failures={failures} report={report}")
+            }
         })
     }
 }

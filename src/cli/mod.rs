@@ -9,10 +9,12 @@ mod init;
 mod keys;
 mod live;
 mod manual;
+mod mapping;
 mod normalise;
 mod openapi;
 mod outbox;
 mod progress;
+mod provider;
 mod registry;
 mod serve;
 mod signature;
@@ -74,6 +76,12 @@ enum Command {
     Outbox(ConfigFile),
     /// Convert a provider's saved reply to the standard format, or report why conversion fails
     Normalise(normalise::Arguments),
+    /// Draft a mapping from a provider's layout sheet
+    #[command(subcommand)]
+    Mapping(mapping::Command),
+    /// Test a configured provider before it goes live
+    #[command(subcommand)]
+    Provider(provider::Command),
     /// Inspect or export the signatures of signed consents
     #[command(subcommand)]
     Signature(signature::Command),
@@ -115,6 +123,8 @@ pub fn main() -> ExitCode {
         Command::Stats(command) => stats::run(&command),
         Command::Outbox(file) => outbox::run(&file),
         Command::Normalise(arguments) => normalise::run(&arguments),
+        Command::Mapping(command) => mapping::run(&command),
+        Command::Provider(command) => provider::run(&command),
     };
     match outcome {
         // A broken pipe is not a failure: a reader such as `head` has stopped reading.

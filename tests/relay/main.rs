@@ -10,6 +10,7 @@ mod cluster;
 mod consent;
 mod data;
 mod edge;
+mod onboarding;
 mod operations;
 mod portal;
 mod project;
