@@ -65,6 +65,8 @@ pub struct Asset {
     pub key: String,
     pub seqno: Option<String>,
     pub scopes: Vec<String>,
+    /// The resource of the API that listed the asset, such as `/accounts`.
+    pub list: String,
 }
 
 pub enum Fault {
@@ -280,6 +282,7 @@ impl<'a> Client<'a> {
                 key: listed.key().to_owned(),
                 seqno: listed.seqno().map(str::to_owned),
                 scopes: listed.scopes().map(str::to_owned).collect(),
+                list: api.resource.clone(),
             });
             true
         };

@@ -17,6 +17,8 @@ type Keys = BTreeMap<String, String>;
 
 pub struct Holdings {
     assets: Vec<Asset>,
+    /// The resources of the APIs that list assets.
+    lists: Vec<String>,
     /// The names of the request fields that are learnt from replies.
     wanted: BTreeSet<String>,
     /// The wanted values of each object in a reply, with those of its request and outer objects.
@@ -27,7 +29,9 @@ impl Holdings {
     pub fn new(apis: &[&Api]) -> Self {
         let fields = apis.iter().flat_map(|api| parts(api).into_iter().chain(asset_field(api)));
         let wanted = fields.map(|field| field.name.clone()).collect();
-        Self { assets: Vec::new(), wanted, found: BTreeSet::new() }
+        let lists = apis.iter().filter(|api| api.listing.is_some());
+        let lists = lists.map(|api| api.resource.clone()).collect();
+        Self { assets: Vec::new(), lists, wanted, found: BTreeSet::new() }
     }
 
     /// Reads only the lists that name `customer`'s assets. A list that fails adds nothing, so its
@@ -81,7 +85,13 @@ impl Holdings {
         let mut of_assets = Vec::new();
         if let Some(position) = api.asset {
             let is_in_scope = |asset: &&Asset| api.scope.iter().any(|it| asset.scopes.contains(it));
-            for asset in self.assets.iter().filter(is_in_scope).take(MOST_TEST_QUERIES) {
+            // Accounts and dormant accounts share a scope, but each list has its own APIs.
+            let is_above = |list: &&String| api.resource.starts_with(&format!("{list}/"));
+            let list = self.lists.iter().filter(is_above).max_by_key(|list| list.len());
+            let is_listed = |asset: &&Asset| list.is_none_or(|list| asset.list == *list);
+            for asset in
+                self.assets.iter().filter(is_in_scope).filter(is_listed).take(MOST_TEST_QUERIES)
+            {
                 let mut keys = Keys::from([(name(position), asset.key.clone())]);
                 if let (Some(position), Some(seqno)) = (api.seqno, &asset.seqno) {
                     keys.insert(name(position), seqno.clone());

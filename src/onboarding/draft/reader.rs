@@ -84,7 +84,7 @@ impl<'a> Reader<'a, '_> {
                 }
                 (None, Some(columns)) => self.row(columns, row).with_context(at)?,
                 (None, None) => {
-                    drop(self.title(&row.cells.join(" "), row.number).with_context(at)?)
+                    self.title(&row.cells.join(" "), row.number).with_context(at)?;
                 }
             }
         }
@@ -116,14 +116,15 @@ impl<'a> Reader<'a, '_> {
         let is_item = is_numbered || !kind.is_empty();
         if picture.is_none() && !is_item {
             let text = row.cells.join(" ");
-            if !self.title(text.trim(), row.number)? && !label.is_empty() && self.part.is_some() {
+            let title = format!("{text} {}", section_text(columns, row));
+            if !self.title(&title, row.number)? && !label.is_empty() && self.part.is_some() {
                 let (place, text) = (&self.sheet.place, excerpt(text.trim()));
                 let skipped = format!("{place}, row {} has no length: {text}", row.number);
                 self.layout.skipped.push(skipped);
             }
             return Ok(());
         }
-        self.section_columns(&columns.all(Column::Section, row), row.number)?;
+        self.section_columns(section_text(columns, row), row.number)?;
         let repeat = get(Column::Repeat);
         let Some(picture) = picture else {
             let title = Title::read(&format!("{label} {name} {kind}"));
@@ -171,14 +172,7 @@ impl<'a> Reader<'a, '_> {
         self.is_between_tables
     }
 
-    fn section_columns(&mut self, cells: &[&str], row: usize) -> Result<()> {
-        let word = |cell: &&str| match &*key(cell) {
-            "i" | "in" => "요청".to_owned(),
-            "o" | "out" => "응답".to_owned(),
-            "io" => "요청 응답".to_owned(),
-            _ => (*cell).to_owned(),
-        };
-        let text = cells.iter().map(word).collect::<Vec<_>>().join(" ");
+    fn section_columns(&mut self, text: String, row: usize) -> Result<()> {
         if !text.is_empty() && text != self.section {
             if Title::read(&self.section).list.is_some() && Title::read(&text).list.is_none() {
                 self.depth = 0;
@@ -203,6 +197,7 @@ impl<'a> Reader<'a, '_> {
                 (self.is_header, self.direction) = (false, Direction::Both);
             }
             (self.api, self.depth) = (api, 0);
+            self.section.clear();
         }
         let job = remarks::job(text);
         self.job = job.clone().or(self.job.take());
@@ -317,4 +312,15 @@ impl<'a> Reader<'a, '_> {
         }
         Ok(entries)
     }
+}
+
+/// The text of the section columns, with I and O spelt out.
+fn section_text(columns: &Columns, row: &Row) -> String {
+    let word = |cell| match &*key(cell) {
+        "i" | "in" => "요청",
+        "o" | "out" => "응답",
+        "io" => "요청 응답",
+        _ => cell,
+    };
+    columns.all(Column::Section, row).into_iter().map(word).collect::<Vec<_>>().join(" ")
 }

@@ -12,7 +12,9 @@ fn is_code(word: &str) -> bool {
 
 /// The code in a title such as `업무구분: INQ040`.
 pub fn job(title: &str) -> Option<String> {
-    let (words, is_job) = (tokens(title), |word: &str| word.len() > 2 && is_code(word));
+    // Without a digit, the word could be a field's English name.
+    let is_job = |word: &str| word.len() > 2 && is_code(word) && word.contains(char::is_numeric);
+    let words = tokens(title);
     let pair = words.windows(2).find(|pair| is_among(&key(pair[0]), JOB) && is_job(pair[1]))?;
     Some(pair[1].to_owned())
 }

@@ -128,7 +128,10 @@ fn a_test_is_recorded_with_the_relay_running_or_stopped_and_does_not_run_unrecor
     let customers = [0, 1].map(|subject| sandbox.ci(subject).to_owned());
     backend.script(move |request| faulty_bank::answer(Fault::None, &customers, request));
     sandbox.divert(BANK, &backend);
-    sandbox.edit("relay.toml", |config| config["providers"][BANK]["apis"] = json!(["BA01"]));
+    sandbox.edit("relay.toml", |config| {
+        let bank = &mut config["providers"][BANK];
+        (bank["apis"], bank["versions"]) = (json!(["BA01"]), json!(["v1"]));
+    });
     let passed = run(&mut test_command(&sandbox, BANK));
     sandbox.stop_relay(Signal::TERM);
     let (_, failed) = graded(&mut with_files(&sandbox, BANK, "ci", [sandbox.ci(0), "bm9ib2R5"]));
