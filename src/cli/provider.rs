@@ -63,14 +63,14 @@ pub fn run(Command::Test(test): &Command) -> Result<()> {
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let report = runtime.block_on(conformance::run(&setup, configured, &store_keys, &customers))?;
-    let (text, failures) = (report.to_string(), report.failures());
-    let report_sha256 = sha256(text.as_bytes());
+    let (printed, failures) = (report.to_string(), report.failures());
+    let report_sha256 = sha256(printed.as_bytes());
     let ended = StoreCommand::ProviderTested { provider, failures, report_sha256 };
     store_command::run::<()>(config, ended)
         .context("the result cannot be recorded, so there is no report; run the test again")?;
 
     // The verdict comes before a write error, so that a closed pipe cannot hide a failure.
-    let written = io::stdout().write_all(text.as_bytes());
+    let written = io::stdout().write_all(printed.as_bytes());
     ensure!(failures == 0, "provider {provider} failed {failures} of the report's checks");
     Ok(written?)
 }

@@ -143,20 +143,40 @@ impl<'a> Client<'a> {
     ) -> Result<Reading, Fault> {
         let (mut reading, mut marker, mut seen) = (Reading::default(), None, HashSet::new());
         while reading.pages.len() < MOST_TEST_PAGES && reading.bytes <= TEST_READING_BYTES {
-            let tran_id = self.setup.new_tran_id();
-            let page = async {
-                let fields = self.fields(query, limit, marker.take())?;
-                let request = Request::check(query.api, &fields)?;
-                let permit = Permit::for_test(customer.known_as(), request);
-                self.page(&permit, tran_id, &mut reading).await
-            };
-            match page.await.map_err(|refusal| self.fault(refusal, tran_id))? {
+            match self.ask(customer, query, limit, marker, &mut reading).await? {
                 None => return Ok(reading),
                 Some(next) if !seen.insert(next.clone()) => return Err(Fault::RepeatedPage),
                 next => marker = next,
             }
         }
         Err(Fault::Endless)
+    }
+
+    pub async fn first_page(
+        &self,
+        customer: &Customer,
+        query: &Query<'_>,
+    ) -> Result<Reading, Fault> {
+        let mut reading = Reading::default();
+        self.ask(customer, query, FULL_PAGE, None, &mut reading).await?;
+        Ok(reading)
+    }
+
+    async fn ask(
+        &self,
+        customer: &Customer,
+        query: &Query<'_>,
+        limit: usize,
+        marker: Option<String>,
+        reading: &mut Reading,
+    ) -> Result<Option<String>, Fault> {
+        let tran_id = self.setup.new_tran_id();
+        let page = async {
+            let fields = self.fields(query, limit, marker)?;
+            let permit = Permit::for_test(customer.known_as(), Request::check(query.api, &fields)?);
+            self.page(&permit, tran_id, reading).await
+        };
+        page.await.map_err(|refusal| self.fault(refusal, tran_id))
     }
 
     /// The HTTP headers of the first page. Only for a provider without a mapping.

@@ -1,6 +1,6 @@
 //! Checks that a provider gives a customer's data only to a call about that customer.
 
-use super::client::{self, Client, Customer, FULL_PAGE, Fault, Query};
+use super::client::{self, Client, Customer, Fault, Query};
 use super::holdings::Holdings;
 use super::report::Finding;
 use crate::refusal::{Refusal, RspCode};
@@ -14,7 +14,7 @@ pub async fn of_assets(
 ) -> Finding {
     let mut refused = None;
     for query in queries.iter().filter(|query| !others.has_asset_of(query)) {
-        match client.read(other, query, FULL_PAGE).await {
+        match client.first_page(other, query).await {
             Ok(_) => {
                 return Finding::fail(
                     "다른 고객의 자산을 조회했는데 성공으로 응답했습니다. 자산이 요청한 고객의 것인지 \
@@ -39,7 +39,7 @@ pub async fn of_assets(
 /// For an API that names no asset: asks about a `stranger`, who is no customer.
 pub async fn of_customers(client: &Client<'_>, stranger: &Customer, query: &Query<'_>) -> Finding {
     let has_list = client::list_of(query.api).is_some() || query.api.pass_through.is_some();
-    match client.read(stranger, query, FULL_PAGE).await {
+    match client.first_page(stranger, query).await {
         Ok(reading) if has_list && reading.rows.is_empty() => {
             Finding::warn("고객이 아닌 사람의 조회를 거절하지 않고 빈 목록으로 응답합니다.")
         }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use http::header::CONNECTION;
 
-use super::client::{Client, Customer, FULL_PAGE, Query};
+use super::client::{Client, Customer, Query};
 use super::report::{Check, Finding, Report};
 use crate::config::AdapterKind;
 use crate::files;
@@ -64,7 +64,7 @@ pub async fn data_addresses(
     let config = &client.provider.config;
     let has_own = !config.data_endpoints.is_empty();
     for address in if has_own { &config.data_endpoints } else { &config.endpoints } {
-        let finding = match client.at(address)?.read(customer, query, FULL_PAGE).await {
+        let finding = match client.at(address)?.first_page(customer, query).await {
             Ok(_) => Finding::pass("정보 조회에 정상 응답합니다."),
             Err(fault) => fault.finding("정보 조회"),
         };

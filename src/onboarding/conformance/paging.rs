@@ -35,8 +35,8 @@ pub async fn check(
     }
     let (lost, extra) = difference(&whole.rows, &paged.rows);
     if (lost, extra) == (0, 0) {
-        let pages = paged.pages.len();
-        return Some(Finding::pass(format!("{pages}페이지를 누락과 중복 없이 끝까지 읽었습니다.")));
+        let count = paged.pages.len();
+        return Some(Finding::pass(format!("{count}페이지를 누락과 중복 없이 끝까지 읽었습니다.")));
     }
     let finding = Finding::fail(format!(
         "limit={limit} 조회를 limit={FULL_PAGE} 조회와 비교하면 누락 {lost}건, 중복 또는 추가 {extra}건입니다."

@@ -57,13 +57,14 @@ pub async fn check(
 
     // The middle row decides the shorter periods. A row with only one date is certain to be in its
     // period, so such rows are preferred.
-    let mut dated: Vec<_> = whole.rows.iter().map(|row| (dates(row), row)).collect();
-    dated.retain(|(dates, _)| dates.first().is_some_and(|date| (year.0..=year.1).contains(date)));
-    if dated.iter().any(|(dates, _)| dates.len() == 1) {
-        dated.retain(|(dates, _)| dates.len() == 1);
+    let mut candidates: Vec<_> = whole.rows.iter().map(|row| (dates(row), row)).collect();
+    candidates
+        .retain(|(dates, _)| dates.first().is_some_and(|date| (year.0..=year.1).contains(date)));
+    if candidates.iter().any(|(dates, _)| dates.len() == 1) {
+        candidates.retain(|(dates, _)| dates.len() == 1);
     }
-    dated.sort_by_key(|(dates, _)| dates[0]);
-    let Some((middle, row)) = dated.get(dated.len() / 2) else {
+    candidates.sort_by_key(|(dates, _)| dates[0]);
+    let Some((middle, row)) = candidates.get(candidates.len() / 2) else {
         return Some(Finding::warn("최근 12개월의 내역이 없어 조회기간을 검사하지 못했습니다."));
     };
     let (day, step) = (middle[0], if period.in_months { 1.month() } else { 1.day() });

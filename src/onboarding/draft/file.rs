@@ -116,7 +116,7 @@ fn write_results(out: &mut Output, success_code: Option<&str>, standard: &Standa
     match success_code {
         Some(code) => out.line(&format!("{} = {success}", quoted(code)), ""),
         None => {
-            out.mark("", &format!("add the provider's success code, such as \"0000\" = {success}"))
+            out.mark("", &format!("add the provider's success code, such as \"0000\" = {success}"));
         }
     }
     out.mark(
@@ -185,7 +185,7 @@ fn write_sides(
             }
             (Some(part), _) => out.line(&code, part.place),
             (None, Some(_)) => {
-                out.mark(&code, "the sheets have one header; confirm that it serves both ways")
+                out.mark(&code, "the sheets have one header; confirm that it serves both ways");
             }
             (None, None) => out.mark(&code, &format!("the sheets have no {name} for this API")),
         }

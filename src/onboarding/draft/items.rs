@@ -271,10 +271,15 @@ impl Items<'_> {
             (Match::Unsure(names), _) => format!("may be {}", names.join(" or ")),
             _ if field.is_filler() => return self.filler(field),
             (_, Some(constant)) => {
+                // A column of values usually describes the request, or gives only an example.
+                let is_unsure =
+                    direction == Direction::Reply && key(&field.value) == key(&constant);
+                let doubt = is_unsure
+                    .then(|| "must have this value in every reply; confirm that".to_owned());
                 return self.item(
                     &format!("value = {}, width = {width}", quoted(&constant)),
                     field,
-                    None,
+                    doubt,
                 );
             }
             _ => "matches no field".to_owned(),

@@ -12,6 +12,7 @@ use crate::catalogue::Api;
 use crate::onboarding::sheet::{Row, Sheet};
 
 const SHEET_LIST_DEPTH: usize = 4;
+const MOST_SECTION_LISTS: usize = 20;
 const MOST_SECTION_FIELDS: usize = 1000;
 
 struct Reader<'a, 'l> {
@@ -95,9 +96,12 @@ impl<'a> Reader<'a, '_> {
         let get = |column| columns.get(column, row);
         let (label, name, kind) = (get(Column::Label), get(Column::Name), get(Column::Type));
         let is_numbered = number(get(Column::Number)).is_some();
-        if kind.is_empty() && row.cells.iter().any(|cell| titles::is_total(cell)) && !is_numbered {
+        if kind.is_empty()
+            && row.cells.iter().any(|cell| titles::is_total(cell))
+            && (!is_numbered || label.is_empty())
+        {
             let stated = [get(Column::Length), get(Column::End)].into_iter().find_map(number);
-            if stated.is_some_and(|stated| self.total(row.number, stated)) || stated.is_none() {
+            if stated.is_none_or(|stated| self.total(row.number, stated)) {
                 return Ok(());
             }
         }
@@ -134,7 +138,7 @@ impl<'a> Reader<'a, '_> {
                 let times =
                     if number(repeat).is_some() { format!("{repeat}회") } else { repeat.into() };
                 self.open_group(row.number, label, &format!("{label} {kind} {times} {note}"))?;
-            } else if !is_section && !(label.is_empty() && name.is_empty() && kind.is_empty()) {
+            } else if !is_section && [label, name, kind].iter().any(|cell| !cell.is_empty()) {
                 bail!("{} has no length", excerpt(format!("{label} {name}").trim()));
             }
             // What remains is a numbered empty row, or one row that stands for the whole header.
@@ -245,7 +249,10 @@ impl<'a> Reader<'a, '_> {
             "lists are nested more than {SHEET_LIST_DEPTH} deep"
         );
         let group = Group { row, label: label.to_owned(), times, is_variable, entries: Vec::new() };
-        self.entries(row)?.push(Entry::Group(group));
+        let entries = self.entries(row)?;
+        let lists = entries.iter().filter(|entry| matches!(entry, Entry::Group(_))).count();
+        ensure!(lists < MOST_SECTION_LISTS, "a section has more than {MOST_SECTION_LISTS} lists");
+        entries.push(Entry::Group(group));
         self.depth += 1;
         Ok(())
     }

@@ -121,7 +121,7 @@ impl Workbook<'_> {
                 // Excel saves 15.2 as 15.199999999999999.
                 Step::Close("v", value) => match (&*kind, value.parse::<f64>()) {
                     ("" | "n", Ok(real)) => {
-                        usage.put(&mut rows, number, column, &real.to_string())?
+                        usage.put(&mut rows, number, column, &real.to_string())?;
                     }
                     _ => usage.put(&mut rows, number, column, value)?,
                 },

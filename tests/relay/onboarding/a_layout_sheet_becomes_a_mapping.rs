@@ -174,6 +174,14 @@ fn a_field_is_never_matched_by_a_guess() {
 }
 
 #[test]
+fn a_value_in_a_shared_header_is_sent_but_is_marked_in_the_reply() {
+    let text =
+        draft(BA04, "공통부\n항목명,길이,설정값\n전문종별,4,0200\n요청\n계좌번호,20").unwrap();
+    assert_eq!(parsed(&text)["header"]["request"], json!([{ "value": "0200", "width": 4 }]));
+    assert_eq!(text.matches("TODO row 3: 전문종별 must have this value").count(), 1, "{text}");
+}
+
+#[test]
 fn lists_may_be_nested_or_have_fixed_slots_in_either_regime() {
     let sheet = "BA23 응답\n항목명,길이,위치\n건수,3,1\n반복부\n거래금액,15,4\n이자적용수,2,19\n반복부\n\
                  적용이율,5,21\n반복부 끝\n환출이자,15,26";
@@ -220,6 +228,7 @@ fn every_size_is_bounded() {
         (workbook(&[("a", HEADER)])[..200].to_vec(), "damaged"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1".to_vec(), "save it as xlsx or CSV"),
         (format!("항목명,길이\n{}", "가,1\n".repeat(1001)).into(), "more than 1000 fields"),
+        (format!("항목명,길이\n{}", "반복부\n가,1\n".repeat(21)).into(), "more than 20 lists"),
         (deep.into(), "nested more than 4 deep"),
     ] {
         assert_refused(draft(BA04, bytes), cause);
