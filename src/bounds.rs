@@ -78,6 +78,8 @@ pub const THIRD_PARTY_CONSENTS: usize = 200;
 pub const CONSENT_SUSPENSIONS: usize = 200;
 /// Pages of one scheduled transfer that may be answered again, new starts included.
 pub const SCHEDULED_REPEATS: u8 = 10;
+/// The longest cycle of scheduled transfers.
+pub const CYCLE_WEEKS: u8 = 4;
 /// How long the last page of a finished scheduled transfer may be asked for again.
 pub const LAST_PAGE_TIME: Duration = Duration::from_hours(6);
 /// How often one login may change the consent that it gave.
@@ -89,6 +91,12 @@ pub const STEP_ATTEMPTS: usize = 4;
 /// How long a repeated step of a page waits for the outcome of the first request. This is longer than
 /// a provider's usual timeout and [`ASSET_LIST_TIME`] together.
 pub const REPEAT_WAIT: Duration = Duration::from_mins(1);
+/// Sequence numbers that a node takes from the store at once. A restart leaves the rest unused.
+pub const SEQUENCE_BLOCK: u32 = 100;
+/// Polls of a provider that are answered while one reply is awaited.
+pub const POLLS_IN_A_CALL: usize = 16;
+/// How long a stopping relay waits for providers to answer its sign-off.
+pub const SIGN_OFF_TIME: Duration = Duration::from_secs(2);
 /// Different findings in one reply. Further unknown fields are counted together.
 pub const REPLY_FINDINGS: usize = 100;
 /// The longest name of an unknown field that a finding keeps.

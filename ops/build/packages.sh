@@ -51,6 +51,7 @@ for purpose in "$@"; do
         need default-jdk-headless program javac
         need libokhttp-java test -e /usr/share/java/okhttp.jar
         need libjetty9-extra-java test -e /usr/share/java/jetty9-client.jar
+        need libjaxws-java test -e /usr/share/java/jaxws-rt.jar
         need nodejs program node
         need fonts-nanum test -d /usr/share/fonts/truetype/nanum
         ;;

@@ -54,6 +54,11 @@ pub enum StoreCommand {
     KeyAdded {
         file: String,
     },
+    /// For `provider test`, whose telegrams must not repeat the numbers of the running relay.
+    ReserveSequence {
+        provider: OrgCode,
+        day: jiff::civil::Date,
+    },
     /// `ProviderTest` and `ProviderTested` are only recorded here. The CLI calls the provider.
     ProviderTest {
         provider: OrgCode,
@@ -99,6 +104,9 @@ impl CommandRunner<'_> {
                 change(id, Change::Suspend(Owner::Operator, ground)).await
             }
             StoreCommand::Resume(id) => change(id, Change::Resume(Owner::Operator)).await,
+            StoreCommand::ReserveSequence { provider, day } => {
+                Ok(json!(store.reserve_sequence(provider, day).await?))
+            }
             StoreCommand::Backup => Ok(json!(store.local.snapshot().await?)),
             StoreCommand::KeyAdded { .. } => store.local.note_keys().await.map(|()| Value::Null),
             StoreCommand::Retire { node } => {
@@ -176,6 +184,9 @@ impl StoreCommand {
             Self::ProviderTest { provider, customers } => {
                 let subjects = customers.iter().map(|it| format!(" subject={}", hex::encode(it.0)));
                 format!("provider test {provider}{}", subjects.collect::<Vec<_>>().concat())
+            }
+            Self::ReserveSequence { provider, .. } => {
+                format!("reserve sequence numbers for {provider}")
             }
             Self::ProviderTested { provider, failures, report_sha256 } => {
                 let verdict = if *failures == 0 { "passed" } else { "failed" };

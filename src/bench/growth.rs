@@ -105,7 +105,12 @@ fn mapped(example: &str, industry: &str, code: &str, reply: String) -> Result<Wo
         (catalogue.industry(industry)?, format!("config/mappings/{example}.toml"));
     let mapping = Mapping::load(path.as_ref(), industry, &["v1".into()], &catalogue.codes, 25)?;
     let api = industry.api(code.parse()?, None)?.clone();
-    Ok(Box::new(move || mapping.read_saved(&api, reply.as_bytes(), &[], &mut Findings::default()).map(drop).map_err(Error::msg)))
+    Ok(Box::new(move || {
+        mapping
+            .read_saved(&api, reply.as_bytes(), &[], &mut Findings::default())
+            .map(drop)
+            .map_err(Error::msg)
+    }))
 }
 
 fn json_rows(count: usize, _: &Path) -> Result<Work> {

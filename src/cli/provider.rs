@@ -1,10 +1,13 @@
 //! `provider test`: tests one configured provider, and prints a report for that provider.
 
 use std::io::{self, Write};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{ArgGroup, Args, Subcommand};
+use jiff::civil::Date;
 use openssl::sha::sha256;
 
 use super::{ConfigFile, check, store_command};
@@ -13,6 +16,9 @@ use crate::config::{LogConfig, RegimeName};
 use crate::files;
 use crate::ids::OrgCode;
 use crate::onboarding::conformance::{self, Customer};
+use crate::provider::SequenceSource;
+use crate::refusal::Refusal;
+use crate::relay::Setup;
 use crate::telemetry::logging;
 
 #[derive(Subcommand)]
@@ -47,6 +53,7 @@ pub fn run(Command::Test(test): &Command) -> Result<()> {
     // The log has the cause of a failed link test, and any result code that a mapping lacks.
     let _log = logging::start(LogConfig::default());
     let check::Loaded { setup, store_keys, .. } = check::load(&test.file.config)?;
+    let setup = Arc::new(setup);
     let (config, provider) = (&setup.config, test.provider);
     let configured = setup.providers.get(&provider).with_context(|| {
         format!("{} has no `[providers.{provider}]`", test.file.config.display())
@@ -62,6 +69,8 @@ pub fn run(Command::Test(test): &Command) -> Result<()> {
         .context("the provider was not called, because the test cannot be recorded")?;
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let numbers: Arc<dyn SequenceSource> = Arc::new(ByCommand(Arc::clone(&setup)));
+    configured.take_numbers_from(&numbers);
     let report = runtime.block_on(conformance::run(&setup, configured, &store_keys, &customers))?;
     let (printed, failures) = (report.to_string(), report.failures());
     let report_sha256 = sha256(printed.as_bytes());
@@ -73,6 +82,23 @@ pub fn run(Command::Test(test): &Command) -> Result<()> {
     let written = io::stdout().write_all(printed.as_bytes());
     ensure!(failures == 0, "provider {provider} failed {failures} of the report's checks");
     Ok(written?)
+}
+
+/// Reserves sequence numbers through the running relay, or else directly in the store.
+struct ByCommand(Arc<Setup>);
+
+#[async_trait::async_trait]
+impl SequenceSource for ByCommand {
+    async fn reserve(&self, provider: OrgCode, day: Date) -> Result<Range<u32>, Refusal> {
+        let (setup, command) =
+            (Arc::clone(&self.0), StoreCommand::ReserveSequence { provider, day });
+        let reserved =
+            tokio::task::spawn_blocking(move || store_command::run(&setup.config, command));
+        reserved.await.map_err(anyhow::Error::from).flatten().map_err(|error| {
+            tracing::error!("cannot reserve sequence numbers: {error:#}");
+            Refusal::StoreUnavailable
+        })
+    }
 }
 
 impl Test {

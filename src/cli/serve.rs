@@ -137,6 +137,7 @@ async fn serve(path: &Path, loaded: Loaded, mut sockets: Sockets, hang_ups: Sign
             "some calls were cut off at `edge.drain_timeout`, and are recorded as abandoned"
         );
     }
+    futures_util::future::join_all(relay.setup().providers.values().map(|it| it.sign_off())).await;
     relay.store.close().await;
     upkeep.finish().await;
     tracing::info!("stopped");

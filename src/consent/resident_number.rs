@@ -45,7 +45,7 @@ pub enum Outcome {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Attempts {
     pub day: Date,
-    count: u32,
+    pub count: u32,
 }
 
 impl Conversion {

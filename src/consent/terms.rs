@@ -186,7 +186,7 @@ impl Schedule {
 }
 
 impl Cycle {
-    pub const LONGEST: Self = Self { weeks: 4 };
+    pub const RAREST: Self = Self { weeks: bounds::CYCLE_WEEKS };
 }
 
 impl FromStr for Cycle {

@@ -188,7 +188,7 @@ impl Slot {
     /// The last day on which the slot can matter, even if the consent changes to the longest cycle.
     pub fn kept_until(&self) -> Date {
         match self.progress {
-            Some(progress) => progress.week.saturating_add(i32::from(Cycle::LONGEST.weeks).weeks()),
+            Some(progress) => progress.week.saturating_add(i32::from(Cycle::RAREST.weeks).weeks()),
             None => self.free_from,
         }
     }

@@ -114,6 +114,20 @@ impl Finding {
         format!("{} {what}", self.first.escape_debug())
     }
 
+    /// The finding for a log or a report, which must hold no data.
+    pub fn without_data(&self) -> String {
+        format!("{} {}", self.label(), self.kind.text().1)
+    }
+
+    /// Some systems use data as keys, such as an account number or a person's name. So a label keeps
+    /// only a key that looks like an identifier in a program.
+    pub(super) fn label(&self) -> &str {
+        let bytes = || self.field.bytes();
+        let is_a_name = bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte))
+            && bytes().filter(u8::is_ascii_digit).count() <= 2;
+        if is_a_name || self.kind != FindingKind::UnknownField { &self.field } else { OTHER_FIELD }
+    }
+
     fn is_about(&self, rows: &Rows, name: &str) -> bool {
         let rest = rows.iter().try_fold(&*self.field, |rest, (list, _)| {
             rest.strip_prefix(list).map(|rest| rest.strip_prefix('.').unwrap_or(rest))

@@ -21,7 +21,7 @@ use crate::catalogue::{
     Api, Codes, Kind, ListedAsset, RSP_CODE, SEARCH_TIMESTAMP, ValueProblem, ValueType,
 };
 use crate::refusal::{Refusal, RspCode};
-pub use findings::{FindingKind, Findings, Rows};
+pub use findings::{Finding, FindingKind, Findings, Rows};
 pub use page::Page;
 use rewrite::Rewriter;
 use scan::Scanner;

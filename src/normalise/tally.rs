@@ -26,8 +26,7 @@ impl Findings {
         for finding in self.iter() {
             let kind = finding.kind;
             let is_unknown = kind == FindingKind::UnknownField;
-            let field =
-                if is_unknown && !is_a_name(&finding.field) { OTHER_FIELD } else { &finding.field };
+            let field = finding.label();
             let choose = |series: &Series| {
                 let find = |field: &str| series.iter().find(|it| it.0 == kind && it.1 == field);
                 let unknown = || series.iter().filter(|it| it.0 == kind).count();
@@ -54,11 +53,4 @@ impl Findings {
             counter.inc_by(finding.count);
         }
     }
-}
-
-/// Some systems use data as keys, such as an account number or a person's name. So a label keeps only a
-/// key that looks like an identifier in a program.
-fn is_a_name(field: &str) -> bool {
-    field.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte))
-        && field.bytes().filter(u8::is_ascii_digit).count() <= 2
 }

@@ -133,6 +133,12 @@ impl ConnectionPool {
         self.idle.iter().for_each(|idle| idle.lock().clear());
     }
 
+    /// Removes the idle connections of every thread from the pool.
+    pub fn take_all(&self) -> Vec<Connection> {
+        let all = self.idle.iter().flat_map(|idle| std::mem::take(&mut *idle.lock()));
+        all.map(|idle| idle.connection).collect()
+    }
+
     async fn open(
         &self,
         options: CallOptions,

@@ -74,9 +74,8 @@ fn by_hyper(wire: &[u8]) -> Option<(StatusCode, Bytes)> {
 fn framed(input: &[u8]) -> bool {
     let (framing, saved) = choose(&*FRAMINGS, input);
     let Ok(message) = framing.unframe(saved) else { return false };
-    let again = framing.frame(message).expect("its prefix counted this far");
-    let width = framing.prefix_bytes();
-    assert_eq!(framing.length(&again[..width]), framing.length(&saved[..width]));
-    assert!(saved[width..].starts_with(&again[width..]));
+    let again = framing.frame(&message).expect("its prefix counted this far");
+    assert_eq!(framing.size(&again), framing.size(saved));
+    assert_eq!(framing.unframe(&again), Ok(message));
     true
 }

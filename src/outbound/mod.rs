@@ -30,7 +30,7 @@ pub use framing::Framing;
 pub use http_pool::{HttpPool, Lent};
 pub use http1::read as read_reply;
 pub use proxy::Proxy;
-pub use tcp_pool::TcpPool;
+pub use tcp_pool::{Control, ControlMessage, Dialogue, TcpPool};
 pub use token_cache::{IssuedToken, TokenCache};
 
 pub use crate::config::address::Address;

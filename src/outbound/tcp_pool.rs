@@ -5,10 +5,11 @@
 //! cancelled call closes its connection, so a late reply can never reach the next caller.
 
 use std::io;
-use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use async_trait::async_trait;
 use bytes::Bytes;
+use std::time::Instant;
 use tokio::io::AsyncReadExt;
 
 use super::connections::{Connection, ConnectionPool};
@@ -22,10 +23,38 @@ pub struct TcpPool {
     framing: Framing,
 }
 
+/// The telegrams that a provider expects besides data calls.
+#[async_trait]
+pub trait Dialogue: Sync {
+    /// A new telegram of this kind, or `None` if the provider has none.
+    async fn control(&self, kind: Control) -> Result<Option<ControlMessage<'_>>, String>;
+
+    /// The answer, if `message` is a poll that the provider has started.
+    fn answer_poll(&self, message: &[u8]) -> Option<Vec<u8>>;
+}
+
+#[derive(Clone, Copy)]
+pub enum Control {
+    LinkTest,
+    /// 개시, which starts every connection.
+    SignOn,
+    /// 종료.
+    SignOff,
+}
+
+pub struct ControlMessage<'a> {
+    pub request: Vec<u8>,
+    pub check_reply: Box<CheckReply<'a>>,
+}
+
+type CheckReply<'a> = dyn FnOnce(&[u8]) -> Result<(), String> + Send + 'a;
+
 /// The connection on which a reply arrived. Dropping this value closes the connection.
 pub struct LentTcp<'a> {
     pool: &'a TcpPool,
     connection: Connection,
+    /// What has arrived after the last whole frame.
+    unread: Vec<u8>,
 }
 
 impl TcpPool {
@@ -39,66 +68,61 @@ impl TcpPool {
         &self,
         request: &[u8],
         options: CallOptions,
+        dialogue: &dyn Dialogue,
     ) -> Result<(Bytes, LentTcp<'_>), Fault> {
-        let (mut connection, first_byte) = self.send(request, options).await?;
-        let mut stream = first_byte.as_slice().chain(&mut connection.stream);
-        let max_reply_bytes = options.max_reply_bytes;
-        let broken = |error: io::Error| Fault::Broken(error.to_string());
-
-        let mut prefix = vec![0; self.framing.prefix_bytes()];
-        stream.read_exact(&mut prefix).await.map_err(broken)?;
-        let length = match self.framing.length(&prefix) {
-            None if !prefix.is_empty() => {
-                return Err(Fault::Broken("the reply does not start with its length".to_owned()));
-            }
-            Some(length) if length > max_reply_bytes => {
-                return Err(Fault::TooLarge(max_reply_bytes));
-            }
-            length => length,
-        };
-        let mut charge = Charge::default();
-        charge.grow_to(length.unwrap_or(0))?;
-        let mut message = Vec::with_capacity(length.unwrap_or(0));
-        let most = length.unwrap_or(max_reply_bytes.saturating_add(1)) as u64;
-        let mut rest = (&mut stream).take(most);
-        while rest.limit() > 0 && rest.read_buf(&mut message).await.map_err(broken)? > 0 {
-            if length.is_none() {
-                charge.grow_with(message.len())?;
-            }
-        }
-        if message.len() > max_reply_bytes {
-            return Err(Fault::TooLarge(max_reply_bytes));
-        }
-        if message.len() < length.unwrap_or(1) {
-            return Err(broken(io::ErrorKind::UnexpectedEof.into()));
-        }
-        Ok((charge.attach(message.into()), LentTcp { pool: self, connection }))
-    }
-
-    /// Returns the connection on which a reply has started, and the reply's first byte.
-    async fn send(
-        &self,
-        request: &[u8],
-        options: CallOptions,
-    ) -> Result<(Connection, [u8; 1]), Fault> {
         let pooled = self.connections.reuse(Instant::now(), bounds::POOL_IDLE_TIME, |_| {});
-        let mut connection = match pooled {
+        let mut lent = self.lend(match pooled {
             Some(connection) => connection,
             None => self.connections.connect(options).await?,
-        };
+        });
         loop {
-            let mut first_byte = [0];
-            let read = match connection.send(request).await {
-                Ok(()) => connection.stream.read(&mut first_byte).await,
-                Err(error) => Err(error),
-            };
-            let error = match read {
-                Ok(0) => closed_before_reply(),
-                Ok(_) => return Ok((connection, first_byte)),
-                Err(error) => error,
-            };
-            connection = self.connections.replace(connection, error, options).await?;
+            if !lent.connection.is_reused {
+                // The request has not been sent, so another address may get it.
+                let refused = |cause| {
+                    Fault::Unreachable(io::Error::other(format!("sign-on failed: {cause}")))
+                };
+                lent.control(Control::SignOn, dialogue).await.map_err(refused)?;
+            }
+            let Err(error) = lent.begin(request).await else { break };
+            lent = self.lend(self.connections.replace(lent.connection, error, options).await?);
         }
+        Ok((lent.reply(options.max_reply_bytes, dialogue).await?, lent))
+    }
+
+    /// Sends a new telegram of this kind, if the provider has one, and checks the reply.
+    pub async fn control(&self, kind: Control, dialogue: &dyn Dialogue) -> Result<(), String> {
+        let Some(message) = dialogue.control(kind).await? else { return Ok(()) };
+        let (frame, options) =
+            (self.frame(&message.request)?, CallOptions::once(bounds::LINK_REPLY_BYTES));
+        let (reply, lent) =
+            self.exchange(&frame, options, dialogue).await.map_err(|it| it.to_string())?;
+        (message.check_reply)(&reply)?;
+        if !matches!(kind, Control::SignOff) {
+            lent.give_back();
+        }
+        Ok(())
+    }
+
+    /// Signs off on every idle connection. If none of them takes it, a new connection does.
+    pub async fn sign_off(&self, dialogue: &dyn Dialogue) -> Result<(), String> {
+        let on = async |connection| self.lend(connection).control(Control::SignOff, dialogue).await;
+        let outcomes =
+            futures_util::future::join_all(self.connections.take_all().into_iter().map(on)).await;
+        if outcomes.iter().any(Result::is_ok) {
+            Ok(())
+        } else {
+            self.control(Control::SignOff, dialogue).await
+        }
+    }
+
+    fn frame(&self, message: &[u8]) -> Result<Vec<u8>, String> {
+        self.framing
+            .frame(message)
+            .ok_or_else(|| "the telegram does not fit its framing".to_owned())
+    }
+
+    fn lend(&self, connection: Connection) -> LentTcp<'_> {
+        LentTcp { pool: self, connection, unread: Vec::new() }
     }
 }
 
@@ -106,9 +130,69 @@ impl LentTcp<'_> {
     /// Returns the connection to the pool. Call this only after the reply is matched to the
     /// request.
     pub fn give_back(self) {
-        let framing = self.pool.framing;
-        if framing.keep_open && (framing.prefix_bytes() > 0 || framing.reply_bytes.is_some()) {
+        if self.pool.framing.is_reusable() && self.unread.is_empty() {
             self.pool.connections.keep(self.connection, bounds::POOL_IDLE_TIME);
         }
+    }
+
+    async fn control(&mut self, kind: Control, dialogue: &dyn Dialogue) -> Result<(), String> {
+        let Some(message) = dialogue.control(kind).await? else { return Ok(()) };
+        self.begin(&self.pool.frame(&message.request)?).await.map_err(|error| error.to_string())?;
+        let reply = self.reply(bounds::LINK_REPLY_BYTES, dialogue).await;
+        (message.check_reply)(&reply.map_err(|fault| fault.to_string())?)
+    }
+
+    /// Sends a frame, and waits until something arrives.
+    async fn begin(&mut self, frame: &[u8]) -> io::Result<()> {
+        self.connection.send(frame).await?;
+        if self.unread.is_empty() && self.read_more().await? == 0 {
+            return Err(closed_before_reply());
+        }
+        Ok(())
+    }
+
+    /// The next message that is no poll.
+    async fn reply(&mut self, max_bytes: usize, dialogue: &dyn Dialogue) -> Result<Bytes, Fault> {
+        for _ in 0..=bounds::POLLS_IN_A_CALL {
+            let message = self.message(max_bytes).await?;
+            let Some(answer) = dialogue.answer_poll(&message) else { return Ok(message) };
+            let frame = self.pool.frame(&answer).map_err(Fault::Broken)?;
+            self.connection.send(&frame).await.map_err(|error| Fault::Broken(error.to_string()))?;
+        }
+        Err(Fault::Broken("the provider sends only polls".to_owned()))
+    }
+
+    async fn message(&mut self, max_bytes: usize) -> Result<Bytes, Fault> {
+        let (framing, mut charge) = (self.pool.framing, Charge::default());
+        let broken = |cause: &str| Fault::Broken(cause.to_owned());
+        let size = loop {
+            let size = framing.size(&self.unread).map_err(broken)?;
+            if size.unwrap_or(self.unread.len()).saturating_sub(framing.overhead()) > max_bytes {
+                return Err(Fault::TooLarge(max_bytes));
+            }
+            match size {
+                Some(size) if size <= self.unread.len() => break size,
+                Some(size) => {
+                    charge.grow_to(size)?;
+                    self.unread.reserve_exact(size - self.unread.len());
+                }
+                None => charge.grow_with(self.unread.len())?,
+            }
+            match self.read_more().await.map_err(|error| broken(&error.to_string()))? {
+                0 if framing.ends_at_close() => break self.unread.len(),
+                0 => return Err(broken("the peer closed in the middle of a reply")),
+                _ => {}
+            }
+        };
+        let message = framing.message(&self.unread[..size]).map_err(broken)?.into_owned();
+        self.unread = self.unread[size..].to_vec();
+        Ok(charge.attach(message.into()))
+    }
+
+    async fn read_more(&mut self) -> io::Result<usize> {
+        if self.unread.len() == self.unread.capacity() {
+            self.unread.reserve(4096);
+        }
+        self.connection.stream.read_buf(&mut self.unread).await
     }
 }

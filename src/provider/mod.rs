@@ -36,8 +36,8 @@ use bulkhead::{Bulkhead, Permits};
 use data_call::DataCall;
 use endpoints::Endpoints;
 use keys::SigningKeys;
-pub use mapped::Mapping;
 use mapped::{Mapped, Protocol};
+pub use mapped::{Mapping, SequenceSource};
 use operation::Operation;
 #[cfg(any(test, feature = "fuzz"))]
 pub use {json::target_and_body, mapped::fuzz};
@@ -118,8 +118,8 @@ impl Provider {
         let mapping = Mapping::load(path, industry, &config.versions, codes, tran_id_bytes)?;
         let served =
             industry.apis.iter().map(Arc::as_ref).filter(|api| provider.serves(api).is_ok());
-        let mapped =
-            Mapped::new(mapping, config, served).with_context(|| path.display().to_string())?;
+        let mapped = Mapped::new(org_code, mapping, config, served)
+            .with_context(|| path.display().to_string())?;
         Ok(Self { mapped: Some(mapped), ..provider })
     }
 
@@ -142,6 +142,20 @@ impl Provider {
         }
         if let (Some(mapped), Some(old)) = (&mut self.mapped, &old.mapped) {
             mapped.inherit(old, is_same_route);
+        }
+    }
+
+    /// Must be called before the first call, if the mapping sends `$sequence`.
+    pub fn take_numbers_from(&self, source: &Arc<dyn SequenceSource>) {
+        self.mapped.iter().for_each(|mapped| mapped.take_numbers_from(source));
+    }
+
+    /// Sends the mapping's sign-off, if it has one.
+    pub async fn sign_off(&self) {
+        if let Some(mapped) = &self.mapped
+            && tokio::time::timeout(bounds::SIGN_OFF_TIME, mapped.sign_off()).await.is_err()
+        {
+            tracing::warn!(provider = %self.org_code, "the provider did not answer the sign-off in time");
         }
     }
 

@@ -12,6 +12,7 @@ mod portal;
 mod regime;
 mod registry;
 mod resident_number;
+mod sequence;
 mod setup;
 mod signed;
 mod support_token;
@@ -61,6 +62,7 @@ impl Relay {
         store_keys: Arc<StoreKeys>,
         store: Arc<dyn Store>,
     ) -> Self {
+        setup.take_numbers_from(&store);
         Self {
             store,
             store_keys,

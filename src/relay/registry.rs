@@ -20,6 +20,7 @@ impl Relay {
         let _turn = self.composing.lock().await;
         let stored = self.store.registry().await?;
         setup.inherit(&self.setup());
+        setup.take_numbers_from(&self.store);
         setup.watch_providers();
         self.setup.store(Arc::new(setup));
         self.install(&stored);

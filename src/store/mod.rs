@@ -28,7 +28,7 @@ pub use view::View;
 
 use crate::consent::{Change, Consent, Evidence, Login, LoginId, Parties, Step};
 use crate::history::{Origin, Record};
-use crate::ids::ConsentId;
+use crate::ids::{ConsentId, OrgCode};
 use crate::keys::store_keys::Fingerprint;
 use crate::refusal::Refusal;
 
@@ -92,6 +92,13 @@ pub trait Store: PortalOps {
 
     /// Like [`Self::advance_login`], for a login that produced no consent. Records why.
     async fn deny_login(&self, login: Login, step: Step, event: Record) -> Result<(), Refusal>;
+
+    /// The next block of a provider's sequence numbers for `day`.
+    async fn reserve_sequence(
+        &self,
+        provider: OrgCode,
+        day: Date,
+    ) -> Result<std::ops::Range<u32>, Refusal>;
 
     /// Counts one attempt under `key`. Returns `false` if `most` attempts were already made today.
     async fn spend_attempt(

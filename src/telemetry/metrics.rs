@@ -1,6 +1,7 @@
 //! What Prometheus scrapes. docs/reference/metrics.md explains each series.
 //!
 //! Every label value comes from the configuration, the catalogue or the code, never from a caller.
+//! `normalise::tally` also takes a bounded number of field names from providers.
 
 use std::sync::LazyLock;
 

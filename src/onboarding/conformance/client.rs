@@ -24,7 +24,7 @@ use crate::config::address::Address;
 use crate::ids::{Ci, KnownAs, OwnId, TranId};
 use crate::keys::store_keys::StoreKeys;
 use crate::limits::Permit;
-use crate::normalise::{Normalised, View, normalise};
+use crate::normalise::{Finding as ReplyFinding, FindingKind, Findings, Normalised, View, normalise};
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 use crate::relay::Setup;
@@ -57,6 +57,8 @@ pub struct Reading {
     pub assets: Vec<Asset>,
     /// The rows of the page that had the most rows.
     pub longest_page: usize,
+    /// What the relay would drop, cut or correct.
+    pub changes: Vec<String>,
     bytes: usize,
 }
 
@@ -240,8 +242,22 @@ impl<'a> Client<'a> {
         if api.pass_through.is_some() {
             return self.page_in_own_format(permit, tran_id, reading).await;
         }
-        let reply = self.fetch(permit, tran_id).await?;
-        match self.normalise(api, &reply, &mut reading.assets)? {
+        let mut findings = Findings::new(self.provider.config.drop_invalid_values);
+        let reply = self
+            .provider
+            .fetch(permit, tran_id, self.store_keys, Timestamp::now(), &mut findings)
+            .await?;
+        let normalised = self.normalise(api, &reply, &mut reading.assets, &mut findings)?;
+        // A filter and an optional field that is absent are the mapping's own choices.
+        let is_expected =
+            |kind| matches!(kind, FindingKind::FilteredRow | FindingKind::UnmatchedPath);
+        reading.changes.extend(
+            findings
+                .iter()
+                .filter(|it| !is_expected(it.kind))
+                .map(ReplyFinding::without_data),
+        );
+        match normalised {
             Normalised::Data { body, next_page } => {
                 reading.add(&body, list_of(api).map(|(list, _)| &*list.name));
                 Ok(next_page)
@@ -270,14 +286,10 @@ impl<'a> Client<'a> {
             reading.add(reply.body(), Some("entry"));
             return Ok(header("x-next-page").map(str::to_owned));
         }
-        Err(match self.normalise(api, reply.body(), &mut Vec::new()) {
+        Err(match self.normalise(api, reply.body(), &mut Vec::new(), &mut Findings::default()) {
             Ok(Normalised::Refused(code)) => Refusal::ProviderRefused(code),
             _ => Refusal::Unconvertible("it is no 200 with the API's media type".to_owned()),
         })
-    }
-
-    async fn fetch(&self, permit: &Permit<'_>, tran_id: TranId) -> Result<Bytes, Refusal> {
-        self.provider.fetch(permit, tran_id, self.store_keys, Timestamp::now()).await
     }
 
     async fn fetch_as_it_is(
@@ -294,6 +306,7 @@ impl<'a> Client<'a> {
         api: &Api,
         reply: &[u8],
         assets: &mut Vec<Asset>,
+        findings: &mut Findings,
     ) -> Result<Normalised, Refusal> {
         let opt_ins: Vec<_> =
             self.provider.industry.opt_ins.iter().map(|opt_in| opt_in.name.clone()).collect();
@@ -306,8 +319,8 @@ impl<'a> Client<'a> {
             });
             true
         };
-        let view = View { opt_ins: &opt_ins, is_consented: &mut note };
-        Ok(normalise(api, &self.setup.catalogue.codes, reply, view)?)
+        let view = View { opt_ins: &opt_ins, is_consented: &mut note, page: None };
+        Ok(normalise(api, &self.setup.catalogue.codes, reply, view, findings)?)
     }
 }
 

@@ -12,6 +12,8 @@ mod paging;
 mod periods;
 mod report;
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 
 pub use client::Customer;
@@ -91,12 +93,13 @@ async fn read_each<'q, 'a>(
     holdings: &mut Holdings,
 ) -> (Finding, Option<(&'q Query<'a>, Reading)>) {
     let (mut fullest, mut failure) = (None::<(&Query, Reading)>, None);
-    let (mut rows, mut unscoped) = (0, 0);
+    let (mut rows, mut unscoped, mut changes) = (0, 0, BTreeSet::new());
     for (number, query) in (1..).zip(queries) {
         match client.read(customer, query, client::FULL_PAGE).await {
             Ok(reading) => {
                 holdings.note(query, &reading);
                 rows += reading.rows.len();
+                changes.extend(reading.changes.iter().cloned());
                 unscoped += reading.assets.iter().filter(|asset| asset.scopes.is_empty()).count();
                 if fullest.as_ref().is_none_or(|(_, most)| most.rows.len() < reading.rows.len()) {
                     fullest = Some((query, reading));
@@ -117,6 +120,11 @@ async fn read_each<'q, 'a>(
             "자산 {unscoped}건은 어느 전송요구 범위에도 속하지 않아 전송요구 화면에 나오지 않습니다. \
              자산의 구분 코드를 확인해 주십시오."
         )),
+        (None, Some(_)) if !changes.is_empty() => {
+            let finding =
+                Finding::warn("응답의 일부 항목을 중계 시스템이 버리거나 고쳐서 전송합니다.");
+            changes.iter().fold(finding, |finding, change| finding.with("항목", change))
+        }
         (None, Some(query)) if rows == 0 && client::list_of(query.api).is_some() => {
             Finding::warn("목록이 비어 있어 목록의 항목을 검사하지 못했습니다.")
         }

@@ -63,7 +63,8 @@ impl Compiler<'_> {
         Ok(Exchange { method, path, request, reply, head, headers, is_soap })
     }
 
-    pub fn link_test(&self, source: &source::Layouts) -> Result<Exchange> {
+    /// A link test, a sign-on or a sign-off.
+    pub fn control(&self, source: &source::Layouts) -> Result<Exchange> {
         let values = Table::new();
         let scope = Scope::empty(&values);
         let request = self.items("request", &source.request, scope)?;
@@ -155,6 +156,7 @@ impl Compiler<'_> {
             unquoted: source.unquoted,
             opt_in: field.and_then(|field| field.opt_in.clone()),
             may_be_dropped: field.is_some_and(Field::may_be_dropped),
+            may_repeat: source.may_repeat,
             is_optional: field.is_some_and(|field| field.optional),
             filter: filter(&source.keep, true).or_else(|| filter(&source.drop, false)),
         };
@@ -270,6 +272,10 @@ fn check_keys(source: &source::Item, role: &Role, scope: Scope) -> Result<()> {
         matches!(role, Role::Either(_)) || (!source.either && source.sets.is_empty()),
         "only an amount in a reply can have `either`, and `sets` needs `either`"
     );
+    ensure!(
+        matches!(role, Role::Given(Given::Sequence)) || !source.may_repeat,
+        "only $sequence can have `may_repeat`"
+    );
     let may_filter =
         scope.is_row && matches!(role, Role::Filler | Role::Field) && source.value.is_none();
     ensure!(
@@ -287,7 +293,9 @@ fn given(name: &str, source: &source::Item, scope: Scope) -> Result<(Role, Value
     let (given, kind) = match (name, field.map(|field| &field.kind)) {
         ("$sequence", _) => (Given::Sequence, COUNTER),
         ("$now", _) => (Given::Now, ValueType::Time),
-        _ if scope.request.is_none() => bail!("a link test cannot use {name}"),
+        _ if scope.request.is_none() => {
+            bail!("a telegram that is about no subject cannot use {name}")
+        }
         ("$tran_id", _) => (Given::TranId, TEXT),
         ("$ci", _) => (Given::Ci, TEXT),
         ("$api_type", _) => (Given::ApiType, TEXT),

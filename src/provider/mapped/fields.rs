@@ -117,7 +117,7 @@ impl<'a> Walk<'a> {
                     let own = source.take(item).map_err(|problem| self.fatal(item, problem))?;
                     match (self.field(item, own)?, &item.role) {
                         (Some(text), Role::Field) => {
-                            _ = object.insert(item.name.clone(), text.into())
+                            _ = object.insert(item.name.clone(), text.into());
                         }
                         (text, _) => parts.extend(text.map(|text| (item, text))),
                     }

@@ -22,6 +22,7 @@ pub struct Exchange {
     pub is_soap: bool,
 }
 
+#[expect(clippy::struct_excessive_bools, reason = "each comes from a key of a file")]
 pub struct Item {
     /// The standard's name for the item. Error messages use this name.
     pub name: String,
@@ -39,6 +40,7 @@ pub struct Item {
     /// Whether `drop_invalid_values` applies.
     pub may_be_dropped: bool,
     pub is_optional: bool,
+    pub may_repeat: bool,
     pub filter: Option<Filter>,
 }
 

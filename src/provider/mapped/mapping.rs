@@ -1,5 +1,6 @@
 //! A mapping, checked against the catalogue.
 
+use super::poll::Poll;
 use super::text::Charset;
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -13,7 +14,7 @@ use super::layout::Exchange;
 use super::protocol::Protocol;
 use super::source::{self, ANY_OTHER};
 use super::standard_reply::Meaning;
-use super::{text, validate};
+use super::validate;
 use crate::catalogue::{Answer, Api, Codes, Industry};
 use crate::config::AdapterKind;
 use crate::files;
@@ -26,6 +27,9 @@ pub struct Mapping {
     pub(super) results: BTreeMap<String, Outcome>,
     pub(super) framing: Framing,
     pub(super) link_test: Option<Exchange>,
+    pub(super) sign_on: Option<Exchange>,
+    pub(super) sign_off: Option<Exchange>,
+    pub(super) poll: Poll,
     /// Keyed by the API's path, which includes the version.
     apis: HashMap<String, Exchange>,
 }
@@ -117,14 +121,18 @@ impl Mapping {
                 }
             }
         }
-        let link_test = file.link_test.as_ref().map(|layouts| compiler.link_test(layouts));
+        let control =
+            |layouts: &Option<_>| layouts.as_ref().map(|it| compiler.control(it)).transpose();
         Ok(Self {
             adapter: file.adapter,
             protocol,
             encoding,
             results: results(&file.results, codes).context("`results`")?,
             framing,
-            link_test: link_test.transpose().context("`link_test`")?,
+            link_test: control(&file.link_test).context("`link_test`")?,
+            sign_on: control(&file.sign_on).context("`sign_on`")?,
+            sign_off: control(&file.sign_off).context("`sign_off`")?,
+            poll: Poll::compile(&file.poll, encoding).context("`poll`")?,
             apis,
         })
     }

@@ -20,9 +20,11 @@ mod layout;
 mod mapping;
 mod number;
 mod page;
+mod poll;
 mod protocol;
 mod question;
 mod reply;
+mod sequence;
 mod source;
 mod standard_reply;
 #[cfg(test)]
@@ -33,15 +35,18 @@ mod validate;
 mod value_format;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use bytes::Bytes;
 use jiff::Timestamp;
 
+use crate::outbound::{Control, ControlMessage, Dialogue};
+use layout::{Exchange, Given};
 pub use mapping::Mapping;
 pub use protocol::Protocol;
+use sequence::Sequence;
+pub use sequence::SequenceSource;
 
 use super::data_call::DataCall;
 use super::endpoints::Endpoints;
@@ -54,17 +59,18 @@ use crate::outbound::HttpPool;
 use crate::refusal::Refusal;
 use page::{Cursor, CursorCipher};
 use question::Question;
-use transport::{Channel, LinkTest};
+use transport::Channel;
 
 pub struct Mapped {
     mapping: Mapping,
     channel: Arc<dyn Channel>,
-    sequence: Arc<AtomicU64>,
+    sequence: Arc<Sequence>,
 }
 
 impl Mapped {
     /// `served` are the APIs that the provider serves, at every version.
     pub fn new<'a>(
+        provider: OrgCode,
         mapping: Mapping,
         config: &ProviderConfig,
         served: impl Iterator<Item = &'a Api>,
@@ -83,15 +89,16 @@ impl Mapped {
             mapping.exchange(api).map_err(|lack| anyhow!("{lack}; {advice}"))?;
         }
         let channel = mapping.protocol.transport.open(config, mapping.framing)?;
-        Ok(Self { mapping, channel, sequence: Arc::default() })
+        Ok(Self { mapping, channel, sequence: Sequence::new(provider).into() })
     }
 
-    /// The sequence number always continues after a reload, because a provider may refuse a
-    /// repeated number.
+    /// A reload keeps the reserved sequence numbers, so that none are wasted.
     pub fn inherit(&mut self, old: &Self, is_same_route: bool) {
         self.sequence = Arc::clone(&old.sequence);
         let (now, was) = (&self.mapping, &old.mapping);
-        let has_same_test = now.link_test.is_some() == was.link_test.is_some();
+        // An open connection has not seen a new sign-on.
+        let has_same_test =
+            now.link_test.is_some() == was.link_test.is_some() && now.sign_on.is_none();
         if is_same_route && has_same_test && now.framing == was.framing {
             self.channel = Arc::clone(&old.channel);
         }
@@ -117,42 +124,80 @@ impl Mapped {
             permit: Some(permit),
             tran_id: Some(call.tran_id),
             cursor: cursor.unwrap_or_default(),
-            ..self.question(now)
+            ..self.question(exchange, now).await?
         };
         question.check_all_is_sent(exchange)?;
         let request = mapping.protocol.codec.encode(exchange, &question, mapping.encoding)?;
-        let opt_ins = permit.consent().map_or(&[][..], |consent| &consent.terms.opt_ins);
+        let opt_ins = permit.consent().map(|consent| &consent.terms.opt_ins[..]);
         // A transport may read a reply twice, and only the last reading counts.
         let (drops_invalid_values, kept) =
             (findings.drops_invalid_values, parking_lot::Mutex::new(findings));
         let read = |message: &[u8], status| {
             let mut findings = kept.lock();
             **findings = Findings::new(drops_invalid_values);
-            mapping.read(api, message, status, Some(&question), Some(opt_ins), &mut findings)
+            mapping.read(api, message, status, Some(&question), opt_ins, &mut findings)
         };
-        let reply = self.channel.exchange(call, exchange, request, &read).await?;
+        let reply = self.channel.exchange(call, exchange, request, &read, self).await?;
         Ok(reply.into_json(|cursor| cipher.close(cursor)).into())
     }
 
     /// Sends the mapping's link test, if it has one, to every address.
     pub async fn check_health(&self, provider: OrgCode, timeout: Duration) {
-        let mapping = &self.mapping;
-        let Some(exchange) = &mapping.link_test else { return };
-        let new_test = || {
-            let question = self.question(Timestamp::now());
-            let request = mapping.protocol.codec.encode(exchange, &question, mapping.encoding);
-            Ok(LinkTest {
-                request: request.map_err(|refusal| refusal.to_string())?,
-                check_reply: Box::new(move |reply| {
-                    mapping.read_link_test(exchange, reply, &question)
-                }),
-            })
-        };
-        self.channel.check_health(provider, timeout, &new_test).await;
+        if self.mapping.link_test.is_some() {
+            self.channel.check_health(provider, timeout, self).await;
+        }
     }
 
-    fn question(&self, now: Timestamp) -> Question<'static> {
-        let sequence = self.sequence.fetch_add(1, Ordering::Relaxed);
-        Question { permit: None, tran_id: None, sequence, now, cursor: Cursor::default() }
+    pub async fn sign_off(&self) {
+        if self.mapping.sign_off.is_some() {
+            self.channel.sign_off(self.sequence.provider, self).await;
+        }
+    }
+
+    pub fn take_numbers_from(&self, source: &Arc<dyn SequenceSource>) {
+        self.sequence.source.get_or_init(|| Arc::clone(source));
+    }
+
+    async fn question(
+        &self,
+        exchange: &Exchange,
+        now: Timestamp,
+    ) -> Result<Question<'static>, Refusal> {
+        let mut sequence = 0;
+        if let Some(item) = exchange.request.iter().find(|item| item.gives(Given::Sequence)) {
+            let (taken, most) =
+                (u64::from(self.sequence.next(now).await?), item.spelling.largest_count());
+            if taken >= most && !item.may_repeat {
+                let cause =
+                    "today's numbers for $sequence are used up; widen it, or set `may_repeat`";
+                return Err(Refusal::ProviderDown(cause.to_owned()));
+            }
+            sequence = taken % most + 1;
+        }
+        Ok(Question { permit: None, tran_id: None, sequence, now, cursor: Cursor::default() })
+    }
+}
+
+#[async_trait::async_trait]
+impl Dialogue for Mapped {
+    async fn control(&self, kind: Control) -> Result<Option<ControlMessage<'_>>, String> {
+        let mapping = &self.mapping;
+        let exchange = match kind {
+            Control::LinkTest => &mapping.link_test,
+            Control::SignOn => &mapping.sign_on,
+            Control::SignOff => &mapping.sign_off,
+        };
+        let Some(exchange) = exchange else { return Ok(None) };
+        let question =
+            self.question(exchange, Timestamp::now()).await.map_err(|it| it.to_string())?;
+        let request = mapping.protocol.codec.encode(exchange, &question, mapping.encoding);
+        Ok(Some(ControlMessage {
+            request: request.map_err(|refusal| refusal.to_string())?.body,
+            check_reply: Box::new(move |reply| mapping.read_control(exchange, reply, &question)),
+        }))
+    }
+
+    fn answer_poll(&self, message: &[u8]) -> Option<Vec<u8>> {
+        self.mapping.poll.answer(message)
     }
 }

@@ -17,6 +17,7 @@ pub struct Question<'a> {
     /// `permit` and `tran_id` are `None` in a link test.
     pub permit: Option<&'a Permit<'a>>,
     pub tran_id: Option<TranId>,
+    /// From 1.
     pub sequence: u64,
     pub now: Timestamp,
     pub cursor: Cursor,
@@ -47,11 +48,7 @@ impl Question<'_> {
             Given::Ci => self.permit?.known_as().expose().to_owned(),
             Given::TranId => self.tran_id?.to_string(),
             Given::ApiType => self.permit?.api_type().as_str().to_owned(),
-            Given::Sequence => {
-                // Counts from 1 up to all nines, then wraps around.
-                let digits = item.spelling.width.and_then(|width| u32::try_from(width).ok());
-                (self.sequence % (10_u64.pow(digits.unwrap_or(9).min(18)) - 1) + 1).to_string()
-            }
+            Given::Sequence => self.sequence.to_string(),
             Given::Now => korea::time(self.now).strftime("%Y%m%d%H%M%S").to_string(),
             Given::Key => cursor.key.clone()?,
             Given::Offset => cursor.rows.to_string(),

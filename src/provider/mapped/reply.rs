@@ -27,7 +27,7 @@ impl Mapping {
         findings: &mut Findings,
     ) -> Result<Vec<u8>, String> {
         let message = self.protocol.transport.unframe(self.framing, saved)?;
-        let reply = self.read(api, message, StatusCode::OK, None, Some(opt_ins), findings)?;
+        let reply = self.read(api, &message, StatusCode::OK, None, Some(opt_ins), findings)?;
         Ok(reply.into_json(|_| "sealed".to_owned()))
     }
 
@@ -101,7 +101,7 @@ impl Mapping {
         Ok(Reply { meaning: *meaning, body, next: None })
     }
 
-    pub(super) fn read_link_test(
+    pub(super) fn read_control(
         &self,
         exchange: &Exchange,
         message: &[u8],
@@ -112,7 +112,7 @@ impl Mapping {
             .head(&exchange.reply, Source::of(&decoded))?
         {
             Some(code) if self.results.get(&code).is_none_or(|o| o.meaning == Meaning::Refused) => {
-                Err(format!("the provider answered the link test with {}", shown(&code)))
+                Err(format!("the provider answered with {}", shown(&code)))
             }
             _ => Ok(()),
         }

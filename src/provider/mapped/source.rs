@@ -26,6 +26,10 @@ pub struct File {
     pub codes: BTreeMap<String, Table>,
     pub framing: Option<Framing>,
     pub link_test: Option<Layouts>,
+    pub sign_on: Option<Layouts>,
+    pub sign_off: Option<Layouts>,
+    #[serde(default)]
+    pub poll: Vec<PollItem>,
     /// For HTTP: every request has these headers.
     #[serde(default)]
     pub headers: Headers,
@@ -95,6 +99,9 @@ pub struct Item {
     pub slots: Option<NonZeroU16>,
     #[serde(default)]
     pub may_be_absent: bool,
+    /// For `$sequence`: after all nines it starts again, on the same day.
+    #[serde(default)]
+    pub may_repeat: bool,
     #[serde(default)]
     pub packed: bool,
     /// Several items fill this amount, and the one that is not zero counts.
@@ -111,6 +118,16 @@ pub struct Item {
     pub keep: Option<Vec<String>>,
     /// A row is left out if this item has one of these texts.
     pub drop: Option<Vec<String>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PollItem {
+    pub width: NonZeroU16,
+    /// The text by which a poll is recognised.
+    pub value: Option<String>,
+    /// The text in the answer, if it is not the poll's own.
+    pub answer: Option<String>,
 }
 
 pub type Headers = BTreeMap<String, Header>;

@@ -8,7 +8,7 @@ use jiff::fmt::strtime;
 
 use super::number::{Sign, read_number, without_zeros, write_number};
 use super::source::{self, ANY_OTHER, Pad, Table};
-use super::text::{self, Problem};
+use super::text::Problem;
 use crate::catalogue::{ValueType, unpadded};
 use crate::time::korea;
 
@@ -223,6 +223,13 @@ impl Spelling {
         }
         encoding.expect(&bytes[..kept])?;
         Ok(encoding.decode(&bytes[..kept]).into_owned())
+    }
+
+    /// The number that has only nines in this field. A field without a width takes nine digits.
+    pub fn largest_count(&self) -> u64 {
+        let digits =
+            self.width.map_or(9, |width| if self.is_packed { 2 * width - 1 } else { width });
+        (0..digits.min(18)).fold(0, |nines, _| nines * 10 + 9)
     }
 
     /// Whether the value is free text, in which a damaged character can be replaced.

@@ -7,9 +7,10 @@ use jiff::civil::Date;
 
 use super::tables::{ATTEMPTS, LATEST, LOGINS, NONCES};
 use super::{Engine, Failure, Transaction, consents};
+use crate::bounds;
 use crate::consent::{Attempts, Change, Consent, Evidence, Login, LoginId, Parties, Step};
 use crate::history::{Origin, Record};
-use crate::ids::ConsentId;
+use crate::ids::{ConsentId, OrgCode};
 use crate::keys::store_keys::Fingerprint;
 use crate::refusal::Refusal;
 use crate::store::Store;
@@ -101,6 +102,25 @@ impl<E: Engine> Store for E {
 
     async fn advance_login(&self, login: Login, step: Step) -> Result<(), Refusal> {
         self.transact(move |batch| advance(batch, login, step)).await
+    }
+
+    async fn reserve_sequence(
+        &self,
+        provider: OrgCode,
+        day: Date,
+    ) -> Result<std::ops::Range<u32>, Refusal> {
+        let key = format!("sequence/{provider}/{day}").into_bytes();
+        // Kept for one more day, since a call from before midnight may still need a number.
+        let kept_until = day.tomorrow().unwrap_or(day);
+        self.transact(move |batch| {
+            let most = u32::MAX / bounds::SEQUENCE_BLOCK;
+            let blocks = Attempts::and_one(batch.get(&ATTEMPTS, &key)?, kept_until, most);
+            let blocks = blocks.ok_or(Refusal::Overloaded)?;
+            batch.put(&ATTEMPTS, &key, &blocks)?;
+            let end = blocks.count * bounds::SEQUENCE_BLOCK;
+            Ok(end - bounds::SEQUENCE_BLOCK..end)
+        })
+        .await
     }
 
     async fn spend_attempt(

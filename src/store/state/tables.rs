@@ -42,7 +42,7 @@ pub const EVIDENCE: Table<Evidence> = Table::encrypted("evidence", Versions::FIR
 pub const NONCES: Table<ConsentId> = Table::plain("nonces", Versions::FIRST);
 /// By login id.
 pub const LOGINS: Table<Login> = Table::encrypted("logins", Versions::FIRST);
-/// By the keyed hash of who makes the attempts.
+/// Counts for one day: attempts, by the keyed hash of who makes them, and blocks of sequence numbers.
 pub const ATTEMPTS: Table<Attempts> = Table::plain("attempts", Versions::FIRST);
 /// By a claim's key.
 pub const SLOTS: Table<Slot> = Table::plain(

@@ -4,7 +4,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 
 use crate::harness::saved::{korean, outcome};
-use crate::harness::{Sandbox, relay_command, run};
+use crate::harness::{BANK, Deposit, Process, Sandbox, free_port, relay_command, run, wait_until};
 
 const TELEGRAM: &str = include_str!("../../../config/mappings/bank-telegram.toml");
 const XML: &str = include_str!("../../../config/mappings/capital-xml.toml");
@@ -139,4 +139,21 @@ fn normalise_reads_a_saved_xml_reply_and_refuses_what_it_cannot_trust() {
     .unwrap();
     let renamed = normalise(&korean(&reply.replace("Row>", "Item>")));
     assert!(renamed.unwrap_err().contains("account_list is required"));
+}
+
+#[test]
+fn the_manuals_sidecar_serves_a_call() {
+    let page = include_str!("../../../docs/providers/mappings.md");
+    let program = page.split("```js\n").nth(1).unwrap().split("```").next().unwrap();
+    let (mut sandbox, (port, _claim)) = (Sandbox::start(), free_port());
+    let _sidecar =
+        Process::start(Command::new("node").args(["-e", program]).env("PORT", port.to_string()));
+    let deposit = Deposit::new(&sandbox, &[]);
+    sandbox.reconfigure(|config| {
+        config["providers"][BANK]["data_endpoints"] = json!([format!("http://127.0.0.1:{port}")]);
+    });
+    wait_until("the sidecar listens", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
+    let call =
+        deposit.call_with(&json!({ "search_timestamp": "0" })).edited("transactions", "detail");
+    assert_eq!(call.send().data()["detail_list"][0]["balance_amt"], "1000");
 }

@@ -1,10 +1,14 @@
 //! Calls to providers, in each protocol.
 
 mod a_failing_provider_is_contained;
+mod a_flaw_costs_no_page_and_is_never_silent;
+mod a_mainframe_link_works_by_mapping;
 mod a_mapped_provider_is_asked_and_paged_in_its_own_way;
 mod a_mapping_is_checked_and_tried_before_it_serves;
 mod a_pooled_connection_that_closes_fails_no_call;
+mod a_soap_service_works_by_mapping;
 mod a_telegram_reply_reaches_only_its_request;
+mod amounts_are_combined_but_never_changed;
 mod every_party_is_reached_by_name_or_through_a_proxy;
 mod replies_are_read_as_providers_spell_them;
 mod tls_faults_are_named_and_passed_over;

@@ -79,8 +79,14 @@ impl Trace {
         earlier.iter().rfind(|call| call.name.contains(name) && call.file.ends_with(file))
     }
 
+    /// Whether an fsync of `file` began after `after` had ended, and ended before the line `before`.
+    /// Another thread's fsync may overlap that one, so the last to end is not enough.
     fn is_synced(&self, file: &str, after: &Call, before: usize) -> bool {
-        self.last("sync", file, before).is_some_and(|sync| sync.began > after.ended)
+        let earlier = &self.0[..self.0.partition_point(|call| call.ended < before)];
+        let mut since = earlier.iter().rev().take_while(|call| call.ended > after.ended);
+        since.any(|call| {
+            call.name.contains("sync") && call.file.ends_with(file) && call.began > after.ended
+        })
     }
 
     /// The calls whose reply started too early: before their record and all earlier writes to the

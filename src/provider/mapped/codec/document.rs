@@ -10,7 +10,7 @@ use super::tree::Node;
 use super::{Codec, Message};
 use crate::provider::mapped::layout::Exchange;
 use crate::provider::mapped::question::{Question, misfit};
-use crate::provider::mapped::{source, text};
+use crate::provider::mapped::source;
 use crate::refusal::Refusal;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');

@@ -13,7 +13,7 @@ use super::{Codec, Decoded, Message, document};
 use crate::bounds;
 use crate::provider::mapped::layout::Exchange;
 use crate::provider::mapped::question::Question;
-use crate::provider::mapped::{source, text};
+use crate::provider::mapped::source;
 use crate::refusal::Refusal;
 
 pub struct Json;
@@ -103,7 +103,7 @@ fn node(raw: &str, depth: usize, room: &mut usize) -> Result<Node, &'static str>
     match raw.as_bytes() {
         b"null" => made.is_bare = true,
         [b'"', ..] => {
-            made.text = crate::files::charset::json_string(raw).ok_or("is not valid JSON")?.0
+            made.text = crate::files::charset::json_string(raw).ok_or("is not valid JSON")?.0;
         }
         [b'{', ..] => {
             let mut members = serde_json::Deserializer::from_str(raw);

@@ -15,7 +15,7 @@ use crate::bounds;
 use crate::files::charset;
 use crate::provider::mapped::layout::Exchange;
 use crate::provider::mapped::question::Question;
-use crate::provider::mapped::{source, text};
+use crate::provider::mapped::source;
 use crate::refusal::Refusal;
 
 const MALFORMED: &str = "is not well-formed XML";

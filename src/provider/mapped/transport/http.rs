@@ -1,5 +1,6 @@
 //! HTTP, over the provider's connection pools. Headers carry the subject and the transaction id.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,9 +10,10 @@ use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::{Method, Response, Uri};
 
-use super::{Channel, NewLinkTest, ReadReply, Transport};
+use super::{Channel, ReadReply, Transport};
 use crate::config::ProviderConfig;
 use crate::ids::OrgCode;
+use crate::outbound::Dialogue;
 use crate::outbound::{Framing, HttpPool};
 use crate::provider::data_call::{DataCall, header, reached, without_code};
 use crate::provider::endpoints::Endpoints;
@@ -19,6 +21,7 @@ use crate::provider::mapped::codec::Message;
 use crate::provider::mapped::layout::{Exchange, Item};
 use crate::provider::mapped::source;
 use crate::provider::mapped::standard_reply::{Meaning, Reply};
+use crate::provider::mapped::text::Charset;
 use crate::refusal::Refusal;
 
 pub struct Http;
@@ -30,9 +33,13 @@ impl Transport for Http {
 
     fn check_file(&self, file: &source::File) -> Result<()> {
         ensure!(
-            file.framing.is_none() && file.link_test.is_none(),
-            "only a telegram (전문) mapping can have `framing` and `link_test`"
+            file.framing.is_none()
+                && file.poll.is_empty()
+                && [&file.link_test, &file.sign_on, &file.sign_off].iter().all(|it| it.is_none()),
+            "only a telegram (전문) mapping can have `framing`, `link_test`, `sign_on`, `sign_off` and `poll`"
         );
+        let encoding = file.encoding.as_deref().and_then(Charset::named);
+        ensure!(encoding != Some(Charset::Ibm933), "only a telegram (전문) can be in ibm-933");
         Ok(())
     }
 
@@ -45,8 +52,8 @@ impl Transport for Http {
         Ok(())
     }
 
-    fn unframe<'a>(&self, _: Framing, saved: &'a [u8]) -> Result<&'a [u8], String> {
-        Ok(saved)
+    fn unframe<'a>(&self, _: Framing, saved: &'a [u8]) -> Result<Cow<'a, [u8]>, String> {
+        Ok(saved.into())
     }
 
     fn open(&self, _: &ProviderConfig, _: Framing) -> Result<Arc<dyn Channel>> {
@@ -62,6 +69,7 @@ impl Channel for Http {
         exchange: &Exchange,
         message: Message,
         read: &ReadReply<'_>,
+        _: &dyn Dialogue,
     ) -> Result<Reply, Refusal> {
         let too_long = |_| Refusal::Unconvertible("the request path is too long".to_owned());
         let target = message.target.try_into().map_err(too_long)?;
@@ -69,6 +77,7 @@ impl Channel for Http {
         if exchange.method == Method::POST {
             request.headers_mut().insert(CONTENT_TYPE, header(&message.content_type));
         }
+        request.headers_mut().extend(exchange.headers.clone());
         let read = |response: &Response<Bytes>| read(response.body(), response.status());
         let has_code =
             |response: &_| read(response).is_ok_and(|reply| reply.meaning != Meaning::Data);
@@ -90,7 +99,9 @@ impl Channel for Http {
     }
 
     /// The provider link's own health check covers these addresses.
-    async fn check_health(&self, _: OrgCode, _: Duration, _: &NewLinkTest<'_>) {}
+    async fn check_health(&self, _: OrgCode, _: Duration, _: &dyn Dialogue) {}
+
+    async fn sign_off(&self, _: OrgCode, _: &dyn Dialogue) {}
 
     fn is_up(&self, http: &Endpoints<HttpPool>) -> bool {
         http.any_up()

@@ -5,6 +5,7 @@
 mod http;
 mod tcp;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,6 +22,7 @@ use super::source;
 use super::standard_reply::Reply;
 use crate::config::ProviderConfig;
 use crate::ids::OrgCode;
+use crate::outbound::Dialogue;
 use crate::outbound::{Framing, HttpPool};
 use crate::provider::data_call::DataCall;
 use crate::provider::endpoints::Endpoints;
@@ -42,7 +44,7 @@ pub trait Transport: Sync {
     fn check_exchange(&self, exchange: &Exchange) -> Result<()>;
 
     /// Extracts the message from a reply that was saved exactly as received.
-    fn unframe<'a>(&self, framing: Framing, saved: &'a [u8]) -> Result<&'a [u8], String>;
+    fn unframe<'a>(&self, framing: Framing, saved: &'a [u8]) -> Result<Cow<'a, [u8]>, String>;
 
     fn open(&self, config: &ProviderConfig, framing: Framing) -> Result<Arc<dyn Channel>>;
 }
@@ -58,10 +60,14 @@ pub trait Channel: Send + Sync {
         exchange: &Exchange,
         request: Message,
         read: &ReadReply<'_>,
+        dialogue: &dyn Dialogue,
     ) -> Result<Reply, Refusal>;
 
     /// Sends a new link test to each address, and stores which addresses passed.
-    async fn check_health(&self, provider: OrgCode, timeout: Duration, test: &NewLinkTest<'_>);
+    async fn check_health(&self, provider: OrgCode, timeout: Duration, dialogue: &dyn Dialogue);
+
+    /// Tells each address that the relay is stopping.
+    async fn sign_off(&self, provider: OrgCode, dialogue: &dyn Dialogue);
 
     /// `http` are the provider's HTTP addresses for data.
     fn is_up(&self, http: &Endpoints<HttpPool>) -> bool;
@@ -69,10 +75,3 @@ pub trait Channel: Send + Sync {
 
 /// Reads a reply. If the mapping reads no result code, the HTTP status is used as the result code.
 pub type ReadReply<'a> = dyn Fn(&[u8], StatusCode) -> Result<Reply, String> + Sync + 'a;
-pub type NewLinkTest<'a> = dyn Fn() -> Result<LinkTest<'a>, String> + Sync + 'a;
-type CheckReply<'a> = dyn FnOnce(&[u8]) -> Result<(), String> + Send + 'a;
-
-pub struct LinkTest<'a> {
-    pub request: Message,
-    pub check_reply: Box<CheckReply<'a>>,
-}

@@ -1,5 +1,6 @@
 //! Framed messages over TCP or TLS. The message itself must identify the subject and the call.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,12 +9,12 @@ use async_trait::async_trait;
 use futures_util::future::join_all;
 use http::{Method, StatusCode};
 
-use super::{Channel, NewLinkTest, ReadReply, Transport};
-use crate::bounds;
+use super::{Channel, ReadReply, Transport};
 use crate::catalogue::RSP_CODE;
 use crate::config::ProviderConfig;
 use crate::ids::OrgCode;
-use crate::outbound::{Address, CallOptions, ClientTls, Framing, HttpPool, TcpPool};
+use crate::outbound::{Address, ClientTls, Framing, HttpPool, TcpPool};
+use crate::outbound::{Control, Dialogue};
 use crate::provider::data_call::DataCall;
 use crate::provider::endpoints::Endpoints;
 use crate::provider::mapped::codec::Message;
@@ -34,7 +35,21 @@ impl Transport for Tcp {
         false
     }
 
-    fn check_file(&self, _: &source::File) -> Result<()> {
+    fn check_file(&self, file: &source::File) -> Result<()> {
+        fn is_packed(items: &[source::Item]) -> bool {
+            items.iter().any(|item| item.packed || item.rows.as_deref().is_some_and(is_packed))
+        }
+        let has_headers = file.apis.values().any(|api| !api.headers.is_empty());
+        ensure!(
+            !has_headers && file.headers.is_empty() && file.content_type.is_none(),
+            "a telegram (전문) mapping cannot have `headers` or `content_type`"
+        );
+        let layouts = file.apis.values().flat_map(|api| [&api.request, &api.reply]);
+        let mut layouts = layouts.chain([&file.header.request, &file.header.reply]);
+        ensure!(
+            !file.framing.is_some_and(Framing::ends_at_etx) || !layouts.any(|it| is_packed(it)),
+            "a `packed` number may contain ETX, so `framing` needs a length"
+        );
         Ok(())
     }
 
@@ -57,7 +72,7 @@ impl Transport for Tcp {
         Ok(())
     }
 
-    fn unframe<'a>(&self, framing: Framing, saved: &'a [u8]) -> Result<&'a [u8], String> {
+    fn unframe<'a>(&self, framing: Framing, saved: &'a [u8]) -> Result<Cow<'a, [u8]>, String> {
         framing.unframe(saved)
     }
 
@@ -79,18 +94,24 @@ impl Channel for TcpChannel {
         _: &Exchange,
         request: Message,
         read: &ReadReply<'_>,
+        dialogue: &dyn Dialogue,
     ) -> Result<Reply, Refusal> {
-        let frame = self.frame(&request)?;
-        let send = |pool| TcpPool::exchange(pool, &frame, call.options);
+        let unfit = || Refusal::Unconvertible("the request does not fit its framing".into());
+        let frame = self.framing.frame(&request.body).ok_or_else(unfit)?;
+        let send = |pool| TcpPool::exchange(pool, &frame, call.options, dialogue);
         let (message, lent) = self.endpoints.call(call.operation, call.deadline, send).await?;
         let reply = read(&message, StatusCode::OK).map_err(Refusal::Unconvertible)?;
         lent.give_back();
         Ok(reply)
     }
 
-    async fn check_health(&self, provider: OrgCode, timeout: Duration, test: &NewLinkTest<'_>) {
+    async fn check_health(&self, provider: OrgCode, timeout: Duration, dialogue: &dyn Dialogue) {
         let checks = self.endpoints.iter().map(|endpoint| async move {
-            let outcome = tokio::time::timeout(timeout, self.test(&endpoint.transport, test)).await;
+            let outcome = tokio::time::timeout(
+                timeout,
+                endpoint.transport.control(Control::LinkTest, dialogue),
+            )
+            .await;
             let outcome =
                 outcome.unwrap_or_else(|_| Err("the provider did not answer in time".to_owned()));
             endpoint.note_health(provider, outcome.err());
@@ -98,24 +119,16 @@ impl Channel for TcpChannel {
         join_all(checks).await;
     }
 
+    async fn sign_off(&self, provider: OrgCode, dialogue: &dyn Dialogue) {
+        let sign_offs = self.endpoints.iter().map(|endpoint| async move {
+            if let Err(cause) = endpoint.transport.sign_off(dialogue).await {
+                tracing::warn!(%provider, address = %endpoint.address, cause, "sign-off failed");
+            }
+        });
+        join_all(sign_offs).await;
+    }
+
     fn is_up(&self, _: &Endpoints<HttpPool>) -> bool {
         self.endpoints.any_up()
-    }
-}
-
-impl TcpChannel {
-    fn frame(&self, request: &Message) -> Result<Vec<u8>, Refusal> {
-        let too_long = || Refusal::Unconvertible("the request is too long for its framing".into());
-        self.framing.frame(&request.body).ok_or_else(too_long)
-    }
-
-    async fn test(&self, pool: &TcpPool, new_test: &NewLinkTest<'_>) -> Result<(), String> {
-        let test = new_test()?;
-        let frame = self.frame(&test.request).map_err(|refusal| refusal.to_string())?;
-        let reply = pool.exchange(&frame, CallOptions::once(bounds::LINK_REPLY_BYTES)).await;
-        let (message, lent) = reply.map_err(|fault| fault.to_string())?;
-        (test.check_reply)(&message)?;
-        lent.give_back();
-        Ok(())
     }
 }
