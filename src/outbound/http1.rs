@@ -1,7 +1,8 @@
 //! One HTTP/1.1 exchange on a connection that the calling task owns. httparse does the parsing.
 //!
-//! hyper's client is not used, because it gives each connection its own task and buffers. Here a
-//! reply is read directly into its final buffer, and an idle connection holds no memory.
+//! hyper's client is not used, because it costs more CPU: docs/reference/benchmarks.md has the
+//! figures. Here a reply is read directly into its final buffer, and an idle connection holds no
+//! memory.
 
 use std::io::{self, Write};
 
