@@ -24,7 +24,9 @@ use crate::config::address::Address;
 use crate::ids::{Ci, KnownAs, OwnId, TranId};
 use crate::keys::store_keys::StoreKeys;
 use crate::limits::Permit;
-use crate::normalise::{Finding as ReplyFinding, FindingKind, Findings, Normalised, View, normalise};
+use crate::normalise::{
+    Finding as ReplyFinding, FindingKind, Findings, Normalised, View, normalise,
+};
 use crate::provider::Provider;
 use crate::refusal::Refusal;
 use crate::relay::Setup;
@@ -252,10 +254,7 @@ impl<'a> Client<'a> {
         let is_expected =
             |kind| matches!(kind, FindingKind::FilteredRow | FindingKind::UnmatchedPath);
         reading.changes.extend(
-            findings
-                .iter()
-                .filter(|it| !is_expected(it.kind))
-                .map(ReplyFinding::without_data),
+            findings.iter().filter(|it| !is_expected(it.kind)).map(ReplyFinding::without_data),
         );
         match normalised {
             Normalised::Data { body, next_page } => {
