@@ -91,6 +91,8 @@ pub const STEP_ATTEMPTS: usize = 4;
 /// How long a repeated step of a page waits for the outcome of the first request. This is longer than
 /// a provider's usual timeout and [`ASSET_LIST_TIME`] together.
 pub const REPEAT_WAIT: Duration = Duration::from_mins(1);
+/// How long a new connection waits for a look-up, if the name had addresses before.
+pub const NAME_WAIT: Duration = Duration::from_millis(500);
 /// Sequence numbers that a node takes from the store at once. A restart leaves the rest unused.
 pub const SEQUENCE_BLOCK: u32 = 100;
 /// Polls of a provider that are answered while one reply is awaited.

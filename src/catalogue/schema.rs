@@ -100,8 +100,12 @@ impl Field {
         self.codes.is_empty() || self.codes.iter().any(is_it)
     }
 
+    /// An amount, a rate or a quantity. Every wide number but the timestamp is one.
     pub fn is_amount(&self) -> bool {
-        matches!(self.kind, Kind::Value(ValueType::Number { scale, .. }) if scale > 0 || self.name.ends_with("_amt"))
+        let Kind::Value(ValueType::Number { digits, scale }) = self.kind else { return false };
+        scale > 0
+            || self.name.ends_with("_amt")
+            || (digits >= 10 && self.name != super::SEARCH_TIMESTAMP)
     }
 
     /// Whether a reply without this field still says nothing untrue. Without a currency, amounts are

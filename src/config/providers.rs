@@ -80,14 +80,6 @@ pub struct AppLogin {
     pub install_url_android: String,
 }
 
-impl ProviderConfig {
-    /// Whether a data call is sent once more if its reused connection closes before any reply. A
-    /// telegram (전문) is not by default, because a bank refuses a repeated 전문번호.
-    pub fn resends_data_calls(&self) -> bool {
-        self.resend_data_calls.unwrap_or(self.adapter != AdapterKind::Telegram)
-    }
-}
-
 impl AppLogin {
     /// Returns each key whose link does not fit the standard's reply, with the key's maximum
     /// length. Ch. 3.2.1.1 allows 500 characters for an app scheme, and the relay needs some of

@@ -13,7 +13,7 @@ use url::{Position, Url};
 use crate::bounds;
 use crate::config::JointCaConfig;
 use crate::config::address::ProxyConfig;
-use crate::outbound::{Address, ClientTls, HttpPool};
+use crate::outbound::{Address, CallOptions, ClientTls, HttpPool};
 
 pub struct CaHttp {
     tls: Option<ClientTls>,
@@ -56,7 +56,9 @@ impl CaHttp {
         max_bytes: usize,
     ) -> Result<Bytes> {
         let (pool, request) = (self.pool(url)?, request.body(body)?);
-        let reply = pool.exchange(request, max_bytes).await?;
+        // OCSP and CRL requests only read.
+        let options = CallOptions { may_resend: true, ..CallOptions::once(max_bytes) };
+        let reply = pool.exchange_with(request, options).await?;
         ensure!(reply.status() == StatusCode::OK, "HTTP status {}", reply.status());
         Ok(reply.into_body())
     }

@@ -17,7 +17,7 @@ use crate::bounds;
 use crate::config::{DigestEncoding, SimpleCaConfig};
 use crate::files::{self, charset};
 use crate::ids::{self, Ci, Secret, TranId};
-use crate::outbound::{ClientTls, HttpPool, IssuedToken, TokenCache};
+use crate::outbound::{CallOptions, ClientTls, Fault, HttpPool, IssuedToken, TokenCache};
 use crate::refusal::signature::{Failure, OrFail, Reason};
 
 /// A regime's form of the CA's two APIs.
@@ -151,8 +151,14 @@ impl SimpleCa {
     ) -> Result<Response<Bytes>, Failure> {
         let request = request.header(&self.api.trace_header, trace.as_str()).body(body);
         let request = request.or_fail(Reason::CaMalformed)?;
-        let reply = self.pool.exchange(request, bounds::CA_REPLY_BYTES).await;
-        let reply = reply.or_fail(Reason::CaUnreachable)?;
+        // A second request for a token does no harm.
+        let may_resend = request.uri().path_and_query() == Some(&self.api.token_path);
+        let options = CallOptions { may_resend, ..CallOptions::once(bounds::CA_REPLY_BYTES) };
+        let reply = match self.pool.exchange_with(request, options).await {
+            // The CA may only be reloading, so the circuit breaker must not count this.
+            Err(stale @ Fault::Stale(_)) => return Err(Reason::Busy.because(stale)),
+            reply => reply.or_fail(Reason::CaUnreachable)?,
+        };
         let status = reply.status();
         let is_down = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
         Reason::CaUnreachable.unless(!is_down, format_args!("HTTP status {status}"))?;

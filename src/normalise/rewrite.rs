@@ -105,7 +105,11 @@ impl<'a, 'v> Rewriter<'a, 'v> {
         loop {
             self.pass_standard_members(schema, withheld, &mut object);
             let is_complete = object.written & schema.required == schema.required;
-            if is_complete && object.counts.is_empty() && self.pass(b'}') {
+            if is_complete
+                && object.counts.is_empty()
+                && object.lengths.is_empty()
+                && self.pass(b'}')
+            {
                 return Ok(());
             }
             if !self.rewrite_member(schema, &mut object)? {
@@ -217,14 +221,11 @@ impl<'a, 'v> Rewriter<'a, 'v> {
                 Err(problem) => self.fault(&field.name, problem)?,
             },
             Kind::Count(_) => {
-                match self
-                    .input
-                    .clone()
-                    .scalar()
-                    .map(|count| count.as_deref().and_then(whole_number))
-                {
-                    Ok(Some(0)) => object.zero_counts |= bit,
-                    Ok(count) => object.counts.extend(count.map(|count| (index, count))),
+                match self.input.clone().scalar().map(|it| it.as_deref().map(whole_number)) {
+                    Ok(None) => {}
+                    Ok(Some(None)) => self.note(FindingKind::CorrectedCount, &field.name),
+                    Ok(Some(Some(0))) => object.zero_counts |= bit,
+                    Ok(Some(Some(count))) => object.counts.push((index, count)),
                     Err(problem) => self.fault(&field.name, problem)?,
                 }
             }

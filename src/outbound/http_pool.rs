@@ -49,7 +49,18 @@ impl HttpPool {
         max_reply_bytes: usize,
     ) -> Result<Response<Bytes>, Fault> {
         let may_resend = request.method() == Method::GET;
-        let options = CallOptions { may_resend, ..CallOptions::once(max_reply_bytes) };
+        self.exchange_with(
+            request,
+            CallOptions { may_resend, ..CallOptions::once(max_reply_bytes) },
+        )
+        .await
+    }
+
+    pub async fn exchange_with(
+        &self,
+        request: Request<Bytes>,
+        options: CallOptions,
+    ) -> Result<Response<Bytes>, Fault> {
         let (response, lent) = budget::exempt(self.lend(request, options)).await?;
         lent.give_back(false);
         Ok(response)

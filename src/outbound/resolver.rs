@@ -7,6 +7,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use tokio::sync::OwnedMutexGuard;
+use tokio::task::JoinHandle;
 
 use super::Address;
 use crate::bounds;
@@ -18,7 +20,7 @@ pub struct Resolver {
     literal: Option<IpAddr>,
     known: Mutex<Known>,
     /// Held during a look-up, so that concurrent connections share one look-up.
-    looking_up: tokio::sync::Mutex<()>,
+    looking_up: Arc<tokio::sync::Mutex<()>>,
 }
 
 struct Known {
@@ -44,25 +46,27 @@ impl Resolver {
             port: address.port,
             literal: address.host.parse().ok(),
             known: known.into(),
-            looking_up: tokio::sync::Mutex::default(),
+            looking_up: Arc::default(),
         }
     }
 
-    /// The addresses, in the order in which to try them.
-    pub async fn addresses(&self) -> io::Result<Vec<SocketAddr>> {
+    /// The addresses, in the order in which to try them. The last known addresses are used if a
+    /// look-up fails or is slow, so that a DNS outage stops no calls.
+    pub async fn addresses(self: &Arc<Self>) -> io::Result<Vec<SocketAddr>> {
         if let Some(ip) = self.literal {
             return Ok(vec![SocketAddr::new(ip, self.port)]);
         }
-        let _looking_up = self.looking_up.lock().await;
-        let valid_until = self.known.lock().valid_until;
-        if Instant::now() >= valid_until {
-            let found = tokio::net::lookup_host((self.host.as_str(), self.port)).await?;
-            let found: Vec<_> = found.collect();
-            let mut known = self.known.lock();
-            known.avoided.retain(|address| found.contains(address));
-            known.addresses = found;
-            known.valid_until = Instant::now() + bounds::NAME_LIFETIME;
-            known.next_refresh = known.valid_until;
+        let (has_any, valid_until) = {
+            let known = self.known.lock();
+            (!known.addresses.is_empty(), known.valid_until)
+        };
+        if !has_any {
+            let turn = Arc::clone(&self.looking_up).lock_owned().await;
+            self.look_up(turn).await??;
+        } else if Instant::now() >= valid_until
+            && let Ok(turn) = Arc::clone(&self.looking_up).try_lock_owned()
+        {
+            tokio::time::timeout(bounds::NAME_WAIT, self.look_up(turn)).await.ok();
         }
         let known = self.known.lock();
         let mut addresses = known.addresses.clone();
@@ -70,19 +74,36 @@ impl Resolver {
         Ok(addresses)
     }
 
-    /// Whether the host still has the address `peer`. Never waits for a look-up. A failed look-up
-    /// changes nothing, so a DNS outage closes no connection.
+    /// Runs in a task of its own, because a look-up cannot be cancelled. So at most one runs, and its
+    /// answer is kept even if it is late.
+    fn look_up(self: &Arc<Self>, turn: OwnedMutexGuard<()>) -> JoinHandle<io::Result<()>> {
+        let this = Arc::clone(self);
+        tokio::spawn(async move {
+            let (_turn, valid_until) = (turn, this.known.lock().valid_until);
+            if Instant::now() >= valid_until {
+                let found = tokio::net::lookup_host((this.host.as_str(), this.port)).await?;
+                let found: Vec<_> = found.collect();
+                let mut known = this.known.lock();
+                known.avoided.retain(|address| found.contains(address));
+                known.addresses = found;
+                known.valid_until = Instant::now() + bounds::NAME_LIFETIME;
+                known.next_refresh = known.valid_until;
+            }
+            Ok(())
+        })
+    }
+
+    /// Whether the host still has the address `peer`. Never waits for a look-up.
     pub fn still_has(self: &Arc<Self>, peer: SocketAddr, now: Instant) -> bool {
         if self.literal.is_some() {
             return true;
         }
         let mut known = self.known.lock();
-        if now >= known.next_refresh {
+        if now >= known.next_refresh
+            && let Ok(turn) = Arc::clone(&self.looking_up).try_lock_owned()
+        {
             known.next_refresh = now + bounds::NAME_LIFETIME;
-            let this = Arc::clone(self);
-            tokio::spawn(async move {
-                tokio::time::timeout(bounds::CONNECT_TIMEOUT, this.addresses()).await.ok();
-            });
+            self.look_up(turn);
         }
         known.addresses.contains(&peer)
     }
@@ -102,5 +123,20 @@ impl Resolver {
     /// Makes the next connection look the name up again.
     pub fn expire(&self) {
         self.known.lock().valid_until = Instant::now();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_last_known_addresses_outlast_a_failed_look_up() {
+        // A name with NUL fails before any query is sent.
+        let address = Address { host: "a\0".into(), .."http://localhost".parse().unwrap() };
+        let (resolver, last) = (Arc::new(Resolver::new(&address)), "127.0.0.1:80".parse().unwrap());
+        assert!(resolver.addresses().await.is_err());
+        resolver.known.lock().addresses.push(last);
+        assert_eq!(resolver.addresses().await.unwrap(), [last]);
     }
 }

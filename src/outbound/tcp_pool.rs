@@ -76,14 +76,11 @@ impl TcpPool {
             None => self.connections.connect(options).await?,
         });
         loop {
-            if !lent.connection.is_reused {
-                // The request has not been sent, so another address may get it.
-                let refused = |cause| {
-                    Fault::Unreachable(io::Error::other(format!("sign-on failed: {cause}")))
-                };
-                lent.control(Control::SignOn, dialogue).await.map_err(refused)?;
-            }
-            let Err(error) = lent.begin(request).await else { break };
+            let begun = match lent.sign_on(dialogue).await? {
+                Ok(()) => lent.begin(request).await,
+                refused_handshake => refused_handshake,
+            };
+            let Err(error) = begun else { break };
             lent = self.lend(self.connections.replace(lent.connection, error, options).await?);
         }
         Ok((lent.reply(options.max_reply_bytes, dialogue).await?, lent))
@@ -108,7 +105,7 @@ impl TcpPool {
         let on = async |connection| self.lend(connection).control(Control::SignOff, dialogue).await;
         let outcomes =
             futures_util::future::join_all(self.connections.take_all().into_iter().map(on)).await;
-        if outcomes.iter().any(Result::is_ok) {
+        if outcomes.iter().any(io::Result::is_ok) {
             Ok(())
         } else {
             self.control(Control::SignOff, dialogue).await
@@ -135,11 +132,27 @@ impl LentTcp<'_> {
         }
     }
 
-    async fn control(&mut self, kind: Control, dialogue: &dyn Dialogue) -> Result<(), String> {
-        let Some(message) = dialogue.control(kind).await? else { return Ok(()) };
-        self.begin(&self.pool.frame(&message.request)?).await.map_err(|error| error.to_string())?;
+    /// Signs on, if the connection is new. The inner error is a TLS alert, for which the pool tries
+    /// another IP address. After the outer error, the call may go to another endpoint.
+    async fn sign_on(&mut self, dialogue: &dyn Dialogue) -> Result<io::Result<()>, Fault> {
+        if self.connection.is_reused {
+            return Ok(Ok(()));
+        }
+        match self.control(Control::SignOn, dialogue).await {
+            Err(error) if !super::dialer::is_refused_handshake(&error) => {
+                Err(Fault::Unreachable(io::Error::other(format!("sign-on failed: {error}"))))
+            }
+            outcome => Ok(outcome),
+        }
+    }
+
+    async fn control(&mut self, kind: Control, dialogue: &dyn Dialogue) -> io::Result<()> {
+        let Some(message) = dialogue.control(kind).await.map_err(io::Error::other)? else {
+            return Ok(());
+        };
+        self.begin(&self.pool.frame(&message.request).map_err(io::Error::other)?).await?;
         let reply = self.reply(bounds::LINK_REPLY_BYTES, dialogue).await;
-        (message.check_reply)(&reply.map_err(|fault| fault.to_string())?)
+        (message.check_reply)(&reply.map_err(io::Error::other)?).map_err(io::Error::other)
     }
 
     /// Sends a frame, and waits until something arrives.

@@ -217,7 +217,10 @@ impl Provider {
                 && self.config.resend_data_calls != Some(false),
             connect_timeout: self.connect_timeout(&self.config.endpoints),
         };
-        let exchange = |pool| HttpPool::lend(pool, request.clone(), options);
+        let exchange = |pool| {
+            let sent = HttpPool::lend(pool, request.clone(), options);
+            async move { data_call::reached(sent.await?, |_| false) }
+        };
         let (reply, lent) = self.link.call(operation, deadline, exchange).await?;
         lent.give_back(data_call::check_echo(&reply, &self.trace_header, tran_id)?);
         Ok(reply)

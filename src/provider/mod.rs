@@ -23,8 +23,8 @@ use tokio::time::Instant;
 
 use crate::bounds;
 use crate::catalogue::{Answer, Api, Catalogue, Industry};
-use crate::config::ProviderConfig;
 use crate::config::address::Address;
+use crate::config::{AdapterKind, ProviderConfig};
 use crate::ids::{OrgCode, TranId};
 use crate::keys::store_keys::StoreKeys;
 use crate::limits::{ApiType, Permit};
@@ -260,7 +260,7 @@ impl Provider {
         let addresses = if data_endpoints.is_empty() { endpoints } else { data_endpoints };
         let options = CallOptions {
             max_reply_bytes: self.config.max_reply_bytes,
-            may_resend: self.config.resends_data_calls(),
+            may_resend: self.resends_data_calls(),
             connect_timeout: self.connect_timeout(addresses),
         };
         let call = DataCall {
@@ -274,6 +274,18 @@ impl Provider {
             http: &self.data,
         };
         Ok((call, held))
+    }
+
+    /// By default, a request with a 전문번호 is not sent again, because a bank refuses a repeated number.
+    fn resends_data_calls(&self) -> bool {
+        let is_numbered = self.config.adapter == AdapterKind::Telegram
+            || self.mapped.as_ref().is_some_and(Mapped::sends_sequence);
+        self.config.resend_data_calls.unwrap_or(!is_numbered)
+    }
+
+    /// Whether the mapping's reply for `api` must echo the call's id.
+    pub fn maps_an_echo(&self, api: &Api) -> bool {
+        self.mapped.as_ref().is_some_and(|mapped| mapped.has_echo(api))
     }
 
     /// With several addresses, a silent address must leave time to call the next address.

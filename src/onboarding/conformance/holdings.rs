@@ -16,6 +16,8 @@ const MOST_TEST_QUERIES: usize = 10;
 type Keys = BTreeMap<String, String>;
 
 pub struct Holdings {
+    /// Whether the provider has answered any query about this customer.
+    pub is_read: bool,
     assets: Vec<Asset>,
     /// The resources of the APIs that list assets.
     lists: Vec<String>,
@@ -31,7 +33,7 @@ impl Holdings {
         let wanted = fields.map(|field| field.name.clone()).collect();
         let lists = apis.iter().filter(|api| api.listing.is_some());
         let lists = lists.map(|api| api.resource.clone()).collect();
-        Self { assets: Vec::new(), lists, wanted, found: BTreeSet::new() }
+        Self { is_read: false, assets: Vec::new(), lists, wanted, found: BTreeSet::new() }
     }
 
     /// Reads only the lists that name `customer`'s assets. A list that fails adds nothing, so its
@@ -50,6 +52,7 @@ impl Holdings {
     }
 
     pub fn note(&mut self, query: &Query, reading: &Reading) {
+        self.is_read = true;
         self.assets.extend_from_slice(&reading.assets);
         let mut outer = query.fields.clone();
         outer.retain(|name, _| self.wanted.contains(name));

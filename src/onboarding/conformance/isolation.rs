@@ -1,6 +1,6 @@
 //! Checks that a provider gives a customer's data only to a call about that customer.
 
-use super::client::{self, Client, Customer, Fault, Query};
+use super::client::{self, Client, Customer, Fault, Query, Reading};
 use super::holdings::Holdings;
 use super::report::Finding;
 use crate::refusal::{Refusal, RspCode};
@@ -13,6 +13,10 @@ pub async fn of_assets(
     queries: &[Query<'_>],
 ) -> Finding {
     let mut refused = None;
+    if !others.is_read {
+        return Finding::fail("두 번째 테스트 고객의 조회가 모두 실패해 검사하지 못했습니다.");
+    }
+    let is_shared = queries.iter().any(|query| others.has_asset_of(query));
     for query in queries.iter().filter(|query| !others.has_asset_of(query)) {
         match client.first_page(other, query).await {
             Ok(_) => {
@@ -27,13 +31,28 @@ pub async fn of_assets(
             },
         }
     }
-    match refused {
+    match refused.filter(|_| !is_shared) {
         Some(code) => Finding::pass(format!("다른 고객의 자산 조회를 거절합니다 ({code}).")),
         None => Finding::fail(
             "두 테스트 고객의 목록에 같은 자산이 있습니다. 목록이 고객을 구분하는지 확인하고, 두 \
              고객에게 서로 다른 자산을 준비해 주십시오.",
         ),
     }
+}
+
+/// For an API that names no asset: fails if `other` gets the very rows that the test customer got.
+pub async fn of_rows(
+    client: &Client<'_>,
+    other: &Customer,
+    query: &Query<'_>,
+    own: &Reading,
+) -> Option<Finding> {
+    let others = client.read(other, query, client::FULL_PAGE).await.ok()?;
+    (!own.rows.is_empty() && others.rows == own.rows).then(|| {
+        Finding::fail(
+            "두 테스트 고객에게 같은 목록을 응답합니다. 고객마다 자신의 정보만 응답해야 합니다.",
+        )
+    })
 }
 
 /// For an API that names no asset: asks about a `stranger`, who is no customer.

@@ -91,8 +91,13 @@ pub async fn echo(
         // `check` refuses a 전문 mapping that has no echo.
         return Finding::pass("모든 응답 전문이 요청의 번호를 그대로 돌려줍니다.");
     }
+    if client.provider.maps_an_echo(query.api) {
+        return Finding::pass("모든 응답이 요청의 번호를 그대로 돌려줍니다.");
+    }
     if config.mapping_file.is_some() {
-        return Finding::pass("요청과 다른 값을 돌려준 응답이 없습니다.");
+        return Finding::warn(
+            "응답 본문에 요청의 번호가 없어, 응답이 뒤바뀌어도 알아내지 못할 수 있습니다.",
+        );
     }
     match client.headers(customer, query).await {
         Ok(headers) if headers.contains_key(name) => {

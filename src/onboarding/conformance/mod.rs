@@ -59,6 +59,8 @@ pub async fn run(
             }
             let finding = if holdings::asset_field(api).is_some() {
                 isolation::of_assets(&client, other, &others, &queries).await
+            } else if let Some(same) = isolation::of_rows(&client, other, query, &reading).await {
+                same
             } else {
                 isolation::of_customers(&client, &stranger, query).await
             };

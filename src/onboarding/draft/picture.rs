@@ -43,7 +43,7 @@ pub fn read(kind: &str, length: &str, scale: &str) -> Result<Option<Picture>> {
     let (is_packed, is_separate) = (has("COMP-3") || has("PACKED"), has("SEPARATE"));
     let mut picture = Picture::default();
     if has("COMP") || has("BINARY") || is_packed {
-        picture.doubt = Some("is packed or binary, not digits; say how to read it");
+        picture.doubt = Some("is packed or binary; add `packed = true` if it is COMP-3");
     }
     if let Some(Declared { digits, decimals, is_signed }) = declared {
         let own = if is_packed { digits / 2 + 1 } else { digits + u32::from(is_separate) };

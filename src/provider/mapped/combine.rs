@@ -39,9 +39,12 @@ pub fn check_amount(source: &source::Item) -> Result<()> {
         source.codes.is_none(),
         "an amount cannot have `codes`: a table would change its value"
     );
+    // Nines are a usual mark for no value.
+    let is_amount = |mark: &String| mark.bytes().any(|byte| matches!(byte, b'1'..=b'8'));
+    let is_harmless = |default: &str| is_zero(default) && !source.absent.iter().any(is_amount);
     ensure!(
-        source.absent.is_empty() || source.default.as_deref().is_none_or(is_zero),
-        "`absent` with a `default` other than 0 would turn one amount into another"
+        source.absent.is_empty() || source.default.as_deref().is_none_or(is_harmless),
+        "this `absent` with this `default` would turn one amount into another"
     );
     Ok(())
 }
@@ -82,6 +85,8 @@ pub fn apply<'i>(
     Ok(())
 }
 
-fn is_zero(amount: &str) -> bool {
+pub fn is_zero(amount: &str) -> bool {
+    // Java writes a zero with decimals as 0E-8.
+    let amount = amount.split(['e', 'E']).next().unwrap_or_default();
     amount.contains('0') && amount.bytes().all(|byte| b"0+-.".contains(&byte))
 }

@@ -9,7 +9,7 @@ use super::layout::{COUNTER, Item, List, Role};
 use super::mapping::Mapping;
 use super::question::Question;
 use super::text::Problem;
-use crate::catalogue::{ValueType, unpadded};
+use crate::catalogue::unpadded;
 use crate::normalise::{FindingKind, Findings};
 
 /// The unread bytes of a telegram, or one object of a JSON or XML document.
@@ -101,6 +101,7 @@ impl<'a> Walk<'a> {
         source: &mut Source,
     ) -> Result<Map<String, Value>, String> {
         let (mut object, mut parts) = (Map::new(), Vec::new());
+        let outer_section_rows = self.section_rows;
         for item in items {
             match &item.role {
                 Role::List(list) => {
@@ -132,6 +133,8 @@ impl<'a> Walk<'a> {
         if let Err((name, problem)) = combine::apply(&parts, &mut object) {
             self.findings.fault(&self.rows, name, problem)?;
         }
+        self.section_rows = outer_section_rows;
+        self.expect_columns(items, *source, &object)?;
         // The counts are checked last, because in a document a count may follow its list.
         for item in items {
             let Role::List(list) = &item.role else { continue };
@@ -146,8 +149,38 @@ impl<'a> Walk<'a> {
             if rows.is_some() {
                 object.shift_remove(&list.count);
             }
+            // Only a page's own rows need to keep their positions.
+            if let Some(Value::Array(rows)) =
+                object.get_mut(&item.name).filter(|_| !self.rows.is_empty())
+            {
+                rows.retain(|row| !row.is_null());
+            }
         }
         Ok(object)
+    }
+
+    /// An amount is 0 only if every column says so. A column that is not there may be misspelt.
+    fn expect_columns(
+        &mut self,
+        items: &[Item],
+        source: Source,
+        object: &Map<String, Value>,
+    ) -> Result<(), String> {
+        let Source::Document(node) = source else { return Ok(()) };
+        for item in
+            items.iter().filter(|it| matches!(it.role, Role::Either(_)) && it.default.is_none())
+        {
+            let is_zero =
+                object.get(&item.name).and_then(Value::as_str).is_some_and(combine::is_zero);
+            if is_zero && matches!(node.one(&item.at), Ok(None)) {
+                self.findings.fault(
+                    &self.rows,
+                    &item.name,
+                    "is 0 in one column, and lacks the other",
+                )?;
+            }
+        }
+        Ok(())
     }
 
     /// Notes each field whose path matches nothing in any of `nodes`.
@@ -207,7 +240,7 @@ impl<'a> Walk<'a> {
             return Ok(Some(unpadded(&text).to_owned()));
         }
         let value = match item.spelling.read(&text) {
-            Err(_) if item.is_optional && ValueType::Boolean.means_no_value(unpadded(&text)) => {
+            Err(_) if item.is_optional && item.spelling.means_no_value(&text) => {
                 self.note(FindingKind::NoValue, item);
                 None
             }
@@ -261,16 +294,20 @@ impl<'a> Walk<'a> {
 
     /// `own` is the item's bytes, or the object that contains the item.
     fn text(&self, item: &Item, own: Source) -> Result<String, Problem> {
-        let text = match own {
+        let text = self.text_as_given(item, own)?;
+        let is_usable = item.spelling.is_prose() || !text.contains(char::REPLACEMENT_CHARACTER);
+        if is_usable { Ok(text) } else { Err("is not text in the mapping's encoding") }
+    }
+
+    fn text_as_given(&self, item: &Item, own: Source) -> Result<String, Problem> {
+        Ok(match own {
             Source::Record(bytes) => item.spelling.unfit(bytes, self.mapping.encoding)?,
             Source::Document(_) if item.at.is_empty() => String::new(),
             Source::Document(node) if item.then.is_empty() => node.text_at(&item.at)?.to_owned(),
             Source::Document(node) => {
                 [node.text_at(&item.at)?.trim(), node.text_at(&item.then)?.trim()].concat()
             }
-        };
-        let is_usable = item.spelling.is_prose() || !text.contains(char::REPLACEMENT_CHARACTER);
-        if is_usable { Ok(text) } else { Err("is not text in the mapping's encoding") }
+        })
     }
 
     /// Returns `None` if there are no rows and the reply does not say that the list is empty.
@@ -326,10 +363,6 @@ impl<'a> Walk<'a> {
                 }
             }
         }
-        // Only a page's own rows need to keep their positions.
-        if !self.rows.is_empty() {
-            rows.retain(|row| !row.is_null());
-        }
         Ok(Some(rows))
     }
 
@@ -340,7 +373,8 @@ impl<'a> Walk<'a> {
         for item in &items[..filters] {
             let own = ahead.take(item).map_err(|problem| self.fatal(item, problem))?;
             if let Some(filter) = &item.filter {
-                let text = self.text(item, own).map_err(|problem| self.fatal(item, problem))?;
+                let text =
+                    self.text_as_given(item, own).map_err(|problem| self.fatal(item, problem))?;
                 is_kept &= filter.texts.iter().any(|it| it == unpadded(&text)) == filter.keeps;
             }
         }

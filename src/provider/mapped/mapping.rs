@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use serde_json::{Map, Value};
 
 use super::compile::Compiler;
-use super::layout::Exchange;
+use super::layout::{Exchange, Given};
 use super::protocol::Protocol;
 use super::source::{self, ANY_OTHER};
 use super::standard_reply::Meaning;
@@ -30,6 +30,8 @@ pub struct Mapping {
     pub(super) sign_on: Option<Exchange>,
     pub(super) sign_off: Option<Exchange>,
     pub(super) poll: Poll,
+    /// The largest `$sequence` that every data call can send, or 0 if none sends one.
+    pub(super) largest_sequence: u64,
     /// Keyed by the API's path, which includes the version.
     apis: HashMap<String, Exchange>,
 }
@@ -123,7 +125,12 @@ impl Mapping {
         }
         let control =
             |layouts: &Option<_>| layouts.as_ref().map(|it| compiler.control(it)).transpose();
+        let sequences = apis
+            .values()
+            .flat_map(|it: &Exchange| &it.request)
+            .filter(|it| it.gives(Given::Sequence));
         Ok(Self {
+            largest_sequence: sequences.map(|it| it.spelling.largest_count()).min().unwrap_or(0),
             adapter: file.adapter,
             protocol,
             encoding,

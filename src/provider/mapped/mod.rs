@@ -148,6 +148,14 @@ impl Mapped {
         }
     }
 
+    pub fn has_echo(&self, api: &Api) -> bool {
+        self.mapping.exchange(api).is_ok_and(|it| it.reply.iter().any(layout::Item::names_the_call))
+    }
+
+    pub fn sends_sequence(&self) -> bool {
+        self.mapping.largest_sequence > 0
+    }
+
     pub async fn sign_off(&self) {
         if self.mapping.sign_off.is_some() {
             self.channel.sign_off(self.sequence.provider, self).await;
@@ -167,7 +175,9 @@ impl Mapped {
         if let Some(item) = exchange.request.iter().find(|item| item.gives(Given::Sequence)) {
             let (taken, most) =
                 (u64::from(self.sequence.next(now).await?), item.spelling.largest_count());
-            if taken >= most && !item.may_repeat {
+            // A link test or a sign-on with fewer digits must not close the link for wider data calls.
+            let may_repeat = item.may_repeat || most < self.mapping.largest_sequence;
+            if taken >= most && !may_repeat {
                 let cause =
                     "today's numbers for $sequence are used up; widen it, or set `may_repeat`";
                 return Err(Refusal::ProviderDown(cause.to_owned()));

@@ -44,14 +44,23 @@ impl Mapping {
         let exchange = self.exchange(api)?;
         let decoded = self.protocol.codec.decode(message, self.encoding)?;
         let mut source = Source::of(&decoded);
-        if let Source::Document(root) = source
-            && let Some(codes) = soap::fault_codes(root).filter(|_| exchange.is_soap)
-        {
-            return self.fault(exchange, &codes, question);
-        }
         let mut walk = Walk::new(self, question, findings);
         walk.opt_ins = opt_ins;
         let result = walk.head(&exchange.reply[..exchange.head], source)?;
+        if let Source::Document(root) = source
+            && let Some(codes) = soap::fault_codes(root).filter(|_| exchange.is_soap)
+        {
+            let mut candidates =
+                result.as_deref().into_iter().chain(codes.iter().copied()).chain([status.as_str()]);
+            let is_listed =
+                |code: &&str| self.results.get(*code).is_some_and(|it| it.meaning != Meaning::Data);
+            let listed = candidates.find(is_listed);
+            return self.fault(
+                exchange,
+                listed.or(codes.last().copied()).unwrap_or("Fault"),
+                question,
+            );
+        }
         let Outcome { meaning, envelope } =
             self.outcome(result.as_deref().unwrap_or(status.as_str()), question)?;
         let mut reply = Reply { meaning: *meaning, body: envelope.clone(), next: None };
@@ -80,16 +89,13 @@ impl Mapping {
         Ok(reply)
     }
 
-    /// A SOAP Fault gets the outcome of the first of its `codes` that `results` lists.
     fn fault(
         &self,
         exchange: &Exchange,
-        codes: &[&str],
+        code: &str,
         question: Option<&Question>,
     ) -> Result<Reply, String> {
-        let listed = codes.iter().find(|code| self.results.contains_key(**code));
-        let Outcome { meaning, envelope } =
-            self.outcome(listed.or(codes.last()).unwrap_or(&"Fault"), question)?;
+        let Outcome { meaning, envelope } = self.outcome(code, question)?;
         let mut body = envelope.clone();
         match meaning {
             Meaning::Data => {

@@ -66,6 +66,15 @@ fn fills(items: &[Item], schema: &Schema) -> Result<()> {
         );
         signed.push(name);
     }
+    for item in taken.iter().filter(|it| !it.at.is_empty() || it.spelling.width.is_some()) {
+        let sets =
+            |it: &&Item| matches!(&it.role, Role::Either(sets) if sets.contains_key(&item.name));
+        ensure!(
+            !taken.iter().any(sets),
+            "{} is filled twice: from the reply, and by `sets`",
+            item.name
+        );
+    }
     // A field that `sets` fills must be set by every column of that amount.
     let is_set = |name: &String| {
         let sets =

@@ -91,8 +91,13 @@ impl Spelling {
             is_number || (item.decimals.is_none() && item.sign.is_none()),
             "only a number can have `decimals` or `sign`"
         );
+        // The standard types a timestamp and a month as numbers.
+        let is_moment = item
+            .field
+            .as_ref()
+            .is_some_and(|it| it.ends_with("timestamp") || it.ends_with("month"));
         ensure!(
-            !is_number || item.then.is_none(),
+            !is_number || is_moment || item.then.is_none(),
             "`then` would join two numbers into another number; use `either` or `sign_of`"
         );
         ensure!(
@@ -230,6 +235,13 @@ impl Spelling {
         let digits =
             self.width.map_or(9, |width| if self.is_packed { 2 * width - 1 } else { width });
         (0..digits.min(18)).fold(0, |nines, _| nines * 10 + 9)
+    }
+
+    /// Whether `text`, which could not be read, is a usual way to write that there is no value.
+    pub fn means_no_value(&self, text: &str) -> bool {
+        let kind =
+            if let Form::Moment { kind, .. } = self.form { kind } else { ValueType::Boolean };
+        kind.means_no_value(unpadded(text))
     }
 
     /// Whether the value is free text, in which a damaged character can be replaced.

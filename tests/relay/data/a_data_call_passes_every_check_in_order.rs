@@ -125,9 +125,11 @@ fn a_request_that_could_be_read_two_ways_is_refused_and_the_provider_gets_what_w
     let mut headers: Vec<_> = post.headers.iter().map(|(name, _)| name).collect();
     headers.sort();
     let expected = [
+        "accept",
         "content-length",
         "content-type",
         "host",
+        "user-agent",
         "x-api-tran-id",
         "x-api-type",
         "x-consent-id",

@@ -1,7 +1,6 @@
 import com.sun.net.httpserver.HttpServer;
 import java.net.InetAddress;
 import java.net.InetSocketAddress;
-import java.util.List;
 import java.util.Map;
 import javax.annotation.Resource;
 import javax.jws.WebParam;
@@ -13,6 +12,7 @@ import javax.xml.ws.soap.SOAPBinding;
 
 /** A JAX-WS service at /soap11 and /soap12, on a free loopback port, which it prints. */
 @WebService(targetNamespace = "urn:example:core")
+@javax.jws.soap.SOAPBinding(style = javax.jws.soap.SOAPBinding.Style.RPC)
 public class Ledger {
     @Resource private WebServiceContext context;
 
@@ -22,7 +22,7 @@ public class Ledger {
         public long amount = 5000;
     }
 
-    public List<Row> rows(@WebParam(name = "account") String account, @WebParam(name = "from") String from,
+    public Row[] rows(@WebParam(name = "account") String account, @WebParam(name = "from") String from,
             @WebParam(name = "to") String to) {
         if (!from.equals(to)) {
             throw new IllegalArgumentException(from.endsWith("01") ? "NO_ACCOUNT" : "broken");
@@ -30,7 +30,7 @@ public class Ledger {
         Map<?, ?> headers = (Map<?, ?>) context.getMessageContext().get(MessageContext.HTTP_REQUEST_HEADERS);
         Row row = new Row();
         row.memo = "입금 " + headers.get("Authorization") + headers.get("X-channel");
-        return List.of(row, row);
+        return new Row[] {row, row};
     }
 
     public static void main(String[] arguments) throws Exception {

@@ -69,6 +69,7 @@ fn a_broken_character_is_replaced_in_free_text_and_nowhere_else() {
         let reply = damaged(&korean(&xml_reply("").replace(old, new)), damage);
         normalise("--industry capital --api CP01 --mapping capital-xml.toml", reply)
     };
+    assert_eq!(xml("대출", "?", b"&#xD83C;&#57217;").0["account_list"][0]["prod_name"], "할부 🎁");
     for damage in [&b"\xb0"[..], b"\xff", b"&#xD83C;"] {
         let (reply, said) = xml("대출", "대?", damage);
         assert_eq!(reply["account_list"][0]["prod_name"], "할부 대\u{fffd}");
@@ -108,12 +109,11 @@ fn normalise_lists_everything_in_one_run_and_nothing_for_a_clean_reply() {
         "{said:#?}"
     );
 
-    let faulty = [
+    let bad = [
         json!({ "trans_amt": "N/A" }),
         json!({ "balance_amt": "1234567890123456", "trans_class": null }),
     ];
-    let (sent, said) =
-        normalise(BA04, page(&[row(&faulty[0]), 7.into(), row(&faulty[1])]).to_string());
+    let (sent, said) = normalise(BA04, page(&[row(&bad[0]), 7.into(), row(&bad[1])]).to_string());
     let faults: Vec<_> =
         said.iter().filter_map(|line| line.strip_prefix("fault: trans_list")).collect();
     let expected = [

@@ -20,7 +20,7 @@ request = [
   { field = "from_date", at = "s:Envelope/s:Body/c:rows/from" },
   { field = "to_date", at = "s:Envelope/s:Body/c:rows/to" },
 ]
-reply = [{ field = "trans_list", at = "Envelope/Body/rowsResponse/return", rows = [
+reply = [{ field = "trans_list", at = "Envelope/Body/rowsResponse/return/item", rows = [
   { field = "trans_dtime", at = "day" }, { field = "trans_type", value = "03" },
   { field = "trans_class", value = "ATM" }, { field = "trans_amt", at = "amount" },
   { field = "balance_amt", value = "0" }, { field = "trans_memo", at = "memo" },

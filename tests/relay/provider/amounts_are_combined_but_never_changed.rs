@@ -35,7 +35,7 @@ fn the_column_that_is_not_zero_counts_and_a_filtered_row_is_not_judged() {
     let rows = json!([
         { "day": "20260301", "in": 5000, "out": 0, "left": "9000", "side": "C" },
         { "state": "VOID", "day": "never", "in": 1, "out": 1 },
-        { "day": "20260302", "in": "000", "out": "9500.5", "left": "500.5", "side": "D" },
+        { "day": "20260302", "in": "0E-8", "out": "9500.5", "left": "500.5", "side": "D" },
     ]);
     let (sent, said) = through(LEDGER, "", &rows.to_string());
     let values = |row: &Value| json!([row["trans_type"], row["trans_amt"], row["balance_amt"]]);
@@ -44,6 +44,9 @@ fn the_column_that_is_not_zero_counts_and_a_filtered_row_is_not_judged() {
     assert!(said.contains("trans_list[1] was dropped by the mapping's filter"), "{said}");
     assert!(said.contains("trans_memo has an `at` in the mapping that matched nothing"), "{said}");
     assert_eq!(through(LEDGER, "", "[]").0["trans_cnt"], "0");
+
+    let misspelt = json!([{ "day": "20260301", "IN": 5000, "out": 0, "left": "0" }]).to_string();
+    assert!(through(LEDGER, "", &misspelt).1.contains("is 0 in one column, and lacks the other"));
 
     for (name, value, fault) in [
         ("out", json!(1), "trans_amt has an amount in two columns"),
@@ -74,6 +77,12 @@ fn a_mapping_that_could_change_an_amount_is_refused() {
         (r#""out", either = true, sets = { trans_type = "02" }"#, r#""out""#, "filled twice"),
         (r#", sets = { trans_type = "02" }"#, "", "nothing fills the required trans_type"),
         (r#"trans_type = "02""#, r#"balance_amt = "2""#, "`sets` cannot give balance_amt"),
+        (
+            r#"at = "left""#,
+            r#"at = "left", absent = ["5000"], default = "0""#,
+            "one amount into another",
+        ),
+        (r#""trans_memo", at = "memo""#, r#""trans_type", at = "kind""#, "and by `sets`"),
         (r#"sign_of = "balance_amt""#, r#"sign_of = "trans_memo""#, "is not an amount"),
         (r#"at = "day""#, r#"at = "day", either = true"#, "only an amount"),
     ] {

@@ -10,7 +10,9 @@ use serde_json::{Value, json};
 
 use crate::harness::portal::failure;
 use crate::harness::sector::BY_CI;
-use crate::harness::{Certified, Database, Reply, Sandbox, free_address, snapshot, text};
+use crate::harness::{
+    Answer, Backend, Certified, Database, Reply, Sandbox, free_address, snapshot, text,
+};
 use crate::harness::{relay_command, run, sandbox_command, wait_until};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
@@ -120,6 +122,9 @@ fn metrics_and_their_labels() {
         up.args(["--regime", "all-sector", "--postgres", &database.url()])
     });
     let (tokens, calls) = (sandbox.tokens(BY_CI, &[]), sandbox.calls(0, BY_CI));
+    let careless = Backend::start(|_| Answer::json(&json!({})));
+    let other_tokens = sandbox.tokens("COMMS00003", &[]);
+    sandbox.divert("COMMS00003", &careless);
     let crl = sandbox.path("tls.crl");
     fs::write(&crl, Certified::read(&sandbox.manifest["tls_ca"]).crl(2, &[])).unwrap();
     sandbox.reconfigure(|config| {
@@ -134,6 +139,7 @@ fn metrics_and_their_labels() {
     Reply::read(&mut BufReader::new(on_the_line)).unwrap().expect(500, "50005");
     TcpStream::connect(&calls.client.address).unwrap().write_all(b"no handshake").unwrap();
     calls.revoke(&tokens.access, tokens.csi()).send().success();
+    sandbox.calls(0, "COMMS00003").contracts(&other_tokens.access).send().expect(500, "50007");
     sandbox.operate(&["reload"]);
 
     let (promised, mut scrapes) = (snapshot::read("metrics"), 0);

@@ -2,6 +2,7 @@
 //! exist.
 
 use crate::provider::mapped::text::Charset;
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use anyhow::ensure;
@@ -98,6 +99,7 @@ pub fn read(bytes: &[u8], encoding: Charset) -> Result<Node, String> {
         None => encoding,
     };
     let text = encoding.decode_document(bytes)?;
+    let text = without_surrogates(&text);
     let mut reader = Reader::from_str(&text);
     let config = reader.config_mut();
     (config.check_end_names, config.expand_empty_elements) = (true, true);
@@ -118,6 +120,37 @@ fn element((name, node): &(Arc<str>, Node)) -> String {
     let attributes: String = node.children.iter().filter_map(attribute).collect();
     let inside: String = node.elements().map(element).collect();
     format!("<{name}{attributes}>{}{inside}</{name}>", escape(&node.text))
+}
+
+/// Java writes an emoji as references to its two surrogates, which XML forbids. A pair becomes its
+/// character, and half a pair becomes U+FFFD.
+fn without_surrogates(text: &str) -> Cow<'_, str> {
+    fn surrogate(text: &str) -> Option<(u16, &str)> {
+        let rest = text.strip_prefix("&#")?;
+        let (number, rest) = rest.split_at(rest.bytes().take(8).position(|byte| byte == b';')?);
+        let unit = number
+            .strip_prefix('x')
+            .map_or_else(|| number.parse(), |it| u16::from_str_radix(it, 16));
+        unit.ok().filter(|unit| (0xd800..0xe000).contains(unit)).map(|unit| (unit, &rest[1..]))
+    }
+    let (mut mended, mut rest) = (String::new(), text);
+    while let Some((at, _)) =
+        rest.match_indices("&#").find(|(at, _)| surrogate(&rest[*at..]).is_some())
+    {
+        mended += &rest[..at];
+        rest = &rest[at..];
+        let next_unit = || {
+            surrogate(rest).map(|(unit, after)| {
+                rest = after;
+                unit
+            })
+        };
+        mended.extend(
+            char::decode_utf16(std::iter::from_fn(next_unit))
+                .map(|it| it.unwrap_or(char::REPLACEMENT_CHARACTER)),
+        );
+    }
+    if mended.is_empty() { text.into() } else { (mended + rest).into() }
 }
 
 fn declared_encoding(bytes: &[u8]) -> Option<String> {
@@ -152,7 +185,7 @@ fn tree(reader: &mut Reader<&[u8]>) -> Result<Node, &'static str> {
             Event::GeneralRef(name) => match name.resolve_char_ref() {
                 Ok(Some(character)) => current.text.push(character),
                 Ok(None) => current.text += resolve_xml_entity(&name).ok_or("uses an entity")?,
-                // Such as half a surrogate pair.
+                // Such as a reference to NUL.
                 Err(_) => current.text.push(char::REPLACEMENT_CHARACTER),
             },
             Event::DocType(_) => return Err("has a DTD"),
