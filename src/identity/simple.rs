@@ -112,12 +112,14 @@ impl SimpleCa {
                     .header(AUTHORIZATION, &token);
                 let reply = self.send(request, body.clone(), trace()).await?;
                 // The CA may have invalidated the token early, so retry once with a new token.
-                if reply.status() != StatusCode::UNAUTHORIZED || refused.replace(token).is_some() {
+                let is_refused =
+                    reply.as_ref().is_ok_and(|it| it.status() == StatusCode::UNAUTHORIZED);
+                if !is_refused || refused.replace(token).is_some() {
                     return Ok(reply);
                 }
             }
         };
-        self.api.signer(&self.guard.call(exchange).await?, tx_id)
+        self.api.signer(&self.guard.call(exchange).await??, tx_id)
     }
 
     /// Tests whether the CA accepts the relay's credentials.
@@ -134,7 +136,7 @@ impl SimpleCa {
             let form = IssuedToken::form(&self.client_id, &self.client_secret, &self.api.scope);
             let request = Request::post(self.api.token_path.clone())
                 .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
-            let reply = self.send(request, form, trace()).await?;
+            let reply = self.send(request, form, trace()).await??;
             let status = reply.status();
             Reason::CaCredentials
                 .unless(status.is_success(), format_args!("the CA issued no token: {status}"))?;
@@ -143,26 +145,27 @@ impl SimpleCa {
         self.token.get(refused, Box::pin(fetch)).await
     }
 
+    /// The inner error means that a reused connection closed. The CA may only be reloading, so the
+    /// circuit breaker must not count that.
     async fn send(
         &self,
         request: request::Builder,
         body: Bytes,
         trace: TranId,
-    ) -> Result<Response<Bytes>, Failure> {
+    ) -> Result<Result<Response<Bytes>, Failure>, Failure> {
         let request = request.header(&self.api.trace_header, trace.as_str()).body(body);
         let request = request.or_fail(Reason::CaMalformed)?;
         // A second request for a token does no harm.
         let may_resend = request.uri().path_and_query() == Some(&self.api.token_path);
         let options = CallOptions { may_resend, ..CallOptions::once(bounds::CA_REPLY_BYTES) };
         let reply = match self.pool.exchange_with(request, options).await {
-            // The CA may only be reloading, so the circuit breaker must not count this.
-            Err(stale @ Fault::Stale(_)) => return Err(Reason::Busy.because(stale)),
+            Err(stale @ Fault::Stale(_)) => return Ok(Err(Reason::CaUnreachable.because(stale))),
             reply => reply.or_fail(Reason::CaUnreachable)?,
         };
         let status = reply.status();
         let is_down = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
         Reason::CaUnreachable.unless(!is_down, format_args!("HTTP status {status}"))?;
-        Ok(reply)
+        Ok(Ok(reply))
     }
 }
 
