@@ -61,7 +61,7 @@ impl HttpPool {
         request: Request<Bytes>,
         options: CallOptions,
     ) -> Result<Response<Bytes>, Fault> {
-        let (response, lent) = Box::pin(budget::exempt(self.lend(request, options))).await?;
+        let (response, lent) = budget::exempt(self.lend(request, options)).await?;
         lent.give_back(false);
         Ok(response)
     }

@@ -4,6 +4,7 @@ use std::sync::Weak;
 
 use bytes::Bytes;
 use clap::ValueEnum;
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use http::header::CONTENT_TYPE;
 use http::{Method, Request, Response, Uri};
@@ -218,8 +219,8 @@ impl Provider {
             connect_timeout: self.connect_timeout(&self.config.endpoints),
         };
         let exchange = |pool| {
-            let sent = HttpPool::lend(pool, request.clone(), options);
-            async move { data_call::reached(sent.await?, |_| false) }
+            HttpPool::lend(pool, request.clone(), options)
+                .map(|it| data_call::reached(it?, |_| false))
         };
         let (reply, lent) = self.link.call(operation, deadline, exchange).await?;
         lent.give_back(data_call::check_echo(&reply, &self.trace_header, tran_id)?);
