@@ -45,7 +45,11 @@ const HEADINGS: [(Column, &str); 12] = [
         Column::Length,
         "길이 크기 자리수 자릿수 바이트 사이즈 항목길이 필드길이 데이터길이 len length size byte bytes width",
     ),
-    (Column::Scale, "소수 소수점 소수자리 소수점자리 소수자릿수 소수점이하 scale decimals"),
+    (
+        Column::Scale,
+        "소수 소수점 소수자리 소수점자리 소수자릿수 소수점이하 소수자리수 소수점자리수 소수점자릿수 \
+         소수점이하자리수 소수부 scale decimals",
+    ),
     (Column::Start, "시작위치 시작 오프셋 옵셋 위치 offset start pos position from"),
     (Column::End, "누적 누계 누적길이 길이누계 누적위치 종료위치 끝위치 종료 끝 end to"),
     (Column::Repeat, "반복 반복횟수 반복수 반복여부 occurs"),

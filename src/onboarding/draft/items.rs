@@ -291,7 +291,11 @@ impl Items<'_> {
     }
 
     fn filler(&mut self, field: &Field) {
-        self.item(&format!("width = {}", field.picture.width), field, None);
+        self.item(
+            &format!("width = {}", field.picture.width),
+            field,
+            field.picture.doubt.map(str::to_owned),
+        );
     }
 
     fn item(&mut self, keys: &str, field: &Field, doubt: Option<String>) {

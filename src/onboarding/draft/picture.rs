@@ -28,7 +28,10 @@ struct Declared {
 
 /// Returns `None` if the cells give no width.
 pub fn read(kind: &str, length: &str, scale: &str) -> Result<Option<Picture>> {
-    let (mut stated, mut kind) = (size(length), kind.to_uppercase());
+    // 9(7) is a picture of seven digits. But 15(2) is a length with decimals.
+    let is_ambiguous = length.starts_with("9(") && !kind.is_empty();
+    let (mut stated, mut kind) =
+        (size(length).filter(|_| !length.starts_with("9(")), kind.to_uppercase());
     if stated.is_none() && !length.is_empty() {
         // Some sheets have the picture in the column of lengths.
         kind = length.to_uppercase();
@@ -44,6 +47,15 @@ pub fn read(kind: &str, length: &str, scale: &str) -> Result<Option<Picture>> {
     let mut picture = Picture::default();
     if has("COMP") || has("BINARY") || is_packed {
         picture.doubt = Some("is packed or binary; add `packed = true` if it is COMP-3");
+    }
+    ensure!(!has("OCCURS"), "a field has OCCURS; give it a group row of its own");
+    ensure!(
+        picture.doubt.is_none() || is_packed || stated.is_some(),
+        "the binary type {} needs a length in bytes",
+        excerpt(&kind)
+    );
+    if is_ambiguous {
+        picture.doubt = Some("has a length that may also mean 9 digits with decimals");
     }
     if let Some(Declared { digits, decimals, is_signed }) = declared {
         let own = if is_packed { digits / 2 + 1 } else { digits + u32::from(is_separate) };

@@ -30,6 +30,8 @@ struct Reader<'a, 'l> {
     /// The last text of the section columns, which a merged cell gives only once.
     section: String,
     is_between_tables: bool,
+    /// Whether the open list was started by the column of repeat counts.
+    repeats_by_column: bool,
 }
 
 pub fn read<'a>(sheets: &'a [Sheet], standard: &'a Standard<'a>) -> Result<Layout<'a>> {
@@ -48,6 +50,7 @@ pub fn read<'a>(sheets: &'a [Sheet], standard: &'a Standard<'a>) -> Result<Layou
             depth: 0,
             section: String::new(),
             is_between_tables: false,
+            repeats_by_column: false,
         };
         reader.read()?;
         if layout.parts.len() == before {
@@ -94,7 +97,10 @@ impl<'a> Reader<'a, '_> {
 
     fn row(&mut self, columns: &Columns, row: &Row) -> Result<()> {
         let get = |column| columns.get(column, row);
-        let (label, name, kind) = (get(Column::Label), get(Column::Name), get(Column::Type));
+        let (label, name) = (get(Column::Label), get(Column::Name));
+        // Beside a class such as N, a second column may have the whole picture.
+        let mut kinds = columns.all(Column::Type, row).into_iter();
+        let kind = kinds.find(|cell| cell.contains('(')).unwrap_or(get(Column::Type));
         let is_numbered = number(get(Column::Number)).is_some();
         if kind.is_empty()
             && row.cells.iter().any(|cell| titles::is_total(cell))
@@ -130,7 +136,7 @@ impl<'a> Reader<'a, '_> {
         }
         self.section_columns(section_text(columns, row), row.number)?;
         let repeat = get(Column::Repeat);
-        let Some(picture) = picture else {
+        let Some(mut picture) = picture else {
             let title = Title::read(&format!("{label} {name} {kind}"));
             if title.list == Some(ListMark::End) {
                 self.depth = self.depth.saturating_sub(1);
@@ -141,10 +147,27 @@ impl<'a> Reader<'a, '_> {
             } else if !is_section && [label, name, kind].iter().any(|cell| !cell.is_empty()) {
                 bail!("{} has no length", excerpt(format!("{label} {name}").trim()));
             }
+            if !is_group && is_section && self.depth > 0 {
+                let skipped = format!(
+                    "{}, row {} is in a list, but is named like a section",
+                    self.sheet.place, row.number
+                );
+                self.layout.skipped.push(skipped);
+            }
             // What remains is a numbered empty row, or one row that stands for the whole header.
             return Ok(());
         };
-        if self.depth == 0 && !is_among(&key(repeat), "0 1 n x") && !key(repeat).is_empty() {
+        let is_single = is_among(&key(repeat), "0 1 n x");
+        if self.repeats_by_column && self.depth > 0 && is_single {
+            self.depth = 0;
+        } else if self.repeats_by_column && self.depth > 0 && key(repeat).is_empty() {
+            picture
+                .doubt
+                .get_or_insert("has no repeat count; move it if it is not part of this list");
+        }
+        self.repeats_by_column &= self.depth > 0;
+        if self.depth == 0 && !is_single && !key(repeat).is_empty() {
+            self.repeats_by_column = true;
             self.open_group(row.number, "", &format!("{repeat}회"))?;
         }
         let position = |column| number(get(column).split(['~', '-']).next().unwrap_or_default());

@@ -26,7 +26,8 @@ pub fn times(remark: &str) -> (Option<u32>, bool) {
     let counted = words.iter().find_map(|word| word.split_once(['회', '건', '번'])?.0.parse().ok());
     let is_before = |word| is_among(word, "occurs max 최대");
     let named = words.windows(2).find_map(|it| it[1].parse().ok().filter(|_| is_before(it[0])));
-    let is_variable = words.iter().any(|word| is_among(word, "최대 max depending 가변 to"));
+    let is_variable = remark.contains('~')
+        || words.iter().any(|word| is_among(word, "최대 max depending 가변 to"));
     let times: Option<u16> = counted.or(named).filter(|times| *times > 0);
     (times.map(u32::from), is_variable)
 }

@@ -141,6 +141,8 @@ fn pictures_and_lengths_give_the_width_the_decimals_and_the_sign() {
         ("9,18.3", json!({ "width": 18, "decimals": 3 }), false),
         ("\"NUMBER(12, 1)\",", json!({ "width": 12, "decimals": 1 }), false),
         (",9(7)V9", json!({ "width": 8, "decimals": 1 }), false),
+        (",9(7)", json!({ "width": 7 }), false),
+        ("N,9(7)", json!({ "width": 7 }), true),
         ("S9(13)V99,16", json!({ "width": 16, "decimals": 2 }), true),
         ("S9(13)V99 COMP-3,", json!({ "width": 8, "decimals": 2 }), true),
         ("N,15,소수점 2자리", json!({ "width": 15 }), true),
@@ -151,6 +153,27 @@ fn pictures_and_lengths_give_the_width_the_decimals_and_the_sign() {
         assert_eq!(marks(&text).iter().any(|it| it.contains("row 5")), is_marked, "{text}");
     }
     assert_eq!(rows_of("거래일자,,X,10,YYYY-MM-DD").1[0]["format"], "%Y-%m-%d");
+}
+
+#[test]
+fn nothing_that_decides_a_width_or_an_amount_is_lost_without_a_mark() {
+    let sheet =
+        |headings: &str, rows: &str| draft(BA04, format!("응답\n항목명,{headings}\n{rows}"));
+    for (headings, cells) in
+        [("속성,PIC,길이", "N,9(13)V99,15"), ("타입,길이,소수점자리수", "N,15,2")]
+    {
+        let text = sheet(headings, &format!("반복부\n거래금액,{cells}")).unwrap();
+        assert!(text.contains("width = 15, decimals = 2"), "{text}");
+    }
+    assert_refused(sheet("타입", "예비,X(10) OCCURS 3"), "has OCCURS");
+    assert_refused(sheet("타입", "예비,S9(9) COMP"), "needs a length");
+
+    let with_filler = |times| {
+        sheet("타입,길이,반복횟수", &format!("거래금액,N,15,20\n예비,X,10,{times}")).unwrap()
+    };
+    let text = with_filler("1");
+    assert!(text.find("] }").unwrap() < text.find("width = 10").unwrap(), "{text}");
+    assert!(with_filler("").contains("has no repeat count"));
 }
 
 #[test]
