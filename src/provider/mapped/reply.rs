@@ -47,26 +47,22 @@ impl Mapping {
         let mut walk = Walk::new(self, question, findings);
         walk.opt_ins = opt_ins;
         let result = walk.head(&exchange.reply[..exchange.head], source)?;
-        if let Source::Document(root) = source
-            && let Some(codes) = soap::fault_codes(root).filter(|_| exchange.is_soap)
-        {
-            let mut candidates =
-                result.as_deref().into_iter().chain(codes.iter().copied()).chain([status.as_str()]);
-            let is_listed =
-                |code: &&str| self.results.get(*code).is_some_and(|it| it.meaning != Meaning::Data);
-            let listed = candidates.find(is_listed);
-            return self.fault(
-                exchange,
-                listed.or(codes.last().copied()).unwrap_or("Fault"),
-                question,
-            );
-        }
-        let Outcome { meaning, envelope } =
-            self.outcome(result.as_deref().unwrap_or(status.as_str()), question)?;
+        let fault = match source {
+            Source::Document(root) if exchange.is_soap => soap::fault_codes(root),
+            _ => None,
+        };
+        let code = match &fault {
+            Some(codes) => self.code_of_fault(result.as_deref(), codes, &status),
+            None => result.as_deref().unwrap_or(status.as_str()),
+        };
+        let Outcome { meaning, envelope } = self.outcome(code, question)?;
         let mut reply = Reply { meaning: *meaning, body: envelope.clone(), next: None };
         match meaning {
             Meaning::Refused | Meaning::Unchanged => {}
             Meaning::Empty => reply.body.extend(exchange.reply.iter().filter_map(without_data)),
+            Meaning::Data if fault.is_some() => {
+                return Err("the reply is a SOAP Fault, which cannot mean data".to_owned());
+            }
             Meaning::Data => {
                 if let Source::Document(root) = source {
                     walk.note_unmatched(&exchange.reply, &[root]);
@@ -89,22 +85,18 @@ impl Mapping {
         Ok(reply)
     }
 
-    fn fault(
+    /// The first code of a SOAP Fault that `results` lists as no data, or else SOAP's own code.
+    fn code_of_fault<'c>(
         &self,
-        exchange: &Exchange,
-        code: &str,
-        question: Option<&Question>,
-    ) -> Result<Reply, String> {
-        let Outcome { meaning, envelope } = self.outcome(code, question)?;
-        let mut body = envelope.clone();
-        match meaning {
-            Meaning::Data => {
-                return Err("the reply is a SOAP Fault, which cannot mean data".to_owned());
-            }
-            Meaning::Empty => body.extend(exchange.reply.iter().filter_map(without_data)),
-            Meaning::Refused | Meaning::Unchanged => {}
-        }
-        Ok(Reply { meaning: *meaning, body, next: None })
+        result: Option<&'c str>,
+        codes: &[&'c str],
+        status: &'c StatusCode,
+    ) -> &'c str {
+        let mut candidates =
+            result.into_iter().chain(codes.iter().copied()).chain([status.as_str()]);
+        let is_listed =
+            |code: &&str| self.results.get(*code).is_some_and(|it| it.meaning != Meaning::Data);
+        candidates.find(is_listed).or(codes.last().copied()).unwrap_or("Fault")
     }
 
     pub(super) fn read_control(
